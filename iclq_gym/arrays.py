@@ -1,0 +1,65 @@
+"""Array types, and the checks that turn users' numbers into arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iclq_gym.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+SIGNS = np.array([1.0, -1.0])  # the sign of x on side 0 and on side 1
+SIGNS.flags.writeable = False
+
+
+def frozen(values: Any, dtype: type = np.float64) -> NDArray[Any]:
+    array: NDArray[Any] = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def shaped(key: str, values: Floats, shape: tuple[int, ...], meaning: str) -> Floats:
+    if values.shape != shape:
+        raise InputError(f"{key}: expected shape {shape} ({meaning}), got {values.shape}")
+    return values
+
+
+def per_control(key: str, values: Floats, controls: int) -> Floats:
+    """One number for each control; a single number stands for all."""
+    if values.ndim == 0:
+        return np.full(controls, values)
+    return shaped(key, values, (controls,), "one number for each control")
+
+
+def probabilities(key: str, values: Floats) -> Floats:
+    """Rows that sum to 1, with their rounding error removed."""
+    if (values < 0).any():
+        raise InputError(f"{key}: a probability is negative ({values.min():g})")
+    totals = values.sum(axis=-1, keepdims=True)
+    wrong = np.flatnonzero(np.abs(totals - 1) > 1e-6)
+    if wrong.size:
+        where = f"row {wrong[0]} sums" if values.ndim > 1 else "the probabilities sum"
+        raise InputError(f"{key}: {where} to {totals.flat[wrong[0]]:.9g}, not 1")
+    return values / totals
+
+
+def square_root(key: str, matrix: Floats, name: str = "the matrix") -> Floats:
+    """F with F F' = matrix and as many columns as its rank.
+
+    The checks run on a unit diagonal, so that their verdict does not depend on units.
+    """
+    diagonal = np.diag(matrix)
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    with np.errstate(over="ignore"):
+        unit = np.clip(matrix / scale / scale[:, None], -2, 2)
+    if np.abs(unit - unit.T).max() > 1e-9:
+        raise InputError(f"{key}: {name} is not symmetric")
+    eigenvalues, vectors = np.linalg.eigh(unit)
+    if eigenvalues[0] < -1e-10 or matrix[diagonal <= 0].any():
+        raise InputError(f"{key}: {name} is not positive semidefinite")
+    kept = eigenvalues > 1e-15 * len(matrix) * eigenvalues[-1]
+    root = scale[:, None] * vectors[:, kept] * np.sqrt(eigenvalues[kept])
+    return np.where(diagonal[:, None] > 0, root, 0.0)

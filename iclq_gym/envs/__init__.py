@@ -1,0 +1,1 @@
+"""The Gymnasium environments, and the one simulator behind them."""

@@ -1,0 +1,131 @@
+"""A batch of running episodes. The single environment is a batch of one."""
+
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iclq_gym.arrays import Bools, Floats
+from iclq_gym.envs import dynamics
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.errors import InputError, check_choice
+from iclq_gym.limits import BLOW_UP
+from iclq_gym.problem import ProblemSource, load_problem
+
+RENDER_MODES = ["rgb_array"]
+_NO_NORMALS = np.empty(0)
+
+
+def make_conventions(problem: ProblemSource | None, observation: str, action: str) -> Conventions:
+    if problem is None:
+        raise InputError("problem: iclq/Custom-v0 needs problem= a path, a dict or a Problem")
+    return Conventions(load_problem(problem), observation, action)
+
+
+class Simulator:
+    def __init__(
+        self, conventions: Conventions, count: int, time_limit: int | None, render_mode: str | None
+    ) -> None:
+        if time_limit is not None and not (
+            isinstance(time_limit, int | np.integer) and time_limit > 0
+        ):
+            raise InputError(f"time_limit: expected a positive integer or None, got {time_limit!r}")
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
+        problem = conventions.problem
+        self.conventions, self.time_limit = conventions, time_limit
+        self.x = np.zeros(count)
+        self.t = np.zeros(count, dtype=np.int64)
+        self.regime = np.zeros(count, dtype=np.int64)
+        self.trail: deque[Floats] | None = deque(maxlen=200) if render_mode else None
+        self._shape = (count, problem.controls)
+        self._tables = dynamics.pack(problem)
+        self._is_normal = len(self._tables[5]) > 0
+        self._starts = (problem.start_x.copy(), np.flatnonzero(problem.start_regimes))
+        self._one_polytope = len({stage.polytope for stage in problem.stages}) == 1
+
+    def reset(
+        self, chosen: Bools, rng: np.random.Generator, options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Start the chosen episodes again; `options` may fix their x and regime."""
+        given = self._given_start(options) if options else {}
+        uniform = rng.random(len(chosen))
+        dynamics.restart(chosen, uniform, *self._starts, self.t, self.regime, self.x)
+        for name, values in given.items():
+            getattr(self, name)[chosen] = values[chosen]
+        if self.trail is not None:
+            if not self.trail:
+                self.trail.append(self.x.copy())
+            self.trail[-1][chosen] = self.x[chosen]
+
+    def step(self, actions: Any, rng: np.random.Generator) -> tuple[Floats, Floats, Floats, Bools]:
+        """The controls, their distances from the actions, the costs, and the flags of `advance`."""
+        count = len(self.x)
+        controls, distance = self._controls(self._as_batch(actions))
+        cost, flags = np.empty(count), np.empty((2, count), dtype=np.bool_)
+        uniform = rng.random(count)
+        normal = rng.standard_normal(count) if self._is_normal else _NO_NORMALS
+        dynamics.advance(
+            self._tables, self.t, self.regime, self.x, controls, uniform, normal, cost, flags
+        )
+        if self.trail is not None:
+            self.trail.append(self.x.copy())
+        return controls, distance, cost, flags
+
+    def observe(self) -> NDArray[Any]:
+        return self.conventions.observe(self.t, self.regime, self.x)
+
+    def polytope(self, index: int) -> tuple[Floats, Floats]:
+        problem = self.conventions.problem
+        polytope = problem.stage(min(self.t[index], problem.steps - 1)).polytope
+        return polytope.H.copy(), polytope.d * abs(self.x[index])
+
+    def frame(self, index: int) -> NDArray[np.uint8] | None:
+        if not self.trail:
+            return None
+        from iclq_gym.envs.rendering import draw_path
+
+        t = int(self.t[index])
+        path = [states[index] for states in self.trail][-1 - t :]
+        return draw_path(t, path, int(self.regime[index]), self.conventions.problem.horizon)
+
+    def _as_batch(self, actions: Any) -> Floats:
+        try:
+            batch = np.array(actions, dtype=np.float64, order="C")
+        except (TypeError, ValueError):
+            raise InputError(f"action: expected numbers, got {actions!r:.60}") from None
+        if batch.shape == self._shape:
+            return batch
+        if batch.ndim < 2 and 1 in self._shape and batch.size == max(self._shape):
+            return batch.reshape(self._shape)
+        expected = self._shape[1:] if self._shape[0] == 1 else self._shape
+        raise InputError(f"action: expected shape {expected}, got {batch.shape}")
+
+    def _controls(self, actions: Floats) -> tuple[Floats, Floats]:
+        if self._one_polytope:
+            return self.conventions.to_controls(0, self.x, actions)
+        controls, distance = np.empty(self._shape), np.empty(len(actions))
+        steps = np.minimum(self.t, self.conventions.problem.steps - 1)
+        for t in np.unique(steps):
+            rows = steps == t
+            controls[rows], distance[rows] = self.conventions.to_controls(
+                t, self.x[rows], actions[rows]
+            )
+        return controls, distance
+
+    def _given_start(self, options: Mapping[str, Any]) -> dict[str, Floats]:
+        given = {}
+        for name in ("x", "regime"):
+            if options.get(name) is not None:
+                try:
+                    given[name] = np.broadcast_to(np.array(options[name], float), self.x.shape)
+                except (TypeError, ValueError):
+                    raise InputError(f"options.{name}: expected a number for each env") from None
+        if not (np.abs(given.get("x", 0.0)) <= BLOW_UP).all():
+            raise InputError(f"options.x: expected a number of size at most {BLOW_UP:g}")
+        regimes = self.conventions.problem.regimes
+        if not np.isin(given.get("regime", 0), range(regimes)).all():
+            raise InputError(f"options.regime: expected a whole number from 0 to {regimes - 1}")
+        return given

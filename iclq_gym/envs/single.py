@@ -1,0 +1,97 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from iclq_gym.arrays import Floats
+from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
+from iclq_gym.problem import ProblemSource
+from iclq_gym.tasks import TIME_LIMIT
+
+
+class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
+    """A scalar system x' = A x + B u with random (A, B), under the constraint H u <= d |x|.
+
+    ## Observation space
+    - "features": the sign of x, log|x| / 10 clipped to [-4, 4], the share of time left, and the
+      regime one-hot.
+    - "scale_free": the same without log|x|.
+    - "state": x in float64, the share of time left, and the regime one-hot.
+
+    ## Action space
+    - "gain": [-1, 1]^n, mapped onto the polytope's bounding box and projected; u = K |x|.
+    - "control": u itself, projected onto {H u <= d |x|}.
+
+    ## Reward
+    Minus the step cost. The last step's includes the terminal cost.
+
+    ## Start
+    The problem's start, or `reset(options={"x": ..., "regime": ...})`.
+
+    ## Ending
+    Terminated at a finite horizon. Truncated at `time_limit` where there is no horizon, and
+    when |x| passes 1e15, which sets `info["blown_up"]`.
+
+    ## Arguments
+    `problem` (an id, a path, a dict or a Problem), `observation`, `action`, `time_limit` and
+    `render_mode`.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        problem: ProblemSource | None = None,
+        observation: str = "features",
+        action: str = "gain",
+        time_limit: int | None = TIME_LIMIT,
+        render_mode: str | None = None,
+    ) -> None:
+        self.conventions = make_conventions(problem, observation, action)
+        self.problem = self.conventions.problem
+        self.observation_space = self.conventions.observation_space()
+        self.action_space = self.conventions.action_space()
+        self.render_mode = render_mode
+        time_limit = None if self.problem.horizon else time_limit
+        self.simulator = Simulator(self.conventions, 1, time_limit, render_mode)
+        self._running = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[NDArray[Any], dict[str, Any]]:
+        super().reset(seed=None if seed is None else int(seed))
+        self.simulator.reset(np.ones(1, dtype=np.bool_), self.np_random, options)
+        self._running = True
+        info = self._info(np.zeros(self.problem.controls), 0.0, 0.0, False)
+        return self.simulator.observe()[0], info
+
+    def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
+        simulator = self.simulator
+        controls, distance, costs, flags = simulator.step(action, self.np_random)
+        cost, terminated, blown_up = costs.item(), flags.item(0), flags.item(1)
+        truncated = not terminated and (blown_up or simulator.t.item() == simulator.time_limit)
+        self._running = not terminated
+        info = self._info(controls[0], cost, distance.item(), blown_up)
+        return simulator.observe()[0], -cost, terminated, bool(truncated), info
+
+    def polytope(self) -> tuple[Floats, Floats]:
+        """(H, d |x|): the controls that are feasible now are those with H u <= d |x|."""
+        return self.simulator.polytope(0)
+
+    def render(self) -> Any:
+        return self.simulator.frame(0)
+
+    def _info(self, control: Floats, cost: float, moved: float, blown_up: bool) -> dict[str, Any]:
+        return {
+            "x": self.simulator.x.item(),
+            "regime": self.simulator.regime.item(),
+            "control": control,
+            "cost": cost,
+            "infeasibility": moved,
+            "blown_up": blown_up,
+        }

@@ -1,0 +1,36 @@
+"""The errors that bad input raises, and helpers that word them."""
+
+import difflib
+import importlib.util
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the key or file, and the cause."""
+
+
+class NotConverged(ArithmeticError):
+    """A computation could not certify its result, so none is returned."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else all of them."""
+    by_folded = {option.casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(by_folded.values())}."
+
+
+def check_choice(key: str, name: object, known: Iterable[str]) -> None:
+    options = list(known)
+    if not isinstance(name, str) or name not in options:
+        raise InputError(f"{key}: {name!r} is unknown. {suggestion(name, options)}")
+
+
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise InputError(
+            f"{purpose} needs the '{extra}' extra. "
+            f'In a checkout of iclq-gym, run: pip install ".[{extra}]"'
+        )

@@ -1,0 +1,115 @@
+"""The one place where files are decoded, and where they are written atomically."""
+
+import codecs
+import json
+import os
+import tomllib
+import uuid
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from iclq_gym.errors import InputError
+from iclq_gym.limits import check_limit
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: not a regular file")
+        check_limit(str(path), path.stat().st_size, "bytes")
+        return path.read_bytes()
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with plain newlines."""
+    data = read_bytes(path)
+    encoding = encoding or _detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise InputError(f"encoding: {encoding!r} is unknown") from None
+    except UnicodeError:
+        raise InputError(f"{path}: not valid {encoding} text") from None
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{path}: not a text file")
+    return text.replace("\ufeff", "").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _detect_encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:400]
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > len(head) / 4:
+            return encoding
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        return encoding
+    return "latin-1"
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """A TOML or JSON file's top-level table. The content decides which it is."""
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    try:
+        document = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path}: expected a table of keys at the top level")
+    return document
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table = dict(pairs)
+    if len(table) < len(pairs):
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        raise ValueError(f"the key {key!r} is given twice")
+    return table
+
+
+def check_format(where: object, version: object, newest: int) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{where}: format_version is missing or is not a positive integer")
+    if version > newest:
+        raise InputError(
+            f"{where}: format version {version} is newer than this release reads ({newest}); "
+            "upgrade iclq-gym"
+        )
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Readers see the old file or the new one, whatever happens in between."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)

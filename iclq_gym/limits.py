@@ -1,0 +1,24 @@
+"""Limits of size. Each is checked before anything of that size is allocated."""
+
+from iclq_gym.errors import InputError
+
+LIMITS = {
+    "steps": 100_000,
+    "controls": 512,
+    "scenarios": 1_000_000,
+    "regimes": 512,
+    "constraint rows": 10_000,
+    "steps x regimes x controls": 20_000_000,
+    "stored numbers": 50_000_000,
+    "environments": 1_000_000,
+    "paths": 10_000_000,
+    "bytes": 100_000_000,
+}
+LARGEST_NUMBER = 1e50  # products of a problem's numbers must stay within float64
+LARGEST_START = 1e12
+BLOW_UP = 1e15  # |x| beyond this truncates an episode
+
+
+def check_limit(key: str, count: int, what: str) -> None:
+    if count > LIMITS[what]:
+        raise InputError(f"{key}: {count:,} {what} is past the limit of {LIMITS[what]:,}")

@@ -1,0 +1,116 @@
+"""(A, B) is jointly normal, so y is normal with some mean m and deviation v, and
+
+E[y^2; y >= 0] = (m^2 + v^2) Phi(m/v) + m v phi(m/v).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from iclq_gym.arrays import SIGNS, Bools, Floats, Ints, frozen
+from iclq_gym.noise.law import ROUNDING, Law, Mixture, pick
+
+_FAR = 40.0  # deviations past which the normal tail is 0 in float64
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Law):
+    centre: Floats  # [1 + n], the mean of (A, B)
+    spread: Floats  # [1 + n, rank]; spread spread' is the covariance
+
+    def mixture(self) -> Mixture:
+        return Mixture(np.ones(1), self.centre[None], self.spread, np.zeros(1, dtype=np.int64))
+
+    def shifted(self, offset: Floats) -> Law:
+        return replace(self, centre=frozen(self.centre + offset))
+
+    def moments(self, x: Floats, u: Floats) -> Floats:
+        m, v = self._mean_and_deviation(x, u)
+        return _upper_moment(m[:, None] * SIGNS, v[:, None])[:, None, :]
+
+    def expand(
+        self, sign: float, gain: Floats, weights: Floats, gradient: Floats, hessian: Floats | None
+    ) -> tuple[float, float]:
+        point = np.concatenate([[sign], gain])
+        parts = self._parts(point)
+        m, loading, v = parts[0], parts[1:], np.linalg.norm(parts[1:])
+        ratio = float(_ratio(m, v))
+        # On the kink, the steeper side is the safe model.
+        above, below = weights[0] if parts.any() else (weights.max(),) * 2
+        weight = above * ndtr(ratio) + below * ndtr(-ratio)
+        jump = (above - below) * _density(ratio)
+        mean_B, spread_B = self.centre[1:], self.spread[1:]
+        pull = spread_B @ loading
+        gradient[:] = (weight * m + jump * v) * mean_B + weight * pull
+        if hessian is not None:
+            slope = pull / v if v > 0 else pull  # the gradient of v
+            cross = np.outer(mean_B, slope)
+            hessian[:] = weight * (np.outer(mean_B, mean_B) + spread_B @ spread_B.T)
+            hessian += jump * (cross + cross.T - ratio * np.outer(slope, slope))
+        size = (np.abs(point) @ np.hypot(self.centre, np.linalg.norm(self.spread, axis=1))) ** 2
+        return float(weight * (m * m + v * v) + jump * m * v), float(weight * size)
+
+    def draw_tilted(
+        self, x: Floats, u: Floats, weights: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Ints]:
+        m, v = self._mean_and_deviation(x, u)
+        signs = SIGNS[pick(_upper_moment(m[:, None] * SIGNS, v[:, None]) * weights[0], rng)]
+        size = v * _draw_size_biased(_ratio(signs * m, v), rng)
+        far = np.abs(m) >= _FAR * v
+        size[far] = _draw_far(np.abs(m[far]), v[far], rng)
+        return signs * size, np.zeros(len(x), dtype=np.int64)
+
+    def rows_avoiding(self, sign: float, forbidden: Bools) -> tuple[Floats, Floats]:
+        # A normal y avoids a side only if it has no variance.
+        rows = SIGNS[forbidden[0], None] * self.centre
+        if forbidden.any():
+            rows = np.vstack([rows, self.spread.T, -self.spread.T])
+        return rows[:, 1:], -sign * rows[:, 0]
+
+    def _mean_and_deviation(self, x: Floats, u: Floats) -> tuple[Floats, Floats]:
+        parts = self._parts(np.column_stack([x, u]))
+        return parts[:, 0], np.linalg.norm(parts[:, 1:], axis=1)
+
+    def _parts(self, points: Floats) -> Floats:
+        """The mean of y at each (x, u), followed by its loading on each standard normal."""
+        columns = np.column_stack([self.centre, self.spread])
+        parts = points @ columns
+        parts[np.abs(parts) <= ROUNDING * (np.abs(points) @ np.abs(columns))] = 0.0
+        return parts
+
+
+def _density(z: Floats | float) -> Floats:
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+
+
+def _ratio(m: Floats, v: Floats) -> Floats:
+    return m / np.maximum(np.maximum(v, np.abs(m) / _FAR), 1e-300)
+
+
+def _upper_moment(m: Floats, v: Floats) -> Floats:
+    ratio = _ratio(m, v)
+    return np.maximum((m * m + v * v) * ndtr(ratio) + m * v * _density(ratio), 0.0)
+
+
+def _draw_size_biased(mean: Floats, rng: np.random.Generator) -> Floats:
+    """t > 0 with density proportional to t^2 phi(t - mean), by rejection.
+
+    The envelope is a normal about the mode, with 2 log t replaced by its tangent there.
+    """
+    mode = (mean + np.sqrt(mean * mean + 8)) / 2
+    drawn, waiting = np.empty(len(mean)), np.arange(len(mean))
+    while waiting.size:
+        share = 1 + rng.standard_normal(waiting.size) / mode[waiting]
+        positive = np.maximum(share, 0.0)
+        accepted = rng.random(waiting.size) < positive**2 * np.exp(2 * (1 - positive))
+        drawn[waiting[accepted]] = (share * mode[waiting])[accepted]
+        waiting = waiting[~accepted]
+    return drawn
+
+
+def _draw_far(m: Floats, v: Floats, rng: np.random.Generator) -> Floats:
+    """The same draw in y's own units, where m / v is too large to form."""
+    drawn, noisy = m.copy(), v > 1e-16 * m
+    drawn[noisy] = v[noisy] * _draw_size_biased(m[noisy] / v[noisy], rng)
+    return drawn

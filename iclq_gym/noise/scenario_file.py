@@ -1,0 +1,67 @@
+"""Scenarios from a CSV or xlsx file with the columns A, B1 ... Bn and, optionally, probability."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from iclq_gym.arrays import Floats
+from iclq_gym.errors import InputError
+from iclq_gym.limits import check_limit
+from iclq_gym.numerals import detect_decimal, is_number, parse_number
+from iclq_gym.tables import Row, read_rows
+
+_PROBABILITY = ("probability", "prob", "p")
+_LABELS = ("", "scenario", "name", "label", "id", "index", "date", "note", "notes", "comment")
+
+
+def read_scenario_file(path: Path) -> dict[str, Floats]:
+    """The keys B, and A and probability where the file has them, of a noise table."""
+    rows, decimal = read_rows(path)
+    names, body = _split_header(path, rows)
+    check_limit(str(path), len(body), "scenarios")
+    used = {name: column for column, name in enumerate(names) if name not in _LABELS}
+    controls = ["b"] if "b" in used else [f"b{j + 1}" for j in range(sum(map(_is_B, used)))]
+    for name in [name for name in names if name not in _LABELS]:
+        if names.count(name) > 1 or name not in ("a", "probability", *controls):
+            raise InputError(
+                f"{path}: the column {name!r} is unknown, repeated or out of sequence; "
+                "expected A, B1 ... Bn and, optionally, probability"
+            )
+    for line, cells in body:
+        if any(cells[len(names) :]) or len(cells) <= max(used.values()):
+            raise InputError(f"{path}, line {line}: {len(cells)} cells under {len(names)} names")
+    cells_used = (cells[column] for _, cells in body for column in used.values())
+    decimal = detect_decimal(cells_used, decimal, f"save {path} with commas between the cells")
+    columns = {name: _numbers(path, body, name, column, decimal) for name, column in used.items()}
+    table = {"B": np.column_stack([columns[name] for name in controls])}
+    return table | {
+        key: columns[key.lower()] for key in ("A", "probability") if key.lower() in used
+    }
+
+
+def _is_B(name: str) -> bool:
+    return re.fullmatch(r"b\d*", name) is not None
+
+
+def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
+    for position, (_, cells) in enumerate(rows):
+        names = [re.sub(r"[\s_#\[\]]", "", cell.lower()) for cell in cells]
+        if any(map(_is_B, names)):
+            body = [row for row in rows[position + 1 :] if not row[1][0].startswith("#")]
+            while body and not any(map(is_number, body[-1][1])):  # a footer
+                body.pop()
+            if not body:
+                raise InputError(f"{path}: no scenarios below the header")
+            return ["probability" if name in _PROBABILITY else name for name in names], body
+    raise InputError(f"{path}: no header row with the columns A, B1 ... Bn")
+
+
+def _numbers(path: Path, body: list[Row], name: str, column: int, decimal: str) -> Floats:
+    numbers = []
+    for line, cells in body:
+        number = parse_number(cells[column], decimal)
+        if number is None:
+            raise InputError(f"{path}, line {line}: {name} is {cells[column]!r}, not a number")
+        numbers.append(number / 100 if "%" in cells[column] else number)
+    return np.array(numbers)

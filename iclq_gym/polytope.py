@@ -1,0 +1,121 @@
+"""The feasible gains {K : H K <= d}."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from iclq_gym.arrays import Floats, frozen
+from iclq_gym.errors import InputError, NotConverged
+from iclq_gym.projection import project_rows
+
+
+class EmptyPolytope(InputError):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """The rows as given, and the same set as bounds on single controls plus slanted faces."""
+
+    H: Floats
+    d: Floats
+    lower: Floats
+    upper: Floats
+    normals: Floats  # [faces, n], of unit length
+    offsets: Floats
+
+    @classmethod
+    def from_rows(cls, H: Floats, d: Floats, key: str = "constraint") -> "Polytope":
+        n = H.shape[1]
+        empty = EmptyPolytope(f"{key}: the polytope is empty; no control meets every row")
+        used = np.count_nonzero(H, axis=1)
+        lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
+        with np.errstate(over="ignore"):
+            for row, column in zip(*np.nonzero(H * (used == 1)[:, None]), strict=True):
+                bound = d[row] / H[row, column] + 0.0
+                if H[row, column] > 0:
+                    upper[column] = min(upper[column], bound)
+                else:
+                    lower[column] = max(lower[column], bound)
+            lengths = np.hypot.reduce(H[used > 1], axis=1)
+            normals, offsets = H[used > 1] / lengths[:, None], d[used > 1] / lengths
+        forced = np.concatenate([lower, -upper, -offsets])
+        crossed = lower > upper + 1e-14 * np.abs(upper) if (forced < 1e100).all() else np.True_
+        if (d[used == 0] < 0).any() or crossed.any():
+            raise empty
+        parts = (H, d, np.minimum(lower, upper), upper, normals, np.minimum(offsets, 1e200))
+        polytope = cls(*map(frozen, parts))
+        if polytope.violation(polytope.nearest_zero) > 1e-10:
+            raise empty
+        return polytope
+
+    @property
+    def controls(self) -> int:
+        return int(self.H.shape[1])
+
+    @property
+    def is_everything(self) -> bool:
+        return not self.H.any()
+
+    @property
+    def is_cone(self) -> bool:
+        return not self.d.any()
+
+    def project(self, points: Floats, size: float = 1.0) -> Floats:
+        """The nearest points of {H u <= d size}, for points [..., n]."""
+        rows = np.array(points, dtype=np.float64, order="C").reshape(-1, self.controls)
+        if len(self.offsets) == 0 and size == 1:
+            return rows.clip(self.lower, self.upper).reshape(np.shape(points))
+        project_rows(rows, size, self.lower, self.upper, self.normals, self.offsets)
+        return rows.reshape(np.shape(points))
+
+    def violation(self, gain: Floats) -> float:
+        """How far a gain is outside the slanted faces, relative to the size of the terms."""
+        terms = np.abs(self.normals) @ np.abs(gain) + np.abs(self.offsets)
+        excess = self.normals @ gain - self.offsets - 1e-13 * np.abs(gain).max()
+        return float(np.max(excess[excess > 0] / terms[excess > 0], initial=0.0))
+
+    @cached_property
+    def nearest_zero(self) -> Floats:
+        return frozen(self.project(np.zeros(self.controls)))
+
+    @cached_property
+    def units(self) -> Floats:
+        """A size for each control that brings the entries of the slanted faces near 1."""
+        rows = np.abs(np.column_stack([self.normals, self.offsets]))
+        present = rows > 1e-100
+        logs, column = np.log(np.where(present, rows, 1.0)), np.zeros(self.controls + 1)
+        for _ in range(20):
+            row = ((logs + column) * present).sum(axis=1) / present.sum(axis=1)
+            column = ((row[:, None] - logs) * present).sum(axis=0) / present.sum(axis=0).clip(1)
+        return frozen(np.exp(column[:-1] - column[-1]))
+
+    @cached_property
+    def bounding_box(self) -> tuple[Floats, Floats]:
+        """The least and greatest value of each control, infinite where there is none."""
+        low, high = self.lower.copy(), self.upper.copy()
+        for control in np.flatnonzero(self.normals.any(axis=0)):
+            low[control], high[control] = self._least(control, 1), -self._least(control, -1)
+        return frozen(np.minimum(low, self.nearest_zero)), frozen(
+            np.maximum(high, self.nearest_zero)
+        )
+
+    def _least(self, control: int, sign: int) -> float:
+        from scipy.optimize import linprog
+
+        # The LP solver's tolerances are absolute, so it sees only numbers near 1.
+        rows = self.normals * self.units
+        lengths = np.linalg.norm(rows, axis=1)
+        result = linprog(
+            sign * np.eye(self.controls)[control],
+            A_ub=rows / lengths[:, None],
+            b_ub=self.offsets / lengths,
+            bounds=np.column_stack([self.lower, self.upper]) / self.units[:, None],
+            options={"presolve": False},
+        )
+        if result.status == 3:
+            return -np.inf
+        if result.status != 0:
+            raise NotConverged(f"the polytope's bounding box was not found: {result.message}")
+        return float(result.fun * self.units[control])

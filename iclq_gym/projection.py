@@ -1,0 +1,159 @@
+"""Exact Euclidean projection onto a polytope, compiled so that the step kernel can call it.
+
+This is Goldfarb and Idnani's dual method with an identity Hessian. A QP library would need a
+call from Python for each environment of a vector, which costs more than the projection.
+"""
+
+import numpy as np
+from numba import njit
+
+from iclq_gym.arrays import Floats
+
+
+@njit(cache=True)
+def project_rows(
+    points: Floats, size: float, lower: Floats, upper: Floats, normals: Floats, offsets: Floats
+) -> None:
+    """Move each row, in place, onto {size lower <= u <= size upper, normals u <= size offsets}."""
+    n = points.shape[1]
+    low, high = np.full(n, -np.inf), np.full(n, np.inf)
+    for j in range(n):
+        if np.isfinite(lower[j]):
+            low[j] = size * lower[j]
+        if np.isfinite(upper[j]):
+            high[j] = size * upper[j]
+    if len(offsets):
+        _project_on_faces(points, low, high, normals, size * offsets)
+    for i in range(len(points)):
+        for j in range(n):
+            points[i, j] = min(max(points[i, j], low[j]), high[j])
+
+
+@njit(cache=True)
+def _project_on_faces(
+    points: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats
+) -> None:
+    n = points.shape[1]
+    work = np.empty((3 * n + 4, n))
+    for i in range(len(points)):
+        point = points[i]
+        # From far away, rounding is large beside the result; another pass removes it.
+        for _ in range(40):
+            before = _largest(point)
+            _project(point, low, high, normals, offsets, work)
+            if before <= 100 * _largest(point):
+                break
+
+
+@njit(cache=True)
+def _largest(point: Floats) -> float:
+    largest = 0.0
+    for value in point:
+        largest = max(largest, abs(value))
+    return largest
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+@njit(cache=True)
+def _most_violated(
+    point: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats, normal: Floats
+) -> float:
+    """The largest violation; that constraint's unit normal is written to `normal`."""
+    worst, index, sign = 0.0, 0, 0.0
+    for j in range(len(point)):
+        if point[j] - high[j] > worst:
+            worst, index, sign = point[j] - high[j], j, 1.0
+        if low[j] - point[j] > worst:
+            worst, index, sign = low[j] - point[j], j, -1.0
+    for row in range(len(offsets)):
+        violation = _dot(normals[row], point) - offsets[row]
+        if violation > worst:
+            worst, index, sign = violation, row, 0.0
+    if worst > 0:
+        for j in range(len(point)):
+            normal[j] = normals[index, j] if sign == 0 else sign * (j == index)
+    return worst
+
+
+@njit(cache=True)
+def _orthogonalise(vector: Floats, basis: Floats, count: int, rest: Floats, along: Floats) -> float:
+    """Split `vector` into `along` the first basis rows and `rest`; return |rest|^2."""
+    for j in range(len(vector)):
+        rest[j], along[j] = vector[j], 0.0
+    for _ in range(2):  # twice keeps the basis orthogonal to rounding
+        for k in range(count):
+            share = _dot(basis[k], rest)
+            along[k] += share
+            for j in range(len(rest)):
+                rest[j] -= share * basis[k, j]
+    return _dot(rest, rest)
+
+
+@njit(cache=True)
+def _extend(
+    basis: Floats, triangle: Floats, count: int, rest: Floats, along: Floats, room: float
+) -> None:
+    length = np.sqrt(room)
+    for j in range(len(rest)):
+        basis[count, j], triangle[count, j] = rest[j] / length, along[j]
+    triangle[count, count] = length
+
+
+@njit(cache=True)
+def _project(
+    point: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats, work: Floats
+) -> None:
+    n = len(point)
+    active, basis, triangle = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
+    normal, rest, along, multipliers = work[-4], work[-3], work[-2], work[-1]
+    count, size = 0, _largest(point)
+    for _ in range(100 * (n + len(offsets))):
+        violation = _most_violated(point, low, high, normals, offsets, normal)
+        size = max(size, _largest(point))
+        if violation <= 1e-15 * n * size:
+            return
+        multiplier = 0.0
+        while True:
+            room = _orthogonalise(normal, basis, count, rest, along)
+            if room <= 1e-26 and violation <= 1e-13 * size:
+                return  # implied by the active constraints, and met but for rounding
+            full = violation / room if room > 1e-26 else np.inf
+            step, leaving = full, -1
+            rates = along.copy()
+            for k in range(count - 1, -1, -1):
+                for later in range(k + 1, count):
+                    rates[k] -= triangle[later, k] * rates[later]
+                rates[k] /= triangle[k, k]
+                if rates[k] > 1e-14 and multipliers[k] < step * rates[k]:
+                    step, leaving = multipliers[k] / rates[k], k
+            if step == np.inf:
+                return  # the polytope is empty, which its constructor then reports
+            for k in range(count):
+                multipliers[k] -= step * rates[k]
+            multiplier += step
+            if room > 1e-26:
+                for j in range(n):
+                    point[j] -= step * rest[j]
+                violation -= step * room
+            if leaving < 0:
+                break
+            count -= 1
+            for k in range(leaving, count):
+                multipliers[k] = multipliers[k + 1]
+                for j in range(n):
+                    active[k, j] = active[k + 1, j]
+                room = _orthogonalise(active[k], basis, k, rest, along)
+                _extend(basis, triangle, k, rest, along, room)
+        for j in range(n):
+            active[count, j] = normal[j]
+        multipliers[count] = multiplier
+        _extend(basis, triangle, count, rest, along, room)
+        count += 1
+    raise ArithmeticError("the projection onto the polytope did not converge")

@@ -1,0 +1,88 @@
+"""What holds during one step, and the [cost] and [constraint] tables that state it."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from iclq_gym.arrays import Floats, frozen, per_control, shaped, square_root
+from iclq_gym.cost import Cost
+from iclq_gym.errors import InputError
+from iclq_gym.limits import check_limit
+from iclq_gym.noise.law import Law
+from iclq_gym.polytope import Polytope
+from iclq_gym.validation import Array, Number, Table
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    cost: Cost
+    polytope: Polytope
+    laws: tuple[Law, ...]  # one for each regime
+
+
+class CostTable(Table):
+    R: Array | None = None
+    S: Array | None = None
+    q: Annotated[Number, Field(ge=0)] | None = None
+    terminal: Annotated[Number, Field(ge=0)] = 0.0
+
+    def build(self, key: str, controls: int) -> Cost:
+        if self.R is None or self.q is None:
+            raise InputError(f"{key}.{'R' if self.R is None else 'q'}: the key is required")
+        R = self.R * np.eye(controls) if self.R.ndim == 0 else self.R
+        shaped(f"{key}.R", R, (controls, controls), "controls by controls, or one number")
+        S = np.zeros(controls) if self.S is None else per_control(f"{key}.S", self.S, controls)
+        square_root(f"{key}.R", R)
+        cost = Cost(frozen((R + R.T) / 2), frozen(S), self.q)
+        square_root(key, cost.matrix, "the step cost [[q, S'], [S, R]]")
+        return cost
+
+
+def _unbounded_as_none(unbounded: float) -> BeforeValidator:
+    """JSON has no infinity, so a missing bound is held as None."""
+
+    def convert(value: Any) -> Any:
+        value = value.tolist() if isinstance(value, np.ndarray) else value
+        entries = value if isinstance(value, list | tuple) else [value]
+        kept = [None if isinstance(e, float) and e == unbounded else e for e in entries]
+        return kept if entries is value else kept[0]
+
+    return BeforeValidator(convert)
+
+
+class ConstraintTable(Table):
+    lower: Annotated[Any, _unbounded_as_none(-np.inf)] = None
+    upper: Annotated[Any, _unbounded_as_none(np.inf)] = None
+    H: Array | None = None
+    d: Array | None = None
+
+    def build(self, key: str, controls: int) -> Polytope:
+        if (self.H is None) != (self.d is None):
+            raise InputError(f"{key}.{'H' if self.H is None else 'd'}: H and d go together")
+        d = np.empty(0) if self.d is None else np.atleast_1d(self.d)
+        check_limit(f"{key}.d", len(d), "constraint rows")
+        H = np.empty((0, controls)) if self.H is None or self.H.size == 0 else np.atleast_2d(self.H)
+        shaped(f"{key}.H", H, (len(H), controls), "rows by controls")
+        shaped(f"{key}.d", d, (len(H),), "one number for each row of H")
+        for name, sign, bound in (("upper", 1, self.upper), ("lower", -1, self.lower)):
+            bounded, limits = _bounds(key, name, bound, controls)
+            H = np.vstack([H, sign * np.eye(controls)[bounded]])
+            d = np.concatenate([d, sign * limits[bounded]])
+        return Polytope.from_rows(H + 0.0, d + 0.0, key)
+
+
+class _Bounds(Table):
+    lower: Array | None = None
+    upper: Array | None = None
+
+
+def _bounds(key: str, name: str, bound: Any, controls: int) -> tuple[Any, Floats]:
+    """Which controls have this bound, and its value for each."""
+    entries = bound if isinstance(bound, list) else [bound] * controls
+    filled = [0.0 if entry is None else entry for entry in entries]
+    limits = per_control(
+        f"{key}.{name}", getattr(_Bounds.read(key, {name: filled}), name), controls
+    )
+    return np.array([entry is not None for entry in entries]), limits

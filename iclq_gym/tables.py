@@ -1,0 +1,101 @@
+"""CSV and xlsx files as rows of text, however they were saved."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+
+from iclq_gym.errors import InputError, check_choice
+from iclq_gym.files import read_bytes, read_text
+from iclq_gym.limits import LIMITS, check_limit
+
+Row = tuple[int, list[str]]  # the line number, and the trimmed cells
+_SEPARATORS = ("\t", ";", "|", ",")  # in a tie the comma loses, since it may be a decimal mark
+
+
+def read_rows(
+    path: Path, separator: str | None = None, encoding: str | None = None, sheet: str | None = None
+) -> tuple[list[Row], str | None]:
+    """The rows that are not blank, and the decimal mark if the kind of file settles it."""
+    head = read_bytes(path)[:4]
+    if head == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path}: an old .xls workbook; save it as .xlsx or CSV")
+    if head == b"PK\x03\x04":
+        rows, decimal = _workbook_rows(path, sheet), None
+    else:
+        text = read_text(path, encoding)
+        if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+            text, separator = "\n" + text[declared.end() :], separator or declared[1]
+        separator = separator or _detect_separator(text)
+        rows, decimal = _text_rows(path, text, separator), "." if separator == "," else None
+    rows = [(line, cells) for line, cells in rows if any(cells)]
+    if not rows:
+        raise InputError(f"{path}: the file is empty")
+    return rows, decimal
+
+
+def _detect_separator(text: str) -> str:
+    """The separator that splits the most lines into the same number of cells."""
+    lines = [line for line in text[:200_000].split("\n") if line.strip()][:300]
+    unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
+
+    def agreement(separator: str) -> int:
+        counts = Counter(line.count(separator) for line in unquoted if separator in line)
+        return max(counts.values(), default=0)
+
+    best = max(map(agreement, _SEPARATORS))
+    if 2 * best < len(lines) and sum(" " in line.strip() for line in lines) > 2 * best:
+        return " "
+    return next(mark for mark in _SEPARATORS if agreement(mark) >= 0.8 * best)
+
+
+def _text_rows(path: Path, text: str, separator: str) -> list[Row]:
+    separator = "\t" if separator in ("tab", "\\t") else separator
+    if len(separator) != 1 or separator in '"\n\r':
+        raise InputError(f"separator: expected one character, got {separator!r}")
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+
+
+def _workbook_rows(path: Path, sheet: str | None) -> list[Row]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked > 5 * LIMITS["bytes"]:
+            raise InputError(f"{path}: unpacks to {unpacked:,} bytes, past the limit")
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            if sheet is not None:
+                check_choice("sheet", sheet, workbook.sheetnames)
+            chosen = workbook.worksheets if sheet is None else [workbook[sheet]]
+            rows: list[Row] = []
+            cells_read = 0
+            for worksheet in chosen:
+                worksheet.reset_dimensions()
+                for line, cells in enumerate(worksheet.iter_rows(values_only=True), 1):
+                    cells_read += len(cells)
+                    check_limit(str(path), cells_read, "stored numbers")
+                    rows.append((line, [_cell_text(cell) for cell in cells]))
+                rows.append((0, ["(end of sheet)"] * (worksheet is not chosen[-1])))
+            return rows
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in any of several parsers
+        raise InputError(f"{path}: not a readable xlsx workbook ({error})") from None
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ")
+    if isinstance(cell, float):  # with an exponent, the point cannot be read as a thousands mark
+        return f"{cell:.0f}" if cell.is_integer() else f"{cell:.17e}"
+    return "" if cell is None else str(cell).strip()

@@ -1,0 +1,87 @@
+"""The registered tasks: frozen problem files, listed in index.toml."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+import gymnasium as gym
+
+from iclq_gym.errors import InputError, suggestion
+
+_FOLDER = Path(__file__).parent
+TIME_LIMIT = 100  # steps after which an episode without a horizon is truncated
+
+
+@dataclass(frozen=True)
+class Task:
+    id: str
+    family: str
+    level: int = 1
+    quick: bool = False
+    infinite: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.id.removeprefix("iclq/")
+
+    @property
+    def file(self) -> Path:
+        return _FOLDER / "data" / f"{self.name}.json"
+
+
+TASKS = {
+    id: Task(id, **entry)
+    for id, entry in tomllib.loads((_FOLDER / "index.toml").read_text("utf-8")).items()
+}
+
+
+def list_tasks(group: str = "full") -> list[str]:
+    """The ids of a suite ("quick" or "full") or of a family."""
+    if group not in task_groups():
+        raise InputError(f"{group!r} is no suite or family. {suggestion(group, task_groups())}")
+    return [
+        task.id
+        for task in TASKS.values()
+        if group in ("full", task.family) or (group == "quick" and task.quick)
+    ]
+
+
+def task_groups() -> list[str]:
+    return ["quick", "full", *dict.fromkeys(task.family for task in TASKS.values())]
+
+
+def find_task(name: str) -> Task | None:
+    """The task of an id, with or without its namespace and module prefix."""
+    return TASKS.get("iclq/" + name.removeprefix("iclq_gym:").removeprefix("iclq/"))
+
+
+def task_file(name: str) -> Path:
+    """The problem file that an id or a path stands for."""
+    if task := find_task(name):
+        return task.file
+    path = Path(name)
+    if name.startswith("iclq/") or not (path.suffix or len(path.parts) > 1):
+        try:
+            exists = path.is_file()
+        except OSError:
+            exists = False
+        if not exists:
+            hint = suggestion("iclq/" + name.removeprefix("iclq/"), TASKS)
+            raise InputError(f"task: {name!r} is neither a task nor a file. {hint}")
+    return path
+
+
+def register_tasks() -> None:
+    entry_points = {
+        "entry_point": "iclq_gym.envs.single:IclqEnv",
+        "vector_entry_point": "iclq_gym.envs.vector:IclqVectorEnv",
+    }
+    gym.register("iclq/Custom-v0", **entry_points)  # type: ignore[arg-type]
+    for task in TASKS.values():
+        # Gymnasium's own time limit, so that max_episode_steps can raise it too.
+        gym.register(
+            task.id,
+            kwargs={"problem": task.id} | ({"time_limit": None} if task.infinite else {}),
+            max_episode_steps=TIME_LIMIT if task.infinite else None,
+            **entry_points,  # type: ignore[arg-type]
+        )
