@@ -1,0 +1,26 @@
+"""The exact optimum of an iclq problem, and the gap between it and any policy."""
+
+from iclq_baselines.gap.measure import measure_gap
+from iclq_baselines.gap.result import Gap
+from iclq_baselines.heuristics import heuristic
+from iclq_baselines.riccati.infinite import NoFiniteSolution
+from iclq_baselines.solution import Solution, solve
+from iclq_baselines.stability import (
+    growth_rate,
+    sufficient_bound,
+    uncertainty_threshold,
+    value_iteration,
+)
+
+__all__ = [
+    "Gap",
+    "NoFiniteSolution",
+    "Solution",
+    "growth_rate",
+    "heuristic",
+    "measure_gap",
+    "solve",
+    "sufficient_bound",
+    "uncertainty_threshold",
+    "value_iteration",
+]

@@ -1,0 +1,1 @@
+"""How far a policy's expected cost is from the optimum."""

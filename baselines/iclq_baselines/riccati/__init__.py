@@ -1,0 +1,1 @@
+"""The extended Riccati equations and their solvers."""

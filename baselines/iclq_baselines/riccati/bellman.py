@@ -1,0 +1,112 @@
+"""One step of the recursion: a minimisation for each regime and side."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from iclq_baselines.riccati.newton import Minimum, certified, closed_form, newton
+from iclq_gym.arrays import Bools, Floats
+from iclq_gym.cost import Cost
+from iclq_gym.noise.law import Law
+from iclq_gym.polytope import EmptyPolytope, Polytope
+from iclq_gym.stage import Stage
+
+Minimiser = Callable[[Cost, Polytope, Law, float, Floats, Floats], Minimum]
+OVERFLOW = 1e200  # values past this count as infinite, so that their products stay in float64
+_CANCELLATION = 1e-9
+
+
+class Sweep(NamedTuple):
+    values: Floats  # [regime, side]
+    gains: Floats  # [regime, side, n]
+    residual: float
+
+
+def minimise(
+    cost: Cost, polytope: Polytope, law: Law, sign: float, weights: Floats, gain: Floats
+) -> Minimum:
+    """The default minimiser.
+
+    When one side's weight dwarfs the value, the best gain holds some y at 0 more closely than
+    rounding can. Such a weight is in effect a constraint, so it is also tried as one.
+    """
+    best = newton(cost, polytope, law, sign, weights, gain)
+    if best.value == 0 or (best.value >= _CANCELLATION * best.size and best.residual < np.inf):
+        return best
+    for level in np.unique(weights[weights > 0]):
+        heavy = weights >= level
+        hard = _avoiding(newton, heavy, cost, polytope, law, sign, weights, best.gain)
+        is_exact = hard.size <= _CANCELLATION * level and hard.residual < np.inf
+        if is_exact and (hard.value < best.value or best.residual == np.inf):
+            best = hard
+    return certified(best)
+
+
+def sweep(
+    stage: Stage,
+    following: Floats,
+    gains: Floats,
+    minimiser: Minimiser = minimise,
+    pairs: Bools | None = None,
+) -> Sweep:
+    """The least cost now, given the discounted values one step later, from feasible gains.
+
+    An infinite entry of `following` must be avoided, and a pair that cannot avoid one is
+    infinite too. Pairs outside `pairs` keep their gains and get the value 0.
+    """
+    values, gains, worst = np.zeros(following.shape), gains.copy(), 0.0
+    cost, polytope = stage.cost, stage.polytope
+    infinite = None
+    if following.max() > OVERFLOW:
+        infinite = following > OVERFLOW
+        following = np.where(infinite, 0.0, following)
+    is_symmetric = (
+        minimiser is minimise
+        and infinite is None
+        and pairs is None
+        and polytope.is_everything
+        and np.allclose(following[:, 0], following[:, 1], rtol=1e-15, atol=0)
+    )
+    for regime, law in enumerate(stage.laws):
+        weights = law.successors.dot(following)
+        if is_symmetric and (exact := closed_form(cost, law, weights[:, 0])):
+            values[regime], gains[regime] = exact.value, (exact.gain, -exact.gain)
+            worst = max(worst, exact.residual)
+            continue
+        for side, sign in enumerate((1.0, -1.0)):
+            if pairs is not None and not pairs[regime, side]:
+                continue
+            arguments = (cost, polytope, law, sign, weights, gains[regime, side])
+            if infinite is None:
+                minimum = minimiser(*arguments)
+            else:
+                minimum = _avoiding(minimiser, law.successors @ infinite > 0, *arguments)
+            values[regime, side], gains[regime, side] = minimum.value, minimum.gain
+            worst = max(worst, minimum.residual)
+    return Sweep(values, gains, worst)
+
+
+def first_gains(stage: Stage) -> Floats:
+    """The feasible gain nearest zero, for every regime and side."""
+    return np.tile(stage.polytope.nearest_zero, (len(stage.laws), 2, 1))
+
+
+def _avoiding(
+    minimiser: Minimiser,
+    forbidden: Bools,
+    cost: Cost,
+    polytope: Polytope,
+    law: Law,
+    sign: float,
+    weights: Floats,
+    gain: Floats,
+) -> Minimum:
+    H, d = law.rows_avoiding(sign, forbidden)
+    if len(d):
+        try:
+            polytope = Polytope.from_rows(np.vstack([polytope.H, H]), np.append(polytope.d, d))
+        except EmptyPolytope:
+            return Minimum(np.inf, gain, 0.0, np.inf)
+    weights = np.where(forbidden, 0.0, weights)
+    return minimiser(cost, polytope, law, sign, weights, polytope.project(gain))

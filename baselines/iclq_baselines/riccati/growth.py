@@ -1,0 +1,92 @@
+"""The growth rate: the least factor by which a feasible policy can multiply E[x^2] a step.
+
+Any policy's spectral radius bounds it from above. If h >= 0 and no gain brings E[y^2 h(next)]
+below rate * h on the pairs where h > 0, then that rate bounds it from below on those pairs.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
+from iclq_baselines.riccati.bellman import first_gains, sweep
+from iclq_gym.arrays import Bools, Floats, frozen
+from iclq_gym.cost import Cost
+from iclq_gym.errors import NotConverged
+from iclq_gym.stage import Stage
+
+_WIDTH = 1e-9  # the bracket is narrowed to this share of the rate, where rounding allows
+
+
+class Bracket(NamedTuple):
+    low: float
+    high: float
+
+
+class Layer(NamedTuple):
+    """Pairs that share a growth rate, and gains that hold them and all slower pairs to it."""
+
+    pairs: Bools
+    bracket: Bracket
+    gains: Floats
+
+
+def layers(stage: Stage, counted: Bools, discount: float | None = None) -> Iterator[Layer]:
+    """The counted pairs by their growth rate, fastest first. Growth in other pairs is free.
+
+    With a discount, the search ends at the first gains that make all remaining pairs summable.
+    """
+    n = stage.polytope.controls
+    stage = replace(stage, cost=Cost(frozen(np.zeros((n, n))), frozen(np.zeros(n)), 0.0))
+    left, gains = counted.copy(), first_gains(stage)
+    bracket = Bracket(np.inf, np.inf)
+    while left.any():
+        faster = np.where(counted & ~left, np.inf, 0.0)
+        values, gains, _ = sweep(stage, faster + left, gains, pairs=left)
+        pairs = np.isinf(values)  # these cannot avoid the layer before, so they share its rate
+        if not pairs.any():
+            pairs, bracket, gains = _fastest(stage, faster, left, gains, discount)
+        yield Layer(pairs, bracket, gains)
+        left = left & ~pairs
+
+
+def _fastest(
+    stage: Stage, faster: Floats, left: Bools, gains: Floats, discount: float | None
+) -> Layer:
+    """Policy iteration on h = 1 + L h / rate, with the rate just above the spectral radius."""
+    flat, shift, previous = left.ravel(), 1e-2, np.inf
+    for _ in range(500):
+        L = close_loop(stage, gains).L
+        radius = spectral_radius(L, flat)
+        if radius < 1e-20 or (discount is not None and is_summable(discount, radius)):
+            return Layer(left, Bracket(0.0, radius), gains)
+        if radius > previous * (1 - shift / 100):
+            low, pairs = _lower_bound(stage, faster, left, gains, L / radius, radius)
+            if low >= radius * (1 - _WIDTH) or (shift < 1e-11 and low >= radius * (1 - 1e-5)):
+                return Layer(pairs, Bracket(min(low, radius), radius), gains)
+            shift = max(shift / 100, 1e-12)
+        h = sum_forever(L / (radius * (1 + shift)), np.ones(len(flat)), flat).reshape(left.shape)
+        gains, previous = sweep(stage, faster + h / h.max(), gains, pairs=left).gains, radius
+    raise NotConverged(f"the growth rate is at most {radius:.9g}, but no lower bound was proved")
+
+
+def _lower_bound(
+    stage: Stage, faster: Floats, left: Bools, gains: Floats, L: Floats, radius: float
+) -> tuple[float, Bools]:
+    """The best bound that the Perron vector of L proves, and the pairs for which it holds."""
+    h = np.ones(left.size)
+    for _ in range(3):
+        h = sum_forever(L / (1 + 1e-12), h, left.ravel())
+        h /= h.max()
+    h = np.where(h > 1e-11, h, 0.0).reshape(left.shape)
+    best = (0.0, left)
+    while (pairs := h > 0).any():
+        ratios = sweep(stage, faster + h, gains, pairs=pairs).values / np.where(pairs, h, 1.0)
+        if (low := float(ratios[pairs].min())) > best[0]:
+            best = (low, pairs)
+        if low >= radius * (1 - _WIDTH):
+            break
+        h = np.where(ratios > max(low, radius * (1 - 1e-5)), h, 0.0)
+    return best

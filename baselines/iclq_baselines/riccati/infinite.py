@@ -1,0 +1,96 @@
+"""The least fixed point of the Riccati equations, by policy iteration.
+
+The pairs fall in three groups: those with a policy that costs nothing for ever, those whose
+growth rate makes every policy's cost infinite, and the rest, where the fixed point is unique.
+"""
+
+import numpy as np
+
+from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
+from iclq_baselines.riccati.bellman import Minimiser, Sweep, first_gains, sweep
+from iclq_baselines.riccati.growth import Bracket, layers
+from iclq_gym.arrays import Bools, Floats
+from iclq_gym.errors import NotConverged
+from iclq_gym.problem import Problem
+from iclq_gym.stage import Stage
+
+
+class NoFiniteSolution(ArithmeticError):
+    """Every feasible policy has an infinite cost. `bracket` proves `growth_rate` from both sides."""
+
+    def __init__(self, bracket: tuple[float, float], discount: float = 1.0) -> None:
+        super().__init__(bracket, discount)
+        self.bracket, self.discount = tuple(bracket), discount
+        self.growth_rate = bracket[1]
+
+    def __str__(self) -> str:
+        return (
+            "no policy has a finite cost: under every feasible policy E[x^2] grows by a factor of "
+            f"at least {self.growth_rate:.7g} a step, and a finite cost needs less than "
+            f"{1 / self.discount:.7g}. Loosen the constraint, lower the discount or use a finite "
+            "horizon"
+        )
+
+
+def solve_infinite(problem: Problem, minimiser: Minimiser) -> Sweep:
+    stage, discount = problem.stage(0), problem.discount
+    free, gains = _free_pairs(stage)
+    unbounded = np.zeros_like(free)
+    for layer in layers(stage, ~free, discount):
+        if is_summable(discount, layer.bracket.high):
+            gains[layer.pairs] = layer.gains[layer.pairs]
+            continue
+        _check_decided(layer.bracket, discount)
+        if problem.start_moments()[layer.pairs].any():
+            raise NoFiniteSolution(layer.bracket, discount)
+        unbounded |= layer.pairs
+    finite = ~free & ~unbounded
+    return _iterate_policy(stage, discount, gains, finite, unbounded, minimiser)
+
+
+def _free_pairs(stage: Stage) -> tuple[Bools, Floats]:
+    """The largest set of pairs in which some policy stays at no cost, and that policy."""
+    gains = first_gains(stage)
+    free = np.ones(gains.shape[:2], dtype=np.bool_)
+    rounding = 1e-26 * max(stage.cost.q, float(stage.cost(np.ones(1), gains[0, :1])[0]))
+    while free.any():
+        values, gains, _ = sweep(stage, np.where(free, 0.0, np.inf), gains, pairs=free)
+        if (values <= rounding).all():
+            break
+        free &= values <= rounding
+    return free, gains
+
+
+def _check_decided(bracket: Bracket, discount: float) -> None:
+    if is_summable(discount, bracket.low):
+        raise NotConverged(
+            f"the growth rate lies between {bracket.low:.15g} and {bracket.high:.15g}, too near "
+            f"{1 / discount:.15g} to tell whether a finite cost exists"
+        )
+
+
+def _iterate_policy(
+    stage: Stage,
+    discount: float,
+    gains: Floats,
+    finite: Bools,
+    unbounded: Bools,
+    minimiser: Minimiser,
+) -> Sweep:
+    previous, residual = np.full(finite.sum(), np.inf), 0.0
+    for _ in range(500):
+        c, L = close_loop(stage, gains)
+        room = 1 - discount * spectral_radius(L, finite.ravel())
+        if room <= 0:
+            break
+        values = sum_forever(discount * L, c, finite.ravel()).reshape(finite.shape)
+        values[unbounded] = np.inf
+        settled = (values[finite] >= previous * (1 - 1e-14 / room)).all()
+        pairs = None if finite.all() else finite
+        _, improved, residual = sweep(stage, discount * values, gains, minimiser, pairs)
+        if settled:
+            if room < 1e-9:  # rounding, divided by the room, would reach the seventh digit
+                break
+            return Sweep(values, improved, residual)
+        gains, previous = improved, values[finite]
+    raise NotConverged("the optimal policy is too near instability for its cost to be computed")

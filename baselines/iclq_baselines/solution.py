@@ -1,0 +1,167 @@
+"""The exact optimum of a problem."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from iclq_baselines.closed_loop import close_loop, is_summable, reachable, spectral_radius, weigh
+from iclq_baselines.env_view import view_of
+from iclq_baselines.gain_policy import GainPolicy
+from iclq_baselines.riccati.bellman import OVERFLOW, Minimiser, first_gains, minimise, sweep
+from iclq_baselines.riccati.infinite import solve_infinite
+from iclq_gym.arrays import Floats, Ints, frozen
+from iclq_gym.errors import InputError, check_choice
+from iclq_gym.problem import Problem, ProblemSource, load_problem
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The optimal cost from (t, regime, x) is values[t, regime, side] x^2, by u = gain |x|.
+
+    Side 0 is x >= 0. A pair that the start never has to reach may have an infinite value.
+    """
+
+    problem: Problem
+    values: Floats  # [t, regime, side]: T + 1 rows, or one where there is no end
+    gains: Floats  # [t, regime, side, n]: T rows, or one
+    kkt_residual: float  # the worst over all minimisations, relative
+
+    @property
+    def cost(self) -> float:
+        """The expected cost from the start distribution."""
+        return float(weigh(self.problem.start_moments(), self.values[0]).sum())
+
+    @cached_property
+    def bellman_residual(self) -> float:
+        """The worst relative difference between a value and what its own gain costs."""
+        worst = 0.0
+        for t, gains in enumerate(self.gains):
+            c, L = close_loop(self.problem.stage(t), gains)
+            values, again = self.values[t].ravel(), c + weigh(L, self.following(t).ravel()).sum(1)
+            judged = np.isfinite(values) & (values > 0)
+            worst = max(worst, np.abs(again[judged] / values[judged] - 1).max(initial=0.0))
+        return float(worst)
+
+    @cached_property
+    def growth_rate(self) -> float | None:
+        """The factor on E[x^2] a step under the optimal policy; None for a finite horizon."""
+        if self.problem.horizon:
+            return None
+        L = close_loop(self.problem.stage(0), self.gains[0]).L
+        return spectral_radius(L, reachable(L, self.problem.start_moments().ravel() > 0))
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether the optimal policy takes E[x^2] to 0; None for a finite horizon."""
+        return None if self.growth_rate is None else is_summable(1.0, self.growth_rate)
+
+    def policy(self, env: Any) -> GainPolicy:
+        """The optimal policy, in that environment's observations and actions."""
+        view = view_of(env)
+        if view.conventions.problem != self.problem:
+            raise InputError("env: it runs another problem than the one that was solved")
+        return GainPolicy.for_view(self.gains, view)
+
+    def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
+        """V*: the least expected cost from these states. The arguments broadcast."""
+        x, t, regime = self._states(x, t, regime)
+        return weigh(x**2, self.values[t, regime, (x < 0).astype(int)])
+
+    def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
+        """Q*: the cost of the controls u [..., n], projected as the env does, then the optimum."""
+        u = np.asarray(u, dtype=np.float64)
+        if u.shape[-1:] != (self.problem.controls,) or not np.isfinite(u).all():
+            raise InputError(f"u: expected finite numbers of shape [..., {self.problem.controls}]")
+        x, t, regime, _ = np.broadcast_arrays(*self._states(x, t, regime), u[..., 0])
+        if self.problem.horizon and (t >= self.problem.horizon).any():
+            raise InputError(f"t: no control is applied at the horizon, {self.problem.horizon}")
+        u, result = np.broadcast_to(u, (*x.shape, u.shape[-1])), np.empty(x.shape)
+        for step in np.unique(t):
+            rows, polytope = t == step, self.problem.stage(step).polytope
+            pairs = zip(u[rows], np.abs(x[rows]), strict=True)
+            feasible = np.array([polytope.project(control, size) for control, size in pairs])
+            result[rows] = self.cost_after(step, regime[rows], x[rows], feasible)
+        return result
+
+    def advantage(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
+        """Q* - V*, never negative: what these controls add to the expected cost."""
+        return excess_over(self.q_value(x, u, t, regime), self.value(x, t, regime))
+
+    def following(self, t: int) -> Floats:
+        """The discounted values one step after t."""
+        return self.problem.discount * self.values[t + 1 if self.problem.horizon else 0]
+
+    def cost_after(self, t: int, regime: Ints, x: Floats, u: Floats) -> Floats:
+        """Q* for feasible controls at one step, unchecked."""
+        stage = self.problem.stage(t)
+        total = stage.cost(x, u)
+        for present in np.unique(regime):
+            rows, law = regime == present, stage.laws[present]
+            total[rows] += expected_value(law.moments(x[rows], u[rows]), law, self.following(t))
+        return total
+
+    def _states(self, x: Any, t: Any, regime: Any) -> tuple[Any, ...]:
+        x, t, regime = np.broadcast_arrays(np.asarray(x, dtype=np.float64), t, regime)
+        if not np.isfinite(x).all():
+            raise InputError("x: expected finite numbers")
+        t = t if self.problem.horizon else np.zeros_like(t)
+        for key, given, count in (
+            ("t", t, len(self.values)),
+            ("regime", regime, self.problem.regimes),
+        ):
+            if not np.isin(given, range(count)).all():
+                raise InputError(f"{key}: expected whole numbers from 0 to {count - 1}")
+        return x, t.astype(int), regime.astype(int)
+
+
+def expected_value(moments: Floats, law: Any, values: Floats) -> Floats:
+    """E[y^2 values(next pair)] from a law's moments; the values may be infinite."""
+    infinite = np.isinf(values)
+    flat = moments.reshape(len(moments), -1)
+    total = flat @ (law.successors @ np.where(infinite, 0.0, values)).ravel()
+    if infinite.any():
+        total[flat @ (law.successors @ infinite).ravel() > 0] = np.inf
+    return total
+
+
+def excess_over(cost: Floats, least: Floats) -> Floats:
+    """cost - least, without rounding's negatives; infinite wherever the cost is."""
+    return np.maximum(cost - np.where(np.isinf(least), 0.0, least), 0.0)
+
+
+def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
+    """Solve the extended Riccati equations; `backend="cvxpy"` uses the second solver.
+
+    Raises NoFiniteSolution if every policy's cost is infinite, and NotConverged rather than
+    return a number that it cannot certify.
+    """
+    check_choice("backend", backend, ("daqp", "cvxpy"))
+    if backend == "daqp":
+        return solve_with(load_problem(problem), minimise)
+    from iclq_baselines.riccati.cvxpy_backend import CvxpyMinimiser
+
+    return solve_with(load_problem(problem), CvxpyMinimiser())
+
+
+def solve_with(problem: Problem, minimiser: Minimiser) -> Solution:
+    if problem.horizon is None:
+        values, gains, residual = solve_infinite(problem, minimiser)
+        return Solution(problem, frozen(values[None]), frozen(gains[None] + 0.0), residual)
+    values = np.full((problem.horizon + 1, problem.regimes, 2), problem.terminal)
+    gains = np.empty((problem.horizon, problem.regimes, 2, problem.controls))
+    worst, polytope, warm = 0.0, None, first_gains(problem.stages[-1])
+    for t in reversed(range(problem.horizon)):
+        stage = problem.stage(t)
+        if stage.polytope is not polytope:
+            polytope, warm = stage.polytope, stage.polytope.project(warm)
+        values[t], warm, residual = sweep(stage, problem.discount * values[t + 1], warm, minimiser)
+        gains[t], worst = warm, max(worst, residual)
+    solution = Solution(problem, frozen(values), frozen(gains + 0.0), worst)
+    if solution.cost == np.inf:
+        raise InputError(
+            f"horizon: the optimal cost over {problem.horizon} steps is past {OVERFLOW:g}, "
+            "too large to compute; shorten the horizon"
+        )
+    return solution
