@@ -52,7 +52,7 @@ def _greedy(problem: Problem) -> Floats:
 
 def _regime_blind(problem: Problem) -> Floats:
     """The solution for one law that pools the regimes by how often each occurs."""
-    if problem.regimes == 1:
+    if not is_defined("regime-blind", problem):
         raise InputError("regime-blind: the problem has no regimes")
     chances = [problem.start_regimes]
     for t in range((problem.horizon or 1000) - 1):
@@ -75,7 +75,8 @@ _TABLES: dict[str, Callable[[Problem], Floats]] = {
     "regime-blind": _regime_blind,
     "nearest-zero": _nearest_zero,
 }
-POLICY_NAMES = (*_TABLES, "random", "optimal")
+TABLE_NAMES = tuple(_TABLES)
+POLICY_NAMES = (*TABLE_NAMES, "random", "optimal")
 
 
 def heuristic(name: str, env: Any, seed: int = 0) -> Any:
@@ -90,6 +91,11 @@ def heuristic(name: str, env: Any, seed: int = 0) -> Any:
         ).astype(np.float32)
     gains = optimum(problem).gains if name == "optimal" else _feasible_gains(name, problem)
     return GainPolicy.for_view(gains, view)
+
+
+def is_defined(name: str, problem: Problem) -> bool:
+    """Whether a heuristic makes sense for the problem."""
+    return name != "regime-blind" or problem.regimes > 1
 
 
 def heuristic_gaps(problem: Problem) -> dict[str, float]:

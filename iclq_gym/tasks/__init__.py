@@ -1,8 +1,9 @@
 """The registered tasks: frozen problem files, listed in index.toml."""
 
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 
@@ -19,6 +20,8 @@ class Task:
     level: int = 1
     quick: bool = False
     infinite: bool = False
+    seed: int | None = None  # with the dials, what generate_problem was given
+    dials: dict[str, Any] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
