@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the key or file, and the cause."""
 
 
+class NanAction(InputError):
+    """An action contains NaN, as it does when a learner has diverged."""
+
+
 class NotConverged(ArithmeticError):
     """A computation could not certify its result, so none is returned."""
 

@@ -9,6 +9,9 @@ from numba import njit
 
 from iclq_gym.arrays import Floats
 
+# The helpers allocate nothing, so they need no reference counts, which would triple their time.
+_helper = njit(cache=True, _nrt=False, error_model="numpy")
+
 
 @njit(cache=True)
 def project_rows(
@@ -24,9 +27,10 @@ def project_rows(
             high[j] = size * upper[j]
     if len(offsets):
         _project_on_faces(points, low, high, normals, size * offsets)
-    for i in range(len(points)):
-        for j in range(n):
-            points[i, j] = min(max(points[i, j], low[j]), high[j])
+    for j in range(n):
+        least, most = low[j], high[j]
+        for i in range(len(points)):
+            points[i, j] = min(max(points[i, j], least), most)
 
 
 @njit(cache=True)
@@ -34,7 +38,7 @@ def _project_on_faces(
     points: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats
 ) -> None:
     n = points.shape[1]
-    work = np.empty((3 * n + 4, n))
+    work = np.empty((3 * n + 5, n))
     for i in range(len(points)):
         point = points[i]
         # From far away, rounding is large beside the result; another pass removes it.
@@ -45,7 +49,7 @@ def _project_on_faces(
                 break
 
 
-@njit(cache=True)
+@_helper
 def _largest(point: Floats) -> float:
     largest = 0.0
     for value in point:
@@ -53,7 +57,7 @@ def _largest(point: Floats) -> float:
     return largest
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@_helper
 def _dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for j in range(len(left)):
@@ -61,7 +65,7 @@ def _dot(left: Floats, right: Floats) -> float:
     return total
 
 
-@njit(cache=True)
+@_helper
 def _most_violated(
     point: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats, normal: Floats
 ) -> float:
@@ -82,7 +86,7 @@ def _most_violated(
     return worst
 
 
-@njit(cache=True)
+@_helper
 def _orthogonalise(vector: Floats, basis: Floats, count: int, rest: Floats, along: Floats) -> float:
     """Split `vector` into `along` the first basis rows and `rest`; return |rest|^2."""
     for j in range(len(vector)):
@@ -96,7 +100,7 @@ def _orthogonalise(vector: Floats, basis: Floats, count: int, rest: Floats, alon
     return _dot(rest, rest)
 
 
-@njit(cache=True)
+@_helper
 def _extend(
     basis: Floats, triangle: Floats, count: int, rest: Floats, along: Floats, room: float
 ) -> None:
@@ -106,13 +110,13 @@ def _extend(
     triangle[count, count] = length
 
 
-@njit(cache=True)
+@_helper
 def _project(
     point: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats, work: Floats
 ) -> None:
     n = len(point)
     active, basis, triangle = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
-    normal, rest, along, multipliers = work[-4], work[-3], work[-2], work[-1]
+    rates, normal, rest, along, multipliers = work[-5], work[-4], work[-3], work[-2], work[-1]
     count, size = 0, _largest(point)
     for _ in range(100 * (n + len(offsets))):
         violation = _most_violated(point, low, high, normals, offsets, normal)
@@ -126,7 +130,8 @@ def _project(
                 return  # implied by the active constraints, and met but for rounding
             full = violation / room if room > 1e-26 else np.inf
             step, leaving = full, -1
-            rates = along.copy()
+            for k in range(count):
+                rates[k] = along[k]
             for k in range(count - 1, -1, -1):
                 for later in range(k + 1, count):
                     rates[k] -= triangle[later, k] * rates[later]

@@ -2,7 +2,9 @@
 
 from iclq_baselines.gap.measure import measure_gap
 from iclq_baselines.gap.result import Gap
+from iclq_baselines.generator import generate_problem
 from iclq_baselines.heuristics import heuristic
+from iclq_baselines.portfolio.plan import Plan, mean_variance
 from iclq_baselines.riccati.infinite import NoFiniteSolution
 from iclq_baselines.solution import Solution, solve
 from iclq_baselines.stability import (
@@ -15,9 +17,12 @@ from iclq_baselines.stability import (
 __all__ = [
     "Gap",
     "NoFiniteSolution",
+    "Plan",
     "Solution",
+    "generate_problem",
     "growth_rate",
     "heuristic",
+    "mean_variance",
     "measure_gap",
     "solve",
     "sufficient_bound",

@@ -20,9 +20,23 @@ from iclq_gym.problem import load_problem
 Transform = Callable[[NDArray[Any]], NDArray[Any]]
 
 _TRANSPARENT = frozenset(
-    "Autoreset DataCollector DictInfoToList HumanRendering Monitor NormalizeReward OrderEnforcing "
-    "PassiveEnvChecker RecordEpisodeStatistics RecordVideo RenderCollection TimeLimit VecCheckNan "
-    "VecMonitor VecVideoRecorder".split()
+    [
+        "Autoreset",
+        "DataCollector",
+        "DictInfoToList",
+        "HumanRendering",
+        "Monitor",
+        "NormalizeReward",
+        "OrderEnforcing",
+        "PassiveEnvChecker",
+        "RecordEpisodeStatistics",
+        "RecordVideo",
+        "RenderCollection",
+        "TimeLimit",
+        "VecCheckNan",
+        "VecMonitor",
+        "VecVideoRecorder",
+    ]
 )
 _REWARD_WRAPPERS = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
 
@@ -69,6 +83,8 @@ def view_of(env: Any) -> EnvView:
 def _through(wrapper: Any, view: EnvView) -> EnvView:
     kind = type(wrapper)
     name = kind.__name__
+    if name == "IclqVecEnv":
+        return view
     is_library = kind.__module__.startswith(("gymnasium", "stable_baselines3", "minari"))
     if is_library and name in _TRANSPARENT:
         return view

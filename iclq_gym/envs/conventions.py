@@ -10,7 +10,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from iclq_gym.arrays import Floats, Ints
-from iclq_gym.errors import InputError, check_choice
+from iclq_gym.errors import InputError, NanAction, check_choice
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.polytope import Polytope
 from iclq_gym.problem import Problem
@@ -101,7 +101,7 @@ class Conventions:
         controls, distance = np.empty(actions.shape), np.empty(len(x))
         apply = _apply_gains if self.action == "gain" else _apply_controls
         if not apply(actions, x, maps, controls, distance):
-            raise InputError("action: contains NaN")
+            raise NanAction("action: contains NaN")
         return controls, distance
 
     @cached_property

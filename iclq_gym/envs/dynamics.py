@@ -51,7 +51,7 @@ def _running_total(probability: Floats) -> Floats:
     return running / running[..., -1:]
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@njit(cache=True, error_model="numpy")
 def advance(
     tables: Any,
     t: Ints,
@@ -63,51 +63,89 @@ def advance(
     cost: Floats,
     flags: Bools,
 ) -> None:
-    """Step every (t, regime, x) in place. The rows of `flags` are: at the horizon, blown up."""
+    """Step every (t, regime, x) in place. The rows of `flags` are: at the horizon, blown up.
+
+    Short loops over the batch run several times faster than one long one, and unsigned indices
+    spare Numba its check for negative ones.
+    """
     index, costs, starts, running, centres, spreads, branch, successors, horizon, terminal = tables
-    n, regimes = u.shape[1], successors.shape[1]
-    for i in range(len(x)):
-        stage = min(t[i], len(index) - 1)
-        law, own = index[stage, regime[i]], index[stage, regimes]
-        state = x[i]
+    count, n, regimes = len(x), u.shape[1], successors.shape[1]
+    laws, own = np.zeros(count, np.uint32), np.zeros(count, np.uint32)
+    if index.size > 2:
+        for i in range(count):
+            stage = min(t[i], len(index) - 1)
+            laws[i], own[i] = index[stage, regime[i]], index[stage, regimes]
+    point = np.empty((n + 1, count))
+    for i in range(count):
+        point[0, i] = x[i]
+    for j in range(n):
+        for i in range(count):
+            point[j + 1, i] = u[i, j]
 
-        total = costs[own, 0, 0] * state * state
-        for j in range(n):
-            row = 2 * costs[own, j + 1, 0] * state
-            for other in range(n):
-                row += costs[own, j + 1, other + 1] * u[i, other]
-            total += row * u[i, j]
+    _charge(costs, own, point, cost)
+    drawn = _draw(starts, running, laws, uniform)
+    x[:] = 0.0
+    for j in range(n + 1):
+        for i in range(count):
+            x[i] += centres[drawn[i], j] * point[j, i]
+    for i in range(len(normal)):
+        deviation = 0.0
+        for term in range(starts[laws[i], 1], starts[laws[i] + 1, 1]):
+            loading = 0.0
+            for j in range(n + 1):
+                loading += spreads[term, j] * point[j, i]
+            deviation = np.hypot(deviation, loading)
+        x[i] += deviation * normal[i]
 
-        k, left = starts[law, 0], starts[law + 1, 0] - starts[law, 0]
+    if regimes > 1:  # where a draw fell inside its scenario's share is uniform again
+        for i in range(count):
+            k = drawn[i]
+            below = running[k - 1] if k > starts[laws[i], 0] else 0.0
+            level = min((uniform[i] - below) / (running[k] - below), 1 - 1e-15)
+            regime[i] = 0
+            for candidate in range(regimes - 1):
+                regime[i] += successors[branch[k], candidate] <= level
+
+    for i in range(count):
+        t[i] += 1
+        flags[0, i], flags[1, i] = t[i] == horizon, abs(x[i]) > BLOW_UP
+    for i in range(count):
+        x[i] = min(max(x[i], -1e50), 1e50)
+        cost[i] = min(max(cost[i], 0.0) + flags[0, i] * terminal * x[i] * x[i], _LARGEST_COST)
+
+
+@njit(cache=True)
+def _charge(costs: Floats, own: Any, point: Floats, cost: Floats) -> None:
+    cost[:] = 0.0
+    for j in range(len(point)):
+        for k in range(j + 1):
+            twice = 2.0 if k < j else 1.0
+            if len(costs) == 1:
+                weight = twice * costs[0, j, k]
+                for i in range(len(cost)):
+                    cost[i] += weight * point[j, i] * point[k, i]
+            else:
+                for i in range(len(cost)):
+                    cost[i] += twice * costs[own[i], j, k] * point[j, i] * point[k, i]
+
+
+@njit(cache=True)
+def _draw(starts: Ints, running: Floats, laws: Any, uniform: Floats) -> Any:
+    """Each row's scenario: the first of its law whose running total is above its draw."""
+    drawn = np.zeros(len(laws), np.uint32)
+    if len(starts) == 2 and len(running) <= 32:
+        for total in running[:-1]:
+            for i in range(len(drawn)):
+                drawn[i] += total <= uniform[i]
+        return drawn
+    for i in range(len(drawn)):
+        k, left = starts[laws[i], 0], starts[laws[i] + 1, 0] - starts[laws[i], 0]
         while left > 1:  # a binary search without branches to mispredict
             half = left >> 1
             k += half * (running[k + half - 1] <= uniform[i])
             left -= half
-        y = centres[k, 0] * state
-        for j in range(n):
-            y += centres[k, j + 1] * u[i, j]
-        if len(normal):
-            deviation = 0.0
-            for term in range(starts[law, 1], starts[law + 1, 1]):
-                loading = spreads[term, 0] * state
-                for j in range(n):
-                    loading += spreads[term, j + 1] * u[i, j]
-                deviation = np.hypot(deviation, loading)
-            y += deviation * normal[i]
-
-        if regimes > 1:  # where the draw fell inside its scenario's share is uniform again
-            below = running[k - 1] if k > starts[law, 0] else 0.0
-            level = min((uniform[i] - below) / (running[k] - below), 1 - 1e-15)
-            following = 0
-            for candidate in range(regimes - 1):
-                following += successors[branch[k], candidate] <= level
-            regime[i] = following
-
-        t[i] += 1
-        flags[0, i], flags[1, i] = t[i] == horizon, abs(y) > BLOW_UP
-        total = max(total, 0.0) + flags[0, i] * terminal * min(y * y, 1e200)
-        cost[i] = min(total, _LARGEST_COST)
-        x[i] = min(max(y, -1e50), 1e50)
+        drawn[i] = k
+    return drawn
 
 
 @njit(cache=True)

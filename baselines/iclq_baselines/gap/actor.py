@@ -7,7 +7,7 @@ import numpy as np
 
 from iclq_baselines.env_view import EnvView
 from iclq_gym.arrays import SIGNS, Floats, Ints
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, NanAction
 from iclq_gym.limits import BLOW_UP
 
 _PROBE_ROWS = 1024
@@ -46,11 +46,11 @@ class Actor:
         shrink = BLOW_UP / np.maximum(np.abs(x), BLOW_UP)
         return self.conventions.to_controls(t, x * shrink, actions)[0] / (size * shrink)[:, None]
 
-    def gains_at(self, size: float, draws: int = 1, t: int = 0) -> Floats:
+    def gains_at(self, size: float, draws: int) -> Floats:
         """The gains [regime, side, draw, n] at one |x|, with no memory."""
         regime, side, _ = np.indices((self.problem.regimes, 2, draws)).reshape(3, -1)
         self.forget()
-        gains = self.controls(t, regime, SIGNS[side] * size, np.full(len(side), size))
+        gains = self.controls(0, regime, SIGNS[side] * size, np.full(len(side), size))
         return gains.reshape(self.problem.regimes, 2, draws, -1)
 
     def table(self) -> Floats | None:
@@ -91,7 +91,7 @@ class Actor:
                 f"{(len(x), self.problem.controls)}, not {actions.shape}"
             )
         if np.isnan(actions).any():
-            raise InputError("policy: it returned an action that contains NaN")
+            raise NanAction("policy: it returned an action that contains NaN")
         return np.array(actions, dtype=np.float64, order="C")
 
     def _ask(self, observations: Any) -> Any:

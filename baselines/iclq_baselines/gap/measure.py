@@ -52,14 +52,11 @@ def measure_gap(
         raise InputError(f"paths: expected at least {4 * ISLANDS}, got {paths}")
     if seed is not None and seed < 0:
         raise InputError(f"seed: expected 0 or more, got {seed}")
-    view = view_of(env)
-    if isinstance(policy, np.ndarray | list):
-        policy = GainPolicy.for_view(policy, view)
-    view = view_for(policy, view)
+    policy, view = _prepared(policy, env)
     solution = optimum(view.conventions.problem)
     _warn_if_out_of_reach(view.conventions)
 
-    if isinstance(policy, GainPolicy) and policy.conventions == view.conventions:
+    if _is_table(policy, view):
         if method in ("auto", "exact"):
             return Gap.of(exact_excess(solution, policy.applied_gains()), solution.cost, "exact")
         if view.conventions.action == "control":  # so that it is shown |x| whatever the env shows
@@ -78,15 +75,31 @@ def measure_gap(
     return Gap.of(excess, solution.cost, method)
 
 
-def gains_of(policy: Any, env: Any, size: float = 1.0) -> Floats:
-    """The mean gains [t, regime, side, n] that a policy applies where |x| = size."""
-    view = view_for(policy, view_of(env))
-    if isinstance(policy, GainPolicy) and policy.conventions == view.conventions:
-        return policy.applied_gains()
-    actor = Actor(policy, view, deterministic=True)
-    if (table := actor.table()) is not None:
-        return table
-    return np.array([actor.gains_at(size, 32, t).mean(axis=2) for t in range(actor.problem.steps)])
+def table_of(policy: Any, env: Any) -> Floats | None:
+    """The gains [t, regime, side, n] that a policy applies, if that table is all there is to it."""
+    policy, view = _prepared(policy, env)
+    if _is_table(policy, view):
+        return np.array(policy.applied_gains())
+    return Actor(policy, view, deterministic=True).table()
+
+
+def first_gains_of(policy: Any, env: Any) -> Floats:
+    """The mean gains [regime, side, n] that any policy applies at t = 0 and |x| = 1."""
+    policy, view = _prepared(policy, env)
+    if _is_table(policy, view):
+        return np.array(policy.applied_gains()[0])
+    return Actor(policy, view, deterministic=True).gains_at(1.0, draws=64).mean(axis=2)
+
+
+def _prepared(policy: Any, env: Any) -> tuple[Any, EnvView]:
+    view = view_of(env)
+    if isinstance(policy, np.ndarray | list):
+        policy = GainPolicy.for_view(policy, view)
+    return policy, view_for(policy, view)
+
+
+def _is_table(policy: Any, view: EnvView) -> bool:
+    return isinstance(policy, GainPolicy) and policy.conventions == view.conventions
 
 
 def _sampled(

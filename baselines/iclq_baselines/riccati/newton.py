@@ -52,7 +52,7 @@ def newton(
             return Minimum(0.0, gain, 0.0, size)
         qp, scale, norms = _scaled_qp(value, gradient, hessian, ridge, gain, faces)
         step, _, status, info = daqp.solve(*qp, primal_tol=1e-13, zero_tol=1e-14, eps_prox=0)
-        trial, predicted = _take_step(gain, step, scale, gradient, faces)
+        trial, predicted = _take_step(gain, step, info["lam"], scale, gradient, faces)
         if status < 1 or not predicted > -1e-12 * size:
             ridge = max(100 * ridge, _FIRST_RIDGE)
             if ridge > 1e8:
@@ -195,7 +195,7 @@ def _scaled_qp(
 
 @njit(cache=True)
 def _take_step(
-    gain: Floats, step: Floats, scale: Floats, gradient: Floats, faces: Any
+    gain: Floats, step: Floats, multipliers: Floats, scale: Floats, gradient: Floats, faces: Any
 ) -> tuple[Floats, float]:
     """The new gain, exactly on any bound that it meets, and the decrease that the model predicts."""
     lower, upper = faces[0], faces[1]
@@ -203,9 +203,9 @@ def _take_step(
     for j in range(len(gain)):
         trial[j] = gain[j] + step[j] * scale[j]
         rounding = 4e-15 * abs(step[j] * scale[j])
-        if trial[j] <= lower[j] + rounding:
+        if multipliers[j] < 0 or trial[j] <= lower[j] + rounding:
             trial[j] = lower[j]
-        elif trial[j] >= upper[j] - rounding:
+        elif multipliers[j] > 0 or trial[j] >= upper[j] - rounding:
             trial[j] = upper[j]
         elif abs(trial[j]) <= rounding:
             trial[j] = 0.0

@@ -1,0 +1,1 @@
+"""Dynamic mean-variance portfolios (the paper's Section V), and their fit to a history."""

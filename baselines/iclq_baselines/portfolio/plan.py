@@ -1,0 +1,194 @@
+"""Minimise Var[x_T] + E[sum of u'Ru] for a given mean of the final wealth x_T.
+
+With wealth x' = r x + P u, the distance w = x - (target - multiplier) / (growth still to come)
+obeys the same equation, and the task becomes min E[w_T^2 + sum of u'Ru]. One solve of that
+serves every target, since the multiplier only scales the starting w.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from iclq_baselines.closed_loop import second_moments
+from iclq_baselines.solution import Solution, solve
+from iclq_gym.arrays import Floats, frozen
+from iclq_gym.errors import InputError
+from iclq_gym.noise.law import Law, pick
+from iclq_gym.polytope import Polytope
+from iclq_gym.problem import Problem, ProblemSource, load_problem
+
+
+class NoExcessReturn(InputError):
+    """No allowed holding beats the riskless asset on average."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The optimal policy for one target. Holdings are amounts of money in each risky asset."""
+
+    solution: Solution
+    wealth: float
+    target: float
+    growth: Floats  # [T + 1], of the riskless asset from each step to the end
+    unit_penalty: float  # E[sum of u'Ru] from w = -1
+    unit_square: float  # E[w_T^2] from w = -1
+
+    @cached_property
+    def _share(self) -> float:
+        """The part of the starting distance that is left at the end, on average."""
+        unit_cost = self.solution.problem.start_regimes @ self.solution.values[0, :, 1]
+        return float(unit_cost / self.growth[0] ** 2)
+
+    @property
+    def multiplier(self) -> float:
+        return float(
+            -self._share * (self.target - self.growth[0] * self.wealth) / (1 - self._share)
+        )
+
+    @property
+    def thresholds(self) -> Floats:
+        """[T + 1]: at this wealth the plan holds only the riskless asset."""
+        return (self.target - self.multiplier) / self.growth
+
+    @property
+    def mean(self) -> float:
+        return float(self.thresholds[-1] - self._share * self.growth[0] * self._distance)
+
+    @property
+    def variance(self) -> float:
+        spread = self.unit_square - (self._share * self.growth[0]) ** 2
+        return float(max(spread, 0.0) * self._distance**2)
+
+    @property
+    def penalty(self) -> float:
+        return self.unit_penalty * self._distance**2
+
+    @property
+    def _distance(self) -> float:
+        return float(self.thresholds[0] - self.wealth)
+
+    def holdings(self, wealth: Any, t: int = 0, regime: Any = 0) -> Floats:
+        """The money [..., n] to hold in each risky asset; the rest is lent or borrowed."""
+        steps, regimes = self.solution.gains.shape[:2]
+        if t not in range(steps) or not np.isin(regime, range(regimes)).all():
+            raise InputError(f"expected t below {steps} and a regime below {regimes}")
+        distance = np.asarray(wealth, dtype=np.float64) - self.thresholds[t]
+        gains = self.solution.gains[t, regime, (distance < 0).astype(int)]
+        return gains * np.abs(distance)[..., None]
+
+    def with_target(self, target: float) -> "Plan":
+        """The plan for another target, without solving again."""
+        _check_target(self.wealth, target, self.growth[0])
+        return replace(self, target=float(target))
+
+    def frontier(self, targets: Any) -> Floats:
+        """The variance of final wealth for each target."""
+        targets, riskless = np.asarray(targets, dtype=np.float64), self.growth[0] * self.wealth
+        if not (targets >= riskless * (1 - 1e-12)).all():
+            raise InputError(f"targets: the frontier starts at the riskless {riskless:.6g}")
+        return self.variance * ((targets - riskless) / (self.target - riskless)) ** 2
+
+    def sample_final_wealth(self, paths: int, seed: int = 0) -> Floats:
+        """Simulated final wealth, to draw its distribution. No figure of the plan rests on it."""
+        problem, rng = self.solution.problem, np.random.default_rng(seed)
+        wealth = np.full(paths, self.wealth)
+        regime = rng.choice(problem.regimes, paths, p=problem.start_regimes)
+        for t in range(problem.steps):
+            holdings, now = self.holdings(wealth, t, regime), regime.copy()
+            for present in np.unique(now):
+                rows, law = now == present, problem.stage(t).laws[present]
+                wealth[rows], branch = law.draw(wealth[rows], holdings[rows], rng)
+                regime[rows] = pick(law.successors[branch], rng)
+        return wealth
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Plain warnings about the market that the plan rests on."""
+        for t, stage in enumerate(self.solution.problem.stages):
+            for regime, law in enumerate(stage.laws):
+                if (holding := find_arbitrage(stage.polytope, law)) is not None:
+                    shown = ", ".join(f"{amount:.3g}" for amount in holding[:8])
+                    return (
+                        f"The scenarios contain an arbitrage: at step {t} in regime {regime} the "
+                        f"holding ({shown}{', ...' * (len(holding) > 8)}) never loses and "
+                        "sometimes gains. The plan leans on it, so its variance understates real "
+                        "risk. Use more periods, fewer assets or regimes, or a larger penalty.",
+                    )
+        return ()
+
+
+def mean_variance(problem: ProblemSource, wealth: float, target: float) -> Plan:
+    """The plan whose final wealth has the mean `target`, at the least variance plus penalty.
+
+    In the problem, A is the riskless growth factor, B the excess returns and R the penalty;
+    q and S are 0 and terminal is 1. Its start.x is not used.
+    """
+    problem = load_problem(problem)
+    growth = _riskless_growth(problem)
+    _check_target(wealth, target, growth[0])
+    solution = solve(problem)
+    below = np.outer(problem.start_regimes, [0.0, 1.0])
+    steps = list(second_moments(problem, solution.gains, below))
+    penalty = sum(mass @ loop.c for mass, loop in steps)
+    square = (steps[-1][0] @ steps[-1][1].L).sum()
+    plan = Plan(solution, float(wealth), float(target), growth, float(penalty), float(square))
+    if plan._share > 1 - 1e-12:
+        raise NoExcessReturn(
+            "no allowed holding has a positive expected excess return, so no plan reaches a "
+            "target above the riskless growth; the best plan holds only the riskless asset"
+        )
+    return plan
+
+
+def find_arbitrage(polytope: Polytope, law: Law) -> Floats | None:
+    """An allowed holding that never loses and sometimes gains, with its largest entry 1."""
+    from scipy.optimize import linprog
+
+    _, centres, spread, _ = law.mixture()
+    size = np.abs(centres[:, 1:]).max() or 1.0
+    returns = centres[:, 1:] / size
+    result = linprog(
+        -returns.mean(axis=0),
+        A_ub=np.vstack([-returns, polytope.normals]),
+        b_ub=np.zeros(len(returns) + len(polytope.normals)),
+        A_eq=spread[1:].T / size,
+        b_eq=np.zeros(spread.shape[1]),
+        bounds=np.column_stack([polytope.lower, polytope.upper]).clip(-1, 1),
+    )
+    return (
+        result.x / np.abs(result.x).max() + 0.0 if result.success and result.fun < -1e-7 else None
+    )
+
+
+def _check_target(wealth: float, target: float, growth: float) -> None:
+    if not (math.isfinite(wealth) and math.isfinite(target)):
+        raise InputError("wealth and target: expected finite numbers")
+    if target <= growth * wealth + 1e-12 * abs(wealth):
+        raise InputError(
+            f"target: {target:.6g} is at or below {growth * wealth:.6g}, which the riskless asset "
+            "gives with no risk at all; hold only that, or choose a higher target"
+        )
+
+
+def _riskless_growth(problem: Problem) -> Floats:
+    if problem.horizon is None or problem.discount != 1 or problem.terminal != 1:
+        raise InputError("mean_variance needs a finite horizon, discount = 1 and cost.terminal = 1")
+    rates = []
+    for stage in problem.stages:
+        if not stage.polytope.is_cone:
+            raise InputError(
+                "constraint: mean_variance needs a cone (d = 0). It measures wealth from a moving "
+                "threshold, and a bound that scales with |x| would then scale with that distance, "
+                "not with wealth"
+            )
+        if stage.cost.q or stage.cost.S.any():
+            raise InputError("cost: mean_variance needs q = 0 and S = 0; R is the penalty")
+        mixtures = [law.mixture() for law in stage.laws]
+        A = np.concatenate([mixture.centres[:, 0] for mixture in mixtures])
+        if np.ptp(A) > 1e-14 or A[0] <= 0 or any(each.spread[0].any() for each in mixtures):
+            raise InputError("noise: A is the riskless growth, so one positive number at each step")
+        rates.append(A[0])
+    return frozen(np.append(np.cumprod(np.resize(rates, problem.horizon)[::-1])[::-1], 1.0))

@@ -1,0 +1,1 @@
+"""Reads histories of prices or returns, as vendors and spreadsheets save them."""

@@ -1,0 +1,144 @@
+"""Finds the tables in a file, among its titles, notes and footers."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+from iclq_gym.errors import InputError, check_choice
+from iclq_gym.numerals import is_number
+from iclq_gym.returns.dates import parse_date
+from iclq_gym.returns.fields import field_of
+from iclq_gym.returns.options import ReadOptions, option
+from iclq_gym.tables import Row
+
+DATE_NAME = re.compile(
+    r"date|^(time(stamp)?|datum|fecha|data|day|month|year|period|yyyymm(dd)?|)$", re.I
+)
+
+
+@dataclass
+class Block:
+    """Rows that each have a date, with the rows of text above them."""
+
+    above: list[Row]
+    date_column: int = 0
+    rows: list[Row] = field(default_factory=list)
+
+    @property
+    def header(self) -> list[list[str]]:
+        """The rows of column names: one, or a row of fields and a row of tickers."""
+        width = Counter(_width(cells) for _, cells in self.rows[:200]).most_common(1)[0][0]
+        header: list[list[str]] = []
+        for _, cells in reversed(self.above[-4:]):
+            others = [cell for k, cell in enumerate(cells) if k != self.date_column]
+            if not any(others) and not header:
+                continue  # pandas puts the index's name on a row of its own
+            if (
+                (header and not _is_upper_level(cells, header[0]))
+                or len(cells) < min(width, 2)
+                or not any(others)
+            ):
+                break
+            header.insert(0, cells)
+            if len(header) == 2:
+                break
+        return header
+
+
+def _width(cells: list[str]) -> int:
+    return max(k for k, cell in enumerate(cells) if cell) + 1
+
+
+def _is_upper_level(cells: list[str], lower: list[str]) -> bool:
+    """Whether two rows name the columns together, as they do when one has fields like Close."""
+    has_fields = [sum(field_of(cell) is not None for cell in row[1:]) for row in (cells, lower)]
+    names = [cell for cell in lower[1:] if cell]
+    is_needed = any(has_fields) or len(set(names)) < len(names)
+    is_single = sum(map(bool, cells)) == 1 and not has_fields[0]
+    return is_needed and _width(cells) > 1 and len(cells) >= _width(lower) and not is_single
+
+
+def find_blocks(rows: list[Row], options: ReadOptions) -> tuple[list[Block], list[int]]:
+    """The tables, and the lines after the last one's start that were passed over as text."""
+    blocks, pending, passed = [], [], []
+    block: Block | None = None
+    for line, cells in rows:
+        if block is not None and _has_date(cells, block.date_column):
+            if pending and _starts_a_table(pending, block):
+                block = Block(pending, block.date_column)
+                blocks.append(block)
+            elif pending:
+                passed += _stray_lines(pending, block)
+        elif (column := _first_date_column(cells, pending, options)) is not None and (
+            block is None or (pending and _starts_a_table(pending, block))
+        ):
+            block = Block(pending, column)
+            blocks.append(block)
+        else:
+            pending.append((line, cells))
+            continue
+        block.rows.append((line, cells))
+        pending = []
+    if not blocks:
+        raise InputError(
+            "found no rows with a date and a number; dates like 2024-01-31, 31/01/2024, "
+            f"Jan 31 2024 or 202401 are understood. If need be, set {option('separator')}"
+        )
+    passed += _stray_lines(pending, blocks[-1], is_footer=True)
+    # A lone dated line above a real table, such as "Exported, 2024-01-31", is part of its title.
+    tables = [block for block in blocks if len(block.rows) > 1] or blocks
+    return tables, passed
+
+
+def _has_date(cells: list[str], column: int) -> bool:
+    return column < len(cells) and parse_date(cells[column]) is not None
+
+
+def _first_date_column(cells: list[str], above: list[Row], options: ReadOptions) -> int | None:
+    """Where this row has its date, if it is the first row of a table."""
+    names = above[-1][1] if above else []
+    if options.date_column is not None:
+        named = [
+            k
+            for _, row in above[-3:]
+            for k, name in enumerate(row)
+            if name.casefold() == options.date_column.casefold()
+        ]
+        return named[0] if named and _has_date(cells, named[0]) else None
+    found = []
+    for column, cell in enumerate(cells):
+        if stamp := parse_date(cell):
+            is_named = column < len(names) and bool(DATE_NAME.search(names[column]))
+            if is_named or column == 0 or not stamp.is_plain_number:
+                found.append((stamp.is_plain_number, not is_named, column))
+    if not found or not (above or any(is_number(cell) for cell in cells[1:])):
+        return None
+    return min(found)[2] if len(cells) > 1 else None
+
+
+def _starts_a_table(pending: list[Row], block: Block) -> bool:
+    """Whether these lines end in a header. The same header again, alone, is a page break."""
+    cells = pending[-1][1]
+    if len(pending) == 1 and block.above and cells == block.above[-1][1]:
+        return False
+    words = [cell for cell in cells if cell and not is_number(cell)]
+    is_text = len(words) == sum(map(bool, cells)) and not cells[0].startswith("#")
+    return len(block.rows) == 1 or (is_text and _width(cells) > 1)
+
+
+def _stray_lines(pending: list[Row], block: Block, is_footer: bool = False) -> list[int]:
+    """Text may be passed over; a row of numbers whose date is unreadable may not."""
+    for line, cells in pending:
+        date = cells[block.date_column] if block.date_column < len(cells) else ""
+        is_total = is_footer and not re.search(r"\d", date)
+        looks_like_data = any(map(is_number, cells[1:])) and len(date) < 30
+        if looks_like_data and not is_total and not cells[0].startswith("#"):
+            raise InputError(f"line {line}: {date!r} is not a date")
+    return [line for line, _ in pending]
+
+
+def choose_block(blocks: list[Block], table: int | None) -> Block:
+    check_choice(
+        "table", str(1 if table is None else table), [str(k + 1) for k in range(len(blocks))]
+    )
+    return blocks[(table or 1) - 1]

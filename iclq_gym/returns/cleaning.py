@@ -1,0 +1,116 @@
+"""From dated values to returns. Nothing is filled in, and whatever is dropped is noted."""
+
+import numpy as np
+import pandas as pd
+
+from iclq_gym.errors import InputError
+from iclq_gym.returns.options import option
+
+_STALE_RUN = 5
+_PERIODS = {"week": ("W", 7), "month": ("M", 30), "quarter": ("Q", 91), "year": ("Y", 365)}
+
+
+def day(date: pd.Timestamp) -> str:
+    return str(date).removesuffix(" 00:00:00")
+
+
+def counted(flags: pd.DataFrame) -> str:
+    """How many flags each asset has, and the first one's date."""
+    counts = flags.sum()[flags.any()].sort_values(ascending=False, kind="stable")
+    shown = ", ".join(f"{name} {count}" for name, count in counts.head(6).items())
+    return f"{shown}{', ...' * (len(counts) > 6)}; first on {day(flags.any(axis=1).idxmax())}"
+
+
+def without_repeats(
+    cells: pd.DataFrame, keys: list[str], rule: str, notes: list[str]
+) -> pd.DataFrame:
+    """`cells` has the columns `keys`, which must not repeat, and the values."""
+    repeated = cells.duplicated(keys)
+    if not repeated.any():
+        return cells
+    distinct = cells.drop_duplicates()
+    clashing = distinct.duplicated(keys)
+    if clashing.any() and rule == "error":
+        raise InputError(
+            f"the date {day(distinct[keys[0]][clashing].iloc[0])} is repeated with different "
+            f"values; set {option('duplicates', 'first or last')}"
+        )
+    first = day(cells[keys[0]][repeated].iloc[0])
+    notes.append(f"Warning: dropped {repeated.sum()} rows with a repeated date, first {first}.")
+    return cells.drop_duplicates(keys, keep="last" if rule == "last" else "first")
+
+
+def returns_from_prices(prices: pd.DataFrame, frequency: str, notes: list[str]) -> pd.DataFrame:
+    is_closed = prices.isna().all(axis=1)
+    if is_closed.any():
+        # A short break in daily prices is a holiday; anything else is a gap, and stays one.
+        length = is_closed.groupby((~is_closed).cumsum()).transform("sum")
+        is_holiday = is_closed & (length <= 5) & (frequency in ("daily", "intraday"))
+        if is_holiday.any():
+            notes.append(
+                f"Dropped {is_holiday.sum()} dates with no price at all, as days without trading."
+            )
+            prices = prices[~is_holiday]
+    if (impossible := prices <= 0).any(axis=None):
+        notes.append(
+            f"Warning: prices that are zero or negative count as missing ({counted(impossible)})."
+        )
+        prices = prices.mask(impossible)
+    if (stale := (prices.diff() == 0).rolling(_STALE_RUN - 1).sum() == _STALE_RUN - 1).any(
+        axis=None
+    ):
+        notes.append(
+            f"Warning: stale prices, the same on {_STALE_RUN} dates or more, are kept ({counted(stale)})."
+        )
+    return (prices / prices.shift() - 1).iloc[1:]
+
+
+def note_jumps(dates: pd.Index, notes: list[str]) -> None:
+    days = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+    if (long := days > max(1.7 * np.median(days), 12)).any():
+        first = long.argmax()
+        notes.append(
+            f"Warning: the dates jump {long.sum()} times, first from {day(dates[first])} to "
+            f"{day(dates[first + 1])}; a return from prices there covers the whole jump."
+        )
+
+
+def compound(returns: pd.DataFrame, period: str, notes: list[str]) -> pd.DataFrame:
+    """Returns over calendar periods. One missing return makes its whole period missing."""
+    code, days = _PERIODS[period]
+    spacing = (
+        np.median(np.diff(returns.index.to_numpy()) / np.timedelta64(1, "D"))
+        if len(returns) > 1
+        else 0
+    )
+    if spacing > 1.3 * days:
+        raise InputError(
+            f"period: the dates are about {spacing:.0f} days apart, more than a {period}"
+        )
+    labels = pd.DatetimeIndex(returns.index).to_period(code)
+    growth = (1 + returns).groupby(labels).prod().mask(returns.isna().groupby(labels).any())
+    ends = returns.index.to_series().groupby(labels)
+    sizes = ends.size()
+    is_partial = np.zeros(len(sizes), dtype=np.bool_)
+    is_partial[[0, -1]] = sizes.iloc[[0, -1]] < 0.9 * sizes.median()
+    notes.append(
+        f"Compounded into {period}s, leaving out {is_partial.sum()} incomplete at the ends."
+    )
+    return (growth - 1).set_axis(pd.DatetimeIndex(ends.max(), name="date"))[~is_partial]
+
+
+def without_gaps(returns: pd.DataFrame, rule: str, notes: list[str]) -> pd.DataFrame:
+    gaps = returns.isna()
+    if not gaps.any(axis=None):
+        return returns
+    where = f"returns are missing ({counted(gaps)})"
+    if rule == "keep":
+        notes.append(f"Warning: {where}; they are NaN.")
+        return returns
+    if rule == "error" or gaps.any(axis=1).all():
+        raise InputError(f"{where}; choose other assets with {option('assets')}")
+    notes.append(
+        f"Warning: dropped {gaps.any(axis=1).sum()} of {len(returns)} periods in which {where}. "
+        f"To keep them, leave those assets out with {option('assets')}."
+    )
+    return returns.dropna()

@@ -1,0 +1,53 @@
+"""What a column's name says of its content."""
+
+import re
+import unicodedata
+
+# In order of preference as an asset's value.
+VALUE_FIELDS = ("adjusted close", "close", "price", "return")
+_NAMES = {
+    "adjusted close": "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice "
+    "adjclosingprice totalreturnindex",
+    "close": "close closelast last closeprice closingprice lastprice pxlast settle schluss "
+    "schlusskurs zuletzt cloture dernier cierre ultimo fechamento chiusura zamkniecie slot",
+    "price": "price prices prc nav value kurs prix precio preco prezzo indexlevel",
+    "return": "return returns ret totalreturn rendite rendement",
+    "other price": "open high low bid ask vwap openprice highprice lowprice adjopen adjhigh adjlow "
+    "prevclose previousclose pxopen pxhigh pxlow eroffnung erster hoch tief ouverture haut bas "
+    "plushaut plusbas apertura maximo minimo abertura maxima minima massimo minimo",
+    "no asset": "dividend dividends dividendamount divcash exdividend stocksplits splits splitratio "
+    "splitfactor splitcoefficient capitalgains change chg var pctchange changepercent openint "
+    "openinterest marketcap trades shares sharestraded shrout currency",
+    "name": "symbol ticker asset name stock security instrument code isin permno id fund company",
+}
+_FIELDS = {name: field for field, names in _NAMES.items() for name in names.split()}
+_VOLUME = re.compile(
+    r"volum|wolumen|turnover|umsatz|^stuck|成交|出来高|거래량|объ[её]м|(^|[^a-z])(vol|qty)([^a-z]|$)"
+)
+
+
+def _folded(name: str) -> str:
+    letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return unicodedata.normalize("NFC", "".join(letters)).casefold()
+
+
+def is_volume(name: str) -> bool:
+    folded = _folded(name)
+    return bool(_VOLUME.search(folded)) and not re.search(r"(low|min|high|lo|hi)\W*vol\b", folded)
+
+
+def field_of(name: str) -> str | None:
+    if is_volume(name):
+        return "no asset"
+    return _FIELDS.get(re.sub(r"\(.*\)|^\d\. |[\W_]", "", _folded(name)))
+
+
+def split_name(name: str) -> tuple[str, str] | None:
+    """(asset, field's name) of a column such as AAPL.Close, Close_AAPL or AAPL Adj Close."""
+    marks = list(re.finditer(r"[\s._:/-]+", name[:80]))
+    splits = [(name[: m.start()], name[m.end() :]) for m in marks]
+    splits += [(after, before) for before, after in reversed(splits)]
+    return next(
+        ((a, f) for a, f in splits if a and field_of(f) not in (None, "name") and not is_volume(a)),
+        None,
+    )

@@ -1,0 +1,30 @@
+"""An option for each guess that the reader makes."""
+
+from typing import Literal
+
+from iclq_gym.validation import Integer, Table
+
+
+class ReadOptions(Table):
+    kind: Literal["prices", "returns", "log-returns"] | None = None
+    units: Literal["fraction", "percent"] | None = None
+    layout: Literal["wide", "long"] | None = None
+    assets: list[str] | None = None
+    column: str | None = None
+    date_column: str | None = None
+    asset_column: str | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    table: Integer | None = None
+    sheet: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    na_values: list[str] | None = None
+    missing: Literal["drop", "keep", "error"] = "drop"
+    duplicates: Literal["error", "first", "last"] = "error"
+    period: Literal["week", "month", "quarter", "year"] | None = None
+
+
+def option(name: str, value: str = "...") -> str:
+    """An option as both Python and the command spell it."""
+    return f"{name}={value} (--{name.replace('_', '-')})"

@@ -1,0 +1,193 @@
+"""read_returns: from a file to a table of simple returns."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from iclq_gym.errors import InputError, suggestion
+from iclq_gym.files import PathLike
+from iclq_gym.limits import check_limit
+from iclq_gym.numerals import detect_decimal
+from iclq_gym.returns import cleaning, meaning
+from iclq_gym.returns.blocks import Block, choose_block, find_blocks
+from iclq_gym.returns.cells import to_number
+from iclq_gym.returns.columns import Layout, check_columns_are_assets, column_of, find_layout
+from iclq_gym.returns.dates import resolve_dates
+from iclq_gym.returns.options import ReadOptions, option
+from iclq_gym.tables import Row, read_rows
+
+_FACTOR_WARNINGS = {
+    "mkt-rf": "an excess return",
+    "smb": "a long-short factor",
+    "hml": "a long-short factor",
+    "rf": "the riskless rate",
+}
+
+
+def read_returns(path: PathLike, **options: Any) -> pd.DataFrame:
+    """Simple returns as fractions, oldest first, with a column for each asset.
+
+    `attrs` says what was understood: "kind", "units", "frequency" and the sentences in "notes".
+    Notes on doubtful data are also raised as warnings. The options are ReadOptions' fields.
+    """
+    returns = read_quietly(Path(path), ReadOptions.read("", options))
+    for note in returns.attrs["notes"]:
+        if note.startswith("Warning: "):
+            warnings.warn(f"{Path(path).name}: {note.removeprefix('Warning: ')}", stacklevel=2)
+    return returns
+
+
+def read_quietly(path: Path, options: ReadOptions) -> pd.DataFrame:
+    rows, decimal = read_rows(path, options.separator, options.encoding, options.sheet)
+    try:
+        with np.errstate(all="ignore"):
+            return _interpret(rows, decimal, options, path.stem)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _interpret(
+    rows: list[Row], decimal: str | None, options: ReadOptions, name: str
+) -> pd.DataFrame:
+    blocks, passed = find_blocks(rows, options)
+    block, notes = choose_block(blocks, options.table), []
+    if len(blocks) > 1:
+        notes.append(
+            f"Read table {options.table or 1} of {len(blocks)}, from line {block.rows[0][0]}; "
+            f"for another, set {option('table')}."
+        )
+    if passed := [line for line in passed if line]:
+        notes.append(f"Passed over {len(passed)} lines of text, first line {passed[0]}.")
+    layout = find_layout(block, options, name)
+    notes += layout.notes
+    values, in_percent = _values(block, layout, decimal, options, notes)
+    if len(values) < 2 or values.empty:
+        raise InputError("at least two dates with numbers are needed")
+    frequency = meaning.frequency_of(values.index)
+    kind = options.kind or meaning.kind_of(values, layout.field, in_percent or bool(options.units))
+    cleaning.note_jumps(values.index, notes)
+    if kind == "prices":
+        if not (layout.has_fields or options.assets):
+            check_columns_are_assets(values.to_numpy(), list(values.columns))
+        units, returns = "price", cleaning.returns_from_prices(values, frequency, notes)
+    else:
+        text = (
+            "%" * in_percent
+            + " ".join(layout.names[k] for k in layout.value_columns.values())
+            * (layout.field == "return")
+            + _caption(block)
+        )
+        units = options.units or meaning.units_of(values, text, frequency)
+        returns = _simple_returns(values / (100 if units == "percent" else 1), kind, notes)
+    if np.isinf(returns.to_numpy()).any():
+        raise InputError("the values differ too much in size to give returns")
+    if options.period and len(returns):
+        returns, frequency = (
+            cleaning.compound(returns, options.period, notes),
+            f"{options.period}ly",
+        )
+    returns = cleaning.without_gaps(returns, options.missing, notes)
+    if returns.empty:
+        raise InputError("no whole period of returns is left")
+    what = (
+        kind
+        if kind == "prices"
+        else f"{'log' if kind == 'log-returns' else 'simple'} returns in {units}s".replace(
+            "percents", "percent"
+        )
+    )
+    summary = (
+        f"Read {what}: {returns.shape[1]} assets and {len(returns)} {frequency} returns, from "
+        f"{cleaning.day(returns.index[0])} to {cleaning.day(returns.index[-1])}."
+    )
+    returns.attrs = {
+        "kind": kind,
+        "units": units,
+        "frequency": frequency,
+        "notes": [summary, *notes],
+    }
+    return returns
+
+
+def _caption(block: Block) -> str:
+    """The text above the header. A percent sign in an asset's own name says nothing of units."""
+    header = block.header
+    return " ".join(cell for _, cells in block.above if cells not in header for cell in cells)
+
+
+def _values(
+    block: Block, layout: Layout, decimal: str | None, options: ReadOptions, notes: list[str]
+) -> tuple[pd.DataFrame, bool]:
+    """The numbers by date and asset, oldest first, and whether they carry percent signs."""
+    dates, order = resolve_dates(column_of(block, block.date_column), options.date_order)
+    if order:
+        notes.append(f"Dates are in the order {order}; for another, set {option('date_order')}.")
+    columns = layout.value_columns
+    if layout.asset_column is None:
+        columns = {name: columns[name] for name in _chosen(list(columns), options.assets)}
+    texts = {name: column_of(block, k) for name, k in columns.items()}
+    cells = (cell for column in texts.values() for cell in column)
+    decimal = options.decimal or detect_decimal(cells, decimal, f"set {option('decimal')}")
+    lines = [line for line, _ in block.rows]
+    frame = pd.DataFrame({"date": pd.DatetimeIndex(dates)})
+    numbers = [
+        [
+            to_number(cell, decimal, options, line, name)
+            for line, cell in zip(lines, column, strict=True)
+        ]
+        for name, column in texts.items()
+    ]
+    frame = pd.concat([frame, pd.DataFrame(np.transpose(numbers))], axis=1)
+    if layout.asset_column is None:
+        frame = cleaning.without_repeats(frame, ["date"], options.duplicates, notes)
+        values = frame.set_index("date").set_axis(list(texts), axis=1)
+    else:
+        frame["asset"] = column_of(block, layout.asset_column)
+        assets = _chosen([name for name in frame["asset"].unique() if name], options.assets)
+        check_limit("the table", len(assets) * frame["date"].nunique(), "stored numbers")
+        frame = frame[frame["asset"].isin(assets)]
+        frame = cleaning.without_repeats(frame, ["date", "asset"], options.duplicates, notes)
+        values = frame.pivot(index="date", columns="asset", values=0)[assets].rename_axis(
+            columns=None
+        )
+    if (is_empty := values.isna().all()).any():
+        notes.append(
+            f"Warning: left out for having no values: {', '.join(values.columns[is_empty])}."
+        )
+    signs = {any("%" in cell for cell in column) for column in texts.values() if any(column)}
+    if len(signs) > 1:
+        raise InputError(
+            f"some columns have percent signs and some do not; choose with {option('assets')}"
+        )
+    return values.loc[:, ~is_empty].sort_index(), True in signs
+
+
+def _chosen(names: list[str], wanted: list[str] | None) -> list[str]:
+    by_folded = {name.casefold(): name for name in names} | {name: name for name in names}
+    for name in wanted or ():
+        if name.strip().casefold() not in by_folded:
+            raise InputError(f"assets: there is no {name!r}. {suggestion(name, names)}")
+    picked = (
+        by_folded.get(name.strip()) or by_folded[name.strip().casefold()]
+        for name in wanted or names
+    )
+    return list(dict.fromkeys(picked))
+
+
+def _simple_returns(values: pd.DataFrame, kind: str, notes: list[str]) -> pd.DataFrame:
+    for name in values.columns:
+        if what := _FACTOR_WARNINGS.get(name.casefold()):
+            notes.append(
+                f"Warning: {name} is {what} by its name, but is read as an asset's own return."
+            )
+    if kind == "log-returns":
+        return np.expm1(values)
+    if (impossible := values < -1).any(axis=None):
+        raise InputError(
+            f"a return is below -100% ({cleaning.counted(impossible)}); set {option('units')}, "
+            f"{option('kind')} or {option('na_values')}"
+        )
+    return values
