@@ -1,0 +1,108 @@
+"""What the two learners without a network share: a table of gains, improved in rounds."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iclq_agents.learner import Learner, Tensors
+from iclq_agents.training import Training
+from iclq_gym.arrays import Floats, Ints
+from iclq_gym.errors import check_choice
+from iclq_gym.polytope import Polytope
+
+_SETTINGS = ("steps", "observation", "action", "num_envs", "rounds", "exploration")
+
+
+class Transitions(NamedTuple):
+    """Divided by |x|: z = (x, u) / |x|, y = x' / |x|, and the cost over x^2."""
+
+    t: Ints
+    regime: Ints
+    next_regime: Ints
+    is_last: Floats
+    y: Floats
+    cost: Floats
+    z: Floats
+
+    @classmethod
+    def from_rows(cls, rows: Floats) -> "Transitions":
+        t, regime, following = rows[:, :3].T.astype(np.int64)
+        return cls(t, regime, following, rows[:, 3], rows[:, 4], rows[:, 5], rows[:, 6:])
+
+
+class Explorer(Learner):
+    """It is told the polytope, and learns the rest from states and rewards."""
+
+    def __init__(self, training: Training, *own_settings: str) -> None:
+        self.training, self.settings = training, training.settings
+        for key in self.settings:
+            check_choice("setting", key, (*_SETTINGS, *own_settings))
+        check_choice("observation", self.settings["observation"], ["state"])
+        check_choice("action", self.settings["action"], ["control"])
+        self.env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
+        self.polytopes = [Polytope.from_rows(H, d) for H, d in training.polytopes()]
+        self.regimes = self.env.single_observation_space.shape[0] - 2
+        nearest = np.array([polytope.nearest_zero for polytope in self.polytopes])
+        shape = (training.horizon or 1, self.regimes, 2, nearest.shape[1])
+        self.gains = np.broadcast_to(nearest[:, None, None], shape).copy()
+
+    @property
+    def policy(self) -> Floats:
+        return self.gains
+
+    @abstractmethod
+    def goals(self) -> Floats:
+        """The step count at which each round ends."""
+
+    @abstractmethod
+    def noise(self, cells: tuple[Ints, Ints, Ints], rng: np.random.Generator) -> Floats:
+        """What is added to the gains of these (t, regime, side), in units of `reach`."""
+
+    @abstractmethod
+    def improve(self, rows: Floats) -> None:
+        """Update the gains from one round's transitions."""
+
+    def learn(self) -> None:
+        done = self.training.steps_done
+        rng = np.random.default_rng([self.training.seed, done])
+        states, _ = self.env.reset(seed=int(rng.integers(2**63)))
+        # Half the range of each gain: by the polytope, or else by the action space.
+        limit = self.env.single_action_space.high / (10 * (np.abs(states[:, 0]).max() or 1.0))
+        widths = np.max([np.diff(each.bounding_box, axis=0)[0] for each in self.polytopes], axis=0)
+        self.reach = np.minimum(widths / 2, limit)
+        for goal in self.goals():
+            batches = []
+            while done < goal:
+                states, batch = self._act(states, rng)
+                batches.append(batch)
+                done += len(states)
+            if batches:
+                self.improve(np.vstack(batches))
+                self.training.report(done, self.gains)
+
+    def state(self, resumable: bool) -> Tensors:
+        return {"gains": self.gains}
+
+    def restore(self, tensors: Tensors) -> None:
+        self.gains = tensors["gains"].copy()
+
+    def polytope_at(self, t: int) -> Polytope:
+        return self.polytopes[min(t, len(self.polytopes) - 1)]
+
+    def _act(self, states: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        x, regime = states[:, 0], states[:, 2:].argmax(axis=1)
+        t = np.rint((1 - states[:, 1]) * len(self.gains)).astype(np.int64)
+        cells = (t, regime, (x < 0).astype(np.int64))
+        gains = self.gains[cells] + self.reach * self.noise(cells, rng)
+        for step in np.unique(t):
+            gains[t == step] = self.polytope_at(step).project(gains[t == step])
+        after, rewards, terminated, truncated, _ = self.env.step(gains * np.abs(x)[:, None])
+        # Near the limits of size, the state or the reward is clipped or underflows.
+        usable = (np.abs(x) > 1e-100) & (np.abs(after[:, 0]) < 1e14) & (rewards > -1e37)
+        size = np.where(usable, np.abs(x), 1.0)
+        columns = [t, regime, after[:, 2:].argmax(axis=1), terminated, after[:, 0] / size]
+        batch = np.column_stack([*columns, -rewards / size**2, np.sign(x), gains])[usable]
+        if (ended := terminated | truncated).any():
+            after, _ = self.env.reset(options={"reset_mask": ended})
+        return after, batch

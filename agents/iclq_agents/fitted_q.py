@@ -1,0 +1,108 @@
+"""Scale-free fitted Q-iteration: model-free, with a quadratic Q for each step, regime and side."""
+
+import daqp
+import numpy as np
+
+from iclq_agents.explorer import Explorer, Transitions
+from iclq_agents.learner import Tensors
+from iclq_agents.training import Training
+from iclq_gym.arrays import Floats, Ints
+from iclq_gym.errors import InputError
+
+MOST_CONTROLS = 32  # a quadratic in n controls has about n^2 / 2 numbers to fit
+_SWEEPS_WITHOUT_END = 10
+_TRUST = 2.0  # a gain moves at most this many deviations of the exploration in one round
+
+
+class FittedQ(Explorer):
+    """Regresses cost + discount y^2 value(next) on the gain, and moves to the fit's minimum.
+
+    It explores along the fitted curvature, widely where Q is flat, so it follows the narrow
+    valleys in which a policy gradient with independent noise stalls.
+    """
+
+    def __init__(self, training: Training) -> None:
+        super().__init__(training)
+        n = self.gains.shape[-1]
+        if n > MOST_CONTROLS:
+            raise InputError(f"agent: scale-free-q handles up to {MOST_CONTROLS} controls, not {n}")
+        self.values = np.zeros(self.gains.shape[:-1])
+        self.spreads = np.tile(0.4 * np.eye(n), (*self.values.shape, 1, 1))
+
+    def goals(self) -> Floats:
+        sizes = np.cumsum(1.25 ** np.arange(self.settings["rounds"]))
+        return self.training.steps * sizes / sizes[-1]
+
+    def noise(self, cells: tuple[Ints, Ints, Ints], rng: np.random.Generator) -> Floats:
+        normals = rng.standard_normal((len(cells[0]), self.gains.shape[-1]))
+        return np.einsum("ijk,ik->ij", self.spreads[cells], normals)
+
+    def improve(self, rows: Floats) -> None:
+        seen, shape = Transitions.from_rows(rows), self.values.shape
+        cells = np.ravel_multi_index((seen.t, seen.regime, seen.z[:, 0] < 0), shape)
+        following = (np.minimum(seen.t + 1, shape[0] - 1), seen.next_regime, (seen.y < 0) * 1)
+        discounts = self.training.discount * seen.y**2 * (1 - seen.is_last)
+        order = np.argsort(cells, kind="stable")
+        groups = np.split(order, np.cumsum(np.bincount(cells))[:-1])
+        centres, spreads = self.gains.copy(), self.spreads.copy()
+        for _ in range(1 if self.training.horizon else _SWEEPS_WITHOUT_END):
+            for group in reversed([group for group in groups if len(group)]):
+                cell = np.unravel_index(cells[group[0]], shape)
+                later = self.values[tuple(index[group] for index in following)]
+                targets = np.minimum(seen.cost[group] + discounts[group] * later, 1e100)
+                self._fit(cell, centres[cell], spreads[cell], seen.z[group, 1:], targets)
+
+    def state(self, resumable: bool) -> Tensors:
+        return super().state(resumable) | {"values": self.values, "spreads": self.spreads}
+
+    def restore(self, tensors: Tensors) -> None:
+        super().restore(tensors)
+        self.values, self.spreads = tensors["values"].copy(), tensors["spreads"].copy()
+
+    def _step_share(self) -> float:
+        """Whole steps at first; then shorter ones, which average the last rounds' noise."""
+        done = self.training.steps_done / self.training.steps
+        return float(np.clip(0.2 / max(done - 0.1, 1e-9), 0, 1))
+
+    def _fit(
+        self,
+        cell: tuple[np.intp, ...],
+        centre: Floats,
+        spread: Floats,
+        gains: Floats,
+        targets: Floats,
+    ) -> None:
+        """In the coordinates e of gain = centre + reach * (spread e), in which the noise is white."""
+        n, reach = len(centre), np.where(self.reach > 0, self.reach, 1.0)
+        self.values[cell] = level = targets.mean()
+        upper = np.triu_indices(n)
+        if len(targets) < 3 * (1 + n + len(upper[0])) or level <= 0:
+            return
+        e = np.linalg.solve(spread, ((gains - centre) / reach).T).T
+        features = np.column_stack([np.ones(len(e)), e, e[:, upper[0]] * e[:, upper[1]]])
+        gram = features.T @ features / len(e)
+        fit = np.linalg.solve(
+            gram + 1e-6 * np.eye(len(gram)), features.T @ targets / len(e) / level
+        )
+        slope, half = fit[1 : 1 + n], np.zeros((n, n))
+        half[upper] = fit[1 + n :]
+        curvatures, axes = np.linalg.eigh(half + half.T)
+        noise = 2 * np.sqrt(n / len(e)) * (targets / level - features @ fit).std()
+        # Where the fit cannot tell the curvature, step cautiously and explore boldly.
+        curvatures, certain = curvatures.clip(noise + 1e-9), (curvatures - noise).clip(1e-9)
+
+        polytope, to_gain = self.polytope_at(int(cell[0])), reach[:, None] * spread
+        limits = np.append(np.full(n, _TRUST), (polytope.d - polytope.H @ centre).clip(0))
+        floors = np.append(np.full(n, -_TRUST), np.full(len(polytope.d), -1e30))
+        hessian = (axes * curvatures) @ axes.T
+        step, _, status, _ = daqp.solve(hessian, slope.copy(), polytope.H @ to_gain, limits, floors)
+        if status < 1:
+            return
+        step *= self._step_share()
+        self.gains[cell] = polytope.project(centre + to_gain @ step)
+        self.values[cell] = level * np.clip(fit[0] + slope @ step + step @ half @ step, 0.05, 1)
+        wanted = 2 * self.settings["exploration"] * self.values[cell] / level / n
+        directions, sizes, _ = np.linalg.svd(
+            spread @ axes * np.sqrt(wanted / certain).clip(0.4, 1.5)
+        )
+        self.spreads[cell] = directions * sizes.clip(1e-6, 0.6)

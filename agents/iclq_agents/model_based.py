@@ -1,0 +1,74 @@
+"""Fit a Gaussian model to the transitions seen, solve it, act on the solution, and repeat."""
+
+import numpy as np
+
+from iclq_agents.explorer import Explorer, Transitions
+from iclq_agents.learner import Tensors
+from iclq_agents.model_fit import fit_cost, fit_noise
+from iclq_agents.training import Training
+from iclq_baselines import NoFiniteSolution, solve
+from iclq_gym import InputError, NotConverged, Problem
+from iclq_gym.arrays import Floats, Ints
+
+_FALLBACK_HORIZON = 30
+
+
+class ModelBased(Explorer):
+    """One model serves all steps, so data that vary with time are fitted by their average."""
+
+    def __init__(self, training: Training) -> None:
+        super().__init__(training, "memory")
+        self.seen = np.empty((0, 7 + self.gains.shape[-1]))
+
+    def goals(self) -> Floats:
+        return self.training.steps / 1.6 ** np.arange(self.settings["rounds"])[::-1]
+
+    def noise(self, cells: tuple[Ints, Ints, Ints], rng: np.random.Generator) -> Floats:
+        count = len(cells[0])
+        spread = self.settings["exploration"] * np.exp(0.5 * rng.standard_normal((count, 1)))
+        return spread * rng.standard_normal((count, self.gains.shape[-1]))
+
+    def improve(self, rows: Floats) -> None:
+        self.seen = np.vstack([self.seen, rows])[-self.settings["memory"] :]
+        if not len(self.seen):
+            return
+        try:
+            model = self._model(Transitions.from_rows(self.seen))
+            try:
+                self.gains = np.array(solve(model).gains)
+            except NoFiniteSolution:  # then the best that can be done is to slow the growth
+                self.gains = np.array(solve(model.replace(horizon=_FALLBACK_HORIZON)).gains[:1])
+        except (NotConverged, InputError):
+            return  # a model from few data can be too wild to solve; more data will come
+
+    def state(self, resumable: bool) -> Tensors:
+        return super().state(resumable) | ({"seen": self.seen} if resumable else {})
+
+    def restore(self, tensors: Tensors) -> None:
+        super().restore(tensors)
+        self.seen = tensors.get("seen", self.seen)
+
+    def _model(self, seen: Transitions) -> Problem:
+        form, final_weight = fit_cost(seen.z, seen.cost, seen.is_last * seen.y**2)
+        counts = np.full((self.regimes, self.regimes), 1e-3)
+        np.add.at(counts, (seen.regime, seen.next_regime), 1)
+        laws = []
+        for regime in range(self.regimes):
+            rows = seen.regime == regime
+            rows = rows if rows.sum() > 3 * seen.z.shape[1] else np.ones_like(rows)
+            mean, covariance = fit_noise(seen.z[rows], seen.y[rows])
+            laws.append({"kind": "gaussian", "mean": mean, "covariance": covariance})
+        constraints = [{"constraint": {"H": each.H, "d": each.d}} for each in self.polytopes]
+        discount = self.training.discount
+        return Problem(
+            horizon=self.training.horizon or "infinite",
+            discount=discount,
+            cost={
+                "R": form[1:, 1:],
+                "S": form[0, 1:],
+                "q": form[0, 0],
+                "terminal": final_weight / discount,
+            },
+            noise={"kind": "regimes", "laws": laws, "transition": counts / counts.sum(1)[:, None]},
+            **(constraints[0] if len(constraints) == 1 else {"stages": constraints}),
+        )

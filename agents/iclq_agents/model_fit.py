@@ -1,0 +1,56 @@
+"""Estimates a problem's cost and noise from transitions, with z = (x, u) / |x| and y = x' / |x|.
+
+The mean of y is linear in z. Its variance and the step cost are quadratic forms in z.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from iclq_gym.arrays import Floats
+
+
+def fit_noise(z: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of (A, B), by least squares reweighted with the fitted variance."""
+    deviation = np.linalg.norm(z, axis=1)
+    for _ in range(3):
+        mean = np.linalg.lstsq(z / deviation[:, None], y / deviation, rcond=1e-10)[0]
+        squares = (y - z @ mean) ** 2
+        covariance, _ = _fit_form(z / deviation[:, None], squares / deviation**2, None, 1e-4)
+        variance = ((z @ covariance) * z).sum(axis=1)
+        deviation = np.sqrt(variance + 0.2 * np.median(variance) + 1e-24)
+    return mean, covariance
+
+
+def fit_cost(z: Floats, cost: Floats, final_squares: Floats) -> tuple[Floats, float]:
+    """[[q, S'], [S, R]] and the weight on `final_squares`, which is y^2 on last steps, else 0."""
+    size = np.sqrt((z**2).sum(axis=1) + final_squares)
+    form, weight = _fit_form(z / size[:, None], cost / size**2, final_squares / size**2, 1e-10)
+    return form, max(weight, 0.0)
+
+
+def _fit_form(
+    z: Floats, target: Floats, extra: Floats | None, tolerance: float
+) -> tuple[Floats, float]:
+    """The positive semidefinite M and the number w for which z'Mz + w extra is nearest the target.
+
+    The n^2 features are never formed, and whitening z lets LSQR converge in a few steps.
+    """
+    eigenvalues, vectors = np.linalg.eigh(z.T @ z / len(z))
+    kept = eigenvalues > 1e-12 * eigenvalues[-1]
+    whiten = vectors[:, kept] / np.sqrt(eigenvalues[kept])
+    white, rank = z @ whiten, int(kept.sum())
+    extra = np.zeros(len(z)) if extra is None else extra
+    extra_size = extra.std() or 1.0
+
+    def predict(unknowns: Floats) -> Floats:
+        form = unknowns[:-1].reshape(rank, rank)
+        return np.einsum("ij,ij->i", white @ form, white) + unknowns[-1] * extra / extra_size
+
+    def transpose(errors: Floats) -> Floats:
+        return np.append((white.T * errors) @ white, errors @ extra / extra_size)
+
+    operator = LinearOperator((len(z), rank**2 + 1), predict, transpose, dtype=np.float64)
+    unknowns = lsqr(operator, target, atol=tolerance, btol=tolerance, iter_lim=200)[0]
+    eigenvalues, vectors = np.linalg.eigh(unknowns[:-1].reshape(rank, rank))
+    root = whiten @ vectors * np.sqrt(eigenvalues.clip(0))
+    return root @ root.T, float(unknowns[-1] / extra_size)

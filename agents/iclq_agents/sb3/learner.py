@@ -1,0 +1,138 @@
+"""An algorithm of SB3 or sb3-contrib as a learner."""
+
+import inspect
+import pkgutil
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from iclq_agents.learner import Diverged, Learner, Tensors
+from iclq_agents.sb3.scale_free import ScaleFreeReplayBuffer
+from iclq_agents.sb3.state import restore_state, save_state
+from iclq_agents.sb3.vec_env import IclqVecEnv
+from iclq_agents.training import Training
+from iclq_gym import VectorScaleFree
+from iclq_gym.errors import InputError, check_choice
+
+_POLICY_KEYS = ("net_arch", "log_std_init")
+_OWN_KEYS = (
+    *_POLICY_KEYS,
+    *("steps", "observation", "action", "num_envs", "time_limit", "final_learning_rate"),
+    *("normalize_reward", "normalize_observation", "action_noise", "activation"),
+    *("learning_rate_power", "log_std_final"),
+)
+_ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
+_RESERVED = ("env", "seed", "gamma", "policy_kwargs", "device", "verbose", "_init_setup_model")
+
+
+class Sb3Learner(Learner):
+    def __init__(self, training: Training, algorithm: str, scale_free: bool = False) -> None:
+        torch.set_num_threads(1)
+        self.training, settings = training, training.settings
+        kind = pkgutil.resolve_name(algorithm)
+        accepted = inspect.signature(kind).parameters
+        known = [*_OWN_KEYS, *(name for name in accepted if name not in _RESERVED)]
+        for key in settings:
+            check_choice("setting", key, known)
+        options = {key: value for key, value in settings.items() if key not in _OWN_KEYS}
+        options["policy_kwargs"] = {key: settings[key] for key in _POLICY_KEYS if key in settings}
+        if "activation" in settings:
+            check_choice("activation", settings["activation"], _ACTIVATIONS)
+            options["policy_kwargs"]["activation_fn"] = _ACTIVATIONS[settings["activation"]]
+        first, last = settings["learning_rate"], settings["final_learning_rate"]
+        power = settings.get("learning_rate_power", 1)
+        options["learning_rate"] = lambda left: last + (first - last) * max(left, 0.0) ** power
+        env = self._make_env(scale_free, sums_rewards="gamma" not in accepted)
+        if "gamma" in accepted:
+            options["gamma"] = training.discount
+        if scale_free and "replay_buffer_class" in accepted:
+            options["replay_buffer_class"] = ScaleFreeReplayBuffer
+            options["replay_buffer_kwargs"] = {"gamma": training.discount}
+        if settings.get("action_noise"):
+            ones = np.ones(env.action_space.shape or ())
+            options["action_noise"] = NormalActionNoise(0 * ones, settings["action_noise"] * ones)
+        try:
+            self.model = kind(
+                options.pop("policy", "MlpPolicy"), env, seed=training.seed, device="cpu", **options
+            )
+        except (AssertionError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"settings: {kind.__name__} refused them: {error}") from None
+        self.model.set_logger(Logger(None, []))
+
+    @property
+    def policy(self) -> Any:
+        return self.model
+
+    def learn(self) -> None:
+        model, done = self.model, self.model.num_timesteps
+        if done:  # a resumed run must not see the same noise again
+            model.set_random_seed((self.training.seed + done) % 2**32)
+        try:
+            model.learn(
+                self.training.steps - done, _Reporter(self.training), reset_num_timesteps=not done
+            )
+        except ValueError as error:
+            if "nan" not in str(error).lower():
+                raise
+            raise Diverged("the policy's output became NaN") from error
+        finally:
+            self.training.steps_done = done + model.env.steps_taken
+        if not all(weights.isfinite().all() for weights in model.policy.parameters()):
+            raise Diverged("the network's weights are no longer finite")
+
+    def state(self, resumable: bool) -> Tensors:
+        return save_state(self.model, with_replay=resumable)
+
+    def restore(self, tensors: Tensors) -> None:
+        restore_state(self.model, tensors, self.training.steps_done)
+
+    def _make_env(self, scale_free: bool, sums_rewards: bool) -> VecEnv:
+        training, settings = self.training, self.training.settings
+        if scale_free and (settings["observation"], settings["action"]) != ("scale_free", "gain"):
+            raise InputError(
+                'settings: a scale-free agent has the observation "scale_free" and the action "gain"'
+            )
+        inner: Any = training.make_vec(
+            settings["num_envs"],
+            observation="state" if scale_free else settings["observation"],
+            time_limit=settings["time_limit"],
+            autoreset_mode="Disabled",
+        )
+        inner = training.score_on(VectorScaleFree(inner) if scale_free else inner)
+        env = IclqVecEnv(inner, training.discount if sums_rewards else 1.0, brief=True)
+        if not (settings["normalize_reward"] or settings["normalize_observation"]):
+            return env
+        return VecNormalize(  # its default clipping and discount would change the problem
+            env,
+            norm_obs=settings["normalize_observation"],
+            norm_reward=settings["normalize_reward"],
+            clip_reward=np.inf,
+            gamma=training.discount,
+        )
+
+
+class _Reporter(BaseCallback):
+    def __init__(self, training: Training) -> None:
+        super().__init__()
+        self._training, self._earlier_steps = training, training.steps_done
+
+    def _on_rollout_start(self) -> None:
+        """With `log_std_final`, exploration follows a schedule instead of being learned."""
+        settings = self._training.settings
+        if "log_std_final" in settings:
+            share = self.model.num_timesteps / self._training.steps
+            level = np.interp(share, (0, 1), (settings["log_std_init"], settings["log_std_final"]))
+            log_std: Any = self.model.policy.log_std
+            log_std.requires_grad_(False).fill_(level)
+
+    def _on_step(self) -> bool:
+        # ARS counts each step of a vector once for every environment in it, so count them here.
+        env: Any = self.training_env
+        self.model.num_timesteps = self._earlier_steps + env.steps_taken
+        self._training.report(self.model.num_timesteps, self.model)
+        return True

@@ -1,0 +1,108 @@
+"""SB3's learners with a discount for each transition, taken from the ScaleFree wrapper."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
+
+from iclq_gym.arrays import Floats
+from iclq_gym.errors import InputError
+
+_LARGEST_RATIO = 30.0  # bounds the pull of one transition while the critic is far off
+_LARGEST_LOG = 300.0
+
+
+class ScaleFreePPO(PPO):
+    """PPO for an environment wrapped in ScaleFree. Pass the task's discount as `gamma`.
+
+    Costs to go span orders of magnitude over a horizon, so the critic learns their logarithm
+    and each advantage is relative to its state's cost. Rewards need no normalisation.
+    """
+
+    rollout_buffer: "_ScaleFreeRolloutBuffer"
+
+    def _setup_model(self) -> None:
+        self.rollout_buffer_class = _ScaleFreeRolloutBuffer
+        super()._setup_model()
+
+    def _update_info_buffer(self, infos: list[dict[str, Any]], dones: Any = None) -> None:
+        """The one hook that sees a step's infos before SB3 bootstraps with a fixed discount."""
+        super()._update_info_buffer(infos, dones)
+        buffer = self.rollout_buffer
+        buffer.discounts[buffer.pos] = self.gamma * _discounts(infos)
+        cut = [row for row in np.flatnonzero(dones) if infos[row].pop("TimeLimit.truncated", False)]
+        if cut:
+            last = np.array([infos[row]["terminal_observation"] for row in cut])
+            with torch.no_grad():
+                logs = self.policy.predict_values(self.policy.obs_to_tensor(last)[0])
+            buffer.cut_costs[buffer.pos, cut] = _cost(logs.cpu().numpy().ravel())
+
+
+class _ScaleFreeRolloutBuffer(RolloutBuffer):
+    def __init__(self, *args: Any, overshoot_penalty: float = 0.0, **kwargs: Any) -> None:
+        self.overshoot_penalty = overshoot_penalty
+        super().__init__(*args, **kwargs)
+
+    def reset(self) -> None:
+        super().reset()
+        self.discounts, self.cut_costs = np.zeros((2, self.buffer_size, self.n_envs))
+
+    def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
+        predicted, targets = _cost(self.values), np.empty(self.values.shape)
+        ended = np.vstack([self.episode_starts[1:], dones]) > 0
+        later = _cost(last_values.cpu().numpy().ravel())
+        for step in reversed(range(self.buffer_size)):
+            later = np.where(ended[step], self.cut_costs[step], later)
+            targets[step] = self.discounts[step] * later - self.rewards[step]
+            later = predicted[step] + self.gae_lambda * (targets[step] - predicted[step])
+        errors = np.minimum(targets / predicted, _LARGEST_RATIO).astype(np.float32) - 1
+        # A squared loss toward this target is at rest where the prediction is the mean cost.
+        self.returns = self.values + errors
+        # Outside the action box the cost is flat, and a mean that strays there would be stuck.
+        overshoot = np.square(self.actions - self.actions.clip(-1, 1)).sum(axis=-1)
+        self.advantages = -errors - self.overshoot_penalty * overshoot
+
+
+class ScaleFreeReplayBuffer(ReplayBuffer):
+    """For SAC, TD3 and the like: fills each sample's discount with gamma (x'/x)^2.
+
+    Pass it as `replay_buffer_class`, with `replay_buffer_kwargs={"gamma": the task's discount}`.
+    """
+
+    def __init__(self, *args: Any, gamma: float = 1.0, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.optimize_memory_usage:
+            raise InputError("optimize_memory_usage: not supported by ScaleFreeReplayBuffer")
+        self.gamma = gamma
+        self.discounts = np.zeros((self.buffer_size, self.n_envs), dtype=np.float32)
+
+    def add(  # type: ignore[override]
+        self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any
+    ) -> None:
+        self.discounts[self.pos] = self.gamma * _discounts(infos)
+        super().add(obs, next_obs, action, reward, done, infos)
+
+    def _get_samples(self, batch_inds: np.ndarray, env: Any = None) -> ReplayBufferSamples:
+        at = (batch_inds, np.random.randint(0, self.n_envs, len(batch_inds)))
+        fields = (
+            self._normalize_obs(self.observations[at], env),
+            self.actions[at],
+            self._normalize_obs(self.next_observations[at], env),
+            (self.dones[at] * (1 - self.timeouts[at]))[:, None],
+            self._normalize_reward(self.rewards[at][:, None], env),
+            self.discounts[at][:, None],
+        )
+        return ReplayBufferSamples(*map(self.to_torch, fields))  # type: ignore[arg-type]
+
+
+def _cost(logs: np.ndarray) -> Floats:
+    return np.exp(logs.astype(np.float64).clip(-_LARGEST_LOG, _LARGEST_LOG))
+
+
+def _discounts(infos: list[dict[str, Any]]) -> Floats:
+    if "discount" not in infos[0]:
+        raise InputError("env: a scale-free learner needs an environment wrapped in ScaleFree")
+    return np.array([info["discount"] for info in infos])

@@ -1,0 +1,90 @@
+"""Measures a learner's gap at set points, and writes up the run."""
+
+import math
+import platform
+import time
+import warnings
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from iclq_agents.record import Record, Result, Status
+from iclq_baselines import Gap, measure_gap
+from iclq_baselines.gap.measure import first_gains_of, optimum
+from iclq_baselines.gap.result import Excess
+from iclq_gym import NotConverged, Problem
+
+_SHARES = (0.01, 0.02, 0.035, *np.arange(1, 20) / 20)  # of the budget
+_CURVE_PATHS = 512
+# A simulated gap is followed by a pause in measuring, so that training keeps most of the time.
+_STEPS_PER_SIMULATED_STEP = 4000
+_STEPS_WITHOUT_END = 400
+_LIBRARIES = "iclq-gym numpy scipy numba daqp gymnasium torch stable-baselines3 sb3-contrib"
+
+
+class Scorer:
+    def __init__(self, problem: Problem, budget: int, earlier: Record | None = None) -> None:
+        self.problem, self.started = problem, time.perf_counter()
+        self.curve = list(earlier.curve) if earlier else []
+        self.earlier_seconds = earlier.seconds if earlier else 0.0
+        self.gap_seconds = earlier.gap_seconds if earlier else 0.0
+        done = earlier.steps if earlier else 0
+        self._due = [share * budget for share in _SHARES if share * budget > done]
+        self._budget = budget
+        self._gap = Gap.of(Excess(math.inf), optimum(problem).cost, "none")
+        self._gains: Any = None
+
+    def offer(self, steps: int, policy: Any, env: Any) -> None:
+        if self._due and self._due[0] <= steps < self._budget:
+            self._due = [due for due in self._due if due > steps]
+            try:
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    if self._measure(steps, policy, env, paths=_CURVE_PATHS).method == "exact":
+                        return
+            except NotConverged:
+                pass  # the curve does without this point
+            pause = _STEPS_PER_SIMULATED_STEP * (self.problem.horizon or _STEPS_WITHOUT_END)
+            self._due = [due for due in self._due if due > steps + min(pause, self._budget / 3)]
+
+    def finish(self, steps: int, policy: Any, env: Any) -> None:
+        self._gap = self._measure(steps, policy, env)
+        before = time.perf_counter()
+        self._gains = first_gains_of(policy, env)[self.problem.start_regimes.argmax()].tolist()
+        self.gap_seconds += time.perf_counter() - before
+
+    def record(self, status: Status, **fields: Any) -> Record:
+        """A run that was never finished has an infinite gap."""
+        parts = self._gap.breakdown
+        by = {"step": (1, 2), "regime": (0, 2), "side": (0, 1)}
+        return Record(
+            problem=self.problem.fingerprint,
+            versions=_versions(),
+            status=status,
+            seconds=self.earlier_seconds + time.perf_counter() - self.started,
+            gap_seconds=self.gap_seconds,
+            result=Result.of(self._gap),
+            curve=self.curve,
+            first_gains=self._gains,
+            **{f"excess_by_{k}": None if parts is None else parts.sum(by[k]).tolist() for k in by},
+            **fields,
+        )
+
+    def _measure(self, steps: int, policy: Any, env: Any, **options: Any) -> Gap:
+        before = time.perf_counter()
+        try:
+            gap = measure_gap(policy, env, **options)
+        finally:
+            self.gap_seconds += time.perf_counter() - before
+        self.curve = [point for point in self.curve if point[0] < steps]
+        self.curve.append((steps, gap.to_dict()["gap"]))
+        return gap
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in _LIBRARIES.split():
+        versions |= {name: found.version for found in metadata.distributions(name=name)}
+    return versions

@@ -1,0 +1,73 @@
+"""A user's own algorithm, named as module:callable."""
+
+import pkgutil
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from iclq_agents.learner import Diverged, Learner, Tensors
+from iclq_agents.training import Training
+from iclq_baselines import NoFiniteSolution
+from iclq_baselines.gap.measure import table_of
+from iclq_gym.errors import InputError, NotConverged
+
+
+def import_object(name: str) -> Any:
+    """The object that module:name stands for. The current folder is searched too."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return pkgutil.resolve_name(name)
+    except Exception as error:
+        raise InputError(f"{name}: cannot be imported ({type(error).__name__}: {error})") from None
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Word a fault in a user's code as bad input, with the line where it arose."""
+    try:
+        yield
+    except (InputError, Diverged, NoFiniteSolution, NotConverged, OSError, MemoryError):
+        raise
+    except Exception as error:
+        last = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(last.filename).name}, line {last.lineno}"
+        raise InputError(f"{name} raised {type(error).__name__}: {error} ({where})") from error
+
+
+class UserLearner(Learner):
+    """Its policy is stored only where it is a table of gains, since nothing is pickled."""
+
+    def __init__(self, training: Training, name: str) -> None:
+        self.training, self.name = training, name
+
+    @property
+    def policy(self) -> Any:
+        return self.training.last_policy
+
+    def learn(self) -> None:
+        with blaming(self.name):
+            try:
+                policy = import_object(self.name)(self.training)
+            except (FloatingPointError, OverflowError) as error:
+                raise Diverged(str(error)) from error
+        if policy is None:
+            raise InputError(f"{self.name}: it must return a policy, and returned None")
+        self.training.last_policy = policy
+        self.training.steps_done = max(self.training.steps_done, self.training.steps)
+
+    def state(self, resumable: bool) -> Tensors:
+        table = None if self.policy is None else table_of(self.policy, self.training.scored_env)
+        return {} if table is None else {"gains": table}
+
+    def restore(self, tensors: Tensors) -> None:
+        if "gains" not in tensors:
+            raise InputError(
+                f"{self.name}: its policy is not a table of gains, so the run holds only its "
+                'results. Train it with observation="scale_free", or save the policy yourself'
+            )
+        self.training.make_env(observation="state", action="control")
+        self.training.last_policy = tensors["gains"]
