@@ -1,0 +1,1 @@
+"""The `iclq` command, with its studies and reports."""

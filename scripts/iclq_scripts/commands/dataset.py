@@ -1,0 +1,53 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from iclq_scripts.options import Json, Overwrite, Seed, Task
+
+
+def command(
+    task: Task,
+    policy: Annotated[
+        str, typer.Option(help="optimal, a heuristic, a run folder, a zip or module:callable.")
+    ] = "optimal",
+    noise: Annotated[
+        float, typer.Option(min=0, help="The deviation of normal noise added to each action.")
+    ] = 0.0,
+    episodes: Annotated[int, typer.Option(min=1, help="How many episodes.")] = 1000,
+    dataset_id: Annotated[
+        str | None, typer.Option("--id", help="By default iclq/TASK/POLICY-v0.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The datasets' root folder; by default Minari's own.")
+    ] = None,
+    observation: Annotated[str | None, typer.Option(help="The observation mode.")] = None,
+    action: Annotated[str | None, typer.Option(help="The action mode.")] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write a Minari dataset, with the behaviour policy's true cost and the optimal cost."""
+    from iclq_agents.user_learner import blaming
+    from iclq_gym import load_problem
+    from iclq_gym.errors import require_extra
+    from iclq_scripts.console import progress_bar, say, show_gaps, show_json
+    from iclq_scripts.policies import load_policy
+
+    require_extra("minari", "datasets", "iclq dataset")
+    from iclq_scripts.datasets import Behaviour, dataset_folder, default_id, write_dataset
+
+    actor, conventions = load_policy(policy, load_problem(task), observation, action, seed)
+    behaviour = Behaviour(Path(policy).name, actor, conventions, noise, seed)
+    dataset_id = dataset_id or default_id(task, behaviour)
+    folder = dataset_folder(dataset_id, out, overwrite)
+    with progress_bar() as bar, blaming(policy):
+        line = bar.add_task("episodes", total=episodes)
+        truth = write_dataset(
+            dataset_id, folder, task, behaviour, episodes, lambda: bar.advance(line)
+        )
+    if as_json:
+        show_json({"id": dataset_id, "out": str(folder), "episodes": episodes} | truth)
+    else:
+        show_gaps([(behaviour.name, truth)])
+        say(f"Wrote {episodes:,} episodes as {dataset_id}, in {folder}")

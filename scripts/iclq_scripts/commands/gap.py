@@ -1,0 +1,45 @@
+from typing import Annotated
+
+import typer
+
+from iclq_scripts.options import Json, Seed, Task
+
+
+def command(
+    task: Task,
+    policies: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="POLICY...", help="A run folder, an SB3 zip, module:callable or a heuristic."
+        ),
+    ],
+    method: Annotated[str, typer.Option(help="auto, exact, tilted or plain.")] = "auto",
+    paths: Annotated[int, typer.Option(help="How many paths an estimate uses.")] = 4096,
+    seed: Seed = 0,
+    observation: Annotated[str | None, typer.Option(help="What a module:callable sees.")] = None,
+    action: Annotated[str | None, typer.Option(help="What a module:callable returns.")] = None,
+    stochastic: Annotated[
+        bool, typer.Option("--stochastic", help="Let a model sample its actions.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Measure how far policies are from the optimum. Give it only zips that you trust."""
+    from iclq_agents.user_learner import blaming
+    from iclq_baselines import measure_gap
+    from iclq_gym import load_problem
+    from iclq_scripts.console import progress_bar, show_gaps, show_json
+    from iclq_scripts.policies import load_policy
+
+    problem, results = load_problem(task), []
+    with progress_bar() as bar:
+        for name in bar.track(policies, description="measuring"):
+            policy, env = load_policy(name, problem, observation, action, seed)
+            with blaming(name):
+                gap = measure_gap(
+                    policy, env, seed, method=method, paths=paths, deterministic=not stochastic
+                )
+            results.append({"policy": name} | gap.to_dict())
+    if as_json:  # one policy's fields also stand at the top, as they do for `iclq train`
+        show_json({"results": results} | (results[0] if len(results) == 1 else {}))
+    else:
+        show_gaps((result["policy"], result) for result in results)

@@ -1,0 +1,104 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from iclq_scripts.options import Json, Overwrite
+
+Text = str | None
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A CSV or xlsx file of prices or returns.")],
+    horizon: Annotated[int, typer.Option(min=1, help="How many periods to plan for.")] = 12,
+    target: Annotated[
+        str, typer.Option(help="The mean gain over the whole horizon, such as 8%.")
+    ] = "8%",
+    wealth: Annotated[float, typer.Option(help="The money at the start.")] = 100.0,
+    period: Annotated[
+        Text, typer.Option(help="Rebalance each week, month, quarter or year; by default each row.")
+    ] = None,
+    riskless: Annotated[
+        str,
+        typer.Option(
+            help="The rate for each period, such as 0.2%; or one for each step, with commas."
+        ),
+    ] = "0%",
+    penalty: Annotated[float, typer.Option(help="The weight on squared holdings.")] = 0.0,
+    shorting: Annotated[bool, typer.Option("--shorting", help="Allow short positions.")] = False,
+    regimes: Annotated[
+        str, typer.Option(help="none, or by trailing return or volatility.")
+    ] = "none",
+    regime_count: Annotated[int, typer.Option(help="How many regimes.")] = 2,
+    window: Annotated[int, typer.Option(help="The periods that the trailing figure covers.")] = 6,
+    first_fit: Annotated[
+        int | None,
+        typer.Option(
+            min=3, help="The fewest periods to fit on when walking forward; by default half."
+        ),
+    ] = None,
+    assets: Annotated[Text, typer.Option(help="The assets to use, with commas between.")] = None,
+    kind: Annotated[Text, typer.Option(help="prices, returns or log-returns.")] = None,
+    units: Annotated[Text, typer.Option(help="Of returns: fraction or percent.")] = None,
+    layout: Annotated[Text, typer.Option(help="wide or long.")] = None,
+    column: Annotated[Text, typer.Option(help="The column of prices, such as Close.")] = None,
+    date_column: Annotated[Text, typer.Option(help="The column of dates.")] = None,
+    asset_column: Annotated[Text, typer.Option(help="A long table's column of names.")] = None,
+    date_order: Annotated[Text, typer.Option(help="dmy, mdy or ymd.")] = None,
+    table: Annotated[int | None, typer.Option(help="Which table of the file, from 1.")] = None,
+    sheet: Annotated[Text, typer.Option(help="Which sheet of a workbook.")] = None,
+    separator: Annotated[Text, typer.Option(help="The character between cells.")] = None,
+    decimal: Annotated[Text, typer.Option(help="The decimal mark.")] = None,
+    encoding: Annotated[Text, typer.Option(help="Such as cp1251.")] = None,
+    na_values: Annotated[
+        Text, typer.Option(help="More marks of a missing value, with commas.")
+    ] = None,
+    missing: Annotated[str, typer.Option(help="Periods with a gap: drop or error.")] = "drop",
+    duplicates: Annotated[
+        str, typer.Option(help="Repeated dates: error, first or last.")
+    ] = "error",
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The page, or a folder for it; by default FILE-portfolio.html here."),
+    ] = None,
+    save_task: Annotated[Path | None, typer.Option(help="Also write a problem file.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Plan a mean-variance portfolio from a history of prices, and test it walking forward."""
+    given = dict(locals())
+
+    from iclq_baselines.portfolio.market import Market
+    from iclq_gym.errors import check_choice
+    from iclq_gym.files import write_atomically
+    from iclq_gym.returns.options import ReadOptions
+    from iclq_gym.returns.reader import read_quietly
+    from iclq_scripts.console import say, show_json, tell
+    from iclq_scripts.output import claim_folder
+    from iclq_scripts.portfolio.analysis import analyse, parse_rate
+    from iclq_scripts.portfolio.page import portfolio_page
+    from iclq_scripts.portfolio.text import show_analysis
+
+    check_choice("missing", missing, ("drop", "error"))
+    options = {name: given[name] for name in ReadOptions.model_fields}
+    options |= {name: given[name].split(",") for name in ("assets", "na_values") if given[name]}
+    rates = tuple(parse_rate("riskless", rate) for rate in riskless.split(","))
+    market = Market(horizon, rates, penalty, shorting, regimes, regime_count, window)
+    gain = parse_rate("target", target)
+    returns = read_quietly(file, ReadOptions.read("", options))
+    for note in returns.attrs["notes"]:
+        (tell if as_json else say)(note)
+    page = out or Path(f"{file.stem}-portfolio.html")
+    page = page if page.suffix.lower() in (".html", ".htm") else page / "portfolio.html"
+    for path in filter(None, (page, save_task)):
+        claim_folder(path.parent, [path.name], overwrite and path.resolve() != file.resolve())
+
+    analysis = analyse(returns, market, wealth, wealth * (1 + gain), first_fit)
+    write_atomically(page, portfolio_page(file.name, analysis))
+    if save_task:
+        analysis.task().save(save_task)
+    if as_json:
+        show_json(analysis.to_dict() | {"page": str(page)})
+    else:
+        show_analysis(analysis)
+        say(f"\nPage: {page}" + (f"\nProblem file: {save_task}" if save_task else ""))

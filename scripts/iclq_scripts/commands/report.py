@@ -1,0 +1,45 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from iclq_scripts.options import Json, Overwrite
+
+
+def command(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Studies or runs.")],
+    out: Annotated[
+        Path | None, typer.Option(help="Where to write; by default the one study's own folder.")
+    ] = None,
+    reference: Annotated[
+        bool, typer.Option("--reference", help="Add the reference results on the same tasks.")
+    ] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Rebuild a study's report, or merge several studies into one."""
+    from iclq_scripts.output import claim_folder
+    from iclq_scripts.report.build import REPORT_FILES
+
+    if out is None and len(folders) > 1:
+        raise typer.BadParameter("say where the merged report goes", param_hint="--out")
+    if out is not None and [out.resolve()] != [folder.resolve() for folder in folders]:
+        claim_folder(out, REPORT_FILES, overwrite)
+    write_and_show(folders, out or folders[0], reference, as_json)
+
+
+def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: bool) -> None:
+    from iclq_scripts.console import say, show_json, show_table
+    from iclq_scripts.report.build import write_report
+    from iclq_scripts.report.results import load_results
+    from iclq_scripts.report.tables import ranking_table
+
+    results = load_results(folders, reference)
+    summary = write_report(results, out)
+    if as_json:
+        ranking = [score.to_dict() for score in summary.ranking]
+        show_json({"out": str(out), "runs": len(results.records), "ranking": ranking})
+    else:
+        header, *rows = ranking_table(summary)
+        show_table(header, rows)
+        say(f"Report: {out / 'report.html'}")

@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from iclq_scripts.options import Json, Overwrite
+
+
+def command(
+    out: Annotated[Path, typer.Option(help="The folder for the tables and figures.")],
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Recompute the paper's three examples, beside its printed figures."""
+    from iclq_gym.files import write_atomically
+    from iclq_scripts.console import say, show_json, show_table
+    from iclq_scripts.output import claim_folder
+    from iclq_scripts.paper.figures import FIGURES
+    from iclq_scripts.paper.tables import paper_tables
+    from iclq_scripts.plots import to_bytes
+    from iclq_scripts.table_formats import to_csv, to_markdown
+
+    tables = paper_tables()
+    files: dict[str, str | bytes] = {f"{table.name}.csv": to_csv(table.rows) for table in tables}
+    files["tables.md"] = "\n".join(f"## {t.title}\n\n{to_markdown(t.shown())}" for t in tables)
+    claim_folder(out, [*files, *FIGURES], overwrite)
+    files |= {name: to_bytes(draw()) for name, draw in FIGURES.items()}
+    for name, content in files.items():
+        write_atomically(out / name, content)
+    if as_json:
+        show_json(
+            {"out": str(out), "files": list(files), "tables": {t.name: t.rows for t in tables}}
+        )
+        return
+    for table in tables:
+        say(table.title)
+        show_table(table.shown()[0], table.shown()[1:])
+        say()
+    say(f"Tables and figures: {out}")

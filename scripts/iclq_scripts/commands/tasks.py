@@ -1,0 +1,46 @@
+from typing import Annotated, Any
+
+import typer
+
+from iclq_scripts.options import Json
+
+
+def command(
+    group: Annotated[str, typer.Argument(help='A family, "quick" or "full".')] = "full",
+    as_json: Json = False,
+) -> None:
+    """List the tasks, with their optimal costs and the heuristics' gaps."""
+    from iclq_baselines.gap.measure import optimum
+    from iclq_baselines.heuristics import TABLE_NAMES, heuristic_gaps
+    from iclq_gym import list_tasks, load_problem
+    from iclq_gym.tasks import TASKS
+    from iclq_scripts.console import number, percent, progress_bar, show_json, show_table
+
+    entries: list[dict[str, Any]] = []
+    with progress_bar() as bar:
+        for id in bar.track(list_tasks(group), description="solving"):
+            task, problem = TASKS[id], load_problem(id)
+            entries.append(
+                {
+                    "id": id,
+                    "family": task.family,
+                    "level": task.level,
+                    "quick": task.quick,
+                    "controls": problem.controls,
+                    "regimes": problem.regimes,
+                    "horizon": problem.horizon or "infinite",
+                    "optimal_cost": optimum(problem).cost,
+                    "heuristic_gaps": heuristic_gaps(problem),
+                }
+            )
+    if as_json:
+        show_json({"tasks": entries})
+        return
+    sizes = ["id", "family", "level", "controls", "regimes", "horizon"]
+    rows = []
+    for entry in entries:
+        gaps = entry["heuristic_gaps"]
+        shown = [percent(gaps[name]) if name in gaps else "-" for name in TABLE_NAMES]
+        rows.append([*(entry[key] for key in sizes), number(entry["optimal_cost"]), *shown])
+    names = [name.replace("-", "-\n") for name in TABLE_NAMES]
+    show_table([*sizes, "optimal\ncost", *names], rows, labels=2)

@@ -1,0 +1,60 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from iclq_scripts.options import Json, Overwrite, Settings, Steps, Task, parse_settings
+
+
+def command(
+    task: Task,
+    out: Annotated[Path, typer.Option(help="The run's folder.")],
+    agent: Annotated[
+        str | None, typer.Option(help="An agent's name or module:callable; ppo by default.")
+    ] = None,
+    steps: Steps = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="The random seed; 0 by default.")] = None,
+    settings: Settings = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Train an agent, and report its gap to the exact optimum."""
+    from iclq_agents import load_run, train
+    from iclq_agents.trainer import resolve_settings
+    from iclq_baselines.gap.measure import optimum
+    from iclq_gym import load_problem
+    from iclq_gym.files import write_atomically
+    from iclq_scripts.console import percent, progress_bar, say, show_gaps, show_json, tell
+    from iclq_scripts.output import claim_folder, save_or_rescue
+    from iclq_scripts.plots import plot_run, to_bytes
+
+    earlier = load_run(out) if resume else None
+    agent = agent or (earlier.record.agent if earlier else "ppo")
+    seed = seed if seed is not None else (earlier.record.seed if earlier else 0)
+    chosen = resolve_settings(agent, steps, parse_settings(settings), earlier)
+    optimum(load_problem(task))
+    files = ["run.json", "problem.json", "curve.csv", "plot.png"]
+    claim_folder(out, files, overwrite or resume, " or --resume")
+    with progress_bar() as bar:
+        line = bar.add_task(agent, total=chosen.get("steps"))
+
+        def show(done: int, gap: float | None) -> None:
+            bar.update(line, completed=done, description=f"{agent}, gap {percent(gap)}")
+
+        run = train(task, agent, seed=seed, settings=chosen, resume=earlier, progress=show)
+    record, result = run.record, run.record.result.model_dump()
+    if as_json:
+        facts = record.model_dump(include={"task", "agent", "seed", "steps", "status", "seconds"})
+        show_json(facts | {"out": str(out)} | result)
+    else:
+        show_gaps([(agent, result)])
+    save_or_rescue(run.save, out)
+    write_atomically(out / "plot.png", to_bytes(plot_run(run)))
+    (tell if as_json else say)(
+        f"{record.status.capitalize()} after {record.steps:,} steps and {record.seconds:.1f} s"
+        f"{': ' if record.message else ''}{record.message}. Plot: {out / 'plot.png'}"
+    )
+    if record.status == "interrupted":
+        tell("To go on, run the same command with --resume.")
+        raise typer.Exit(130)

@@ -1,0 +1,33 @@
+"""Options that several subcommands share."""
+
+import tomllib
+from typing import Annotated, Any
+
+import typer
+
+Task = Annotated[str, typer.Argument(metavar="TASK", help="A task id or a problem file.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
+Steps = Annotated[
+    int | None, typer.Option(min=1, help="Environment steps; by default the agent's own budget.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a setting; may be repeated."),
+]
+
+
+def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
+    """Each value is read as TOML if it can be, and as text otherwise."""
+    settings = {}
+    for pair in pairs or []:
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not (key and equals):
+            raise typer.BadParameter(f"expected KEY=VALUE, got {pair!r}", param_hint="--set")
+        try:
+            literal = text.lower() if text in ("True", "False") else text
+            settings[key] = tomllib.loads(f"value = {literal}")["value"]
+        except tomllib.TOMLDecodeError:
+            settings[key] = text
+    return settings

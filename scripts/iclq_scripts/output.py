@@ -1,0 +1,38 @@
+"""Guards for the places that commands write to."""
+
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from iclq_gym.errors import InputError
+
+
+def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: str = "") -> None:
+    """Check before the work starts that these files can be written and would replace nothing."""
+    for name in names:
+        if (folder / name).exists() and not overwrite:
+            raise InputError(
+                f"{folder / name} exists already. Choose another place, or pass --overwrite{remedy}"
+            )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written to: {error.strerror}") from None
+
+
+def save_or_rescue(save: Callable[[Path], None], folder: Path) -> None:
+    """If the folder has become full or unwritable, keep the work elsewhere and say where."""
+    try:
+        save(folder)
+    except OSError as error:
+        cause = f"{folder}: cannot be written to: {error.strerror}"
+        for parent in (None, Path.home(), Path.cwd()):
+            try:
+                rescue = Path(tempfile.mkdtemp(prefix="iclq-rescued-", dir=parent))
+                save(rescue)
+            except OSError:
+                continue
+            raise InputError(f"{cause}. The run is safe in {rescue}; move it there later") from None
+        raise InputError(f"{cause}, and no other folder could take the run") from None

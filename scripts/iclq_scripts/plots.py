@@ -1,0 +1,67 @@
+"""Figures as bytes, and the picture of one run."""
+
+import io
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter
+
+from iclq_agents import Run
+from iclq_baselines.gap.measure import optimum
+from iclq_baselines.heuristics import heuristic_gaps
+from iclq_gym.arrays import Floats
+from iclq_scripts.console import percent
+
+_MOST_CONTROLS = 3
+
+
+def to_bytes(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    with rc_context({"svg.hashsalt": "iclq"}):
+        figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def plot_run(run: Run) -> Figure:
+    """The gap against steps, and the learned control against the optimal one."""
+    record, problem = run.record, run.problem
+    shown = min(problem.controls, _MOST_CONTROLS) if record.first_gains else 0
+    figure = Figure(figsize=(5 + 2.7 * shown, 3.7), layout="constrained")
+    ratios = [1.9] + [1] * shown
+    curve, *panels = figure.subplots(1, 1 + shown, squeeze=False, width_ratios=ratios)[0]
+    title = f"{record.agent} on {record.task}: gap {percent(record.gap)}"
+    figure.suptitle(title, parse_math=False)
+    _draw_curve(curve, run)
+    regime = problem.start_regimes.argmax()
+    low, high = problem.stage(0).polytope.bounding_box
+    best, learned = optimum(problem).gains[0, regime], np.array(record.first_gains)
+    for j, axes in enumerate(panels):
+        _draw_control(axes, low[j], high[j], best[:, j], learned[:, j])
+        axes.set(xlabel="x", title=f"control {j + 1} at step 0")
+    if panels:
+        panels[0].legend(fontsize=8, loc="upper center")
+    return figure
+
+
+def _draw_curve(axes: Axes, run: Run) -> None:
+    points = [(steps, max(gap, 1e-6)) for steps, gap in run.record.curve if gap is not None]
+    if points:
+        axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label="learned")
+    for color, (name, gap) in enumerate(heuristic_gaps(run.problem).items(), 2):
+        if 1e-9 < gap < 1e12:
+            axes.axhline(gap, color=f"C{color}", linestyle=":", label=name)
+    axes.set(yscale="log", xlabel="steps", ylabel="gap", title="gap to the exact optimum")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: percent(gap)))
+    if axes.lines:
+        axes.legend(fontsize=8)
+
+
+def _draw_control(axes: Axes, low: float, high: float, best: Floats, learned: Floats) -> None:
+    x, reach = [-1, 0, 1], 1.5 * np.abs([best, learned]).max() or 1.0
+    low, high = (edge if np.isfinite(edge) else np.sign(edge) * reach for edge in (low, high))
+    axes.fill_between(x, [low, 0, low], [high, 0, high], color="0.9", label="feasible")
+    axes.plot(x, [best[1], 0, best[0]], color="black", label="optimal")
+    axes.plot(x, [learned[1], 0, learned[0]], "--", color="C0", linewidth=2.5, label="learned")

@@ -1,0 +1,87 @@
+"""A policy named on the command line, with the environment that it acts in."""
+
+import inspect
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from iclq_agents import load_run
+from iclq_agents.user_learner import import_object
+from iclq_baselines import heuristic
+from iclq_baselines.env_view import view_of
+from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_gym import InputError, Problem
+from iclq_gym.envs.conventions import ACTIONS, OBSERVATIONS, Conventions
+from iclq_gym.errors import require_extra, suggestion
+
+
+def load_policy(
+    name: str, problem: Problem, observation: str | None, action: str | None, seed: int
+) -> tuple[Any, Conventions]:
+    """A heuristic's name, a run folder, an SB3 zip or module:callable.
+
+    Runs and zips know their own observation and action; asking for others is refused.
+    """
+    asked = Conventions(problem, observation or "features", action or "gain")
+    path = Path(name)
+    if name in POLICY_NAMES:
+        return heuristic(name, asked, seed), asked
+    if path.is_dir():
+        policy, env = load_run(path).policy_and_env(problem)
+        own = view_of(env).conventions
+    elif path.is_file():
+        policy = _load_zip(path)
+        own = _conventions_of(policy, asked)
+    elif ":" in name:
+        policy = import_object(name)
+        return (policy() if inspect.isclass(policy) else policy), asked
+    else:
+        raise InputError(
+            f"policy: {name!r} is no run folder, SB3 zip, module:callable or heuristic. "
+            + suggestion(name, POLICY_NAMES)
+        )
+    for key, given in (("observation", observation), ("action", action)):
+        if given not in (None, getattr(own, key)):
+            raise InputError(f"{name} was trained with {key} {getattr(own, key)!r}, not {given!r}")
+    return policy, own
+
+
+def _load_zip(path: Path) -> Any:
+    require_extra("sb3_contrib", "agents", "An SB3 zip")
+    import sb3_contrib
+    import stable_baselines3 as sb3
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            module = json.loads(archive.read("data"))["policy_class"]["__module__"]
+    except (zipfile.BadZipFile, KeyError, ValueError):
+        raise InputError(f"{path}: not a model saved by Stable-Baselines3") from None
+    # Only the policy is used, so PPO also opens A2C's files, and TD3 DDPG's.
+    algorithms = {
+        ".sac.": sb3.SAC,
+        ".td3.": sb3.TD3,
+        ".tqc.": sb3_contrib.TQC,
+        ".ars.": sb3_contrib.ARS,
+        ".crossq.": sb3_contrib.CrossQ,
+        ".recurrent.": sb3_contrib.RecurrentPPO,
+    }
+    algorithm: Any = next((kind for part, kind in algorithms.items() if part in module), sb3.PPO)
+    try:
+        return algorithm.load(
+            path, device="cpu", custom_objects={"buffer_size": 1, "clip_range": 0.2}
+        )
+    except Exception as error:
+        raise InputError(f"{path}: {algorithm.__name__} cannot load it: {error}") from None
+
+
+def _conventions_of(model: Any, asked: Conventions) -> Conventions:
+    spaces: tuple[gym.Space[Any], ...] = (model.observation_space, model.action_space)
+    for observation in OBSERVATIONS:
+        for action in ACTIONS:
+            candidate = Conventions(asked.problem, observation, action)
+            if spaces == (candidate.observation_space(), candidate.action_space()):
+                return candidate
+    return asked  # measure_gap then says how the spaces differ

@@ -1,0 +1,92 @@
+"""The portfolio page and its figures."""
+
+import base64
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from iclq_baselines.portfolio.walk_forward import STRATEGIES
+from iclq_scripts.pages import render_page
+from iclq_scripts.plots import to_bytes
+from iclq_scripts.portfolio import text
+from iclq_scripts.portfolio.analysis import Analysis
+
+_MOST_LINES = 6
+_PATHS = 20_000
+
+
+def portfolio_page(name: str, analysis: Analysis) -> str:
+    drawings = {
+        "Efficient frontiers (in sample)": _frontiers,
+        "Holdings against wealth, at the first step": _holdings,
+        f"Final wealth (in sample, {_PATHS:,} simulated paths)": _distribution,
+    }
+    if analysis.windows:
+        drawings["Final wealth of each horizon (out of sample)"] = _walk
+    return render_page(
+        "portfolio.html",
+        name=name,
+        analysis=analysis,
+        text=text,
+        figures={title: _image(draw, analysis) for title, draw in drawings.items()},
+    )
+
+
+def _image(draw: Callable[[Axes, Analysis], None], analysis: Analysis) -> str:
+    """As SVG with real text, so that the browser finds fonts for assets' names."""
+    with rc_context({"text.parse_math": False, "svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure = Figure(figsize=(5.2, 3.6), layout="constrained")
+        axes = figure.subplots()
+        draw(axes, analysis)
+        axes.legend(fontsize=8)
+        return base64.b64encode(to_bytes(figure, "svg")).decode()
+
+
+def _frontiers(axes: Axes, analysis: Analysis) -> None:
+    plan, equal = analysis.plan, analysis.in_sample[STRATEGIES[2]]
+    riskless = plan.growth[0] * plan.wealth
+    targets = np.linspace(riskless, max(2 * plan.target - riskless, equal.mean), 20)
+    for name, each in (("Dynamic plan", plan), ("Buy-and-hold Markowitz", analysis.static)):
+        if each is not None:
+            axes.plot(np.sqrt(each.frontier(targets)), targets, label=name)
+    axes.plot(np.sqrt(plan.variance), plan.mean, "o", color="C0", label="This target")
+    axes.plot(equal.deviation or 0.0, equal.mean, "s", color="C2", label=STRATEGIES[2])
+    axes.set(xlabel="deviation of final wealth", ylabel="mean final wealth")
+
+
+def _holdings(axes: Axes, analysis: Analysis) -> None:
+    plan = analysis.plan
+    threshold = plan.thresholds[0]
+    wealth = threshold + (threshold - plan.wealth) * np.array([-2, 0, 0.7])
+    holdings = plan.holdings(wealth, 0, analysis.regime)
+    for j in np.argsort(-np.abs(holdings[0]))[:_MOST_LINES]:
+        if holdings[:, j].any():
+            label = "".join(c for c in analysis.returns.columns[j][:30] if c.isprintable())
+            axes.plot(wealth, holdings[:, j], label=f" {label}")
+    axes.plot(wealth, holdings.sum(axis=1), color="black", label="all risky assets")
+    axes.axvline(plan.wealth, color="0.5", linestyle=":", label="wealth today")
+    axes.set(xlabel="wealth", ylabel="money held")
+
+
+def _distribution(axes: Axes, analysis: Analysis) -> None:
+    plan = analysis.plan
+    wealth = plan.sample_final_wealth(_PATHS)
+    low, high = np.quantile(wealth, (0.005, 0.995)) + np.array([-1e-3, 1e-3]) * plan.wealth
+    shares = np.full(_PATHS, 1 / _PATHS)
+    axes.hist(wealth.clip(low, high), 60, weights=shares, label=f"worst path: {wealth.min():,.2f}")
+    axes.axvline(plan.target, color="black", linestyle=":", label="target")
+    axes.set(xlabel="final wealth (the end bars hold the tails)", ylabel="share of paths")
+
+
+def _walk(axes: Axes, analysis: Analysis) -> None:
+    dates = analysis.returns.index[[window.start for window in analysis.windows]]
+    wealth = [window.final_wealth for window in analysis.windows]
+    axes.plot(dates, wealth, marker="o", markersize=3, linewidth=0.8, label=STRATEGIES)
+    axes.axhline(analysis.plan.target, color="black", linestyle=":", label="target")
+    axes.tick_params("x", labelrotation=30)
+    axes.set(xlabel="first period of the horizon", ylabel="final wealth")

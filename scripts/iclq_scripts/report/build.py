@@ -1,0 +1,49 @@
+"""Writes a report's files."""
+
+import math
+from pathlib import Path
+
+from iclq_gym.files import write_atomically
+from iclq_scripts.console import strict
+from iclq_scripts.pages import render_page
+from iclq_scripts.report import tables
+from iclq_scripts.report.charts import chart_data
+from iclq_scripts.report.results import Results
+from iclq_scripts.report.summary import Summary
+from iclq_scripts.table_formats import to_csv, to_latex, to_markdown
+
+REPORT_FILES = ("results.csv", "results.md", "results.tex", "report.html")
+
+
+def write_report(results: Results, out: Path) -> Summary:
+    summary = Summary(results)
+    titled = {
+        "Ranking": tables.ranking_table(summary),
+        "Median gap by task": tables.task_table(summary),
+        "Score by family": tables.family_table(summary),
+        "Probability of a smaller gap": tables.duel_table(summary),
+    }
+    page = render_page(
+        "report.html",
+        summary=summary,
+        tables=list(titled.values()),
+        broken=[record for record in results.records if record.message],
+        absolute=sorted({record.task for record in results.records if not record.result.relative}),
+        data=strict(chart_data(summary)),
+        heat=_heat,
+    )
+    contents = (
+        to_csv(tables.run_table(summary)),
+        "\n".join(f"## {title}\n\n{to_markdown(rows)}" for title, rows in titled.items()),
+        "\n".join(f"% {title}\n{to_latex(rows)}" for title, rows in titled.items()),
+        page,
+    )
+    for name, content in zip(REPORT_FILES, contents, strict=True):
+        write_atomically(out / name, content)
+    return summary
+
+
+def _heat(gap: float) -> str:
+    """Blue at 0.1% and below, through white at 10%, to red at 1,000% and above."""
+    place = min(max((math.log10(max(gap, 1e-9)) + 1) / 2, -1), 1)
+    return f"hsl({210 if place < 0 else 12} 75% {97 - 32 * abs(place):.0f}%)"

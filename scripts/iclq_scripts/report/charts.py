@@ -1,0 +1,60 @@
+"""The data behind a report's charts. The page draws a task when it is opened."""
+
+import bisect
+import math
+from typing import Any
+
+import numpy as np
+
+from iclq_agents.record import Record
+from iclq_baselines.gap.measure import optimum
+from iclq_baselines.heuristics import heuristic_gaps
+from iclq_scripts.report.results import is_heuristic
+from iclq_scripts.report.statistics import profile
+from iclq_scripts.report.summary import Summary
+
+_LIMITS = np.logspace(-4, 3, 71)
+
+
+def chart_data(summary: Summary) -> dict[str, Any]:
+    return {
+        "agents": summary.agents,
+        "limits": _LIMITS,
+        "profiles": [profile(summary.sample(agent), _LIMITS).round(4) for agent in summary.agents],
+        "tasks": [_task(summary, task) for task in summary.tasks],
+    }
+
+
+def _task(summary: Summary, task: str) -> dict[str, Any]:
+    problem = summary.results.problems[task]
+    agents = [agent for agent in summary.agents if (task, agent) in summary.cells]
+    return {
+        "heuristics": heuristic_gaps(problem),
+        "band": problem.stage(0).polytope.bounding_box,
+        "optimal": optimum(problem).gains[0, problem.start_regimes.argmax()],
+        "agents": [_agent(summary.cells[task, agent]) for agent in agents],
+    }
+
+
+def _agent(runs: list[Record]) -> dict[str, Any]:
+    typical = sorted(runs, key=lambda record: record.gap)[(len(runs) - 1) // 2]
+    shown = {"agent", "seed", "first_gains", "excess_by_step", "excess_by_regime", "excess_by_side"}
+    curve = [] if is_heuristic(typical.agent) else _curve(runs)
+    return typical.model_dump(include=shown) | {"gap": typical.gap, "curve": curve}
+
+
+def _curve(runs: list[Record]) -> list[list[float]]:
+    """Rows of steps and the quartiles of the gap. A run that broke is infinite from then on."""
+    rows = []
+    for steps, _ in max((record.curve for record in runs), key=len):
+        gaps = [_gap_at(record, steps) for record in runs]
+        rows.append([steps, *np.quantile(gaps, (0.25, 0.5, 0.75), method="inverted_cdf")])
+    return rows
+
+
+def _gap_at(record: Record, steps: int) -> float:
+    position = bisect.bisect_right(record.curve, steps, key=lambda point: point[0])
+    if not record.curve or (record.status in ("diverged", "failed") and steps > record.steps):
+        return math.inf
+    gap = record.curve[max(position - 1, 0)][1]
+    return math.inf if gap is None else gap

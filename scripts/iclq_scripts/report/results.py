@@ -1,0 +1,77 @@
+"""The runs that a report covers, gathered from studies and from the reference results."""
+
+import gzip
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from iclq_agents.record import Record
+from iclq_agents.run import RECORD_FILE, load_record
+from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_gym import InputError, Problem, load_problem
+from iclq_scripts.study.folder import MANIFEST, StudyFolder
+
+REFERENCE_FILE = Path(__file__).parent / "reference.json.gz"
+_REFERENCE_MARK = " (reference)"
+
+
+@dataclass(frozen=True)
+class Results:
+    records: list[Record]
+    problems: dict[str, Problem]
+
+    @property
+    def agents(self) -> list[str]:
+        return sorted({record.agent for record in self.records})
+
+
+def load_results(folders: list[Path], with_reference: bool = False) -> Results:
+    """A run that stands in several folders counts once; a name must mean one thing in all."""
+    records: dict[tuple[str, str, int], Record] = {}
+    problems: dict[str, Problem] = {}
+    settings: dict[str, object] = {}
+    for run_folder in (each for folder in folders for each in _run_folders(folder)):
+        record = load_record(run_folder)
+        if record.task not in problems:
+            problems[record.task] = load_problem(run_folder / "problem.json")
+        if problems[record.task].fingerprint != record.problem:
+            raise InputError(
+                f"{run_folder}: another run has a different problem named {record.task}"
+            )
+        if settings.setdefault(record.agent, record.settings) != record.settings:
+            raise InputError(
+                f"{run_folder}: another run of {record.agent} has different settings, so they "
+                "cannot be pooled; report them apart"
+            )
+        kept = records.setdefault((record.task, record.agent, record.seed), record)
+        if kept.result != record.result:
+            raise InputError(
+                f"{run_folder}: the same task, agent and seed has another result elsewhere"
+            )
+    if not records:
+        raise InputError(f"{folders[0]}: no run has finished yet")
+    ordered = [records[key] for key in sorted(records)]
+    if with_reference:
+        ordered += [
+            record.model_copy(update={"agent": record.agent + _REFERENCE_MARK})
+            for record in reference_records()
+            if record.task in problems and problems[record.task].fingerprint == record.problem
+        ]
+    return Results(ordered, problems)
+
+
+def reference_records() -> list[Record]:
+    document = json.loads(gzip.decompress(REFERENCE_FILE.read_bytes()))
+    return [Record.model_validate(entry) for entry in document["runs"]]
+
+
+def is_heuristic(agent: str) -> bool:
+    return agent.removesuffix(_REFERENCE_MARK) in POLICY_NAMES
+
+
+def _run_folders(folder: Path) -> list[Path]:
+    if (folder / MANIFEST).is_file():
+        return StudyFolder(folder).run_folders()
+    if (folder / RECORD_FILE).is_file():
+        return [folder]
+    raise InputError(f"{folder}: neither a study nor a run: it has no {MANIFEST} or {RECORD_FILE}")

@@ -1,0 +1,91 @@
+"""Statistics of gaps, after Agarwal et al. (2021), "Deep RL at the Edge of the Statistical Precipice".
+
+A sample is a list with an array of gaps for each task. Gaps may be infinite, and a run that
+failed or diverged has an infinite gap, so it ranks last. Tasks weigh equally.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from iclq_agents.record import Record
+from iclq_gym.arrays import Floats
+
+Sample = Sequence[Floats]
+_RESAMPLES = 2000
+
+
+class Estimate(NamedTuple):
+    """A statistic and its 95% interval over seeds; that is None with a single seed."""
+
+    value: float
+    low: float | None
+    high: float | None
+
+
+def median(gaps: Floats, weights: Floats) -> Floats:
+    """Along the last axis: the mean of the two values that meet at half the weight."""
+    return trimmed_mean(gaps, weights, 0.5 - 1e-7)
+
+
+def interquartile_mean(gaps: Floats, weights: Floats) -> Floats:
+    return trimmed_mean(gaps, weights, 0.25)
+
+
+def trimmed_mean(gaps: Floats, weights: Floats, cut: float) -> Floats:
+    """The mean of what is left when the share `cut` of the weight is dropped from each end."""
+    order = np.argsort(gaps, axis=-1)
+    ordered, running = np.take_along_axis(gaps, order, -1), weights[order].cumsum(axis=-1)
+    kept = np.diff(running.clip(cut, 1 - cut), prepend=cut)
+    kept = np.where(kept > 1e-12, kept, 0.0)
+    shares = kept / kept.sum(axis=-1, keepdims=True)
+    return (np.where(kept > 0, ordered, 0.0) * shares).sum(axis=-1)
+
+
+def estimate(statistic: Callable[[Floats, Floats], Floats], sample: Sample) -> Estimate:
+    """With a stratified bootstrap: seeds are drawn again within each task.
+
+    SciPy's bootstrap interpolates between resamples, which gives NaN between infinite ones.
+    """
+    weights = np.concatenate([np.full(len(gaps), 1 / len(gaps) / len(sample)) for gaps in sample])
+    value = float(statistic(np.concatenate(sample), weights))
+    if all(len(gaps) == 1 for gaps in sample):
+        return Estimate(value, None, None)
+    rng, drawn = np.random.default_rng(0), []
+    for _ in range(_RESAMPLES // 200):
+        resamples = np.hstack([rng.choice(gaps, (200, len(gaps))) for gaps in sample])
+        drawn.append(statistic(resamples, weights))
+    low, high = np.quantile(np.concatenate(drawn), (0.025, 0.975), method="inverted_cdf")
+    return Estimate(value, float(low), float(high))
+
+
+def task_median(values: Sequence[float] | Floats) -> float:
+    return float(np.median(values))
+
+
+def profile(sample: Sample, limits: Floats) -> Floats:
+    """The share of runs whose gap is at most each limit."""
+    return np.mean([(gaps[:, None] <= limits).mean(axis=0) for gaps in sample], axis=0)
+
+
+def chance_to_beat(ours: Sample, theirs: Sample) -> float:
+    """That a run of ours has a smaller gap than one of theirs on the same task; ties count half."""
+    return float(
+        np.mean(
+            [
+                (a[:, None] < b).mean() + (a[:, None] == b).mean() / 2
+                for a, b in zip(ours, theirs, strict=True)
+            ]
+        )
+    )
+
+
+def steps_to_reach(record: Record, limit: float) -> float:
+    """The first measured step with a gap within the limit; infinite if none, or if it then broke."""
+    if record.status in ("diverged", "failed"):
+        return math.inf
+    return next(
+        (steps for steps, gap in record.curve if gap is not None and gap <= limit), math.inf
+    )

@@ -1,0 +1,102 @@
+"""A report's tables, as rows with the header first."""
+
+import math
+from typing import Any
+
+from iclq_scripts.console import percent
+from iclq_scripts.report.statistics import Estimate, steps_to_reach
+from iclq_scripts.report.summary import Summary
+
+
+class Cell(str):
+    """Text that also carries the number behind it, for sorting and colour."""
+
+    value: float | None
+
+    def __new__(cls, text: str, value: float | None) -> "Cell":
+        cell = super().__new__(cls, text)
+        cell.value = value
+        return cell
+
+
+def gap_cell(gap: float | None) -> Cell:
+    return Cell("-" if gap is None else percent(gap), gap)
+
+
+def _estimate_cell(estimate: Estimate) -> Cell:
+    value, low, high = estimate
+    interval = "" if low is None else f" ({percent(low)} to {percent(high)})"
+    return Cell(percent(value) + interval, value)
+
+
+def _count_cell(count: float) -> Cell:
+    return Cell("never" if math.isinf(count) else f"{count:,.0f}", count)
+
+
+def ranking_table(summary: Summary) -> list[list[str]]:
+    header = ["agent", "tasks", "runs", "steps", "IQM gap", "median gap", "steps to 10%"]
+    rows = [[*header, "steps to 1%", "diverged", "failed", "measuring error"]]
+    for score in summary.ranking:
+        broken = (score.diverged, score.failed)
+        rows.append(
+            [
+                score.agent,
+                *map(_count_cell, (score.tasks, score.runs, score.steps)),
+                *map(_estimate_cell, (score.interquartile_mean, score.median)),
+                *map(_count_cell, (score.steps_to_10_percent, score.steps_to_1_percent)),
+                *(
+                    Cell(f"{n} ({n / score.runs:.0%})" if n else "0", n / score.runs)
+                    for n in broken
+                ),
+                Cell(
+                    f"{score.measuring_error:.1%}" if score.measuring_error else "exact",
+                    score.measuring_error,
+                ),
+            ]
+        )
+    return rows
+
+
+def task_table(summary: Summary) -> list[list[str]]:
+    return [["task", *summary.agents]] + [
+        [task, *(gap_cell(summary.median_gap(task, agent)) for agent in summary.agents)]
+        for task in summary.tasks
+    ]
+
+
+def family_table(summary: Summary) -> list[list[str]]:
+    return [["family", *summary.agents]] + [
+        [family, *(gap_cell(summary.family_score(tasks, agent)) for agent in summary.agents)]
+        for family, tasks in summary.families().items()
+    ]
+
+
+def duel_table(summary: Summary) -> list[list[str]]:
+    rows = [["row beats column", *summary.agents]]
+    for agent in summary.agents:
+        chances = [summary.chance_to_beat(agent, rival) for rival in summary.agents]
+        rows.append([agent, *(Cell("-" if p is None else f"{p:.2f}", p) for p in chances)])
+    return rows
+
+
+def run_table(summary: Summary) -> list[list[Any]]:
+    """The rows of results.csv. Gaps are fractions, and an infinite number is inf."""
+    rows: list[list[Any]] = []
+    for record in summary.results.records:
+        result = record.result
+        fields = {
+            **record.model_dump(include={"task", "agent", "seed", "status", "steps"}),
+            **{
+                name: math.inf if (value := getattr(result, name)) is None else value
+                for name in ("gap", "low", "high", "cost", "optimal_cost")
+            },
+            "relative": result.relative,
+            "method": result.method,
+            "steps_to_10_percent": steps_to_reach(record, 0.1),
+            "steps_to_1_percent": steps_to_reach(record, 0.01),
+            "seconds": round(record.seconds, 3),
+            "gap_seconds": round(record.gap_seconds, 3),
+            "message": record.message,
+        }
+        rows += [list(fields)] * (not rows) + [list(fields.values())]
+    return rows

@@ -1,0 +1,91 @@
+const DATA = JSON.parse(document.getElementById("data").textContent);
+const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5", "#8c564b", "#96a100"];
+
+function lookOf(agent) {
+  const index = DATA.agents.indexOf(agent);
+  const dash = [undefined, "dashed", "dotted"][Math.floor(index / COLOURS.length) % 3];
+  return { colour: COLOURS[index % COLOURS.length], dash };
+}
+
+function drawCurves(parent, task) {
+  const learners = task.agents.filter(({ curve }) => curve.length);
+  const lines = Object.entries(task.heuristics).filter(([, gap]) => gap !== null);
+  const rows = learners.flatMap(({ curve }) => curve);
+  const gaps = [...rows.map((row) => row[2]), ...lines.map(([, gap]) => gap)].filter((gap) => gap > 0);
+  const steps = rows.length ? rows.map((row) => Math.max(row[0], 1)) : [1, 10];
+  const low = Math.max(Math.min(1, ...gaps), 1e-6);
+  const series = lines.map(([name, gap], index) => ({
+    name: `${name} ${percent(gap)}`,
+    colour: `hsl(215 10% ${10 + 14 * index}%)`,
+    dash: "dotted",
+    points: [[1, gap], [1e15, gap]],
+  }));
+  for (const { agent, curve } of learners) {
+    const column = (k) => curve.map((row) => [row[0], row[k]]);
+    series.push({ ...lookOf(agent), fill: 0.12, points: [...column(1), ...column(3).reverse()] });
+    series.push({ ...lookOf(agent), name: agent, points: column(2) });
+  }
+  const across = { name: "steps", log: true, low: Math.min(...steps), high: Math.max(...steps) };
+  const high = Math.min(Math.max(low, ...gaps), low * 1e7);
+  chart(parent, "Gap while learning", across, { log: true, format: percent, low, high }, series);
+}
+
+function drawControl(parent, task, run, j) {
+  const vee = (above, below) => [[-1, below], [0, 0], [1, above]];
+  const gains = [task.optimal, run.first_gains ?? []].map((sides) => sides.map((gain) => gain[j]));
+  const reach = 1.5 * Math.max(...gains.flat().map(Math.abs)) || 1;
+  const cut = (edge, open) => (edge === null || Math.abs(edge) > 20 * reach ? open : edge);
+  const [low, high] = [cut(task.band[0][j], -reach), cut(task.band[1][j], reach)];
+  const series = [
+    { name: "feasible", colour: "#c9d1db", fill: 0.6, points: [...vee(low, low), ...vee(high, high).reverse()] },
+    { name: "optimal", colour: "#000", points: vee(...gains[0]) },
+  ];
+  if (run.first_gains) series.push({ name: run.agent, colour: lookOf(run.agent).colour, dash: "dashed", points: vee(...gains[1]) });
+  chart(parent, `Control ${j + 1} against x`, { name: "x", low: -1, high: 1 }, { low: Math.min(low, 0), high: Math.max(high, 0) }, series);
+}
+
+function drawExcess(parent, run, by) {
+  const parts = run[`excess_by_${by}`] ?? [];
+  const total = parts.reduce((sum, part) => sum + part, 0);
+  if (!total) return element(parent, "p", {}, run.gap === null ? "This run's cost is infinite." : "This run has no excess cost.");
+  const half = parts.length > 50 ? 0.5 : 0.4;
+  const points = parts.flatMap((part, k) => [[k - half, 0], [k - half, part / total], [k + half, part / total], [k + half, 0]]);
+  const across = { name: by, low: -0.5, high: parts.length - 0.5, whole: true };
+  if (by === "side") across.format = (side) => (side ? "x < 0" : "x \u2265 0");
+  const high = parts.reduce((most, part) => Math.max(most, part)) / total;
+  chart(parent, `Share of the excess cost by ${by}`, across, { low: 0, high, format: percent }, [{ colour: lookOf(run.agent).colour, fill: 0.85, points }]);
+}
+
+function drawTask(details) {
+  if (!details.open || details.children.length > 1) return;
+  const task = DATA.tasks[details.dataset.index];
+  const choose = (label, names) => {
+    const select = element(element(details, "label", {}, label), "select");
+    for (const name of names) element(select, "option", {}, name);
+    select.addEventListener("change", draw);
+    return select;
+  };
+  const agent = choose("agent", task.agents.map((run) => `${run.agent} (seed ${run.seed}, ${percent(run.gap)})`));
+  const control = choose("control", task.optimal[0].map((_, j) => j + 1));
+  const by = choose("excess by", ["step", "regime", "side"]);
+  const grid = element(details, "div", { class: "grid" });
+  function draw() {
+    grid.replaceChildren();
+    drawCurves(grid, task);
+    drawControl(grid, task, task.agents[agent.selectedIndex], control.selectedIndex);
+    drawExcess(grid, task.agents[agent.selectedIndex], by.value);
+  }
+  draw();
+}
+
+chart(
+  document.getElementById("profiles"),
+  "Share of runs",
+  { name: "gap", log: true, low: DATA.limits[0], high: DATA.limits.at(-1), format: percent },
+  { low: 0, high: 1, format: percent },
+  DATA.agents.map((name, k) => ({ ...lookOf(name), name, points: DATA.limits.map((limit, i) => [limit, DATA.profiles[k][i]]) })),
+);
+for (const details of document.querySelectorAll("details.task")) {
+  details.addEventListener("toggle", () => drawTask(details));
+  drawTask(details);
+}
