@@ -6,6 +6,8 @@ import numpy as np
 
 from iclq_gym.arrays import Floats, frozen
 
+COST_ROUNDING = 4e-15  # of the terms in a cost, which may cancel
+
 
 @dataclass(frozen=True, eq=False)
 class Cost:
@@ -21,6 +23,6 @@ class Cost:
 
     def __call__(self, x: Floats, u: Floats) -> Floats:
         """The cost of x [batch] and u [batch, n]; exactly 0 where it cancels to rounding."""
-        squares = ((u @ self.R) * u).sum(axis=-1) + self.q * x**2
-        cost = squares + 2 * x * (u @ self.S)
-        return np.where(cost > 1e-15 * squares, cost, 0.0)
+        cost = ((u @ self.R) * u).sum(axis=-1) + 2 * x * (u @ self.S) + self.q * x**2
+        terms = u**2 @ self.R.diagonal() + self.q * x**2
+        return np.where(cost > 2 * COST_ROUNDING * terms, cost, 0.0)

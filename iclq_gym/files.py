@@ -68,7 +68,7 @@ def _detect_encoding(data: bytes) -> str:
 
 def read_document(path: Path) -> dict[str, Any]:
     """A TOML or JSON file's top-level table. The content decides which it is."""
-    text = read_text(path)
+    text = read_text(path).replace("\u00a0", " ")  # as pasted from a page
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
@@ -90,8 +90,8 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def check_format(where: object, version: object, newest: int) -> None:
-    if type(version) is not int or version < 1:
-        raise InputError(f"{where}: format_version is missing or is not a positive integer")
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
+        raise InputError(f"{where}: format_version must be a number from 1, not {version!r:.40}")
     if version > newest:
         raise InputError(
             f"{where}: format version {version} is newer than this release reads ({newest}); "

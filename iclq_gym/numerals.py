@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from iclq_gym.errors import InputError
@@ -17,7 +18,11 @@ _GROUPED = {
 
 def _bare(cell: str) -> str:
     """The cell without currency, spaces and percent sign, and with a leading ASCII minus."""
-    text = _DECORATION.sub("", cell).replace("\u2212", "-").replace("\u2013", "-")
+    text = (
+        _DECORATION.sub("", unicodedata.normalize("NFKC", cell))
+        .replace("\u2212", "-")
+        .replace("\u2013", "-")
+    )
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1]
     return "-" + text[:-1] if text.endswith("-") and len(text) > 1 else text

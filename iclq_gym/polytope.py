@@ -95,7 +95,7 @@ class Polytope:
     def bounding_box(self) -> tuple[Floats, Floats]:
         """The least and greatest value of each control, infinite where there is none."""
         low, high = self.lower.copy(), self.upper.copy()
-        for control in np.flatnonzero(self.normals.any(axis=0)):
+        for control in np.flatnonzero(self.normals.any(axis=0)).tolist():
             low[control], high[control] = self._least(control, 1), -self._least(control, -1)
         return frozen(np.minimum(low, self.nearest_zero)), frozen(
             np.maximum(high, self.nearest_zero)

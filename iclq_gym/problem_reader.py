@@ -89,7 +89,7 @@ def read_problem(document: Any, folder: Path) -> ProblemFields:
 
     tables = {"cost": cost.given(), "constraint": constraint.given(), "start": start.given()}
     tables["noise"] = {} if noise is None else noise.table
-    whole = {"format_version": FORMAT_VERSION, "horizon": top.horizon or "infinite"}
+    whole: dict[str, Any] = {"format_version": FORMAT_VERSION, "horizon": top.horizon or "infinite"}
     whole |= {name: value for name, value in top.given().items() if name not in tables}
     whole |= {name: table for name, table in tables.items() if table}
     if top.stages:

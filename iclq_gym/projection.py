@@ -9,8 +9,8 @@ from numba import njit
 
 from iclq_gym.arrays import Floats
 
-# The helpers allocate nothing, so they need no reference counts, which would triple their time.
-_helper = njit(cache=True, _nrt=False, error_model="numpy")
+# The helpers allocate nothing, so they do without reference counts, which are slow.
+_helper = njit(cache=True, _nrt=False, error_model="numpy")  # type: ignore[call-overload]
 
 
 @njit(cache=True)
@@ -121,7 +121,7 @@ def _project(
     for _ in range(100 * (n + len(offsets))):
         violation = _most_violated(point, low, high, normals, offsets, normal)
         size = max(size, _largest(point))
-        if violation <= 1e-15 * n * size:
+        if violation <= 1e-15 * n * size + 1e-300:
             return
         multiplier = 0.0
         while True:

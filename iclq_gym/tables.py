@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -27,7 +28,7 @@ def read_rows(
     if head == b"PK\x03\x04":
         rows, decimal = _workbook_rows(path, sheet), None
     else:
-        text = read_text(path, encoding)
+        text = unicodedata.normalize("NFC", read_text(path, encoding))
         if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
             text, separator = "\n" + text[declared.end() :], separator or declared[1]
         separator = separator or _detect_separator(text)
@@ -36,6 +37,12 @@ def read_rows(
     if not rows:
         raise InputError(f"{path}: the file is empty")
     return rows, decimal
+
+
+def is_comment(cells: list[str]) -> bool:
+    """A row that starts with #, unless that is a spreadsheet's error value in a row of data."""
+    is_error = any(cells[1:]) and re.fullmatch(r"#[A-Z0-9/]+[!?]?|##+", cells[0])
+    return cells[0].startswith("#") and not is_error
 
 
 def _detect_separator(text: str) -> str:

@@ -14,7 +14,7 @@ from iclq_gym.errors import InputError, check_choice, require_extra
 
 _FILES = {path.stem: path for path in sorted((Path(__file__).parent / "settings").glob("*.toml"))}
 AGENTS = tuple(_FILES)
-_USER_SETTINGS = {"steps": 100_000, "observation": "features", "action": "gain"}
+_USER_SETTINGS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
 _COUNTS = ("steps", "num_envs", "n_steps", "batch_size", "rounds", "memory", "buffer_size")
 
 

@@ -40,7 +40,8 @@ class Explorer(Learner):
             check_choice("setting", key, (*_SETTINGS, *own_settings))
         check_choice("observation", self.settings["observation"], ["state"])
         check_choice("action", self.settings["action"], ["control"])
-        self.env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
+        env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
+        self.env = env
         self.polytopes = [Polytope.from_rows(H, d) for H, d in training.polytopes()]
         self.regimes = self.env.single_observation_space.shape[0] - 2
         nearest = np.array([polytope.nearest_zero for polytope in self.polytopes])

@@ -72,7 +72,7 @@ class FittedQ(Explorer):
         gains: Floats,
         targets: Floats,
     ) -> None:
-        """In the coordinates e of gain = centre + reach * (spread e), in which the noise is white."""
+        """Works in e, where gain = centre + reach * (spread e), so that the noise is white."""
         n, reach = len(centre), np.where(self.reach > 0, self.reach, 1.0)
         self.values[cell] = level = targets.mean()
         upper = np.triu_indices(n)

@@ -4,6 +4,7 @@ import math
 import platform
 import time
 import warnings
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -57,7 +58,8 @@ class Scorer:
     def record(self, status: Status, **fields: Any) -> Record:
         """A run that was never finished has an infinite gap."""
         parts = self._gap.breakdown
-        by = {"step": (1, 2), "regime": (0, 2), "side": (0, 1)}
+        for name, axes in (("step", (1, 2)), ("regime", (0, 2)), ("side", (0, 1))):
+            fields[f"excess_by_{name}"] = None if parts is None else parts.sum(axes).tolist()
         return Record(
             problem=self.problem.fingerprint,
             versions=_versions(),
@@ -67,7 +69,6 @@ class Scorer:
             result=Result.of(self._gap),
             curve=self.curve,
             first_gains=self._gains,
-            **{f"excess_by_{k}": None if parts is None else parts.sum(by[k]).tolist() for k in by},
             **fields,
         )
 
@@ -86,5 +87,6 @@ class Scorer:
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for name in _LIBRARIES.split():
-        versions |= {name: found.version for found in metadata.distributions(name=name)}
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
     return versions

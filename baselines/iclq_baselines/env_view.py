@@ -57,6 +57,11 @@ class EnvView:
             observations = step(observations)
         return observations
 
+    def act(self, actions: NDArray[Any]) -> NDArray[Any]:
+        for step in self.action_steps:
+            actions = step(actions)
+        return actions
+
     def _observed(self, step: Transform) -> "EnvView":
         return replace(self, observation_steps=(*self.observation_steps, step))
 

@@ -41,7 +41,9 @@ class Solution:
             c, L = close_loop(self.problem.stage(t), gains)
             values, again = self.values[t].ravel(), c + weigh(L, self.following(t).ravel()).sum(1)
             judged = np.isfinite(values) & (values > 0)
-            worst = max(worst, np.abs(again[judged] / values[judged] - 1).max(initial=0.0))
+            # A value far below q is what is left of terms that cancel, and has their rounding.
+            sizes = np.maximum(values[judged], 1e-6 * self.problem.stage(t).cost.q)
+            worst = max(worst, (np.abs(again[judged] - values[judged]) / sizes).max(initial=0.0))
         return float(worst)
 
     @cached_property

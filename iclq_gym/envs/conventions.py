@@ -50,9 +50,10 @@ class Conventions:
         )
 
     def observation_space(self) -> Box:
-        head = {"features": [1, LOG_CLIP], "scale_free": [1], "state": [BLOW_UP]}[self.observation]
+        heads = {"features": [1.0, LOG_CLIP], "scale_free": [1.0], "state": [BLOW_UP]}
+        head = heads[self.observation]
         rest, dtype = 1 + self.problem.regimes, self._layout[1]
-        low = np.array([-size for size in head] + [0] * rest, dtype=dtype)
+        low: NDArray[Any] = np.array([-size for size in head] + [0] * rest, dtype=dtype)
         return Box(low, np.array([*head] + [1] * rest, dtype=dtype), dtype=dtype)
 
     def action_space(self) -> Box:
@@ -106,7 +107,7 @@ class Conventions:
 
     @cached_property
     def _action_maps(self) -> list[tuple[Floats, ...]]:
-        maps = []
+        maps: list[tuple[Floats, ...]] = []
         for stage in self.problem.stages:
             polytope = stage.polytope
             low, high = self.gain_box(polytope)

@@ -84,7 +84,7 @@ def _density(z: Floats | float) -> Floats:
     return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
 
 
-def _ratio(m: Floats, v: Floats) -> Floats:
+def _ratio(m: Floats, v: Floats | np.floating) -> Floats:
     return m / np.maximum(np.maximum(v, np.abs(m) / _FAR), 1e-300)
 
 

@@ -9,10 +9,10 @@ from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError
 from iclq_gym.limits import check_limit
 from iclq_gym.numerals import detect_decimal, is_number, parse_number
-from iclq_gym.tables import Row, read_rows
+from iclq_gym.tables import Row, is_comment, read_rows
 
 _PROBABILITY = ("probability", "prob", "p")
-_LABELS = ("", "scenario", "name", "label", "id", "index", "date", "note", "notes", "comment")
+_LABELS = ("", "scenario", "id", "index", "date")
 
 
 def read_scenario_file(path: Path) -> dict[str, Floats]:
@@ -20,9 +20,10 @@ def read_scenario_file(path: Path) -> dict[str, Floats]:
     rows, decimal = read_rows(path)
     names, body = _split_header(path, rows)
     check_limit(str(path), len(body), "scenarios")
-    used = {name: column for column, name in enumerate(names) if name not in _LABELS}
+    names = [name if _is_used(name, column, body) else "" for column, name in enumerate(names)]
+    used = {name: column for column, name in enumerate(names) if name}
     controls = ["b"] if "b" in used else [f"b{j + 1}" for j in range(sum(map(_is_B, used)))]
-    for name in [name for name in names if name not in _LABELS]:
+    for name in used:
         if names.count(name) > 1 or name not in ("a", "probability", *controls):
             raise InputError(
                 f"{path}: the column {name!r} is unknown, repeated or out of sequence; "
@@ -40,6 +41,14 @@ def read_scenario_file(path: Path) -> dict[str, Floats]:
     }
 
 
+def _is_used(name: str, column: int, body: list[Row]) -> bool:
+    """An unknown column of text is a label. One of numbers may be a misspelt name."""
+    if name in ("a", "probability") or _is_B(name):
+        return True
+    cells = [cells[column] for _, cells in body if column < len(cells)]
+    return name not in _LABELS and any(map(is_number, cells))
+
+
 def _is_B(name: str) -> bool:
     return re.fullmatch(r"b\d*", name) is not None
 
@@ -48,7 +57,7 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     for position, (_, cells) in enumerate(rows):
         names = [re.sub(r"[\s_#\[\]]", "", cell.lower()) for cell in cells]
         if any(map(_is_B, names)):
-            body = [row for row in rows[position + 1 :] if not row[1][0].startswith("#")]
+            body = [row for row in rows[position + 1 :] if not is_comment(row[1])]
             while body and not any(map(is_number, body[-1][1])):  # a footer
                 body.pop()
             if not body:

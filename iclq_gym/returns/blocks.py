@@ -9,7 +9,7 @@ from iclq_gym.numerals import is_number
 from iclq_gym.returns.dates import parse_date
 from iclq_gym.returns.fields import field_of
 from iclq_gym.returns.options import ReadOptions, option
-from iclq_gym.tables import Row
+from iclq_gym.tables import Row, is_comment
 
 DATE_NAME = re.compile(
     r"date|^(time(stamp)?|datum|fecha|data|day|month|year|period|yyyymm(dd)?|)$", re.I
@@ -60,7 +60,9 @@ def _is_upper_level(cells: list[str], lower: list[str]) -> bool:
 
 def find_blocks(rows: list[Row], options: ReadOptions) -> tuple[list[Block], list[int]]:
     """The tables, and the lines after the last one's start that were passed over as text."""
-    blocks, pending, passed = [], [], []
+    blocks: list[Block] = []
+    pending: list[Row] = []
+    passed: list[int] = []
     block: Block | None = None
     for line, cells in rows:
         if block is not None and _has_date(cells, block.date_column):
@@ -74,6 +76,13 @@ def find_blocks(rows: list[Row], options: ReadOptions) -> tuple[list[Block], lis
         ):
             block = Block(pending, column)
             blocks.append(block)
+            # A first row whose date is unreadable must not pass for a title or a header.
+            for above in pending[-1:]:
+                has_decimals = any(
+                    is_number(cell) and re.search(r"[.,]", cell) for cell in above[1]
+                )
+                if has_decimals and len(above[1]) == len(cells):
+                    _stray_lines([above], block)
         else:
             pending.append((line, cells))
             continue
@@ -122,7 +131,7 @@ def _starts_a_table(pending: list[Row], block: Block) -> bool:
     if len(pending) == 1 and block.above and cells == block.above[-1][1]:
         return False
     words = [cell for cell in cells if cell and not is_number(cell)]
-    is_text = len(words) == sum(map(bool, cells)) and not cells[0].startswith("#")
+    is_text = len(words) == sum(map(bool, cells)) and not is_comment(cells)
     return len(block.rows) == 1 or (is_text and _width(cells) > 1)
 
 
@@ -131,8 +140,8 @@ def _stray_lines(pending: list[Row], block: Block, is_footer: bool = False) -> l
     for line, cells in pending:
         date = cells[block.date_column] if block.date_column < len(cells) else ""
         is_total = is_footer and not re.search(r"\d", date)
-        looks_like_data = any(map(is_number, cells[1:])) and len(date) < 30
-        if looks_like_data and not is_total and not cells[0].startswith("#"):
+        looks_like_data = any(map(is_number, cells)) and len(cells) > 1 and len(date) < 30
+        if looks_like_data and not is_total and not is_comment(cells):
             raise InputError(f"line {line}: {date!r} is not a date")
     return [line for line, _ in pending]
 

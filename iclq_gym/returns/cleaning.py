@@ -60,7 +60,8 @@ def returns_from_prices(prices: pd.DataFrame, frequency: str, notes: list[str]) 
         axis=None
     ):
         notes.append(
-            f"Warning: stale prices, the same on {_STALE_RUN} dates or more, are kept ({counted(stale)})."
+            f"Warning: stale prices, the same on {_STALE_RUN} dates or more, "
+            f"are kept ({counted(stale)})."
         )
     return (prices / prices.shift() - 1).iloc[1:]
 

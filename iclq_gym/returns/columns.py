@@ -63,11 +63,10 @@ def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
 
 def check_columns_are_assets(values: np.ndarray, names: list[str]) -> None:
     """Refuse columns of prices that look like one ticker's open, high, low, close or volume."""
-    rows = values[np.isfinite(values).all(axis=1) & (values > 0).any(axis=1)]
-    if len(names) < 2 or len(rows) < 3:
+    rows = values[(values > 0).all(axis=1)]
+    if len(names) < 2 or len(rows) < 5:
         return
-    logs = np.log(np.where(rows > 0, rows, np.nan))
-    moves = np.nan_to_num(np.abs(np.diff(logs, axis=0))).mean(axis=0)
+    moves = np.median(np.abs(np.diff(np.log(rows), axis=0)), axis=0)
     is_count = (rows % 1 == 0).all(axis=0) & (rows.mean(axis=0) > 1000)
     is_volume_like = (moves > 0.1) & (moves > 4 * moves.min()) & is_count
     is_volume_like |= (
@@ -82,8 +81,8 @@ def check_columns_are_assets(values: np.ndarray, names: list[str]) -> None:
 
 
 def _has_high_and_low(rows: np.ndarray) -> bool:
-    """Whether a column always lies between two others, and all three keep as close as a day's range."""
-    gap = np.abs(rows[:, :, None] / np.where(rows > 0, rows, np.inf)[:, None, :] - 1).mean(axis=0)
+    """Whether a column always lies between two others, and as near them as a day's range."""
+    gap = np.abs(rows[:, :, None] / rows[:, None, :] - 1).mean(axis=0)
     move = np.abs(np.diff(rows, axis=0)).mean(axis=0) / np.abs(rows).mean(axis=0).clip(1e-300)
     below = (rows[:, :, None] <= rows[:, None, :]).mean(axis=0) > 0.98
     near = below & (gap > 0) & (gap < 4 * move)
@@ -102,6 +101,9 @@ def _header_levels(block: Block) -> list[list[str]]:
                 "needs quotes around the number, or another separator"
             )
     levels = [cells + [""] * (width - len(cells)) for cells in header]
+    upper = [name for k, name in enumerate(levels[0]) if k != block.date_column]
+    if all(upper) and len({*upper}) == len(upper) and not any(map(field_of, levels[-1])):
+        return levels[:1]  # any second row holds units
     for k in range(2, width * (len(levels) - 1)):  # merged cells leave blanks in the upper row
         levels[0][k] = levels[0][k] or levels[0][k - 1]
     return levels

@@ -6,8 +6,8 @@ import unicodedata
 # In order of preference as an asset's value.
 VALUE_FIELDS = ("adjusted close", "close", "price", "return")
 _NAMES = {
-    "adjusted close": "adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice "
-    "adjclosingprice totalreturnindex",
+    "adjusted close": "adjclose adjustedclose closeadj closeadjusted adjusted adjprice "
+    "adjustedprice adjclosingprice totalreturnindex",
     "close": "close closelast last closeprice closingprice lastprice pxlast settle schluss "
     "schlusskurs zuletzt cloture dernier cierre ultimo fechamento chiusura zamkniecie slot",
     "price": "price prices prc nav value kurs prix precio preco prezzo indexlevel",
@@ -15,9 +15,9 @@ _NAMES = {
     "other price": "open high low bid ask vwap openprice highprice lowprice adjopen adjhigh adjlow "
     "prevclose previousclose pxopen pxhigh pxlow eroffnung erster hoch tief ouverture haut bas "
     "plushaut plusbas apertura maximo minimo abertura maxima minima massimo minimo",
-    "no asset": "dividend dividends dividendamount divcash exdividend stocksplits splits splitratio "
-    "splitfactor splitcoefficient capitalgains change chg var pctchange changepercent openint "
-    "openinterest marketcap trades shares sharestraded shrout currency",
+    "no asset": "dividend dividends dividendamount divcash exdividend stocksplits splits "
+    "splitratio splitfactor splitcoefficient capitalgains change chg var pctchange "
+    "changepercent openint openinterest marketcap trades shares sharestraded shrout currency",
     "name": "symbol ticker asset name stock security instrument code isin permno id fund company",
 }
 _FIELDS = {name: field for field, names in _NAMES.items() for name in names.split()}

@@ -59,7 +59,7 @@ def units_of(values: pd.DataFrame, text: str, frequency: str) -> str:
     if re.search(r"%|\bper ?cent|\bpct\b", text, re.IGNORECASE):
         return "percent"
     typical = values.abs().where(values != 0).median().median()
-    # Read as fractions, real assets' typical moves are below this; read as percent, above 3 times it.
+    # Real assets typically move by less than this as a fraction, and by over 3 times it in percent.
     largest = {"intraday": 0.01, "daily": 0.04, "weekly": 0.08, "monthly": 0.15}.get(
         frequency, 0.35
     )

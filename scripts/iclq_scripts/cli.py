@@ -1,5 +1,6 @@
 """The command's entry point: its subcommands, and errors as messages and exit statuses."""
 
+import io
 import os
 import sys
 import warnings
@@ -50,6 +51,8 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, 2 for bad input, 3 for no finite cost, 130 on Ctrl-C, and 1 otherwise."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal lacks is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -92,7 +92,8 @@ def show_gaps(named: Iterable[tuple[str, dict[str, Any]]]) -> None:
         rows.append([name, *costs, shown(result["gap"]), interval, result["method"]])
         if result["gap"] is None and result["growth_rate"]:
             notes.append(
-                f"{name} is not mean-square stable: E[x^2] grows by a factor of {result['growth_rate']:.6g} a step."
+                f"{name} is not mean-square stable: "
+                f"E[x^2] grows by a factor of {result['growth_rate']:.6g} a step."
             )
         if not result["relative"]:
             notes.append("The optimal cost is 0, so the gap shown is the excess cost itself.")

@@ -90,7 +90,7 @@ def write_dataset(
     check_limit("episodes", numbers, "stored numbers")
     scored = behaviour if behaviour.noise else behaviour.policy
     truth = measure_gap(scored, conventions, behaviour.seed, paths=_TRUTH_PATHS).to_dict()
-    modes = {"observation": conventions.observation, "action": conventions.action}
+    modes: dict[str, Any] = {"observation": conventions.observation, "action": conventions.action}
     registered = find_task(task)
     env = (
         gym.make(registered.id, **modes)
@@ -124,7 +124,8 @@ def _episodes(
 ) -> Iterator[EpisodeBuffer]:
     for seed in np.random.SeedSequence(behaviour.seed).generate_state(count).tolist():
         observation, info = env.reset(seed=seed)
-        observations, infos, steps = [observation], [info], []
+        observations, infos = [observation], [info]
+        steps: list[tuple[Any, ...]] = []
         state, ended = None, False
         while not ended:
             actions, state = behaviour.predict(observation[None], state, np.array([not steps]))

@@ -95,7 +95,7 @@ class Sb3Learner(Learner):
         training, settings = self.training, self.training.settings
         if scale_free and (settings["observation"], settings["action"]) != ("scale_free", "gain"):
             raise InputError(
-                'settings: a scale-free agent has the observation "scale_free" and the action "gain"'
+                'settings: this agent needs the observation "scale_free" and the action "gain"'
             )
         inner: Any = training.make_vec(
             settings["num_envs"],

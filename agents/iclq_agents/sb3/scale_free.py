@@ -79,9 +79,7 @@ class ScaleFreeReplayBuffer(ReplayBuffer):
         self.gamma = gamma
         self.discounts = np.zeros((self.buffer_size, self.n_envs), dtype=np.float32)
 
-    def add(  # type: ignore[override]
-        self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any
-    ) -> None:
+    def add(self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any) -> None:
         self.discounts[self.pos] = self.gamma * _discounts(infos)
         super().add(obs, next_obs, action, reward, done, infos)
 

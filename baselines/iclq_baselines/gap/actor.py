@@ -46,11 +46,11 @@ class Actor:
         shrink = BLOW_UP / np.maximum(np.abs(x), BLOW_UP)
         return self.conventions.to_controls(t, x * shrink, actions)[0] / (size * shrink)[:, None]
 
-    def gains_at(self, size: float, draws: int) -> Floats:
+    def gains_at(self, size: float, draws: int, t: int = 0) -> Floats:
         """The gains [regime, side, draw, n] at one |x|, with no memory."""
         regime, side, _ = np.indices((self.problem.regimes, 2, draws)).reshape(3, -1)
         self.forget()
-        gains = self.controls(0, regime, SIGNS[side] * size, np.full(len(side), size))
+        gains = self.controls(t, regime, SIGNS[side] * size, np.full(len(side), size))
         return gains.reshape(self.problem.regimes, 2, draws, -1)
 
     def table(self) -> Floats | None:
@@ -83,8 +83,7 @@ class Actor:
         if actions.ndim == 1 and len(actions) == len(x):
             actions = actions[:, None]
         if actions.shape[:1] == x.shape:
-            for step in self.view.action_steps:
-                actions = step(actions)
+            actions = self.view.act(actions)
         if actions.shape != (len(x), self.problem.controls) or actions.dtype.kind not in "fiu":
             raise InputError(
                 f"policy: given a batch of {len(x)} observations it must return numbers of shape "

@@ -47,7 +47,7 @@ def _pairs_reached_far_away(solution: Solution, actor: Actor, rng: np.random.Gen
     paths = plain_start(solution, actor, _PROBES, rng)
     record, last_record = 0.0, 0
     while paths.t < min(last_record + 200, LIMITS["steps"]) and record < BLOW_UP:
-        paths.advance(tilted=True)
+        paths.advance(mass=np.ones(_PROBES))
         paths.reorder(np.tile(np.argsort(np.abs(paths.x))[_PROBES // 2 :], 2))
         if (largest := np.abs(paths.x).max()) > record:
             record, last_record = largest, paths.t
@@ -62,7 +62,7 @@ def _never_settles(solution: Solution, actor: Actor, rng: np.random.Generator) -
     logs, paid = np.zeros((2, _PROBES)), np.zeros(_PROBES)
     is_left = np.ones(_PROBES, dtype=np.bool_)
     while paths.t < _PATIENCE:
-        step = paths.advance(tilted=False)
+        step = paths.advance()
         is_left &= (np.abs(paths.x) > vanished) & (np.abs(paths.x) < _FAR)
         if not is_left.any():
             return False

@@ -12,6 +12,7 @@ from iclq_gym.noise.law import pick
 
 _RANGE = 1e100  # |x| is kept within this factor of 1, far past what any observation shows
 _PLAIN_WEIGHT = 0.5
+_RARE_PATHS = 8
 
 
 class Step(NamedTuple):
@@ -25,8 +26,8 @@ class Step(NamedTuple):
 class Paths:
     """States (regime, x) at a common step. Their size is hypot(x, floor).
 
-    With a floor of 0, outcomes are drawn in proportion to V*(next state). A positive floor mixes
-    in plain draws, for policies that can incur a cost even where x is near 0.
+    With a floor of 0, outcomes are drawn in proportion to the next state's value. A positive floor
+    mixes in plain draws, for policies that can incur a cost even where x is near 0.
     """
 
     def __init__(
@@ -34,6 +35,8 @@ class Paths:
     ) -> None:
         self.solution, self.actor, self.rng = solution, actor, rng
         self.regime, self.x, self.t, self.floor = regime, x, 0, 0.0
+        self.guide = solution.values  # what the tilt follows
+        self.tilt = np.ones((solution.problem.regimes, 2))  # of the last tilted step
         actor.forget()
 
     @property
@@ -53,19 +56,28 @@ class Paths:
         self.regime, self.x = self.regime[rows], self.x[rows]
         self.actor.reorder(rows)
 
-    def advance(self, tilted: bool, next_floor: float = 0.0) -> Step:
+    def advance(self, mass: Floats | None = None, next_floor: float = 0.0) -> Step:
+        """Draw from the law itself; or tilted, given each path's weight times its squared size."""
         solution, row, size = self.solution, self.row, self.size
         stage, following = solution.problem.stage(row), solution.following(row)
         x, u = self.x / size, self.actor.controls(row, self.regime, self.x, size)
-        cost = stage.cost(x, u)
+        groups = [(np.flatnonzero(self.regime == k), stage.laws[k]) for k in np.unique(self.regime)]
+        moments = [law.moments(x[rows], u[rows]) for rows, law in groups]
+        tilt, plain_mass = np.zeros_like(following), np.ones(len(x))
+        if mass is not None:
+            tilt = _tilt(self.guide[min(row + 1, len(self.guide) - 1)])
+            plain_mass = _PLAIN_WEIGHT * (next_floor / size) ** 2
+            flows = [
+                law.successors.T @ np.tensordot(mass[rows] / mass.max(), each, 1)
+                for (rows, law), each in zip(groups, moments, strict=True)
+            ]
+            tilt = self.tilt = tilt * _boost(np.sum(flows, axis=0) * tilt, len(x))
+
+        cost, regime = stage.cost(x, u), self.regime.copy()
         later, total, y = np.empty((3, len(x)))
-        regime, tilt = self.regime.copy(), _tilt(following)
-        plain_mass = _PLAIN_WEIGHT * (next_floor / size) ** 2 if tilted else np.ones(len(x))
-        for present in np.unique(self.regime):
-            rows, law = np.flatnonzero(self.regime == present), stage.laws[present]
-            moments = law.moments(x[rows], u[rows])
-            later[rows] = expected_value(moments, law, following)
-            total[rows] = plain_mass[rows] + tilted * expected_value(moments, law, tilt)
+        for (rows, law), each in zip(groups, moments, strict=True):
+            later[rows] = expected_value(each, law, following)
+            total[rows] = plain_mass[rows] + expected_value(each, law, tilt)
             is_plain = self.rng.random(len(rows)) * total[rows] <= plain_mass[rows]
             if (chosen := rows[is_plain]).size:
                 y[chosen], branch = law.draw(x[chosen], u[chosen], self.rng)
@@ -79,10 +91,20 @@ class Paths:
         self.regime, self.floor, self.t = regime, next_floor, self.t + 1
         self.x = np.sign(y) * np.abs(y * size).clip(1 / _RANGE, _RANGE)
         factor = y**2
-        if tilted:
+        if mass is not None:
             share = (self.x / self.size) ** 2
             factor = total / (share * tilt.ravel()[self.pair] + (1 - share) * _PLAIN_WEIGHT)
         return Step(cost, excess_over(cost + later, least), solution.problem.discount * factor)
+
+
+def _boost(flow: Floats, count: int) -> Floats:
+    """Factors on the tilt that send a few paths to each pair, however rare.
+
+    A learner is often at its worst where it seldom was. Without these paths that cost would be
+    missed, and the interval would not show it.
+    """
+    least = flow.sum() * min(_RARE_PATHS / count, 0.1 / flow.size)
+    return np.where(flow > 0, least / np.maximum(flow, least / 1e12 + 1e-300), 1.0).clip(1.0)
 
 
 def _tilt(values: Floats) -> Floats:

@@ -17,7 +17,7 @@ def plain_excess(
     paths, costs = plain_start(solution, actor, count, rng), np.zeros(count)
     for t in range(steps):
         squares = problem.discount**t * paths.size**2
-        costs += weigh(squares, paths.advance(tilted=False).cost)
+        costs += weigh(squares, paths.advance().cost)
     costs += weigh(paths.x**2, np.array(problem.discount**steps * problem.terminal))
     if not (largest := costs.max() or 1.0) < 1e290:
         return Excess(np.inf)

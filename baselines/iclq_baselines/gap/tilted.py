@@ -1,4 +1,4 @@
-"""The default estimator: the sum of advantages along paths that are tilted by V*.
+"""The default estimator: the sum of advantages along paths tilted toward the cost.
 
 The paths form independent islands. Each resamples by itself when its weights spread and gives
 an unbiased estimate, so the spread between islands is an honest measure of the error.
@@ -7,7 +7,7 @@ an unbiased estimate, so the spread between islands is an honest measure of the 
 import numpy as np
 from scipy.special import stdtrit
 
-from iclq_baselines.closed_loop import weigh
+from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever, weigh
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
@@ -17,18 +17,21 @@ from iclq_gym.errors import NotConverged
 from iclq_gym.limits import BLOW_UP, LIMITS
 
 ISLANDS = 32
+_GUIDE_DRAWS = 16
 _NEGLIGIBLE = 1e-8  # without a horizon, simulate until this share of the weight is left
 
 
 def tilted_excess(solution: Solution, actor: Actor, count: int, rng: np.random.Generator) -> Excess:
     problem = solution.problem
+    guide = _guide(solution, actor)
     paths, mass = _start(solution, actor, -(-count // ISLANDS), rng)
+    paths.guide = guide
     breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, 2 * problem.regimes))
     totals, tail = np.zeros(ISLANDS), 0.0
     masses, excesses = [mass.mean()], []
     while paths.t != problem.horizon and masses[-1] > 0:
         pair, floor = paths.pair, _next_floor(paths, mass)
-        step = paths.advance(tilted=True, next_floor=floor)
+        step = paths.advance(mass, floor)
         parts, mass = weigh(mass, step.advantage), weigh(mass, step.factor)
         if not (parts.max() < 1e290 and mass.max() < 1e290):
             return Excess(np.inf, growth_rate=_recent_rate(solution, masses))
@@ -47,8 +50,29 @@ def tilted_excess(solution: Solution, actor: Actor, count: int, rng: np.random.G
     breakdown[-1] += tail * breakdown.sum(axis=0) / (breakdown.sum() or 1.0)
     mean = totals.mean() + tail
     spread = mean * (totals / mean).std(ddof=1) if mean else 0.0
-    margin = stdtrit(ISLANDS - 1, 0.975) * spread / np.sqrt(ISLANDS) + tail + 1e-9 * mean
+    margin = stdtrit(ISLANDS - 1, 0.975) * spread / np.sqrt(ISLANDS) + tail
+    margin += mean / len(mass)  # for turns so unlikely that no path took them
     return Excess(mean, margin, breakdown.reshape(len(breakdown), -1, 2), steps=paths.t)
+
+
+def _guide(solution: Solution, actor: Actor) -> Floats:
+    """The policy's own values, were it always to act as at the starting |x|; or else V*.
+
+    Any positive tilt leaves the estimate unbiased. This one is V* for a good policy, and for a
+    bad one it points to where that policy's cost is.
+    """
+    problem, values = solution.problem, solution.values.copy()
+    size = float(np.sqrt(problem.start_moments().sum())) or 1.0
+    if actor.is_recurrent:
+        return values
+    for t in reversed(range(problem.steps)):
+        c, L = close_loop(problem.stage(t), actor.gains_at(size, _GUIDE_DRAWS, t))
+        everywhere = np.ones(len(c), dtype=np.bool_)
+        if problem.horizon:
+            values[t].flat = c + weigh(problem.discount * L, values[t + 1].ravel()).sum(axis=1)
+        elif is_summable(problem.discount, spectral_radius(L, everywhere)):
+            values[t].flat = sum_forever(problem.discount * L, c, everywhere)
+    return values
 
 
 def _start(
@@ -85,15 +109,18 @@ def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
 
 
 def _resample(paths: Paths, mass: Floats, rng: np.random.Generator) -> Floats:
-    islands, rows = mass.reshape(ISLANDS, -1).copy(), np.arange(len(mass)).reshape(ISLANDS, -1)
+    """By weight times tilt, so that paths survive in proportion to the cost still to come."""
+    tilt, rows = paths.tilt.ravel()[paths.pair], np.arange(len(mass)).reshape(ISLANDS, -1)
+    islands = (mass * tilt).reshape(rows.shape)
     means = islands.mean(axis=1, keepdims=True)
     uneven = np.flatnonzero(((islands / np.where(means > 0, means, 1.0)) ** 2).mean(axis=1) > 1.5)
+    if not uneven.size:
+        return mass
     for island in uneven:
         rows[island] = rows[island, _systematic(islands[island], islands.shape[1], rng)]
         islands[island] = means[island]
-    if uneven.size:
-        paths.reorder(rows.ravel())
-    return islands.ravel()
+    paths.reorder(rows.ravel())
+    return islands.ravel() / tilt[rows.ravel()]
 
 
 def _tail(masses: list[float], excesses: list[float]) -> float | None:

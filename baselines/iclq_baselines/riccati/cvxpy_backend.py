@@ -5,6 +5,7 @@ objective is a plain convex quadratic.
 """
 
 import warnings
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -67,22 +68,30 @@ class _Program:
 
     def solve(self, sign: float, weights: Floats, start: Floats, tightest: float) -> Minimum:
         masses = self.probability[:, None] * weights[self.branch]
-        size = max(self._objective(sign, masses, start), 1e-3 * weights.max()) or self.typical
+        floor = 1e-3 * max(weights.max(), self.cost.q)
+        size = max(self._objective(sign, masses, start), floor) or self.typical
         self.sign.value, self.cost_scale.value = sign, self.typical / size
         self.linear.value = 2 * sign * self.cost.S * self.unit / size
-        self.masses[0].value, self.masses[1].value = masses.T / size
-        for tolerance in (tightest, 1e-9, 1e-8):
-            if self._attempt(tolerance):
-                gain = self.polytope.project(self.scaled.value * self.unit)
+        # Without a trace of weight, `above` and `below` could both grow without bound.
+        self.masses[0].value, self.masses[1].value = masses.T / size + 1e-13
+        for tolerance, damping in product((tightest, 1e-9, 1e-8), (1e-8, 1e-6, 1e-10)):
+            if self._attempt(tolerance, damping):
+                gain = self.polytope.project(np.asarray(self.scaled.value) * self.unit)
                 value = self._objective(sign, masses, gain)
                 return Minimum(value, gain, tolerance, size)
-        raise NotConverged(f"Clarabel did not converge (status: {self.program.status})")
+        raise NotConverged("Clarabel did not converge on a minimisation of the recursion")
 
-    def _attempt(self, tolerance: float) -> bool:
+    def _attempt(self, tolerance: float, damping: float) -> bool:
+        """Degenerate programs converge under some of Clarabel's regularisations and not others."""
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         try:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                self.program.solve(solver=cp.CLARABEL, **tolerances)
+                self.program.solve(
+                    solver=cp.CLARABEL,
+                    warm_start=False,
+                    static_regularization_constant=damping,
+                    **tolerances,
+                )
         except cp.SolverError:
             return False
         return self.program.status == cp.OPTIMAL

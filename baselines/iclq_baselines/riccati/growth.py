@@ -76,7 +76,7 @@ def _lower_bound(
     stage: Stage, faster: Floats, left: Bools, gains: Floats, L: Floats, radius: float
 ) -> tuple[float, Bools]:
     """The best bound that the Perron vector of L proves, and the pairs for which it holds."""
-    h = np.ones(left.size)
+    h: Floats = np.ones(left.size)
     for _ in range(3):
         h = sum_forever(L / (1 + 1e-12), h, left.ravel())
         h /= h.max()

@@ -16,7 +16,7 @@ from iclq_gym.stage import Stage
 
 
 class NoFiniteSolution(ArithmeticError):
-    """Every feasible policy has an infinite cost. `bracket` proves `growth_rate` from both sides."""
+    """Every feasible policy has an infinite cost. `bracket` bounds `growth_rate` on both sides."""
 
     def __init__(self, bracket: tuple[float, float], discount: float = 1.0) -> None:
         super().__init__(bracket, discount)
@@ -78,7 +78,7 @@ def _iterate_policy(
     minimiser: Minimiser,
 ) -> Sweep:
     previous, residual = np.full(finite.sum(), np.inf), 0.0
-    for _ in range(500):
+    for _ in range(150):
         c, L = close_loop(stage, gains)
         room = 1 - discount * spectral_radius(L, finite.ravel())
         if room <= 0:
@@ -92,5 +92,5 @@ def _iterate_policy(
             if room < 1e-9:  # rounding, divided by the room, would reach the seventh digit
                 break
             return Sweep(values, improved, residual)
-        gains, previous = improved, values[finite]
+        gains, previous = improved, np.minimum(previous, values[finite])
     raise NotConverged("the optimal policy is too near instability for its cost to be computed")

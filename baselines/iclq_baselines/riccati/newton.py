@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit
 
 from iclq_gym.arrays import Floats
-from iclq_gym.cost import Cost
+from iclq_gym.cost import COST_ROUNDING, Cost
 from iclq_gym.errors import NotConverged
 from iclq_gym.noise.law import Law
 from iclq_gym.polytope import Polytope
@@ -50,13 +50,15 @@ def newton(
         value, size = evaluate(gain, gradient, hessian)
         if value < _UNDERFLOW:  # the objective is never negative
             return Minimum(0.0, gain, 0.0, size)
+        if value < 1e-16 * size and value < 0.01 * _rounding(cost, gain):
+            return Minimum(value, gain, 0.0, size)
+        if ridge > 1e8:
+            break
         qp, scale, norms = _scaled_qp(value, gradient, hessian, ridge, gain, faces)
         step, _, status, info = daqp.solve(*qp, primal_tol=1e-13, zero_tol=1e-14, eps_prox=0)
         trial, predicted = _take_step(gain, step, info["lam"], scale, gradient, faces)
         if status < 1 or not predicted > -1e-12 * size:
             ridge = max(100 * ridge, _FIRST_RIDGE)
-            if ridge > 1e8:
-                break
             continue
         if is_slanted:
             trial = polytope.project(trial)
@@ -66,8 +68,8 @@ def newton(
         )
         if residual * new_size <= 1e-11 * new_value:
             return Minimum(new_value, trial, residual, new_size)
-        noise = 1e-15 * np.sqrt(value) * np.sqrt(size)
-        if max(predicted, abs(value - new_value)) <= noise and residual <= 1e-9:
+        noise = 1e-15 * np.sqrt(value) * np.sqrt(size) + 2 * _rounding(cost, gain)
+        if max(predicted, abs(value - new_value)) <= noise and residual <= 1e-7:
             return Minimum(new_value, trial, residual, new_size)
         if new_value > value - 0.1 * predicted + noise:
             trial = _line_search(evaluate, gain, trial, slope)
@@ -75,6 +77,11 @@ def newton(
                 ridge = max(1e4 * ridge, _FIRST_RIDGE)
         gain, ridge = trial, ridge / 10
     return Minimum(value, gain, np.inf, size)
+
+
+def _rounding(cost: Cost, gain: Floats) -> float:
+    """How finely the step cost is known at this gain."""
+    return float(COST_ROUNDING * (cost.q + gain**2 @ cost.R.diagonal()))
 
 
 def _line_search(evaluate: Any, start: Floats, end: Floats, slope: Floats) -> Floats:
@@ -146,7 +153,7 @@ def _add_cost(
     for j in range(len(hessian)):
         for k in range(len(hessian)):
             hessian[j, k] += matrix[j + 1, k + 1]
-    return value + (cost if cost > 1e-15 * terms else 0.0), size + terms
+    return value + (cost if cost > COST_ROUNDING * terms else 0.0), size + terms
 
 
 @njit(cache=True)
@@ -197,12 +204,12 @@ def _scaled_qp(
 def _take_step(
     gain: Floats, step: Floats, multipliers: Floats, scale: Floats, gradient: Floats, faces: Any
 ) -> tuple[Floats, float]:
-    """The new gain, exactly on any bound that it meets, and the decrease that the model predicts."""
+    """The new gain, exactly on any bound that it meets, and the predicted decrease."""
     lower, upper = faces[0], faces[1]
     trial, predicted = np.empty(len(gain)), 0.0
     for j in range(len(gain)):
         trial[j] = gain[j] + step[j] * scale[j]
-        rounding = 4e-15 * abs(step[j] * scale[j])
+        rounding = 4e-15 * abs(step[j] * scale[j]) + 1e-200
         if multipliers[j] < 0 or trial[j] <= lower[j] + rounding:
             trial[j] = lower[j]
         elif multipliers[j] > 0 or trial[j] >= upper[j] - rounding:

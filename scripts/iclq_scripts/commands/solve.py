@@ -82,9 +82,8 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
     if solution.growth_rate is not None:
         verdict = "mean-square stable" if solution.stable else "NOT mean-square stable"
         say(
-            f"The closed loop is {verdict}: E[x^2] is multiplied by {solution.growth_rate:.7g} a step."
+            f"The closed loop is {verdict}: "
+            f"E[x^2] is multiplied by {solution.growth_rate:.7g} a step."
         )
     if "verify_difference" in facts:
-        say(
-            f"Verified: cvxpy's values differ by at most {facts['verify_difference']:.1e}, relative."
-        )
+        say(f"Verified: cvxpy's values differ by {facts['verify_difference']:.1e}, relative.")

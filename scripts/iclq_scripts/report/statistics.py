@@ -1,4 +1,4 @@
-"""Statistics of gaps, after Agarwal et al. (2021), "Deep RL at the Edge of the Statistical Precipice".
+"""Statistics of gaps, modelled on those of the rliable library.
 
 A sample is a list with an array of gaps for each task. Gaps may be infinite, and a run that
 failed or diverged has an infinite gap, so it ranks last. Tasks weigh equally.
@@ -83,7 +83,7 @@ def chance_to_beat(ours: Sample, theirs: Sample) -> float:
 
 
 def steps_to_reach(record: Record, limit: float) -> float:
-    """The first measured step with a gap within the limit; infinite if none, or if it then broke."""
+    """The first measured step with a gap within the limit; infinite if none, or the run broke."""
     if record.status in ("diverged", "failed"):
         return math.inf
     return next(

@@ -63,7 +63,8 @@ def run_on_ray(jobs: list[Job], address: str, workers: int | None) -> Iterator[t
     _connect(address)
     remote: Any = ray.remote(num_cpus=1, max_retries=_ATTEMPTS - 1)(_run_with_sources)
     sources = ray.put(_sources_of({job.agent for job in jobs}))
-    waiting, busy = deque(jobs), {}
+    waiting = deque(jobs)
+    busy: dict[Any, Job] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < (workers or 4 * ray.cluster_resources().get("CPU", 1)):
@@ -78,7 +79,7 @@ def run_on_ray(jobs: list[Job], address: str, workers: int | None) -> Iterator[t
             except ray.exceptions.RayError as error:
                 cause = str(error).strip().splitlines()[-1]
                 raise InputError(
-                    f"--ray: the cluster cannot run jobs. Is iclq-gym installed on every node? {cause}"
+                    f"--ray: the cluster cannot run jobs. Is iclq-gym on every node? {cause}"
                 ) from None
             yield job, run
     finally:
@@ -89,6 +90,8 @@ def _connect(address: str) -> None:
     import ray
 
     host, _, port = address.removeprefix("ray://").rpartition(":")
+    if not host and address != "auto":
+        raise InputError(f'--ray: expected HOST:PORT, ray://HOST:PORT or "auto", got {address!r}')
     try:
         if host:  # Ray itself would retry for many minutes
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
