@@ -1,0 +1,174 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from cases import BOX3, box3, scalar
+from iclq_agents import load_run, train
+from iclq_agents.catalogue import AGENTS
+from iclq_agents.model_fit import fit_cost, fit_noise
+from iclq_gym import InputError
+
+SHORT = 6144
+
+
+def same_weights(one, other):
+    return all(
+        np.array_equal(one.tensors[k], other.tensors[k]) for k in {*one.tensors, *other.tensors}
+    )
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_the_same_seed_gives_the_same_run_and_it_reloads(agent, tmp_path):
+    task = box3(discount=0.9)
+    run, again, other = (train(task, agent, steps=SHORT, seed=seed) for seed in (1, 1, 2))
+    assert (run.record.status, run.record.curve) == ("finished", again.record.curve)
+    assert same_weights(run, again)
+    assert not same_weights(run, other)
+    assert SHORT <= run.record.steps < 2 * SHORT
+    run.save(tmp_path)
+    assert load_run(tmp_path).measure().gap == pytest.approx(run.record.gap, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("task", "agent", "steps", "limit"),
+    [
+        (BOX3, "ppo", 300_000, 0.02),
+        ("iclq/Heavy1-v0", "scale-free-ppo", 400_000, 0.05),
+        ("iclq/Edge1-v0", "scale-free-ppo", 200_000, 0.03),
+        ("iclq/Gaussian2-v0", "model-based", 20_000, 0.01),
+        ("iclq/Portfolio-v0", "scale-free-q", 2_000_000, 0.02),
+    ],
+)
+def test_agents_learn(task, agent, steps, limit):
+    assert train(task, agent, steps=steps).record.gap < limit
+
+
+@pytest.mark.parametrize("agent", ["model-based", "scale-free-q", "scale-free-ppo"])
+def test_learners_optimise_the_discounted_cost(agent):
+    # The optimal gain is near 0.31 at this discount, and 0.8 without it.
+    problem = scalar([1.1, 1.3], 1, discount=0.25, lower=-1, upper=1)
+    run = train(problem, agent, steps=100_000)
+    np.testing.assert_allclose(np.ravel(run.record.first_gains), [-0.31, 0.31], atol=0.08)
+
+
+@pytest.mark.parametrize("constraint", [{"lower": 0}, {"lower": -1e6, "upper": 1e6}])
+def test_sac_on_a_cone_and_on_a_huge_box(constraint):
+    run = train(box3(constraint=constraint), "sac", steps=8192)
+    assert run.record.status == "finished"
+    assert np.isfinite(run.record.gap)
+    assert np.abs(run.record.first_gains).max() <= 10
+
+
+@pytest.mark.parametrize("agent", ["ppo", "td3", "sac", "ars", "model-based", "scale-free-q"])
+def test_ctrl_c_leaves_a_run_that_is_scored_and_resumes(agent, tmp_path):
+    def interrupt(steps, gap):
+        if steps >= 5500:
+            signal.raise_signal(signal.SIGINT)
+
+    stopped = train(BOX3, agent, steps=16_000, progress=interrupt)
+    assert (stopped.record.status, stopped.record.steps < 16_000) == ("interrupted", True)
+    stopped.save(tmp_path)
+    assert load_run(tmp_path).measure().gap == pytest.approx(stopped.record.gap)
+    resumed = train(BOX3, agent, resume=load_run(tmp_path))
+    assert (resumed.record.status, 16_000 <= resumed.record.steps < 22_000) == ("finished", True)
+    assert resumed.record.curve[: len(stopped.record.curve)] == stopped.record.curve
+    resumed.save(tmp_path)
+    assert len(list(tmp_path.glob("weights-*"))) == 1
+    with pytest.raises(InputError, match="seed = 0, not 5"):
+        train(BOX3, agent, seed=5, resume=stopped)
+
+
+@pytest.mark.parametrize("agent", ["ppo", "td3"])
+def test_divergence_is_recorded_not_raised(agent):
+    record = train(BOX3, agent, steps=12_000, settings={"learning_rate": 1e30}).record
+    assert (record.status, record.gap) == ("diverged", np.inf)
+
+
+def test_normalisation_statistics_are_stored_and_used(tmp_path):
+    run = train(BOX3, "ppo", steps=SHORT, settings={"normalize_observation": True, "n_steps": 2})
+    run.save(tmp_path)
+    command = [sys.executable, "-m", "iclq_scripts", "gap", BOX3, str(tmp_path), "--json"]
+    assert json.loads(subprocess.check_output(command))["gap"] == pytest.approx(
+        run.record.gap, rel=1e-9
+    )
+    unscaled = load_run(tmp_path)
+    unscaled.tensors["obs_rms/mean"] += 1
+    assert unscaled.measure().gap != pytest.approx(run.record.gap, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("agent", "settings", "message"),
+    [
+        ("pppo", {}, "Did you mean 'ppo'"),
+        ("ppo", {"n_step": 5}, "Did you mean 'n_steps'"),
+        ("ppo", {"num_envs": "many"}, "num_envs: expected"),
+        ("ppo", {"batch_size": 1}, "PPO refused"),
+        ("ppo", {"gamma": 0.9}, "gamma"),
+        ("no_such_module:train", {}, "cannot be imported"),
+    ],
+)
+def test_bad_settings_are_refused(agent, settings, message):
+    with pytest.raises(InputError, match=message):
+        train(BOX3, agent, settings=settings)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda folder: os.truncate(folder / "run.json", 200), "truncated"),
+        (lambda folder: os.truncate(next(folder.glob("weights-*")), 50), "truncated"),
+        (lambda folder: (folder / "problem.json").unlink(), "lacks problem.json"),
+        (lambda folder: (folder / "run.json").unlink(), "lacks run.json"),
+        (lambda folder: (folder / "run.json").write_text('{"format_version": 2}'), "newer"),
+        (
+            lambda folder: (folder / "run.json").write_text('{"format_version": 1}'),
+            "damaged at task",
+        ),
+    ],
+)
+def test_a_damaged_run_says_so(tmp_path, damage, message):
+    train(BOX3, "model-based", steps=500).save(tmp_path)
+    damage(tmp_path)
+    with pytest.raises(InputError, match=message):
+        load_run(tmp_path)
+
+
+def test_the_model_fit_recovers_known_parameters():
+    rng = np.random.default_rng(0)
+    z = np.column_stack([rng.choice([-1, 1], 50_000), rng.standard_normal(50_000)])
+    mean, form = np.array([0.7, -0.3]), np.array([[0.5, 0.1], [0.1, 0.2]])
+    y = (z * rng.multivariate_normal(mean, form, 50_000)).sum(axis=1)
+    np.testing.assert_allclose(np.vstack(fit_noise(z, y)), [mean, *form], atol=0.02)
+    final = y**2 * (rng.random(50_000) < 0.2)
+    fitted, weight = fit_cost(z, ((z @ form) * z).sum(axis=1) + 3 * final, final)
+    np.testing.assert_allclose([*fitted.ravel(), weight], [*form.ravel(), 3], rtol=1e-7)
+
+
+def test_model_based_needs_no_torch_and_ppo_says_how_to_get_it(tmp_path):
+    code = "import sys; sys.modules.update(torch=None, stable_baselines3=None, sb3_contrib=None)\n"
+    code += "from iclq_scripts.cli import main; main()"
+    plain, extra = (
+        subprocess.run(
+            [
+                sys.executable,
+                "-c",
+                code,
+                "train",
+                BOX3,
+                "--agent",
+                agent,
+                "--out",
+                tmp_path / agent,
+            ],
+            capture_output=True,
+            text=True,
+        )
+        for agent in ("model-based", "ppo")
+    )
+    assert (plain.returncode, extra.returncode) == (0, 2), plain.stderr
+    assert 'pip install ".[agents]"' in extra.stderr

@@ -1,0 +1,71 @@
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from cases import BOX3, scalar
+from iclq_baselines import generate_problem, growth_rate, heuristic, measure_gap, solve
+from iclq_baselines.heuristics import heuristic_gaps
+from iclq_gym import InputError, list_tasks, load_problem
+from iclq_gym.tasks import TASKS
+
+PINNED = json.loads((Path(__file__).parent / "pinned_tasks.json").read_text())
+
+
+@pytest.mark.parametrize("task", list_tasks())
+def test_a_task_is_frozen_and_its_optimum_is_within_reach(task):
+    solution, env = solve(task), gym.make(task, observation="scale_free")
+    assert solution.problem.fingerprint == PINNED[task]["fingerprint"]
+    assert solution.cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
+    assert max(solution.kkt_residual, solution.bellman_residual) < 1e-10
+    policy = solution.policy(env)
+    assert measure_gap(lambda seen: policy(seen), env).gap < 1e-4  # float32 actions, near the edge
+    if TASKS[task].family != "gaussian":
+        np.testing.assert_allclose(solve(task, "cvxpy").values, solution.values, rtol=1e-6)
+
+
+def test_the_suite_is_too_hard_for_the_heuristics():
+    hard = [
+        task for task in list_tasks() if min(heuristic_gaps(load_problem(task)).values()) >= 0.1
+    ]
+    assert len(hard) >= 12
+
+
+def test_heuristics_worked_by_hand():
+    # Two steps of x' = A x + B u, with (A, B) = (1, 0) or (1, 2).
+    problem = scalar([1, 1], [0, 2], 2, terminal=1, lower=-0.4, upper=0.6)
+    expected = {
+        "projected": [-5 / 13, 5 / 13],  # G = 5/3 at the last step, so K = G / (1 + 2 G)
+        "certainty-equivalent": [-0.4, 0.6],  # B = 1 and G = 3/2, so K = G / (1 + G), then cut
+        "greedy": [-1 / 3, 1 / 3],
+        "nearest-zero": [0, 0],
+    }
+    for name, gains in expected.items():
+        np.testing.assert_allclose(heuristic(name, problem).gains[0, 0, :, 0], gains, atol=1e-12)
+    with pytest.raises(InputError, match="no regimes"):
+        heuristic("regime-blind", problem)
+
+
+def test_regime_blind_is_optimal_when_regimes_say_nothing():
+    document = load_problem(BOX3).to_dict()
+    document["noise"]["transition"] = np.full((5, 5), 0.2)
+    assert heuristic_gaps(load_problem(document))["regime-blind"] < 1e-12
+    assert heuristic_gaps(load_problem("iclq/Regimes1-v0"))["regime-blind"] > 0.1
+
+
+@pytest.mark.parametrize(
+    "task", [task for task in list_tasks() if TASKS[task].level == 1 and TASKS[task].dials]
+)
+def test_the_generator_makes_new_problems_like_a_task(task):
+    new, old = generate_problem(100, like=task), load_problem(task)
+    assert new == generate_problem(100, like=task) != generate_problem(101, like=task)
+    assert (new.controls, new.regimes, new.horizon) == (old.controls, old.regimes, old.horizon)
+    assert measure_gap(heuristic("optimal", new), new).gap < 1e-9
+
+
+def test_the_growth_dial_sets_the_growth_rate():
+    assert growth_rate(generate_problem(0, growth=0.9)).high == pytest.approx(0.9, abs=1e-5)
+    with pytest.raises(InputError, match="Did you mean 'controls'"):
+        generate_problem(0, control=3)

@@ -1,0 +1,81 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from cases import BOX3, ROOT, box3
+
+HOSTILE = "<img src=x onerror=alert(1)>$_{<!--"
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+@pytest.fixture
+def visit():
+    """Opens a page at phone width, and fails on any console error, dialog or request."""
+    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
+    binary = next(filter(None, map(shutil.which, names)), None)
+    if binary is None:
+        pytest.skip("needs Chromium on PATH, or its path in CHROMIUM")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=binary, args=QUIET)
+        page, faults = browser.new_page(viewport={"width": 375, "height": 700}), []
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, faults.append)
+
+        def visit(path):
+            address = Path(path).resolve().as_uri()
+            page.on("request", lambda sent: sent.url != address and faults.append(sent))
+            page.goto(address)
+            assert page.evaluate("document.documentElement.scrollWidth") <= 375
+            return page
+
+        yield visit
+        browser.close()
+    assert faults == []
+
+
+def test_the_report_in_a_browser(iclq, visit):
+    box3(horizon=3).save(HOSTILE + ".json")
+    iclq(
+        "bench --agents model-based heuristics --seeds 2 --out s --tasks",
+        BOX3,
+        "iclq/Edge3-v0",
+        HOSTILE + ".json",
+    )
+    page = visit("s/report.html")
+    assert page.locator("img").count() == 0
+    assert HOSTILE in page.locator("#tasks").inner_text()
+
+    def gaps():
+        return [
+            float(cell.get_attribute("data-value"))
+            for cell in page.locator("#tasks td:nth-child(2)").all()
+        ]
+
+    ascending = sorted(gaps())
+    for expected in (ascending, ascending[::-1]):
+        page.locator("#tasks th").nth(1).click()
+        assert gaps() == expected
+    for task in page.locator("details.task").all():
+        for menu in task.locator("select").all():
+            for index in range(menu.locator("option").count()):
+                menu.select_option(index=index)
+                assert "NaN" not in task.inner_html()
+    assert page.locator("details.task").first.locator("svg").count() == 3
+
+
+def test_the_portfolio_page_in_a_browser(iclq, visit):
+    text = (ROOT / "examples" / "synthetic_prices.csv").read_text()
+    Path("prices.csv").write_text(text.replace("Cedar", HOSTILE))
+    assert HOSTILE in iclq("portfolio prices.csv --out page.html").out
+    page = visit("page.html")
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
+    assert HOSTILE in page.locator("#holdings").inner_text()
+    assert "Equal weights" in page.locator("#out-of-sample").inner_text()

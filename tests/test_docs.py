@@ -1,0 +1,46 @@
+"""Runs the manual's code, commands and problem files, each page in a fresh folder."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from cases import ROOT
+from iclq_baselines import solve
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_works_from_the_top(page, iclq, monkeypatch, tmp_path):
+    shutil.copytree(ROOT / "examples", "examples")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    text, names = page.read_text(), {"__name__": "__main__"}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+    for remark, language, code in BLOCK.findall(text):
+        if remark:  # it says why the block is not run here
+            continue
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            assert solve(tomllib.loads(code)).cost > 0
+        for program, *arguments in map(shlex.split, code.splitlines() if language == "sh" else []):
+            if program == "iclq":
+                assert iclq("", *arguments).out
+            else:
+                subprocess.run([sys.executable, *arguments], check=True)
+
+
+@pytest.mark.slow
+def test_the_rllib_example_learns_with_remote_runners(loopback_ray, tmp_path):
+    blocks = BLOCK.findall((ROOT / "docs" / "libraries.md").read_text())
+    [code] = [code for remark, _, code in blocks if remark == "needs RLlib"]
+    Path(tmp_path, "example.py").write_text(code + "assert result.gap < 0.2\n")
+    subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)
