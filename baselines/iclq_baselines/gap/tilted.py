@@ -33,7 +33,8 @@ def tilted_excess(solution: Solution, actor: Actor, count: int, rng: np.random.G
         pair, floor = paths.pair, _next_floor(paths, mass)
         step = paths.advance(mass, floor)
         parts, mass = weigh(mass, step.advantage), weigh(mass, step.factor)
-        if not (parts.max() < 1e290 and mass.max() < 1e290):
+        mass = np.minimum(mass, 1e280)  # x may grow without bound for as long as that is free
+        if not parts.max() < 1e250:
             return Excess(np.inf, growth_rate=_recent_rate(solution, masses))
         totals += parts.reshape(ISLANDS, -1).mean(axis=1)
         by_pair = np.bincount(pair, parts, breakdown.shape[1]) / len(parts)

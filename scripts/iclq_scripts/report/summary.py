@@ -14,6 +14,8 @@ from iclq_scripts.report import statistics
 from iclq_scripts.report.results import Results
 from iclq_scripts.report.statistics import Estimate, estimate, steps_to_reach, task_median
 
+_FAMILY_RANGE = (1e-5, 10.0)  # so that one solved or hopeless task does not decide a family
+
 
 @dataclass(frozen=True)
 class Score:
@@ -76,7 +78,7 @@ class Summary:
         medians = [gap for task in tasks if (gap := self.median_gap(task, agent)) is not None]
         if len(medians) < len(tasks):
             return None
-        return float(np.exp(np.log(np.maximum(medians, 1e-12)).mean()))
+        return float(np.exp(np.log(np.clip(medians, *_FAMILY_RANGE)).mean()))
 
     def chance_to_beat(self, agent: str, rival: str) -> float | None:
         """Over the tasks that both ran on."""

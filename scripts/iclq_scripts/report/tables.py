@@ -25,7 +25,7 @@ def gap_cell(gap: float | None) -> Cell:
 
 def _estimate_cell(estimate: Estimate) -> Cell:
     value, low, high = estimate
-    interval = "" if low is None else f" ({percent(low)} to {percent(high)})"
+    interval = "" if low is None or low == high else f" ({percent(low)} to {percent(high)})"
     return Cell(percent(value) + interval, value)
 
 
@@ -34,15 +34,15 @@ def _count_cell(count: float) -> Cell:
 
 
 def ranking_table(summary: Summary) -> list[list[str]]:
-    header = ["agent", "tasks", "runs", "steps", "IQM gap", "median gap", "steps to 10%"]
+    header = ["agent", "IQM gap", "median gap", "tasks", "runs", "steps", "steps to 10%"]
     rows = [[*header, "steps to 1%", "diverged", "failed", "measuring error"]]
     for score in summary.ranking:
         broken = (score.diverged, score.failed)
         rows.append(
             [
                 score.agent,
-                *map(_count_cell, (score.tasks, score.runs, score.steps)),
                 *map(_estimate_cell, (score.interquartile_mean, score.median)),
+                *map(_count_cell, (score.tasks, score.runs, score.steps)),
                 *map(_count_cell, (score.steps_to_10_percent, score.steps_to_1_percent)),
                 *(
                     Cell(f"{n} ({n / score.runs:.0%})" if n else "0", n / score.runs)

@@ -1,0 +1,42 @@
+"""Steps a second, beside Gymnasium's Pendulum and its native vector CartPole."""
+
+from collections.abc import Callable
+
+import gymnasium as gym
+from timing import seconds
+
+import iclq_gym  # noqa: F401
+from iclq_scripts.console import show_table
+
+TASKS = ["iclq/Box3-v0", "iclq/Slanted1-v0", "iclq/Slanted2-v0"]
+
+
+def stepper(id: str, num_envs: int, steps: int) -> Callable[[], None]:
+    env = gym.make(id) if num_envs == 1 else gym.make_vec(id, num_envs)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+
+    def run() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if num_envs == 1 and (terminated or truncated):
+                env.reset()
+
+    return run
+
+
+def main() -> None:
+    rows = []
+    for peer, num_envs, steps in (("Pendulum-v1", 1, 3000), ("CartPole-v1", 4096, 60)):
+        ids = [peer, *TASKS]
+        times = seconds(*(stepper(id, num_envs, steps) for id in ids), rounds=25)
+        for id, taken in zip(ids, times, strict=True):
+            rows.append(
+                [id, num_envs, f"{num_envs * steps / taken:,.0f}", f"{times[0] / taken:.2f}"]
+            )
+    show_table(["env", "envs", "steps a second", "times the peer"], rows)
+
+
+if __name__ == "__main__":
+    main()

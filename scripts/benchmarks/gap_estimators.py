@@ -1,0 +1,35 @@
+"""The default estimator beside the plain average, on a trained policy and on heavy tails."""
+
+import gymnasium as gym
+import numpy as np
+
+from iclq_agents import train
+from iclq_baselines import measure_gap
+
+
+def main() -> None:
+    runs = [train("iclq/Box3-v0", "ppo", seed=seed) for seed in range(5)]
+    for record in (run.record for run in runs):
+        print(f"PPO on Box3, seed {record.seed}: gap {record.gap:.3%} in {record.seconds:.0f} s")
+    tilted, plain = (runs[0].measure(method=method) for method in ("tilted", "plain"))
+    ratio = ((plain.high - plain.gap) / (tilted.high - tilted.gap)) ** 2
+    print(f"For the same interval the plain average needs {ratio:,.0f} times the paths.")
+
+    def constant(observations: np.ndarray) -> np.ndarray:
+        return np.zeros((len(observations), 8))
+
+    exact = measure_gap(constant, gym.make("iclq/Heavy2-v0", observation="scale_free")).gap
+    for method in ("tilted", "plain"):
+        results = [
+            measure_gap(constant, "iclq/Heavy2-v0", seed, method=method) for seed in range(200)
+        ]
+        errors = [abs(result.gap / exact - 1) for result in results]
+        covered = np.mean([result.low <= exact <= result.high for result in results])
+        print(
+            f"Heavy2, exact gap {exact:,.0%}, {method}: median error {np.median(errors):.2%}, "
+            f"worst {max(errors):.2%}, coverage {covered:.1%}"
+        )
+
+
+if __name__ == "__main__":
+    main()

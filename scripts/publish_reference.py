@@ -1,0 +1,61 @@
+"""Turns studies into the shipped reference results and the tables of docs/results.md.
+
+Usage: python scripts/publish_reference.py STUDY...
+"""
+
+import gzip
+import json
+import re
+import sys
+from pathlib import Path
+
+from iclq_baselines.heuristics import TABLE_NAMES
+from iclq_gym import list_tasks
+from iclq_gym.files import write_atomically
+from iclq_scripts.report.results import REFERENCE_FILE, Results, load_results
+from iclq_scripts.report.summary import Summary
+from iclq_scripts.report.tables import gap_cell, ranking_table
+from iclq_scripts.table_formats import to_markdown
+
+PAGE = Path(__file__).parent.parent / "docs" / "results.md"
+SHOWN = ("ppo", "scale-free-ppo", "scale-free-q", "model-based")
+
+
+def quick_table(results: Results) -> list[list[str]]:
+    quick = list_tasks("quick")
+    records = [record for record in results.records if record.task in quick]
+    rows = ranking_table(
+        Summary(Results(records, {task: results.problems[task] for task in quick}))
+    )
+    return [[row[column] for column in (0, 1, 2, 5, 6, 8)] for row in rows]
+
+
+def full_table(summary: Summary) -> list[list[str]]:
+    rows = [["task", "best heuristic", *SHOWN]]
+    for task in summary.tasks:
+        best = min(
+            gap for name in TABLE_NAMES if (gap := summary.median_gap(task, name)) is not None
+        )
+        gaps = [best, *(summary.median_gap(task, agent) for agent in SHOWN)]
+        rows.append([task.removeprefix("iclq/"), *map(gap_cell, gaps)])
+    return rows
+
+
+def main(studies: list[Path]) -> None:
+    results = load_results(studies)
+    runs = [record.model_dump(exclude={"checksums"}) for record in results.records]
+    # Six digits are more than a report shows, and make the file a third of the size.
+    runs = json.loads(json.dumps(runs), parse_float=lambda text: float(f"{float(text):.6g}"))
+    document = json.dumps({"format_version": 1, "runs": runs}, separators=(",", ":"))
+    write_atomically(REFERENCE_FILE, gzip.compress(document.encode(), mtime=0))
+    page = PAGE.read_text()
+    for name, rows in (("quick", quick_table(results)), ("full", full_table(Summary(results)))):
+        before, after = re.split(
+            rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", page, maxsplit=1, flags=re.S
+        )
+        page = before + to_markdown(rows) + after
+    write_atomically(PAGE, page)
+
+
+if __name__ == "__main__":
+    main([*map(Path, sys.argv[1:])])
