@@ -13,8 +13,9 @@ import numpy as np
 
 from iclq_agents.record import Record, Result, Status
 from iclq_baselines import Gap, measure_gap
-from iclq_baselines.gap.measure import first_gains_of, optimum
+from iclq_baselines.gap.measure import first_gains_of
 from iclq_baselines.gap.result import Excess
+from iclq_baselines.solver import optimum
 from iclq_gym import NotConverged, Problem
 
 _SHARES = (0.01, 0.02, 0.035, *np.arange(1, 20) / 20)  # of the budget
@@ -57,9 +58,6 @@ class Scorer:
 
     def record(self, status: Status, **fields: Any) -> Record:
         """A run that was never finished has an infinite gap."""
-        parts = self._gap.breakdown
-        for name, axes in (("step", (1, 2)), ("regime", (0, 2)), ("side", (0, 1))):
-            fields[f"excess_by_{name}"] = None if parts is None else parts.sum(axes).tolist()
         return Record(
             problem=self.problem.fingerprint,
             versions=_versions(),
@@ -69,7 +67,7 @@ class Scorer:
             result=Result.of(self._gap),
             curve=self.curve,
             first_gains=self._gains,
-            **fields,
+            **fields | self._gap.excess_by(),
         )
 
     def _measure(self, steps: int, policy: Any, env: Any, **options: Any) -> Gap:

@@ -6,7 +6,8 @@ from iclq_baselines.generator import generate_problem
 from iclq_baselines.heuristics import heuristic
 from iclq_baselines.portfolio.plan import Plan, mean_variance
 from iclq_baselines.riccati.infinite import NoFiniteSolution
-from iclq_baselines.solution import Solution, solve
+from iclq_baselines.solution import Solution
+from iclq_baselines.solver import solve
 from iclq_baselines.stability import (
     growth_rate,
     sufficient_bound,

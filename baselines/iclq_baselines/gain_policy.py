@@ -34,7 +34,7 @@ class GainPolicy:
         try:
             table = np.broadcast_to(np.array(gains, dtype=np.float64), shape)
         except (TypeError, ValueError):
-            raise InputError(f"gains: expected numbers that broadcast to {shape}") from None
+            raise InputError(f"gains: this problem needs the shape {shape}") from None
         if not np.isfinite(table).all():
             raise InputError("gains: expected finite numbers")
         return cls(table, view.conventions, view.simulator)

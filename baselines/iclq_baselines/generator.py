@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from iclq_baselines.solution import solve
+from iclq_baselines.solver import solve
 from iclq_baselines.stability import growth_rate
 from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError, suggestion

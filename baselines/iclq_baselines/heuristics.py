@@ -8,10 +8,9 @@ import numpy as np
 from iclq_baselines.env_view import view_of
 from iclq_baselines.gain_policy import GainPolicy
 from iclq_baselines.gap.exact import exact_excess
-from iclq_baselines.gap.measure import optimum
 from iclq_baselines.riccati.bellman import first_gains, sweep
 from iclq_baselines.riccati.infinite import NoFiniteSolution
-from iclq_baselines.solution import solve
+from iclq_baselines.solver import optimum, solve
 from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.problem import Problem

@@ -9,11 +9,10 @@ import numpy as np
 from iclq_baselines.closed_loop import close_loop, is_summable, reachable, spectral_radius, weigh
 from iclq_baselines.env_view import view_of
 from iclq_baselines.gain_policy import GainPolicy
-from iclq_baselines.riccati.bellman import OVERFLOW, Minimiser, first_gains, minimise, sweep
-from iclq_baselines.riccati.infinite import solve_infinite
-from iclq_gym.arrays import Floats, Ints, frozen
-from iclq_gym.errors import InputError, check_choice
-from iclq_gym.problem import Problem, ProblemSource, load_problem
+from iclq_gym.arrays import Floats, Ints
+from iclq_gym.errors import InputError
+from iclq_gym.noise.law import Law
+from iclq_gym.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +60,7 @@ class Solution:
 
     def policy(self, env: Any) -> GainPolicy:
         """The optimal policy, in that environment's observations and actions."""
-        view = view_of(env)
-        if view.conventions.problem != self.problem:
-            raise InputError("env: it runs another problem than the one that was solved")
-        return GainPolicy.for_view(self.gains, view)
+        return GainPolicy.for_view(self.gains, view_of(env))
 
     def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """V*: the least expected cost from these states. The arguments broadcast."""
@@ -118,7 +114,7 @@ class Solution:
         return x, t.astype(int), regime.astype(int)
 
 
-def expected_value(moments: Floats, law: Any, values: Floats) -> Floats:
+def expected_value(moments: Floats, law: Law, values: Floats) -> Floats:
     """E[y^2 values(next pair)] from a law's moments; the values may be infinite."""
     infinite = np.isinf(values)
     flat = moments.reshape(len(moments), -1)
@@ -131,39 +127,3 @@ def expected_value(moments: Floats, law: Any, values: Floats) -> Floats:
 def excess_over(cost: Floats, least: Floats) -> Floats:
     """cost - least, without rounding's negatives; infinite wherever the cost is."""
     return np.maximum(cost - np.where(np.isinf(least), 0.0, least), 0.0)
-
-
-def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
-    """Solve the extended Riccati equations; `backend="cvxpy"` uses the second solver.
-
-    Raises NoFiniteSolution if every policy's cost is infinite, and NotConverged rather than
-    return a number that it cannot certify.
-    """
-    check_choice("backend", backend, ("daqp", "cvxpy"))
-    if backend == "daqp":
-        return solve_with(load_problem(problem), minimise)
-    from iclq_baselines.riccati.cvxpy_backend import CvxpyMinimiser
-
-    return solve_with(load_problem(problem), CvxpyMinimiser())
-
-
-def solve_with(problem: Problem, minimiser: Minimiser) -> Solution:
-    if problem.horizon is None:
-        values, gains, residual = solve_infinite(problem, minimiser)
-        return Solution(problem, frozen(values[None]), frozen(gains[None] + 0.0), residual)
-    values = np.full((problem.horizon + 1, problem.regimes, 2), problem.terminal)
-    gains = np.empty((problem.horizon, problem.regimes, 2, problem.controls))
-    worst, polytope, warm = 0.0, None, first_gains(problem.stages[-1])
-    for t in reversed(range(problem.horizon)):
-        stage = problem.stage(t)
-        if stage.polytope is not polytope:
-            polytope, warm = stage.polytope, stage.polytope.project(warm)
-        values[t], warm, residual = sweep(stage, problem.discount * values[t + 1], warm, minimiser)
-        gains[t], worst = warm, max(worst, residual)
-    solution = Solution(problem, frozen(values), frozen(gains + 0.0), worst)
-    if solution.cost == np.inf:
-        raise InputError(
-            f"horizon: the optimal cost over {problem.horizon} steps is past {OVERFLOW:g}, "
-            "too large to compute; shorten the horizon"
-        )
-    return solution

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from iclq_gym.errors import InputError, check_choice
+from iclq_gym.errors import InputError
 from iclq_gym.numerals import is_number
 from iclq_gym.returns.dates import parse_date
 from iclq_gym.returns.fields import field_of
@@ -58,7 +58,23 @@ def _is_upper_level(cells: list[str], lower: list[str]) -> bool:
     return is_needed and _width(cells) > 1 and len(cells) >= _width(lower) and not is_single
 
 
-def find_blocks(rows: list[Row], options: ReadOptions) -> tuple[list[Block], list[int]]:
+def choose_block(rows: list[Row], options: ReadOptions) -> tuple[Block, list[str]]:
+    """The table to read, and notes on what else the file holds."""
+    (blocks, passed), notes = _find_blocks(rows, options), []
+    number = 1 if options.table is None else options.table
+    if not 1 <= number <= len(blocks):
+        raise InputError(f"table: expected 1 to {len(blocks)}, got {number}")
+    if len(blocks) > 1:
+        notes.append(
+            f"Read table {number} of {len(blocks)}, from line {blocks[number - 1].rows[0][0]}; "
+            f"for another, set {option('table')}."
+        )
+    if passed := [line for line in passed if line]:
+        notes.append(f"Lines of text passed over: {len(passed)}, from line {passed[0]}.")
+    return blocks[number - 1], notes
+
+
+def _find_blocks(rows: list[Row], options: ReadOptions) -> tuple[list[Block], list[int]]:
     """The tables, and the lines after the last one's start that were passed over as text."""
     blocks: list[Block] = []
     pending: list[Row] = []
@@ -144,10 +160,3 @@ def _stray_lines(pending: list[Row], block: Block, is_footer: bool = False) -> l
         if looks_like_data and not is_total and not is_comment(cells):
             raise InputError(f"line {line}: {date!r} is not a date")
     return [line for line, _ in pending]
-
-
-def choose_block(blocks: list[Block], table: int | None) -> Block:
-    check_choice(
-        "table", str(1 if table is None else table), [str(k + 1) for k in range(len(blocks))]
-    )
-    return blocks[(table or 1) - 1]

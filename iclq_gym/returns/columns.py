@@ -3,15 +3,13 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-import numpy as np
-
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.numerals import is_number
 from iclq_gym.returns.blocks import Block
 from iclq_gym.returns.cells import is_missing
 from iclq_gym.returns.dates import parse_date
 from iclq_gym.returns.fields import VALUE_FIELDS, field_of, is_volume, split_name
-from iclq_gym.returns.options import ReadOptions, option
+from iclq_gym.returns.options import ReadOptions, listed, option
 
 
 class Layout(NamedTuple):
@@ -34,17 +32,18 @@ def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
     asset_column = _asset_column(block, names, numeric, textual, options)
     numeric = [k for k in numeric if k != asset_column]
     if not numeric:
-        raise InputError(f"no column holds numbers; the columns are {_listed(names)}")
+        raise InputError(f"no column holds numbers; the columns are {listed(names)}")
     if asset_column is not None:
         chosen, field = _pick_field({k: names[k] for k in numeric}, options.column)
         note = f"A long table: assets by {names[asset_column]!r}, values from {names[chosen]!r}."
         return Layout({names[chosen]: chosen}, asset_column, field, True, names, [note])
+    _check_one_calendar(block, names, numeric, textual)
     labels = {column_of(block, k)[0] for k in textual if field_of(names[k]) == "name"}
     groups = _by_asset(levels, numeric, options, min(labels, default=file_name))
     if groups:
         picks = {asset: _pick_field(group, options.column) for asset, group in groups.items()}
         used = dict.fromkeys(groups[asset][k] for asset, (k, _) in picks.items())
-        note = f"Each asset's values come from its column {_listed(list(used))}."
+        note = f"Each asset's values come from its column {listed(list(used))}."
         fields = {field == "return" for _, field in picks.values()}
         if len(fields) > 1:
             raise InputError(f"some columns are prices and some returns; set {option('column')}")
@@ -55,38 +54,10 @@ def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
     by_name = {names[k]: k for k in assets}
     if len(by_name) < len(assets) or not assets:
         raise InputError(
-            f"expected one named column for each asset; the columns are {_listed(names)}"
+            f"expected one named column for each asset; the columns are {listed(names)}"
         )
-    notes = [f"Not assets, so left out: {_listed(left_out)}."] * bool(left_out)
+    notes = [f"Not assets, so left out: {listed(left_out)}."] * bool(left_out)
     return Layout(by_name, None, None, False, names, notes)
-
-
-def check_columns_are_assets(values: np.ndarray, names: list[str]) -> None:
-    """Refuse columns of prices that look like one ticker's open, high, low, close or volume."""
-    rows = values[(values > 0).all(axis=1)]
-    if len(names) < 2 or len(rows) < 5:
-        return
-    moves = np.median(np.abs(np.diff(np.log(rows), axis=0)), axis=0)
-    is_count = (rows % 1 == 0).all(axis=0) & (rows.mean(axis=0) > 1000)
-    is_volume_like = (moves > 0.1) & (moves > 4 * moves.min()) & is_count
-    is_volume_like |= (
-        (moves > 0.2) & (moves > 12 * moves.min()) & (len(names) < 8) & (moves.min() > 0.003)
-    )
-    if is_volume_like.any() or (len(names) < 12 and _has_high_and_low(rows)):
-        raise InputError(
-            f"the columns {_listed(names)} look like one ticker's prices or volume, not like "
-            f"separate assets. Name the price with {option('column')}, or, if they are assets, "
-            f"list them with {option('assets')}"
-        )
-
-
-def _has_high_and_low(rows: np.ndarray) -> bool:
-    """Whether a column always lies between two others, and as near them as a day's range."""
-    gap = np.abs(rows[:, :, None] / rows[:, None, :] - 1).mean(axis=0)
-    move = np.abs(np.diff(rows, axis=0)).mean(axis=0) / np.abs(rows).mean(axis=0).clip(1e-300)
-    below = (rows[:, :, None] <= rows[:, None, :]).mean(axis=0) > 0.98
-    near = below & (gap > 0) & (gap < 4 * move)
-    return bool((near.any(axis=0) & near.any(axis=1)).any())
 
 
 def _header_levels(block: Block) -> list[list[str]]:
@@ -134,6 +105,21 @@ def _sort_columns(
     return numeric, textual
 
 
+def _check_one_calendar(
+    block: Block, names: list[str], numeric: list[int], textual: list[int]
+) -> None:
+    """Some vendors put a column of dates before each asset. Its rows need not line up."""
+    dates = column_of(block, block.date_column)
+    for k in textual:
+        own = column_of(block, k)
+        is_between = numeric[0] < k < numeric[-1] and "time" not in names[k].lower()
+        if is_between and parse_date(own[0]) and own != dates:
+            raise InputError(
+                f"column {k + 1} holds other dates than column {block.date_column + 1}; "
+                "put all assets on one column of dates"
+            )
+
+
 def _asset_column(
     block: Block, names: list[str], numeric: list[int], textual: list[int], options: ReadOptions
 ) -> int | None:
@@ -168,6 +154,7 @@ def _by_asset(
         split = {k: split_name(name) for k, name in names.items()}
         is_one_ticker = len(known_fields) == len(names) or (
             sum(field != "no asset" for field in known_fields) > 1
+            and any(field in VALUE_FIELDS for field in known_fields)  # LOW and OPEN are tickers too
             and 2 * len(known_fields) > len(names)
         )
         if all(split.values()) and not is_one_ticker:
@@ -196,7 +183,7 @@ def _pick_field(columns: dict[int, str], wanted: str | None) -> tuple[int, str |
     if len(unknown) == 1:
         return unknown[0], None
     raise InputError(
-        f"cannot tell which of the columns {_listed(list(columns.values()))} holds the price or "
+        f"cannot tell which of the columns {listed(list(columns.values()))} holds the price or "
         f"the return; name it with {option('column')}"
     )
 
@@ -208,7 +195,3 @@ def _named(wanted: str, columns: dict[int, str], key: str) -> int:
     raise InputError(
         f"{key}: there is no column {wanted!r}. {suggestion(wanted, columns.values())}"
     )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)

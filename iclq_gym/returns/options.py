@@ -28,3 +28,7 @@ class ReadOptions(Table):
 def option(name: str, value: str = "...") -> str:
     """An option as both Python and the command spell it."""
     return f"{name}={value} (--{name.replace('_', '-')})"
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)

@@ -12,9 +12,9 @@ from iclq_gym.files import PathLike
 from iclq_gym.limits import check_limit
 from iclq_gym.numerals import detect_decimal
 from iclq_gym.returns import cleaning, meaning
-from iclq_gym.returns.blocks import Block, choose_block, find_blocks
+from iclq_gym.returns.blocks import Block, choose_block
 from iclq_gym.returns.cells import to_number
-from iclq_gym.returns.columns import Layout, check_columns_are_assets, column_of, find_layout
+from iclq_gym.returns.columns import Layout, column_of, find_layout
 from iclq_gym.returns.dates import resolve_dates
 from iclq_gym.returns.options import ReadOptions, option
 from iclq_gym.tables import Row, read_rows
@@ -52,70 +52,49 @@ def read_quietly(path: Path, options: ReadOptions) -> pd.DataFrame:
 def _interpret(
     rows: list[Row], decimal: str | None, options: ReadOptions, name: str
 ) -> pd.DataFrame:
-    blocks, passed = find_blocks(rows, options)
-    block, notes = choose_block(blocks, options.table), []
-    if len(blocks) > 1:
-        notes.append(
-            f"Read table {options.table or 1} of {len(blocks)}, from line {block.rows[0][0]}; "
-            f"for another, set {option('table')}."
-        )
-    if passed := [line for line in passed if line]:
-        notes.append(f"Passed over {len(passed)} lines of text, first line {passed[0]}.")
+    block, notes = choose_block(rows, options)
     layout = find_layout(block, options, name)
     notes += layout.notes
-    values, in_percent = _values(block, layout, decimal, options, notes)
+    values, has_signs = _values(block, layout, decimal, options, notes)
     if len(values) < 2 or values.empty:
         raise InputError("at least two dates with numbers are needed")
     frequency = meaning.frequency_of(values.index)
-    kind = options.kind or meaning.kind_of(values, layout.field, in_percent or bool(options.units))
+    kind = options.kind or meaning.kind_of(values, layout.field, has_signs or bool(options.units))
     cleaning.note_jumps(values.index, notes)
     if kind == "prices":
         if not (layout.has_fields or options.assets):
-            check_columns_are_assets(values.to_numpy(), list(values.columns))
+            meaning.check_columns_are_assets(values.to_numpy(), list(values.columns))
         units, returns = "price", cleaning.returns_from_prices(values, frequency, notes)
     else:
-        text = (
-            "%" * in_percent
-            + " ".join(layout.names[k] for k in layout.value_columns.values())
-            * (layout.field == "return")
-            + _caption(block)
-        )
-        units = options.units or meaning.units_of(values, text, frequency)
+        caption = "%" if has_signs else _caption(block, layout)
+        units = options.units or meaning.units_of(values, caption, frequency)
         returns = _simple_returns(values / (100 if units == "percent" else 1), kind, notes)
     if np.isinf(returns.to_numpy()).any():
         raise InputError("the values differ too much in size to give returns")
     if options.period and len(returns):
-        returns, frequency = (
-            cleaning.compound(returns, options.period, notes),
-            f"{options.period}ly",
-        )
+        returns = cleaning.compound(returns, options.period, notes)
+        frequency = f"{options.period}ly"
     returns = cleaning.without_gaps(returns, options.missing, notes)
     if returns.empty:
         raise InputError("no whole period of returns is left")
-    what = (
-        kind
-        if kind == "prices"
-        else f"{'log' if kind == 'log-returns' else 'simple'} returns in {units}s".replace(
-            "percents", "percent"
-        )
-    )
-    summary = (
-        f"Read {what}: {returns.shape[1]} assets and {len(returns)} {frequency} returns, from "
-        f"{cleaning.day(returns.index[0])} to {cleaning.day(returns.index[-1])}."
-    )
-    returns.attrs = {
-        "kind": kind,
-        "units": units,
-        "frequency": frequency,
-        "notes": [summary, *notes],
-    }
+    facts = {"kind": kind, "units": units, "frequency": frequency}
+    returns.attrs = facts | {"notes": [_summary(returns, **facts), *notes]}
     return returns
 
 
-def _caption(block: Block) -> str:
-    """The text above the header. A percent sign in an asset's own name says nothing of units."""
+def _summary(returns: pd.DataFrame, kind: str, units: str, frequency: str) -> str:
+    what = {"prices": "prices", "returns": "simple returns", "log-returns": "log returns"}[kind]
+    what += {"price": "", "fraction": " as fractions", "percent": " in percent"}[units]
+    first, last = map(cleaning.day, returns.index[[0, -1]])
+    assets = "1 asset" if returns.shape[1] == 1 else f"{returns.shape[1]} assets"
+    return f"Read {what}: {assets} and {len(returns)} {frequency} returns, from {first} to {last}."
+
+
+def _caption(block: Block, layout: Layout) -> str:
+    """The text that may state the units: titles, and the names of the columns that are read."""
     header = block.header
-    return " ".join(cell for _, cells in block.above if cells not in header for cell in cells)
+    titles = [cell for _, cells in block.above if cells not in header for cell in cells]
+    return " ".join([*titles, *(layout.names[k] for k in layout.value_columns.values())])
 
 
 def _values(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from iclq_agents import load_run
 from iclq_agents.user_learner import import_object
@@ -31,7 +32,8 @@ def load_policy(
         return heuristic(name, asked, seed), asked
     if path.is_dir():
         policy, env = load_run(path).policy_and_env(problem)
-        own = view_of(env).conventions
+        is_free = isinstance(policy, np.ndarray) and (observation or action)  # as tables are
+        own = asked if is_free else view_of(env).conventions
     elif path.is_file():
         policy = _load_zip(path)
         own = _conventions_of(policy, asked)

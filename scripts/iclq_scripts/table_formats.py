@@ -54,3 +54,13 @@ def to_latex(rows: Rows) -> str:
 
 def _one_line(cell: Any) -> str:
     return " ".join(str(cell).split())
+
+
+def markdown_file(tables: dict[str, Rows]) -> str:
+    sections = (f"## {title}\n\n{to_markdown(rows)}" for title, rows in tables.items())
+    return "\n".join([f"<!-- format_version: {FORMAT_VERSION} -->\n", *sections])
+
+
+def latex_file(tables: dict[str, Rows]) -> str:
+    sections = (f"% {title}\n{to_latex(rows)}" for title, rows in tables.items())
+    return "\n".join([f"% format_version: {FORMAT_VERSION}\n", *sections])

@@ -174,7 +174,11 @@ def test_where_the_optimum_is_zero_the_gap_is_the_excess_cost():
     result = measure_gap(np.array([[-1.5], [1.5]]), problem)
     assert (result.relative, result.gap) == (False, pytest.approx(2.25 / 0.75))
     for free in (problem, problem.replace(horizon=600)):  # unstable, but at no cost
-        assert measure_gap(np.zeros(1), free).gap == measure_gap(constant([0]), free, paths=128).gap == 0
+        assert (
+            measure_gap(np.zeros(1), free).gap
+            == measure_gap(constant([0]), free, paths=128).gap
+            == 0
+        )
 
 
 def test_an_optimum_outside_the_action_space_is_warned_about():

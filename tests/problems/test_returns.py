@@ -56,7 +56,7 @@ FORMS = {
     "percent signs": "Date,One,Two\n2020-02,10%,2%\n2020-03,(10%),1%\n2020-04,0%,-10%",
     "percent sizes": "Monthly\n,One,Two\n202002,10,2\n202003,-10,1\n202004,0,-10\n\n"
     "Annual\n,One,Two\n2020,1,2\n2021,3,4",
-    "fractions": "Date,One,Two\n2020-02,0.1,0.02\n2020-03,-0.1,0.01\n2020-04,0,-0.1",
+    "fractions": "Top 10%\nDate,One,Two\n2020-02,0.1,0.02\n2020-03,-0.1,0.01\n2020-04,0,-0.1",
 }
 
 
@@ -154,6 +154,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, option,
         (WIDE.replace("2020-03-31", "#VALUE!"), "line 4: '#VALUE!' is not a date"),
         (WIDE.replace("1100.55", "1,100.55"), "line 3: more cells"),
         (WIDE.split("\n", 1)[1], "no row of column names"),
+        (lines("Date,One,Date,Two", "{d},{a},2019-01-31,{b}"), "column 3 holds other dates"),
         ("just text", "no rows with a date"),
     ],
 )
@@ -193,3 +194,12 @@ def test_fuzzed_histories_raise_only_our_error(read, text, edits):
     else:
         assert np.isfinite(returns.to_numpy()).all()
         assert returns.index.is_monotonic_increasing
+
+
+def test_tickers_that_spell_a_field_stay_assets_and_a_foreign_open_does_not(read):
+    walks = 50 * np.exp(0.01 * np.random.default_rng(0).standard_normal((40, 3)).cumsum(axis=0))
+    days = pd.bdate_range("2020-01-01", periods=40, name="Date")
+    assert read(pd.DataFrame(walks, days, ["LOW", "OPEN", "AAPL"]).to_csv()).shape == (39, 3)
+    one_ticker = pd.DataFrame({"Avaus": walks[:-1, 0] * 1.001, "Päätös": walks[1:, 0]}, days[1:])
+    with pytest.raises(InputError, match="--column"):
+        read(one_ticker.to_csv())

@@ -8,8 +8,12 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from cases import BOX3, ROOT
+from iclq_gym import InputError
+from iclq_scripts.study.plan import plan_study
 
 AGENTS = """
 import os, signal, time
@@ -97,6 +101,17 @@ def test_a_study_file_and_the_reference_results(iclq):
     assert table["model-based", BOX3, 0] == pytest.approx(
         table["model-based (reference)", BOX3, 0], rel=1e-4
     )
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 170), st.integers(0, 20), st.text('[]{}=".,:/ \n019-ax', max_size=4))
+def test_fuzzed_study_files_raise_only_our_error(position, length, insert):
+    text = (ROOT / "examples" / "study.toml").read_text()
+    Path("study.toml").write_text(text[:position] + insert + text[position + length :])
+    try:
+        assert plan_study(Path("study.toml"), {}, {}).problems
+    except InputError as error:
+        assert ":" in str(error)
 
 
 def test_a_second_writer_is_refused_and_kill_9_loses_nothing(iclq):

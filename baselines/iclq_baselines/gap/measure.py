@@ -15,20 +15,14 @@ from iclq_baselines.gap.plain import plain_excess
 from iclq_baselines.gap.result import Excess, Gap
 from iclq_baselines.gap.tilted import ISLANDS, tilted_excess
 from iclq_baselines.gap.training_view import view_for
-from iclq_baselines.solution import Solution, solve
+from iclq_baselines.solution import Solution
+from iclq_baselines.solver import optimum
 from iclq_gym.arrays import Floats
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
-from iclq_gym.problem import Problem
 
 METHODS = ("auto", "exact", "tilted", "plain")
-
-
-@lru_cache(maxsize=8)
-def optimum(problem: Problem) -> Solution:
-    """`solve`, remembered: training measures many policies on one problem."""
-    return solve(problem)
 
 
 def measure_gap(

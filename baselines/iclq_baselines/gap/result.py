@@ -55,6 +55,15 @@ class Gap:
             breakdown=excess.breakdown if math.isfinite(mean) else None,
         )
 
+    def excess_by(self) -> dict[str, Any]:
+        """The breakdown summed by step, by regime and by side."""
+        others = {"step": (1, 2), "regime": (0, 2), "side": (0, 1)}
+        parts = self.breakdown
+        return {
+            f"excess_by_{name}": None if parts is None else parts.sum(axes).tolist()
+            for name, axes in others.items()
+        }
+
     def to_dict(self) -> dict[str, Any]:
         """The fields but for the breakdown, fit for strict JSON: an infinite number is None."""
         fields = {name: value for name, value in vars(self).items() if name != "breakdown"}

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.closed_loop import second_moments
-from iclq_baselines.solution import Solution, solve
+from iclq_baselines.solution import Solution
+from iclq_baselines.solver import solve
 from iclq_gym.arrays import Floats, frozen
 from iclq_gym.errors import InputError
 from iclq_gym.noise.law import Law, pick

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_baselines.riccati.newton import Minimum, certified, closed_form, newton
+from iclq_baselines.riccati.closed_form import closed_form
+from iclq_baselines.riccati.newton import Minimum, certified, newton
 from iclq_gym.arrays import Bools, Floats
 from iclq_gym.cost import Cost
 from iclq_gym.noise.law import Law

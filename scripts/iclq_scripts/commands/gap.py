@@ -38,7 +38,7 @@ def command(
                 gap = measure_gap(
                     policy, env, seed, method=method, paths=paths, deterministic=not stochastic
                 )
-            results.append({"policy": name} | gap.to_dict())
+            results.append({"policy": name} | gap.to_dict() | gap.excess_by())
     if as_json:  # one policy's fields also stand at the top, as they do for `iclq train`
         show_json({"results": results} | (results[0] if len(results) == 1 else {}))
     else:

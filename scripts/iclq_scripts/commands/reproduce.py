@@ -18,11 +18,11 @@ def command(
     from iclq_scripts.paper.figures import FIGURES
     from iclq_scripts.paper.tables import paper_tables
     from iclq_scripts.plots import to_bytes
-    from iclq_scripts.table_formats import to_csv, to_markdown
+    from iclq_scripts.table_formats import markdown_file, to_csv
 
     tables = paper_tables()
     files: dict[str, str | bytes] = {f"{table.name}.csv": to_csv(table.rows) for table in tables}
-    files["tables.md"] = "\n".join(f"## {t.title}\n\n{to_markdown(t.shown())}" for t in tables)
+    files["tables.md"] = markdown_file({table.title: table.shown() for table in tables})
     claim_folder(out, [*files, *FIGURES], overwrite)
     files |= {name: to_bytes(draw()) for name, draw in FIGURES.items()}
     for name, content in files.items():

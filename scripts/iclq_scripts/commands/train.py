@@ -22,7 +22,7 @@ def command(
     """Train an agent, and report its gap to the exact optimum."""
     from iclq_agents import load_run, train
     from iclq_agents.trainer import resolve_settings
-    from iclq_baselines.gap.measure import optimum
+    from iclq_baselines.solver import optimum
     from iclq_gym import load_problem
     from iclq_gym.files import write_atomically
     from iclq_scripts.console import percent, progress_bar, say, show_gaps, show_json, tell

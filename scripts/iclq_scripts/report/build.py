@@ -10,14 +10,14 @@ from iclq_scripts.report import tables
 from iclq_scripts.report.charts import chart_data
 from iclq_scripts.report.results import Results
 from iclq_scripts.report.summary import Summary
-from iclq_scripts.table_formats import to_csv, to_latex, to_markdown
+from iclq_scripts.table_formats import Rows, latex_file, markdown_file, to_csv
 
 REPORT_FILES = ("results.csv", "results.md", "results.tex", "report.html")
 
 
 def write_report(results: Results, out: Path) -> Summary:
     summary = Summary(results)
-    titled = {
+    titled: dict[str, Rows] = {
         "Ranking": tables.ranking_table(summary),
         "Median gap by task": tables.task_table(summary),
         "Score by family": tables.family_table(summary),
@@ -34,8 +34,8 @@ def write_report(results: Results, out: Path) -> Summary:
     )
     contents = (
         to_csv(tables.run_table(summary)),
-        "\n".join(f"## {title}\n\n{to_markdown(rows)}" for title, rows in titled.items()),
-        "\n".join(f"% {title}\n{to_latex(rows)}" for title, rows in titled.items()),
+        markdown_file(titled),
+        latex_file(titled),
         page,
     )
     for name, content in zip(REPORT_FILES, contents, strict=True):

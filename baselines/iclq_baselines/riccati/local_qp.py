@@ -1,0 +1,132 @@
+"""The QP of one Newton step, before and after DAQP. It is compiled to cut overhead."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from iclq_gym.arrays import Floats
+from iclq_gym.cost import COST_ROUNDING
+
+UNDERFLOW = 1e-290
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def add_cost(
+    matrix: Floats,
+    sign: float,
+    gain: Floats,
+    value: float,
+    size: float,
+    gradient: Floats,
+    hessian: Floats,
+) -> tuple[float, float]:
+    cost = terms = matrix[0, 0]
+    for j in range(len(gain)):
+        row = sign * matrix[j + 1, 0]
+        for k in range(len(gain)):
+            row += matrix[j + 1, k + 1] * gain[k]
+        gradient[j] += row
+        cost += gain[j] * (row + sign * matrix[j + 1, 0])
+        terms += matrix[j + 1, j + 1] * gain[j] ** 2
+    for j in range(len(hessian)):
+        for k in range(len(hessian)):
+            hessian[j, k] += matrix[j + 1, k + 1]
+    return value + (cost if cost > COST_ROUNDING * terms else 0.0), size + terms
+
+
+@njit(cache=True)
+def scaled_qp(
+    value: float, gradient: Floats, hessian: Floats, ridge: float, gain: Floats, faces: Any
+) -> Any:
+    """DAQP's arguments for the step, with a unit diagonal, unit rows and an objective near 1.
+
+    That makes its tolerances independent of the user's units. Also returned: the size of a
+    unit step in each control, and the size against which each entry of a gradient is judged.
+    """
+    lower, upper, normals, offsets, units = faces
+    n, rows = len(gain), len(offsets)
+    coupled, steepest = np.zeros(n), 0.0
+    for j in range(n):
+        for row in range(rows):
+            if normals[row, j] != 0:
+                coupled[j] = 1 / units[j] ** 2
+                steepest = max(steepest, hessian[j, j] * units[j] ** 2)
+                break
+    scale, norms, linear = np.empty(n), np.empty(n), np.empty(n)
+    quadratic, slanted = np.empty((n, n)), np.empty((rows, n))
+    above, below = np.empty(n + rows), np.full(n + rows, -1e30)
+    for j in range(n):
+        own, shared = max(hessian[j, j], 0.0), steepest * coupled[j]
+        damped = own + ridge * max(own, shared) if own > UNDERFLOW else max(ridge, 1e-6) * shared
+        scale[j] = np.sqrt(value) / np.sqrt(damped) if damped > UNDERFLOW else units[j]
+        norms[j] = np.sqrt(own) + 1e-3 * np.sqrt(shared)
+        linear[j] = gradient[j] * scale[j] / value
+        above[j] = min((upper[j] - gain[j]) / scale[j], 1e30)
+        below[j] = max((lower[j] - gain[j]) / scale[j], -1e30)
+    for j in range(n):
+        for k in range(n):
+            quadratic[j, k] = hessian[j, k] * scale[j] / value * scale[k]
+        quadratic[j, j] = 1.0
+    for row in range(rows):
+        slack, length = offsets[row], 0.0
+        for j in range(n):
+            slack -= normals[row, j] * gain[j]
+            length = np.hypot(length, normals[row, j] * scale[j])
+        for j in range(n):
+            slanted[row, j] = normals[row, j] * scale[j] / length
+        above[n + row] = min(max(slack, 0.0) / length, 1e30)
+    return (quadratic, linear, slanted, above, below), scale, norms
+
+
+@njit(cache=True)
+def take_step(
+    gain: Floats, step: Floats, multipliers: Floats, scale: Floats, gradient: Floats, faces: Any
+) -> tuple[Floats, float]:
+    """The new gain, exactly on any bound that it meets, and the predicted decrease."""
+    lower, upper = faces[0], faces[1]
+    trial, predicted = np.empty(len(gain)), 0.0
+    for j in range(len(gain)):
+        trial[j] = gain[j] + step[j] * scale[j]
+        rounding = 4e-15 * abs(step[j] * scale[j]) + 1e-200
+        if multipliers[j] < 0 or trial[j] <= lower[j] + rounding:
+            trial[j] = lower[j]
+        elif multipliers[j] > 0 or trial[j] >= upper[j] - rounding:
+            trial[j] = upper[j]
+        elif abs(trial[j]) <= rounding:
+            trial[j] = 0.0
+        predicted -= gradient[j] * (trial[j] - gain[j])
+    return trial, predicted
+
+
+@njit(cache=True)
+def kkt_residual(
+    value: float,
+    size: float,
+    gradient: Floats,
+    multipliers: Floats,
+    qp: Any,
+    scale: Floats,
+    norms: Floats,
+    moved: Floats,
+) -> float:
+    """The worst of stationarity, the multipliers' signs and complementarity, after the step."""
+    _, _, slanted, above, below = qp
+    n, worst, slackness = len(gradient), 0.0, 0.0
+    for j in range(n):
+        pull, terms = multipliers[j], abs(multipliers[j])
+        if multipliers[j] != 0:
+            bound = above[j] if multipliers[j] > 0 else below[j]
+            slackness += abs(multipliers[j] * (bound - moved[j] / scale[j]))
+        for row in range(len(slanted)):
+            pull += multipliers[n + row] * slanted[row, j]
+            terms += abs(multipliers[n + row] * slanted[row, j])
+        unit = value / scale[j]
+        error = abs(gradient[j] + pull * unit)
+        worst = max(worst, error / (np.sqrt(size) * norms[j] + terms * unit + 1e-300))
+    for row in range(len(slanted)):
+        slack = above[n + row]
+        for j in range(n):
+            slack -= slanted[row, j] * moved[j] / scale[j]
+        slackness += abs(multipliers[n + row] * slack) + max(-multipliers[n + row], 0.0)
+    return max(worst, slackness * value / (size + 1e-300))

@@ -1,0 +1,54 @@
+"""From a problem to its solution."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from iclq_baselines.riccati.bellman import OVERFLOW, Minimiser, first_gains, minimise, sweep
+from iclq_baselines.riccati.infinite import solve_infinite
+from iclq_baselines.solution import Solution
+from iclq_gym.arrays import frozen
+from iclq_gym.errors import InputError, check_choice
+from iclq_gym.problem import Problem, ProblemSource, load_problem
+
+
+def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
+    """Solve the extended Riccati equations; `backend="cvxpy"` uses the second solver.
+
+    Raises NoFiniteSolution if every policy's cost is infinite, and NotConverged rather than
+    return a number that it cannot certify.
+    """
+    check_choice("backend", backend, ("daqp", "cvxpy"))
+    if backend == "daqp":
+        return solve_with(load_problem(problem), minimise)
+    from iclq_baselines.riccati.cvxpy_backend import CvxpyMinimiser
+
+    return solve_with(load_problem(problem), CvxpyMinimiser())
+
+
+def solve_with(problem: Problem, minimiser: Minimiser) -> Solution:
+    if problem.horizon is None:
+        values, gains, residual = solve_infinite(problem, minimiser)
+        return Solution(problem, frozen(values[None]), frozen(gains[None] + 0.0), residual)
+    values = np.full((problem.horizon + 1, problem.regimes, 2), problem.terminal)
+    gains = np.empty((problem.horizon, problem.regimes, 2, problem.controls))
+    worst, polytope, warm = 0.0, None, first_gains(problem.stages[-1])
+    for t in reversed(range(problem.horizon)):
+        stage = problem.stage(t)
+        if stage.polytope is not polytope:
+            polytope, warm = stage.polytope, stage.polytope.project(warm)
+        values[t], warm, residual = sweep(stage, problem.discount * values[t + 1], warm, minimiser)
+        gains[t], worst = warm, max(worst, residual)
+    solution = Solution(problem, frozen(values), frozen(gains + 0.0), worst)
+    if solution.cost == np.inf:
+        raise InputError(
+            f"horizon: the optimal cost over {problem.horizon} steps is past {OVERFLOW:g}, "
+            "too large to compute; shorten the horizon"
+        )
+    return solution
+
+
+@lru_cache(maxsize=8)
+def optimum(problem: Problem) -> Solution:
+    """`solve`, remembered: training measures many policies on one problem."""
+    return solve(problem)
