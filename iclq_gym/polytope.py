@@ -54,7 +54,7 @@ class Polytope:
     def controls(self) -> int:
         return int(self.H.shape[1])
 
-    @property
+    @cached_property
     def is_everything(self) -> bool:
         return not self.H.any()
 

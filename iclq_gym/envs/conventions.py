@@ -119,41 +119,47 @@ class Conventions:
         return Conventions, (self.problem, self.observation, self.action)
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def _observe(kind: int, horizon: int, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> None:
     time_column = 2 if kind == 0 else 1
+    if kind == 0:
+        for i in range(len(x)):
+            out[i, 1] = min(max(np.log(abs(x[i])) / LOG_SCALE, -LOG_CLIP), LOG_CLIP)
     for i in range(len(x)):
         if kind == 2:
             out[i, 0] = min(max(x[i], -BLOW_UP), BLOW_UP)
         else:
             out[i, 0] = 1 - 2 * (x[i] < 0)
-        if kind == 0:
-            out[i, 1] = min(max(np.log(abs(x[i])) / LOG_SCALE, -LOG_CLIP), LOG_CLIP)
         out[i, time_column] = (horizon - t[i]) / horizon if horizon else 1.0
         out[i, time_column + 1 + regime[i]] = 1
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def _apply_gains(actions: Floats, x: Floats, maps: Any, controls: Floats, distance: Floats) -> bool:
     centre, reach, lower, upper, normals, offsets = maps
-    for j in range(len(centre)):
-        for i in range(len(x)):
+    is_slanted, is_valid = len(offsets) > 0, True
+    if is_slanted:  # for a box, the clip below is the whole projection
+        for i, j in np.ndindex(actions.shape):
             if np.isnan(actions[i, j]):
                 return False
             controls[i, j] = centre[j] + reach[j] * min(max(actions[i, j], -1.0), 1.0)
-    project_rows(controls, 1.0, lower, upper, normals, offsets)
+        project_rows(controls, 1.0, lower, upper, normals, offsets)
     distance[:] = 0.0
     for j in range(len(centre)):
+        middle, half = centre[j], reach[j]
+        least, most = max(middle - half, lower[j]), min(middle + half, upper[j])
         for i in range(len(x)):
-            asked = centre[j] + reach[j] * min(max(actions[i, j], -1e30), 1e30)
-            distance[i] += (asked - controls[i, j]) ** 2
-            controls[i, j] *= abs(x[i])
+            is_valid &= actions[i, j] == actions[i, j]
+            asked = middle + half * min(max(actions[i, j], -1e30), 1e30)
+            gain = controls[i, j] if is_slanted else min(max(asked, least), most)
+            distance[i] += (asked - gain) ** 2
+            controls[i, j] = gain * abs(x[i])
     for i in range(len(x)):
         distance[i] = np.sqrt(distance[i]) * abs(x[i])
-    return True
+    return is_valid
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def _apply_controls(
     actions: Floats, x: Floats, maps: Any, controls: Floats, distance: Floats
 ) -> bool:

@@ -162,6 +162,6 @@ def restart(
     for i in range(len(x)):
         if chosen[i]:
             scaled = uniform[i] * len(start_x)
-            x[i] = start_x[int(scaled)]
-            regime[i] = start_regimes[int((scaled - int(scaled)) * len(start_regimes))]
+            x[i] = start_x[np.uint32(scaled)]
+            regime[i] = start_regimes[np.uint32((scaled - np.floor(scaled)) * len(start_regimes))]
             t[i] = 0

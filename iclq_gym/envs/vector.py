@@ -15,6 +15,8 @@ from iclq_gym.limits import check_limit
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import TIME_LIMIT
 
+_MASKS = ("_x", "_regime", "_control", "_cost", "_infeasibility", "_blown_up")
+
 
 class IclqVectorEnv(VectorEnv):
     """`num_envs` copies of IclqEnv in one compiled step, with one random generator for all.
@@ -80,10 +82,14 @@ class IclqVectorEnv(VectorEnv):
         any_waiting = waiting.any()
         if any_waiting and self._mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded('an episode has ended; reset it with options["reset_mask"]')
+        if any_waiting and waiting.all():  # as they do at a finite horizon: nothing to simulate
+            observations, info = self.reset()
+            terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)
+            return observations, np.zeros(self.num_envs), terminated, truncated, info
         controls, distance, cost, flags = simulator.step(actions, self.np_random)
         if any_waiting:  # this step only starts their next episode
             simulator.reset(waiting, self.np_random)
-            rows = slice(None) if waiting.all() else np.flatnonzero(waiting)
+            rows = np.flatnonzero(waiting)
             controls[rows] = distance[rows] = cost[rows] = flags[:, rows] = 0
         terminated, blown_up = flags
         truncated = blown_up & ~terminated
@@ -143,4 +149,4 @@ class IclqVectorEnv(VectorEnv):
             "infeasibility": moved,
             "blown_up": blown_up,
         }
-        return info | {f"_{key}": present.copy() for key in info}
+        return info | dict(zip(_MASKS, present[None].repeat(len(info), axis=0), strict=True))

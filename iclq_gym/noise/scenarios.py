@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -47,9 +49,7 @@ class Scenarios(Law):
         self, sign: float, gain: Floats, weights: Floats, gradient: Floats, hessian: Floats | None
     ) -> tuple[float, float]:
         hessian = _NO_HESSIAN if hessian is None else hessian
-        return _expand(
-            self.outcomes, self.probability, self.branch, sign, gain, weights, gradient, hessian
-        )
+        return _expand(self._parts, sign, gain, weights, gradient, hessian)
 
     def draw_tilted(
         self, x: Floats, u: Floats, weights: Floats, rng: np.random.Generator
@@ -65,6 +65,17 @@ class Scenarios(Law):
         never_above, never_below = forbidden[self.branch].T
         rows = np.vstack([self.outcomes[never_above], -self.outcomes[never_below]])
         return rows[:, 1:], -sign * rows[:, 0]
+
+    @cached_property
+    def _parts(self) -> tuple[Any, ...]:
+        """The kernel's arguments, with each branch's E[B'B] where that saves time."""
+        B = self.outcomes[:, 1:]
+        branches = len(self.successors) if len(B) > len(self.successors) * B.shape[1] else 0
+        totals = np.empty((branches, B.shape[1], B.shape[1]))
+        for each in range(branches):
+            rows = self.branch == each
+            totals[each] = (B[rows].T * self.probability[rows]) @ B[rows]
+        return self.outcomes, self.outcomes.T.copy(), self.probability, self.branch, totals
 
     def _next_states(self, x: Floats, u: Floats) -> Iterator[tuple[slice, Floats]]:
         """y [rows, scenarios], a few rows at a time so that memory stays bounded."""
@@ -86,39 +97,67 @@ def _add_moments(y: Floats, probability: Floats, branch: Ints, moments: Floats) 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
 def _expand(
+    parts: Any, sign: float, gain: Floats, weights: Floats, gradient: Floats, hessian: Floats
+) -> tuple[float, float]:
+    outcomes, columns, probability, branch, totals = parts
+    count = len(outcomes)
+    y, terms, sides = np.zeros(count), np.zeros(count), np.empty(count, np.uint8)
+    for j in range(len(columns)):  # column by column, so that the long loop is the inner one
+        if factor := gain[j - 1] if j else sign:
+            for k in range(count):
+                y[k] += columns[j, k] * factor
+                terms[k] += abs(columns[j, k] * factor)
+    value = size = 0.0
+    for k in range(count):
+        sides[k] = y[k] < 0
+        if abs(y[k]) <= ROUNDING * terms[k]:  # on the kink the steeper side is the safe model
+            y[k], sides[k] = 0.0, weights[branch[k], 1] > weights[branch[k], 0]
+        weight = probability[k] * weights[branch[k], sides[k]]
+        value += weight * y[k] ** 2
+        size += weight * terms[k] ** 2
+        y[k] *= weight
+    for j in range(1, len(columns)):
+        slope = 0.0
+        for k in range(count):
+            slope += columns[j, k] * y[k]
+        gradient[j - 1] = slope
+    if len(hessian):
+        _curvature(outcomes, probability, branch, totals, sides, weights, hessian)
+    return value, size
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _curvature(
     outcomes: Floats,
     probability: Floats,
     branch: Ints,
-    sign: float,
-    gain: Floats,
+    totals: Floats,
+    sides: Any,
     weights: Floats,
-    gradient: Floats,
     hessian: Floats,
-) -> tuple[float, float]:
-    n, curved = len(gain), len(hessian) > 0
-    gradient[:] = 0.0
+) -> None:
+    """E[weight B'B]: all scenarios at the commoner side's weight, then the others corrected."""
+    n, common, base = len(hessian), int(2 * sides.sum() > len(sides)), np.zeros(len(weights))
     hessian[:] = 0.0
-    block = np.empty((min(len(outcomes), 256) if curved else 0, n))  # small enough for the cache
-    value = size = 0.0
-    filled = 0
-    for k in range(len(outcomes)):
-        y, terms = sign * outcomes[k, 0], abs(outcomes[k, 0])
-        for j in range(n):
-            y += outcomes[k, j + 1] * gain[j]
-            terms += abs(outcomes[k, j + 1] * gain[j])
-        weight = probability[k] * weights[branch[k], int(y < 0)]
-        if abs(y) <= ROUNDING * terms:  # on the kink, where the steeper side is the safe model
-            y, weight = 0.0, probability[k] * max(weights[branch[k], 0], weights[branch[k], 1])
-        value += weight * y * y
-        size += weight * terms * terms
-        for j in range(n):
-            gradient[j] += weight * y * outcomes[k, j + 1]
-        if curved:
-            root = np.sqrt(weight)
+    for each in range(len(totals)):
+        if weights[each, 1 - common] >= 1e-4 * weights[each, common]:  # or the correction cancels
+            base[each] = weight = weights[each, common]
             for j in range(n):
-                block[filled, j] = root * outcomes[k, j + 1]
+                for other in range(n):
+                    hessian[j, other] += weight * totals[each, j, other]
+    left = np.empty((min(len(sides), 128), n))  # in blocks small enough for the cache
+    right, filled = np.empty_like(left), 0
+    for k in range(len(sides)):
+        extra = probability[k] * (weights[branch[k], sides[k]] - base[branch[k]])
+        if extra != 0:
+            for j in range(n):
+                right[filled, j] = outcomes[k, j + 1]
+            for j in range(n):
+                left[filled, j] = extra * right[filled, j]
             filled += 1
-            if filled == len(block) or k == len(outcomes) - 1:
-                hessian += np.dot(block[:filled].T, block[:filled])
-                filled = 0
-    return value, size
+        if filled == len(left) or (filled and k == len(sides) - 1):
+            block = np.dot(left[:filled].T, right[:filled])
+            for j in range(n):
+                for other in range(n):
+                    hessian[j, other] += block[j, other]
+            filled = 0

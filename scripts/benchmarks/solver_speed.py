@@ -24,7 +24,7 @@ MARKET = Market(12, rule="volatility", regimes=3)
 def compare(name: str, problem: Problem) -> list[str]:
     peer = CvxpyMinimiser(tolerance=1e-8)  # Clarabel's default; compiled in the warm-up call
     ours, theirs = seconds(
-        lambda: [solve(problem) for _ in range(10)], lambda: solve_with(problem, peer), rounds=3
+        lambda: [solve(problem) for _ in range(10)], lambda: solve_with(problem, peer), rounds=5
     )
     difference = abs(solve_with(problem, peer).cost / solve(problem).cost - 1)
     return [

@@ -3,6 +3,7 @@ import pickle
 import warnings
 
 import gymnasium as gym
+import matplotlib.figure  # noqa: F401 (old versions warn on import, which is no fault of an env)
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env

@@ -59,14 +59,14 @@ def sweep(
     values, gains, worst = np.zeros(following.shape), gains.copy(), 0.0
     cost, polytope = stage.cost, stage.polytope
     infinite = None
-    if following.max() > OVERFLOW:
+    if max(following.flat) > OVERFLOW:
         infinite = following > OVERFLOW
         following = np.where(infinite, 0.0, following)
     is_symmetric = (
-        minimiser is minimise
+        polytope.is_everything
+        and minimiser is minimise
         and infinite is None
         and pairs is None
-        and polytope.is_everything
         and np.allclose(following[:, 0], following[:, 1], rtol=1e-15, atol=0)
     )
     for regime, law in enumerate(stage.laws):
@@ -90,7 +90,7 @@ def sweep(
 
 def first_gains(stage: Stage) -> Floats:
     """The feasible gain nearest zero, for every regime and side."""
-    return np.tile(stage.polytope.nearest_zero, (len(stage.laws), 2, 1))
+    return np.full((len(stage.laws), 2, stage.polytope.controls), stage.polytope.nearest_zero)
 
 
 def _avoiding(

@@ -9,6 +9,14 @@ from iclq_gym.arrays import Floats
 from iclq_gym.cost import COST_ROUNDING
 
 UNDERFLOW = 1e-290
+_AT_UPPER, _AT_LOWER = 1, 3  # DAQP's flags for a bound that starts active
+
+
+def empty_qp(controls: int, faces: int) -> tuple[Any, ...]:
+    """Room for DAQP's arguments. Arrays that a kernel returns would cost more than it does."""
+    rows = controls + faces
+    matrices = np.empty((controls, controls)), np.empty(controls), np.empty((faces, controls))
+    return *matrices, np.empty(rows), np.empty(rows), np.empty(rows, dtype=np.intc)
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
@@ -35,13 +43,20 @@ def add_cost(
     return value + (cost if cost > COST_ROUNDING * terms else 0.0), size + terms
 
 
-@njit(cache=True)
-def scaled_qp(
-    value: float, gradient: Floats, hessian: Floats, ridge: float, gain: Floats, faces: Any
-) -> Any:
-    """DAQP's arguments for the step, with a unit diagonal, unit rows and an objective near 1.
+@njit(cache=True, error_model="numpy")
+def scale_qp(
+    value: float,
+    gradient: Floats,
+    hessian: Floats,
+    ridge: float,
+    gain: Floats,
+    faces: Any,
+    qp: Any,
+    sizes: Floats,
+) -> None:
+    """Fill in the step's QP, with a unit diagonal, unit rows and an objective near 1.
 
-    That makes its tolerances independent of the user's units. Also returned: the size of a
+    That makes its tolerances independent of the user's units. `sizes` gets the size of a
     unit step in each control, and the size against which each entry of a gradient is judged.
     """
     lower, upper, normals, offsets, units = faces
@@ -53,9 +68,7 @@ def scaled_qp(
                 coupled[j] = 1 / units[j] ** 2
                 steepest = max(steepest, hessian[j, j] * units[j] ** 2)
                 break
-    scale, norms, linear = np.empty(n), np.empty(n), np.empty(n)
-    quadratic, slanted = np.empty((n, n)), np.empty((rows, n))
-    above, below = np.empty(n + rows), np.full(n + rows, -1e30)
+    (quadratic, linear, slanted, above, below, sense), scale, norms = qp, sizes[0], sizes[1]
     for j in range(n):
         own, shared = max(hessian[j, j], 0.0), steepest * coupled[j]
         damped = own + ridge * max(own, shared) if own > UNDERFLOW else max(ridge, 1e-6) * shared
@@ -64,9 +77,11 @@ def scaled_qp(
         linear[j] = gradient[j] * scale[j] / value
         above[j] = min((upper[j] - gain[j]) / scale[j], 1e30)
         below[j] = max((lower[j] - gain[j]) / scale[j], -1e30)
+        sense[j] = _AT_LOWER if below[j] == 0 else _AT_UPPER if above[j] == 0 else 0
     for j in range(n):
+        share = scale[j] / value
         for k in range(n):
-            quadratic[j, k] = hessian[j, k] * scale[j] / value * scale[k]
+            quadratic[j, k] = hessian[j, k] * share * scale[k]
         quadratic[j, j] = 1.0
     for row in range(rows):
         slack, length = offsets[row], 0.0
@@ -76,16 +91,22 @@ def scaled_qp(
         for j in range(n):
             slanted[row, j] = normals[row, j] * scale[j] / length
         above[n + row] = min(max(slack, 0.0) / length, 1e30)
-    return (quadratic, linear, slanted, above, below), scale, norms
+        below[n + row], sense[n + row] = -1e30, 0
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def take_step(
-    gain: Floats, step: Floats, multipliers: Floats, scale: Floats, gradient: Floats, faces: Any
-) -> tuple[Floats, float]:
-    """The new gain, exactly on any bound that it meets, and the predicted decrease."""
+    trial: Floats,
+    gain: Floats,
+    step: Floats,
+    multipliers: Floats,
+    sizes: Floats,
+    gradient: Floats,
+    faces: Any,
+) -> float:
+    """Write the new gain, exactly on any bound that it meets; return the predicted decrease."""
     lower, upper = faces[0], faces[1]
-    trial, predicted = np.empty(len(gain)), 0.0
+    scale, predicted = sizes[0], 0.0
     for j in range(len(gain)):
         trial[j] = gain[j] + step[j] * scale[j]
         rounding = 4e-15 * abs(step[j] * scale[j]) + 1e-200
@@ -96,22 +117,21 @@ def take_step(
         elif abs(trial[j]) <= rounding:
             trial[j] = 0.0
         predicted -= gradient[j] * (trial[j] - gain[j])
-    return trial, predicted
+    return predicted
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def kkt_residual(
     value: float,
     size: float,
     gradient: Floats,
     multipliers: Floats,
     qp: Any,
-    scale: Floats,
-    norms: Floats,
+    sizes: Floats,
     moved: Floats,
 ) -> float:
     """The worst of stationarity, the multipliers' signs and complementarity, after the step."""
-    _, _, slanted, above, below = qp
+    (_, _, slanted, above, below, _), scale, norms = qp, sizes[0], sizes[1]
     n, worst, slackness = len(gradient), 0.0, 0.0
     for j in range(n):
         pull, terms = multipliers[j], abs(multipliers[j])

@@ -6,12 +6,21 @@ The objective is convex and once differentiable. Each iteration solves the QP of
 quadratic model with DAQP, and a line search guards against cycling between pieces.
 """
 
+import threading
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
 
-from iclq_baselines.riccati.local_qp import UNDERFLOW, add_cost, kkt_residual, scaled_qp, take_step
+from iclq_baselines.riccati.local_qp import (
+    UNDERFLOW,
+    add_cost,
+    empty_qp,
+    kkt_residual,
+    scale_qp,
+    take_step,
+)
 from iclq_gym.arrays import Floats
 from iclq_gym.cost import COST_ROUNDING, Cost
 from iclq_gym.errors import NotConverged
@@ -34,9 +43,7 @@ def newton(
     cost: Cost, polytope: Polytope, law: Law, sign: float, weights: Floats, gain: Floats
 ) -> Minimum:
     """Minimise from a feasible gain. The residual is infinite if the iteration failed."""
-    n = len(gain)
-    gradient, hessian, slope = np.empty(n), np.empty((n, n)), np.empty(n)
-    faces = (polytope.lower, polytope.upper, polytope.normals, polytope.offsets, polytope.units)
+    gradient, hessian, slope, sizes, qp, faces = _workspace(polytope, threading.get_ident())
     is_slanted = len(polytope.offsets) > 0
 
     def evaluate(at: Floats, gradient: Floats, hessian: Floats | None) -> tuple[float, float]:
@@ -53,16 +60,17 @@ def newton(
             return Minimum(value, gain, 0.0, size)
         if ridge > 1e8:
             break
-        qp, scale, norms = scaled_qp(value, gradient, hessian, ridge, gain, faces)
+        scale_qp(value, gradient, hessian, ridge, gain, faces, qp, sizes)
         step, _, status, info = daqp.solve(*qp, primal_tol=1e-13, zero_tol=1e-14, eps_prox=0)
-        trial, predicted = take_step(gain, step, info["lam"], scale, gradient, faces)
+        trial = np.empty(len(gain))
+        predicted = take_step(trial, gain, step, info["lam"], sizes, gradient, faces)
         if status < 1 or not predicted > -1e-12 * size:
             ridge = max(100 * ridge, _FIRST_RIDGE)
             continue
         if is_slanted:
             trial = polytope.project(trial)
         new_value, new_size = evaluate(trial, slope, None)
-        residual = kkt_residual(value, new_size, slope, info["lam"], qp, scale, norms, trial - gain)
+        residual = kkt_residual(value, new_size, slope, info["lam"], qp, sizes, trial - gain)
         if residual * new_size <= 1e-11 * new_value:
             return Minimum(new_value, trial, residual, new_size)
         noise = 1e-15 * np.sqrt(value) * np.sqrt(size) + 2 * _rounding(cost, gain)
@@ -74,6 +82,15 @@ def newton(
                 ridge = max(1e4 * ridge, _FIRST_RIDGE)
         gain, ridge = trial, ridge / 10
     return Minimum(value, gain, np.inf, size)
+
+
+@lru_cache(maxsize=16)
+def _workspace(polytope: Polytope, thread: int) -> tuple[Any, ...]:
+    """Scratch arrays, kept because making them is a good part of a small minimisation."""
+    n = polytope.controls
+    faces = (polytope.lower, polytope.upper, polytope.normals, polytope.offsets, polytope.units)
+    arrays = np.empty(n), np.empty((n, n)), np.empty(n), np.empty((2, n))
+    return *arrays, empty_qp(n, len(polytope.offsets)), faces
 
 
 def _rounding(cost: Cost, gain: Floats) -> float:
