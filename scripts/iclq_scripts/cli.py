@@ -66,11 +66,15 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _status_of(error: Exception) -> int | None:
-    from iclq_baselines import NoFiniteSolution
     from iclq_gym import InputError, NotConverged
 
-    statuses = {NoFiniteSolution: 3, InputError: 2, OSError: 2, NotConverged: 1, MemoryError: 1}
-    return next((status for kind, status in statuses.items() if isinstance(error, kind)), None)
+    if isinstance(error, InputError | OSError):
+        return 2
+    if isinstance(error, NotConverged | MemoryError):
+        return 1
+    from iclq_baselines import NoFiniteSolution
+
+    return 3 if isinstance(error, NoFiniteSolution) else None
 
 
 def _message_of(error: Exception) -> str:

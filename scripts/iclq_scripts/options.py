@@ -1,9 +1,12 @@
 """Options that several subcommands share."""
 
 import tomllib
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from iclq_gym import Problem
 
 Task = Annotated[str, typer.Argument(metavar="TASK", help="A task id or a problem file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
@@ -16,6 +19,13 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting; may be repeated."),
 ]
+
+
+def read_task(task: str) -> "Problem":
+    """Called before the slower imports, so that a bad file is refused at once."""
+    from iclq_gym import load_problem
+
+    return load_problem(task)
 
 
 def parse_settings(pairs: list[str] | None) -> dict[str, Any]:

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Seed, Task
+from iclq_scripts.options import Json, Seed, Task, read_task
 
 
 def command(
@@ -24,13 +24,14 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Measure how far policies are from the optimum. Give it only zips that you trust."""
+    problem = read_task(task)
+
     from iclq_agents.user_learner import blaming
     from iclq_baselines import measure_gap
-    from iclq_gym import load_problem
     from iclq_scripts.console import progress_bar, show_gaps, show_json
     from iclq_scripts.policies import load_policy
 
-    problem, results = load_problem(task), []
+    results = []
     with progress_bar() as bar:
         for name in bar.track(policies, description="measuring"):
             policy, env = load_policy(name, problem, observation, action, seed)

@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from iclq_scripts.options import Json, Task
+from iclq_scripts.options import Json, Task, read_task
 
 if TYPE_CHECKING:
     from iclq_baselines import Solution
@@ -19,11 +19,13 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Compute the exact optimal cost and policy."""
+    problem = read_task(task)
+
     from iclq_baselines import NoFiniteSolution, solve
     from iclq_scripts.console import show_json
 
     try:
-        solution = solve(task)
+        solution = solve(problem)
     except NoFiniteSolution as error:
         if as_json:
             rates = {"growth_rate": error.growth_rate, "growth_bracket": error.bracket}

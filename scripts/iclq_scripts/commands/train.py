@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Overwrite, Settings, Steps, Task, parse_settings
+from iclq_scripts.options import Json, Overwrite, Settings, Steps, Task, parse_settings, read_task
 
 
 def command(
@@ -20,10 +20,11 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Train an agent, and report its gap to the exact optimum."""
+    problem = read_task(task)
+
     from iclq_agents import load_run, train
     from iclq_agents.trainer import resolve_settings
     from iclq_baselines.solver import optimum
-    from iclq_gym import load_problem
     from iclq_gym.files import write_atomically
     from iclq_scripts.console import percent, progress_bar, say, show_gaps, show_json, tell
     from iclq_scripts.output import claim_folder, save_or_rescue
@@ -33,7 +34,7 @@ def command(
     agent = agent or (earlier.record.agent if earlier else "ppo")
     seed = seed if seed is not None else (earlier.record.seed if earlier else 0)
     chosen = resolve_settings(agent, steps, parse_settings(settings), earlier)
-    optimum(load_problem(task))
+    optimum(problem)
     files = ["run.json", "problem.json", "curve.csv", "plot.png"]
     claim_folder(out, files, overwrite or resume, " or --resume")
     with progress_bar() as bar:

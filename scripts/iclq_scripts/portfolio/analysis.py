@@ -125,6 +125,11 @@ def analyse(
             windows = list(bar.track(played, len(starts), description="walking forward"))
     except InputError as error:
         notes.append(f"No walk-forward test: in its first fit, {error}. Raise --first-fit.")
+    if returns.attrs["frequency"] in ("daily", "intraday"):
+        notes.append(
+            f"The horizon is only {market.horizon} rows of {returns.attrs['frequency']} data. "
+            "To plan over months, pass --period month."
+        )
     if not starts:
         notes.append("No walk-forward test: after the first fit, less than one horizon is left.")
     return Analysis(returns, market, plan, static, in_sample, windows, notes)
