@@ -36,8 +36,13 @@ def full_table(summary: Summary) -> list[list[str]]:
         best = min(
             gap for name in TABLE_NAMES if (gap := summary.median_gap(task, name)) is not None
         )
-        gaps = [best, *(summary.median_gap(task, agent) for agent in SHOWN)]
-        rows.append([task.removeprefix("iclq/"), *map(gap_cell, gaps)])
+        cells = [str(gap_cell(best))]
+        for agent in SHOWN:
+            seeds = len(summary.cells.get((task, agent), ()))
+            cells.append(
+                gap_cell(summary.median_gap(task, agent)) + f" ({seeds})" * (0 < seeds < 5)
+            )
+        rows.append([task.removeprefix("iclq/"), *cells])
     return rows
 
 

@@ -101,12 +101,15 @@ def _expand(
 ) -> tuple[float, float]:
     outcomes, columns, probability, branch, totals = parts
     count = len(outcomes)
-    y, terms, sides = np.zeros(count), np.zeros(count), np.empty(count, np.uint8)
-    for j in range(len(columns)):  # column by column, so that the long loop is the inner one
-        if factor := gain[j - 1] if j else sign:
-            for k in range(count):
-                y[k] += columns[j, k] * factor
-                terms[k] += abs(columns[j, k] * factor)
+    y, sides = sign * columns[0], np.empty(count, np.uint8)
+    terms = np.abs(y)
+    for j in range(1, len(columns), 2):  # two columns at a time halves the stores to y and terms
+        other = min(j + 1, len(gain))
+        first, second = gain[j - 1], gain[other - 1] if other > j else 0.0
+        for k in range(count):
+            one, two = columns[j, k] * first, columns[other, k] * second
+            y[k] += one + two
+            terms[k] += abs(one) + abs(two)
     value = size = 0.0
     for k in range(count):
         sides[k] = y[k] < 0
