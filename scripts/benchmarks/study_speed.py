@@ -44,9 +44,7 @@ def write_large_study(path: Path) -> None:
 def main(root: Path) -> None:
     line = "bench --tasks quick --agents ppo scale-free-ppo --seeds 2"
     one, two = (timed(f"{line} --workers {count} --out {root}/{count}") for count in (1, 2))
-    print(
-        f"Sixteen runs: {one:.0f} s on one worker, {two:.0f} s on two, {one / two:.2f} times as fast."
-    )
+    print(f"16 runs: {one:.0f} s on one worker, {two:.0f} s on two, {one / two:.2f} times as fast.")
     runs = pd.read_csv(root / "1" / "results.csv")
     print(f"Measuring gaps took at most {(runs.gap_seconds / runs.seconds).max():.1%} of a run.")
     write_large_study(root / "large")
