@@ -10,7 +10,7 @@ cd "$work"
 source venv/bin/activate
 
 if [ "${1:-wheel}" = git ]; then
-    origin="git+file://$root"
+    origin="git+file://localhost$root" # older pips refuse a URL without a host
 else
     pip wheel --quiet --no-deps "$root"
     origin="file://$(echo "$work"/iclq_gym-*.whl)"
