@@ -34,9 +34,8 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def decode(path: Path, data: bytes, encoding: str | None = None) -> str:
     """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with plain newlines."""
-    data = read_bytes(path)
     encoding = encoding or _detect_encoding(data)
     try:
         text = data.decode(encoding)
@@ -68,7 +67,7 @@ def _detect_encoding(data: bytes) -> str:
 
 def read_document(path: Path) -> dict[str, Any]:
     """A TOML or JSON file's top-level table. The content decides which it is."""
-    text = read_text(path).replace("\u00a0", " ")  # as pasted from a page
+    text = decode(path, read_bytes(path)).replace("\u00a0", " ")  # as pasted from a page
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"

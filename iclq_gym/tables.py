@@ -11,7 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.files import read_bytes, read_text
+from iclq_gym.files import decode, read_bytes
 from iclq_gym.limits import LIMITS, check_limit
 
 Row = tuple[int, list[str]]  # the line number, and the trimmed cells
@@ -22,13 +22,13 @@ def read_rows(
     path: Path, separator: str | None = None, encoding: str | None = None, sheet: str | None = None
 ) -> tuple[list[Row], str | None]:
     """The rows that are not blank, and the decimal mark if the kind of file settles it."""
-    head = read_bytes(path)[:4]
-    if head == b"\xd0\xcf\x11\xe0":
+    data = read_bytes(path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old .xls workbook; save it as .xlsx or CSV")
-    if head == b"PK\x03\x04":
+    if data.startswith(b"PK\x03\x04"):
         rows, decimal = _workbook_rows(path, sheet), None
     else:
-        text = unicodedata.normalize("NFC", read_text(path, encoding))
+        text = unicodedata.normalize("NFC", decode(path, data, encoding))
         if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
             text, separator = "\n" + text[declared.end() :], separator or declared[1]
         separator = separator or _detect_separator(text)

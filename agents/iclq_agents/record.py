@@ -57,3 +57,7 @@ class Record(_Model):
     @property
     def gap(self) -> float:
         return math.inf if self.result.gap is None else self.result.gap
+
+    @property
+    def broke_down(self) -> bool:
+        return self.status in ("diverged", "failed")

@@ -39,7 +39,7 @@ class Run:
                 f"the run was trained on {record.task}, whose (controls, regimes, horizon) are "
                 f"{sizes[0]}, not {sizes[1]}"
             )
-        if record.status in ("diverged", "failed"):
+        if record.broke_down:
             raise InputError(f"the run {record.status}, so it has no policy: {record.message}")
         if record.agent in POLICY_NAMES:
             return heuristic(record.agent, problem, record.seed), problem

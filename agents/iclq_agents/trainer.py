@@ -119,7 +119,7 @@ def _check_resumable(
     run: Run, problem: Problem, agent: str, seed: int, settings: dict[str, Any]
 ) -> None:
     record = run.record
-    if record.status in ("diverged", "failed") or is_users(record.agent):
+    if record.broke_down or is_users(record.agent):
         reason = "is a user's own algorithm" if is_users(record.agent) else record.status
         raise InputError(f"resume: the run {reason}, so it cannot go on")
     now = {"problem": problem.fingerprint, "agent": agent, "seed": seed} | settings

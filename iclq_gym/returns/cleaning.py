@@ -14,6 +14,10 @@ def day(date: pd.Timestamp) -> str:
     return str(date).removesuffix(" 00:00:00")
 
 
+def days_between(dates: pd.Index) -> np.ndarray:
+    return np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+
+
 def counted(flags: pd.DataFrame) -> str:
     """How many flags each asset has, and the first one's date."""
     counts = flags.sum()[flags.any()].sort_values(ascending=False, kind="stable")
@@ -67,7 +71,7 @@ def returns_from_prices(prices: pd.DataFrame, frequency: str, notes: list[str]) 
 
 
 def note_jumps(dates: pd.Index, notes: list[str]) -> None:
-    days = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+    days = days_between(dates)
     if (long := days > max(1.7 * np.median(days), 12)).any():
         first = long.argmax()
         notes.append(
@@ -79,11 +83,7 @@ def note_jumps(dates: pd.Index, notes: list[str]) -> None:
 def compound(returns: pd.DataFrame, period: str, notes: list[str]) -> pd.DataFrame:
     """Returns over calendar periods. One missing return makes its whole period missing."""
     code, days = _PERIODS[period]
-    spacing = (
-        np.median(np.diff(returns.index.to_numpy()) / np.timedelta64(1, "D"))
-        if len(returns) > 1
-        else 0
-    )
+    spacing = np.median(days_between(returns.index)) if len(returns) > 1 else 0
     if spacing > 1.3 * days:
         raise InputError(
             f"period: the dates are about {spacing:.0f} days apart, more than a {period}"

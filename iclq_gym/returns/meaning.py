@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError
+from iclq_gym.returns.cleaning import days_between
 from iclq_gym.returns.options import listed, option
 
 _FREQUENCIES = {
@@ -19,7 +20,7 @@ _FREQUENCIES = {
 
 
 def frequency_of(dates: pd.Index) -> str:
-    days = np.median(np.diff(dates.to_numpy()) / np.timedelta64(1, "D"))
+    days = np.median(days_between(dates))
     return next((name for name, most in _FREQUENCIES.items() if days < most), "irregular")
 
 

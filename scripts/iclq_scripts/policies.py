@@ -24,7 +24,7 @@ def load_policy(
 ) -> tuple[Any, Conventions]:
     """A heuristic's name, a run folder, an SB3 zip or module:callable.
 
-    Runs and zips know their own observation and action; asking for others is refused.
+    A trained network knows its own observation and action; asking for others is refused.
     """
     asked = Conventions(problem, observation or "features", action or "gain")
     path = Path(name)

@@ -15,6 +15,7 @@ from iclq_baselines.solution import Solution
 from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import BLOW_UP, LIMITS
+from iclq_gym.problem import Problem
 
 ISLANDS = 32
 _GUIDE_DRAWS = 16
@@ -63,7 +64,7 @@ def _guide(solution: Solution, actor: Actor) -> Floats:
     bad one it points to where that policy's cost is.
     """
     problem, values = solution.problem, solution.values.copy()
-    size = float(np.sqrt(problem.start_moments().sum())) or 1.0
+    size = _start_size(problem)
     if actor.is_recurrent:
         return values
     for t in reversed(range(problem.steps)):
@@ -76,6 +77,11 @@ def _guide(solution: Solution, actor: Actor) -> Floats:
     return values
 
 
+def _start_size(problem: Problem) -> float:
+    """The root mean square of the starting x, or 1 where that is 0."""
+    return float(np.sqrt(problem.start_moments().sum())) or 1.0
+
+
 def _start(
     solution: Solution, actor: Actor, per_island: int, rng: np.random.Generator
 ) -> tuple[Paths, Floats]:
@@ -83,7 +89,7 @@ def _start(
     floor = 0.0
     boxes = (np.array(stage.polytope.bounding_box) for stage in problem.stages)
     if actor.conventions.action == "control" and any(np.isinf(box).any() for box in boxes):
-        floor = float(np.sqrt(problem.start_moments().sum())) or 1.0
+        floor = _start_size(problem)
     squares = (problem.start_x**2 + floor**2) / len(problem.start_x)
     chances = np.outer(problem.start_regimes, squares).ravel()
     drawn = [_systematic(chances + (not chances.any()), per_island, rng) for _ in range(ISLANDS)]

@@ -6,7 +6,7 @@ serves every target, since the multiplier only scales the starting w.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -79,11 +79,6 @@ class Plan:
         distance = np.asarray(wealth, dtype=np.float64) - self.thresholds[t]
         gains = self.solution.gains[t, regime, (distance < 0).astype(int)]
         return gains * np.abs(distance)[..., None]
-
-    def with_target(self, target: float) -> "Plan":
-        """The plan for another target, without solving again."""
-        _check_target(self.wealth, target, self.growth[0])
-        return replace(self, target=float(target))
 
     def frontier(self, targets: Any) -> Floats:
         """The variance of final wealth for each target."""

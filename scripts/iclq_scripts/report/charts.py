@@ -54,7 +54,7 @@ def _curve(runs: list[Record]) -> list[list[float]]:
 
 def _gap_at(record: Record, steps: int) -> float:
     position = bisect.bisect_right(record.curve, steps, key=lambda point: point[0])
-    if not record.curve or (record.status in ("diverged", "failed") and steps > record.steps):
+    if not record.curve or (record.broke_down and steps > record.steps):
         return math.inf
     gap = record.curve[max(position - 1, 0)][1]
     return math.inf if gap is None else gap

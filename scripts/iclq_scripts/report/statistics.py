@@ -84,7 +84,7 @@ def chance_to_beat(ours: Sample, theirs: Sample) -> float:
 
 def steps_to_reach(record: Record, limit: float) -> float:
     """The first measured step with a gap within the limit; infinite if none, or the run broke."""
-    if record.status in ("diverged", "failed"):
+    if record.broke_down:
         return math.inf
     return next(
         (steps for steps, gap in record.curve if gap is not None and gap <= limit), math.inf

@@ -54,7 +54,7 @@ class Study:
             (task, problem, agent)
             for task, problem in self.problems.items()
             for agent in self.settings
-            if agent not in TABLE_NAMES or is_defined(agent, problem)
+            if is_defined(agent, problem)
         ]
         return [
             Job(*cell, seed, self.settings[cell[2]]) for seed in range(self.seeds) for cell in cells
