@@ -1,6 +1,6 @@
-"""x' = A x + B u and its cost, compiled. This is the only copy of the dynamics."""
+"""The step x' = A x + B u and its cost for a batch of episodes, compiled."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -10,14 +10,41 @@ from iclq_gym.limits import BLOW_UP
 from iclq_gym.problem import Problem
 
 _LARGEST_COST = 1e38  # rewards stay finite in float32
+_LARGEST_X = 1e50  # so that x^2 times a problem's numbers stays finite
+_BELOW_ONE = 1 - 1e-15  # a uniform draw that rounds to 1 would pass the last regime
+_FEW_SCENARIOS = 32  # up to this many, counting beats a binary search
 
 
-def pack(problem: Problem) -> tuple[Any, ...]:
-    """Every stage's cost and laws as flat arrays; what stages share is stored once."""
+class Dynamics(NamedTuple):
+    """A problem as flat arrays, which compiled code can read. What stages share is stored once.
+
+    The scenarios of all laws are stacked: law k has the rows first_scenario[k] up to
+    first_scenario[k + 1]. So are the normal terms, by first_spread.
+    """
+
+    law_of: Ints  # [stages, regimes]
+    cost_of: Ints  # [stages]
+    costs: Floats  # [costs, 1 + n, 1 + n], quadratic forms in (x, u)
+    first_scenario: Ints  # [laws + 1]
+    first_spread: Ints  # [laws + 1]
+    cumulative: Floats  # [scenarios], the running total of probability within each law
+    centres: Floats  # [scenarios, 1 + n], the mean of (A, B)
+    spreads: Floats  # [normal terms, 1 + n], the loading of (A, B) on a standard normal
+    branch: Ints  # [scenarios], a row of `successors`
+    successors: Floats  # [branches, regimes], the running total of the next regime's probability
+    horizon: int  # 0 if it is infinite
+    terminal: float  # times the discount, so that discounted rewards sum to the cost
+
+
+# Numba is slow to take a named tuple from Python, so kernels take a plain one and name it inside.
+Packed = tuple[Any, ...]
+
+
+def pack(problem: Problem) -> Packed:
+    """The fields of the problem's Dynamics, as the compiled functions take them."""
     laws = list(dict.fromkeys(law for stage in problem.stages for law in stage.laws))
     costs = list(dict.fromkeys(stage.cost for stage in problem.stages))
     number = {part: k for parts in (laws, costs) for k, part in enumerate(parts)}
-    index = [[number[part] for part in (*stage.laws, stage.cost)] for stage in problem.stages]
 
     successors = {id(law.successors): law.successors for law in laws}
     first_branch = dict(zip(successors, _starts(list(successors.values()))[:-1], strict=True))
@@ -28,18 +55,21 @@ def pack(problem: Problem) -> tuple[Any, ...]:
         mixture.branch + first_branch[id(law.successors)]
         for law, mixture in zip(laws, mixtures, strict=True)
     ]
-    return (
-        np.array(index, dtype=np.int64),
-        np.array([cost.matrix for cost in costs]),
-        np.column_stack([_starts(centres), _starts(spreads)]),
-        np.concatenate([_running_total(mixture.probability) for mixture in mixtures]),
-        np.ascontiguousarray(np.vstack(centres)),
-        np.ascontiguousarray(np.vstack(spreads)),
-        np.concatenate(branches),
-        _running_total(np.vstack(list(successors.values()))),
-        problem.horizon or 0,
-        problem.discount * problem.terminal,  # so that discounted rewards sum to the cost
+    dynamics = Dynamics(
+        law_of=np.array([[number[law] for law in each.laws] for each in problem.stages], np.int64),
+        cost_of=np.array([number[stage.cost] for stage in problem.stages], np.int64),
+        costs=np.array([cost.matrix for cost in costs]),
+        first_scenario=_starts(centres),
+        first_spread=_starts(spreads),
+        cumulative=np.concatenate([_running_total(each.probability) for each in mixtures]),
+        centres=np.ascontiguousarray(np.vstack(centres)),
+        spreads=np.ascontiguousarray(np.vstack(spreads)),
+        branch=np.concatenate(branches),
+        successors=_running_total(np.vstack(list(successors.values()))),
+        horizon=problem.horizon or 0,
+        terminal=problem.discount * problem.terminal,
     )
+    return tuple(dynamics)
 
 
 def _starts(blocks: list[Floats]) -> Ints:
@@ -53,7 +83,7 @@ def _running_total(probability: Floats) -> Floats:
 
 @njit(cache=True, error_model="numpy")
 def advance(
-    tables: Any,
+    packed: Packed,
     t: Ints,
     regime: Ints,
     x: Floats,
@@ -68,54 +98,74 @@ def advance(
     Short loops over the batch run several times faster than one long one, and unsigned indices
     spare Numba its check for negative ones.
     """
-    index, costs, starts, running, centres, spreads, branch, successors, horizon, terminal = tables
-    count, n, regimes = len(x), u.shape[1], successors.shape[1]
-    laws, own = np.zeros(count, np.uint32), np.zeros(count, np.uint32)
-    if index.size > 2:
+    dynamics = Dynamics(*packed)
+    count, regimes = len(x), dynamics.law_of.shape[1]
+    centres, cumulative = dynamics.centres, dynamics.cumulative
+    laws = np.zeros(count, np.uint32)
+    if dynamics.law_of.size > 1:
         for i in range(count):
-            stage = min(t[i], len(index) - 1)
-            laws[i], own[i] = index[stage, regime[i]], index[stage, regimes]
-    point = np.empty((n + 1, count))
-    for i in range(count):
-        point[0, i] = x[i]
-    for j in range(n):
-        for i in range(count):
-            point[j + 1, i] = u[i, j]
+            laws[i] = dynamics.law_of[min(t[i], len(dynamics.law_of) - 1), regime[i]]
+    point = _stack(x, u)
+    _charge(dynamics, t, point, cost)
 
-    _charge(costs, own, point, cost)
-    drawn = _draw(starts, running, laws, uniform)
+    drawn = _draw(dynamics.first_scenario, cumulative, laws, uniform)
     x[:] = 0.0
-    for j in range(n + 1):
+    for j in range(len(point)):
         for i in range(count):
             x[i] += centres[drawn[i], j] * point[j, i]
     for i in range(len(normal)):
-        deviation = 0.0
-        for term in range(starts[laws[i], 1], starts[laws[i] + 1, 1]):
-            loading = 0.0
-            for j in range(n + 1):
-                loading += spreads[term, j] * point[j, i]
-            deviation = np.hypot(deviation, loading)
-        x[i] += deviation * normal[i]
+        x[i] += deviation(dynamics, laws[i], point[:, i]) * normal[i]
 
     if regimes > 1:  # where a draw fell inside its scenario's share is uniform again
         for i in range(count):
             k = drawn[i]
-            below = running[k - 1] if k > starts[laws[i], 0] else 0.0
-            level = min((uniform[i] - below) / (running[k] - below), 1 - 1e-15)
+            below = cumulative[k - 1] if k > dynamics.first_scenario[laws[i]] else 0.0
+            level = min((uniform[i] - below) / (cumulative[k] - below), _BELOW_ONE)
             regime[i] = 0
             for candidate in range(regimes - 1):
-                regime[i] += successors[branch[k], candidate] <= level
+                regime[i] += dynamics.successors[dynamics.branch[k], candidate] <= level
+    _arrive(dynamics, t, x, cost, flags)
 
-    for i in range(count):
-        t[i] += 1
-        flags[0, i], flags[1, i] = t[i] == horizon, abs(x[i]) > BLOW_UP
-    for i in range(count):
-        x[i] = min(max(x[i], -1e50), 1e50)
-        cost[i] = min(max(cost[i], 0.0) + flags[0, i] * terminal * x[i] * x[i], _LARGEST_COST)
+
+@njit(cache=True, error_model="numpy")
+def advance_to(
+    packed: Packed, t: Ints, x: Floats, u: Floats, next_x: Floats, cost: Floats, flags: Bools
+) -> None:
+    """`advance`, with the next x given instead of drawn."""
+    dynamics = Dynamics(*packed)
+    _charge(dynamics, t, _stack(x, u), cost)
+    for i in range(len(x)):
+        x[i] = next_x[i]
+    _arrive(dynamics, t, x, cost, flags)
+
+
+@njit(cache=True, inline="always")
+def deviation(dynamics: Dynamics, law: int, point: Floats) -> float:
+    """The standard deviation of the normal part of A x + B u, at the point (x, u)."""
+    total = 0.0
+    for term in range(dynamics.first_spread[law], dynamics.first_spread[law + 1]):
+        loading = 0.0
+        for j in range(len(point)):
+            loading += dynamics.spreads[term, j] * point[j]
+        total = np.hypot(total, loading)
+    return total
 
 
 @njit(cache=True)
-def _charge(costs: Floats, own: Any, point: Floats, cost: Floats) -> None:
+def _stack(x: Floats, u: Floats) -> Floats:
+    """The points (x, u) as columns."""
+    point = np.empty((u.shape[1] + 1, len(x)))
+    for i in range(len(x)):
+        point[0, i] = x[i]
+    for j in range(u.shape[1]):
+        for i in range(len(x)):
+            point[j + 1, i] = u[i, j]
+    return point
+
+
+@njit(cache=True)
+def _charge(dynamics: Dynamics, t: Ints, point: Floats, cost: Floats) -> None:
+    costs, cost_of = dynamics.costs, dynamics.cost_of
     cost[:] = 0.0
     for j in range(len(point)):
         for k in range(j + 1):
@@ -126,26 +176,40 @@ def _charge(costs: Floats, own: Any, point: Floats, cost: Floats) -> None:
                     cost[i] += weight * point[j, i] * point[k, i]
             else:
                 for i in range(len(cost)):
-                    cost[i] += twice * costs[own[i], j, k] * point[j, i] * point[k, i]
+                    own = cost_of[min(t[i], len(cost_of) - 1)]
+                    cost[i] += twice * costs[own, j, k] * point[j, i] * point[k, i]
 
 
 @njit(cache=True)
-def _draw(starts: Ints, running: Floats, laws: Any, uniform: Floats) -> Any:
+def _draw(first_scenario: Ints, cumulative: Floats, laws: Any, uniform: Floats) -> Any:
     """Each row's scenario: the first of its law whose running total is above its draw."""
     drawn = np.zeros(len(laws), np.uint32)
-    if len(starts) == 2 and len(running) <= 32:
-        for total in running[:-1]:
+    if len(first_scenario) == 2 and len(cumulative) <= _FEW_SCENARIOS:
+        for total in cumulative[:-1]:
             for i in range(len(drawn)):
                 drawn[i] += total <= uniform[i]
         return drawn
     for i in range(len(drawn)):
-        k, left = starts[laws[i], 0], starts[laws[i] + 1, 0] - starts[laws[i], 0]
+        k = first_scenario[laws[i]]
+        left = first_scenario[laws[i] + 1] - k
         while left > 1:  # a binary search without branches to mispredict
             half = left >> 1
-            k += half * (running[k + half - 1] <= uniform[i])
+            k += half * (cumulative[k + half - 1] <= uniform[i])
             left -= half
         drawn[i] = k
     return drawn
+
+
+@njit(cache=True)
+def _arrive(dynamics: Dynamics, t: Ints, x: Floats, cost: Floats, flags: Bools) -> None:
+    """Count the step, set the flags, and add the terminal cost at the horizon."""
+    horizon, terminal = dynamics.horizon, dynamics.terminal
+    for i in range(len(x)):
+        t[i] += 1
+        flags[0, i], flags[1, i] = t[i] == horizon, abs(x[i]) > BLOW_UP
+    for i in range(len(x)):
+        x[i] = min(max(x[i], -_LARGEST_X), _LARGEST_X)
+        cost[i] = min(max(cost[i], 0.0) + flags[0, i] * terminal * x[i] * x[i], _LARGEST_COST)
 
 
 @njit(cache=True)

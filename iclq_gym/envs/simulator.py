@@ -2,12 +2,12 @@
 
 from collections import deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Bools, Floats
+from iclq_gym.arrays import Bools, Floats, Ints
 from iclq_gym.envs import dynamics
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.errors import InputError, check_choice
@@ -24,7 +24,19 @@ def make_conventions(problem: ProblemSource | None, observation: str, action: st
     return Conventions(load_problem(problem), observation, action)
 
 
+class Driver(Protocol):
+    """Takes the place of chance in a simulator, and so learns every control that reaches it."""
+
+    def start(self, simulator: "Simulator", chosen: Bools) -> None:
+        """Write the x and regime at which the chosen episodes start into the simulator."""
+
+    def outcomes(self, simulator: "Simulator", controls: Floats) -> tuple[Floats, Ints]:
+        """The next x and regime of each episode, under these controls [batch, n]."""
+
+
 class Simulator:
+    """The states (t, regime, x) of `count` episodes. With a `driver`, it draws nothing itself."""
+
     def __init__(
         self, conventions: Conventions, count: int, time_limit: int | None, render_mode: str | None
     ) -> None:
@@ -41,8 +53,9 @@ class Simulator:
         self.regime = np.zeros(count, dtype=np.int64)
         self.trail: deque[Floats] | None = deque(maxlen=200) if render_mode else None
         self._shape = (count, problem.controls)
-        self._tables = dynamics.pack(problem)
-        self._is_normal = len(self._tables[5]) > 0
+        self.dynamics = dynamics.pack(problem)
+        self.driver: Driver | None = None
+        self._is_normal = len(dynamics.Dynamics(*self.dynamics).spreads) > 0
         self._starts = (problem.start_x.copy(), np.flatnonzero(problem.start_regimes))
         self._one_polytope = len({stage.polytope for stage in problem.stages}) == 1
 
@@ -53,6 +66,8 @@ class Simulator:
         given = self._given_start(options) if options else {}
         uniform = rng.random(len(chosen))
         dynamics.restart(chosen, uniform, *self._starts, self.t, self.regime, self.x)
+        if self.driver is not None:
+            self.driver.start(self, chosen)
         for name, values in given.items():
             getattr(self, name)[chosen] = values[chosen]
         if self.trail is not None:
@@ -65,11 +80,15 @@ class Simulator:
         count = len(self.x)
         controls, distance = self._controls(self._as_batch(actions))
         cost, flags = np.empty(count), np.empty((2, count), dtype=np.bool_)
-        uniform = rng.random(count)
-        normal = rng.standard_normal(count) if self._is_normal else _NO_NORMALS
-        dynamics.advance(
-            self._tables, self.t, self.regime, self.x, controls, uniform, normal, cost, flags
-        )
+        if self.driver is None:
+            uniform = rng.random(count)
+            normal = rng.standard_normal(count) if self._is_normal else _NO_NORMALS
+            dynamics.advance(
+                self.dynamics, self.t, self.regime, self.x, controls, uniform, normal, cost, flags
+            )
+        else:
+            next_x, self.regime[:] = self.driver.outcomes(self, controls)
+            dynamics.advance_to(self.dynamics, self.t, self.x, controls, next_x, cost, flags)
         if self.trail is not None:
             self.trail.append(self.x.copy())
         return controls, distance, cost, flags
