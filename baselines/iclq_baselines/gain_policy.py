@@ -42,7 +42,7 @@ class GainPolicy:
     def __call__(self, observation: Any) -> NDArray[np.float32]:
         observation = np.asarray(observation)
         t, regime, x = self.conventions.read(np.atleast_2d(observation))
-        actions = self.gains[t, regime, np.signbit(x).astype(int) * (x != 0)]
+        actions = self.gains[t, regime, np.signbit(x).astype(int)]
         if self.conventions.action == "control":
             actions = (actions * self._sizes(x)[:, None]).clip(-1e38, 1e38)
         else:
@@ -74,7 +74,7 @@ class GainPolicy:
         if self.conventions.observation != "scale_free":
             return np.abs(x)
         live = None if self.simulator is None else self.simulator.x
-        if live is None or live.shape != x.shape or ((live < 0) != (x < 0)).any():
+        if live is None or live.shape != x.shape or ((live < 0) != np.signbit(x)).any():
             raise InputError(
                 'observation: "scale_free" hides |x|, so with the "control" action this policy '
                 "acts only on the current observation of the environment that it was made for"

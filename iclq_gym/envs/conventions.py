@@ -78,14 +78,17 @@ class Conventions:
         return observations
 
     def read(self, observations: NDArray[Any]) -> tuple[Ints, Ints, Floats]:
-        """The step, regime and x that observations show; "scale_free" shows only x's sign."""
+        """The step, regime and x that observations show; "scale_free" shows only x's sign.
+
+        An x too small for "features" to show is a signed zero, so np.signbit gives its side.
+        """
         if observations.ndim != 2 or observations.shape[1] != self._layout[0]:
             raise InputError(
                 f"observation: expected {self._layout[0]} numbers each ({self.observation!r}), "
                 f"got shape {observations.shape}"
             )
         observations = observations.astype(np.float64)
-        x, steps = observations[:, 0], self.problem.steps
+        x, steps = observations[:, 0] + 0.0, self.problem.steps  # a true -0.0 is on side 0
         if self.observation == "features":
             x = x * np.exp(LOG_SCALE * observations[:, 1]) * (observations[:, 1] > -LOG_CLIP)
         t = np.rint((1 - observations[:, self._time_column]) * steps).clip(0, steps - 1)

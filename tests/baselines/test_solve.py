@@ -234,3 +234,12 @@ def test_values_and_advantages_for_batches():
 def test_a_cost_too_large_for_float64_is_an_error_not_a_number():
     with pytest.raises(InputError, match="too large to compute"):
         solve(scalar(3, 0, 500))
+
+
+@pytest.mark.parametrize("observation", ["features", "scale_free", "state"])
+@pytest.mark.parametrize(("x", "side"), [(-1e-30, 1), (1e-30, 0), (-0.0, 0)])
+def test_the_optimal_policy_takes_the_side_of_a_tiny_x(x, side, observation):
+    env = gym.make(BOX3, observation=observation)
+    policy = solve(BOX3).policy(env)
+    tiny, large = (env.reset(options={"x": start})[0] for start in (x, (1, -1)[side]))
+    np.testing.assert_equal(policy(tiny), policy(large))
