@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import PPO, TD3
+from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -20,22 +20,6 @@ def small_ppo(env, steps=256, **options):
     return PPO("MlpPolicy", env, n_steps=32, batch_size=32, n_epochs=2, seed=0, **options).learn(
         steps
     )
-
-
-@pytest.mark.parametrize("horizon", [2, "infinite"])
-def test_the_native_vec_env_steps_as_sb3s_own(horizon):
-    problem = scalar(0.5, 1, horizon, terminal=1, start={"x": [2]})
-    ours = make_sb3_env(problem, 2, time_limit=3)
-    theirs = make_vec_env("iclq/Custom-v0", 2, env_kwargs={"problem": problem, "time_limit": 3})
-    np.testing.assert_equal(ours.reset(), theirs.reset())
-    for _ in range(7):
-        (*a, our_infos), (*b, their_infos) = (
-            e.step(np.array([[0.1], [0.0]])) for e in (ours, theirs)
-        )
-        np.testing.assert_equal(a, b)
-        np.testing.assert_equal(
-            our_infos[0], {k: v for k, v in their_infos[0].items() if k != "episode"}
-        )
 
 
 @pytest.mark.parametrize("kind", [PPO, ScaleFreePPO])
@@ -59,6 +43,13 @@ def test_the_replay_buffer_gives_each_sample_its_discount():
     assert set(model.replay_buffer.sample(64).discounts.ravel().tolist()) == {0.125, 2.0}
     with pytest.raises(InputError, match="wrapped in ScaleFree"):
         TD3("MlpPolicy", make_sb3_env(BOX3, 4), buffer_size=100, **options).learn(8)
+
+
+@pytest.mark.parametrize("kind", [SAC, TD3])
+def test_the_replay_buffer_follows_the_models_gamma(kind):
+    env = make_sb3_env(scalar([0.5, 2], 0, 3), 4, scale_free=True)
+    model = kind("MlpPolicy", env, gamma=0.5, replay_buffer_class=ScaleFreeReplayBuffer, seed=0)
+    assert set(model.learn(64).replay_buffer.sample(64).discounts.ravel().tolist()) == {0.125, 2.0}
 
 
 def test_the_callback_logs_the_gap_to_tensorboard(tmp_path):

@@ -52,7 +52,6 @@ class Sb3Learner(Learner):
             options["gamma"] = training.discount
         if scale_free and "replay_buffer_class" in accepted:
             options["replay_buffer_class"] = ScaleFreeReplayBuffer
-            options["replay_buffer_kwargs"] = {"gamma": training.discount}
         if settings.get("action_noise"):
             ones = np.ones(env.action_space.shape or ())
             options["action_noise"] = NormalActionNoise(0 * ones, settings["action_noise"] * ones)

@@ -1,11 +1,13 @@
 """SB3's learners with a discount for each transition, taken from the ScaleFree wrapper."""
 
+import inspect
 from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from iclq_gym.arrays import Floats
@@ -69,17 +71,23 @@ class _ScaleFreeRolloutBuffer(RolloutBuffer):
 class ScaleFreeReplayBuffer(ReplayBuffer):
     """For SAC, TD3 and the like: fills each sample's discount with gamma (x'/x)^2.
 
-    Pass it as `replay_buffer_class`, with `replay_buffer_kwargs={"gamma": the task's discount}`.
+    Pass it as `replay_buffer_class`. It follows the model's `gamma`, unless it is given its own
+    with `replay_buffer_kwargs={"gamma": ...}`.
     """
 
-    def __init__(self, *args: Any, gamma: float = 1.0, **kwargs: Any) -> None:
+    _follows_model = False  # also for buffers that an earlier release pickled
+
+    def __init__(self, *args: Any, gamma: float | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.optimize_memory_usage:
             raise InputError("optimize_memory_usage: not supported by ScaleFreeReplayBuffer")
-        self.gamma = gamma
+        self._follows_model = gamma is None
+        self.gamma = _gamma_of_calling_model(1.0) if gamma is None else gamma
         self.discounts = np.zeros((self.buffer_size, self.n_envs), dtype=np.float32)
 
     def add(self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any) -> None:
+        if self._follows_model:
+            self.gamma = _gamma_of_calling_model(self.gamma)
         self.discounts[self.pos] = self.gamma * _discounts(infos)
         super().add(obs, next_obs, action, reward, done, infos)
 
@@ -94,6 +102,16 @@ class ScaleFreeReplayBuffer(ReplayBuffer):
             self.discounts[at][:, None],
         )
         return ReplayBufferSamples(*map(self.to_torch, fields))  # type: ignore[arg-type]
+
+
+def _gamma_of_calling_model(default: float) -> float:
+    """SB3 tells a buffer nothing of its model, and lets the buffer's discounts replace gamma."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if isinstance(caller := frame.f_locals.get("self"), OffPolicyAlgorithm):
+            return caller.gamma
+        frame = frame.f_back
+    return default
 
 
 def _cost(logs: np.ndarray) -> Floats:
