@@ -9,37 +9,39 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Floats
+from iclq_gym.arrays import Bools, Floats
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.errors import InputError
 
 _VANISHED = 1e-140  # below this x^2 nears underflow; the sign shows 0 and the discount is 0
 
 
-class ScaleFree(gym.Wrapper[Any, Any, Any, Any]):
+class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Turns observation="state" into "scale_free", with the reward r / x^2.
 
     A learner must multiply its discount by `info["discount"]`, which is (x'/x)^2.
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
-        super().__init__(env)
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
         self.conventions = _without_scale(env, env.observation_space)
         self.observation_space = self.conventions.observation_space()
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         state, info = self.env.reset(seed=seed, options=options)
         self._x = state[0]
-        return _hide_size(state), info | {"discount": 1.0}
+        return hide_size(state), info | {"discount": 1.0}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         state, reward, terminated, truncated, info = self.env.step(action)
         inverse, self._x = _inverse(self._x), state[0]
         info = info | {"discount": float((state[0] * inverse) ** 2)}
-        return _hide_size(state), float(float(reward) * inverse**2), terminated, truncated, info
+        return hide_size(state), float(float(reward) * inverse**2), terminated, truncated, info
 
 
 class VectorScaleFree(gym.vector.VectorWrapper):
@@ -50,20 +52,28 @@ class VectorScaleFree(gym.vector.VectorWrapper):
         self.conventions = _without_scale(env, env.single_observation_space)
         self.single_observation_space = self.conventions.observation_space()
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
+        self.autoreset_mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self._restarting = np.zeros(env.num_envs, dtype=np.bool_)  # their next step is a reset
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        chosen = np.ones(self.num_envs, dtype=np.bool_) & (options or {}).get("reset_mask", True)
         states, info = self.env.reset(seed=seed, options=options)
-        self._x = states[:, 0].copy()
-        return _hide_size(states), info | _discounts(np.ones(self.num_envs))
+        self._x, self._restarting = states[:, 0].copy(), self._restarting & ~chosen
+        return hide_size(states), info | _discounts(np.ones(self.num_envs), chosen)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         states, rewards, terminated, truncated, info = self.env.step(actions)
         inverse, self._x, reached = _inverse(self._x), states[:, 0].copy(), states[:, 0].copy()
         for row in np.flatnonzero(info.get("_final_obs", ())):
             reached[row] = info["final_obs"][row][0]
-            info["final_obs"][row] = _hide_size(info["final_obs"][row])
-        info = info | _discounts((reached * inverse) ** 2)
-        return _hide_size(states), rewards * inverse**2, terminated, truncated, info
+            info["final_obs"][row] = hide_size(info["final_obs"][row])
+        discounts = np.where(self._restarting, 1.0, reached * inverse) ** 2
+        if "final_info" in info:
+            info["final_info"] |= _discounts(discounts.copy(), info["_final_info"].copy())
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP:
+            self._restarting = terminated | truncated
+        info = info | _discounts(discounts, np.ones(self.num_envs, dtype=np.bool_))
+        return hide_size(states), rewards * inverse**2, terminated, truncated, info
 
 
 def _without_scale(env: Any, space: gym.Space[Any]) -> Conventions:
@@ -81,11 +91,12 @@ def _inverse(x: Floats) -> Floats:
     return 1 / np.where(np.abs(x) > _VANISHED, x, np.inf)
 
 
-def _hide_size(states: Floats) -> NDArray[np.float32]:
+def hide_size(states: Floats) -> NDArray[np.float32]:
+    """Observations of the "state" kind, with x replaced by its sign."""
     shown = states.astype(np.float32)
     shown[..., 0] = np.sign(_inverse(states[..., 0]))
     return shown
 
 
-def _discounts(values: Floats) -> dict[str, Any]:
-    return {"discount": values, "_discount": np.ones(len(values), dtype=np.bool_)}
+def _discounts(values: Floats, present: Bools) -> dict[str, Any]:
+    return {"discount": values, "_discount": present}

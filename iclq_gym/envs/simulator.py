@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from iclq_gym.arrays import Bools, Floats, Ints
 from iclq_gym.envs import dynamics
 from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.generators import Randomness
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.problem import ProblemSource, load_problem
@@ -22,6 +23,13 @@ def make_conventions(problem: ProblemSource | None, observation: str, action: st
     if problem is None:
         raise InputError("problem: iclq/Custom-v0 needs problem= a path, a dict or a Problem")
     return Conventions(load_problem(problem), observation, action)
+
+
+def check_step_limit(key: str, limit: Any) -> int | None:
+    """A limit on an episode's steps, checked."""
+    if limit is not None and not (isinstance(limit, int | np.integer) and limit > 0):
+        raise InputError(f"{key}: expected a positive integer or None, got {limit!r}")
+    return None if limit is None else int(limit)
 
 
 class Driver(Protocol):
@@ -40,14 +48,11 @@ class Simulator:
     def __init__(
         self, conventions: Conventions, count: int, time_limit: int | None, render_mode: str | None
     ) -> None:
-        if time_limit is not None and not (
-            isinstance(time_limit, int | np.integer) and time_limit > 0
-        ):
-            raise InputError(f"time_limit: expected a positive integer or None, got {time_limit!r}")
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
         problem = conventions.problem
-        self.conventions, self.time_limit = conventions, time_limit
+        self.conventions = conventions
+        self.time_limit = check_step_limit("time_limit", time_limit)
         self.x = np.zeros(count)
         self.t = np.zeros(count, dtype=np.int64)
         self.regime = np.zeros(count, dtype=np.int64)
@@ -60,7 +65,7 @@ class Simulator:
         self._one_polytope = len({stage.polytope for stage in problem.stages}) == 1
 
     def reset(
-        self, chosen: Bools, rng: np.random.Generator, options: Mapping[str, Any] | None = None
+        self, chosen: Bools, rng: Randomness, options: Mapping[str, Any] | None = None
     ) -> None:
         """Start the chosen episodes again; `options` may fix their x and regime."""
         given = self._given_start(options) if options else {}
@@ -75,7 +80,7 @@ class Simulator:
                 self.trail.append(self.x.copy())
             self.trail[-1][chosen] = self.x[chosen]
 
-    def step(self, actions: Any, rng: np.random.Generator) -> tuple[Floats, Floats, Floats, Bools]:
+    def step(self, actions: Any, rng: Randomness) -> tuple[Floats, Floats, Floats, Bools]:
         """The controls, their distances from the actions, the costs, and the flags of `advance`."""
         count = len(self.x)
         controls, distance = self._controls(self._as_batch(actions))

@@ -1,15 +1,18 @@
 """The Gymnasium environment."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from iclq_gym.arrays import Floats
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
 from iclq_gym.problem import ProblemSource
-from iclq_gym.tasks import TIME_LIMIT
+from iclq_gym.tasks import TIME_LIMIT, declared_episode_steps, find_task
 
 
 class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
@@ -58,6 +61,25 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         time_limit = None if self.problem.horizon else time_limit
         self.simulator = Simulator(self.conventions, 1, time_limit, render_mode)
         self._running = False
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What gym.make needs to make this environment again."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None and spec.max_episode_steps is None:
+            steps = declared_episode_steps(self.problem.horizon, self.simulator.time_limit)
+            spec = replace(spec, max_episode_steps=steps)
+            task = find_task(spec.id)
+            if task and task.horizon and task.horizon < (self.problem.horizon or np.inf):
+                warnings.warn(
+                    f"{task.id} truncates episodes after {task.horizon + 1} steps. For a longer "
+                    "problem, make iclq/Custom-v0",
+                    stacklevel=3,
+                )
+        vars(self)["spec"] = spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

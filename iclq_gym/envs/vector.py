@@ -4,24 +4,30 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from iclq_gym.arrays import Bools, Floats
-from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
+from iclq_gym.envs.generators import Randomness, SeparateGenerators
+from iclq_gym.envs.member import Member, set_member_attributes
+from iclq_gym.envs.simulator import RENDER_MODES, Simulator, check_step_limit, make_conventions
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import TIME_LIMIT
 
 _MASKS = ("_x", "_regime", "_control", "_cost", "_infeasibility", "_blown_up")
+_NO_LIMIT = -1  # as gym.make reads max_episode_steps
 
 
 class IclqVectorEnv(VectorEnv):
-    """`num_envs` copies of IclqEnv in one compiled step, with one random generator for all.
+    """`num_envs` copies of IclqEnv in one compiled step.
 
-    `autoreset_mode` is any of Gymnasium's three; the other arguments are IclqEnv's.
+    `autoreset_mode` is any of Gymnasium's three, and `max_episode_steps` is as for gym.make. The
+    other arguments are IclqEnv's.
     """
 
     metadata = {  # noqa: RUF012
@@ -46,8 +52,8 @@ class IclqVectorEnv(VectorEnv):
         check_limit("num_envs", num_envs, "environments")
         if not isinstance(autoreset_mode, AutoresetMode):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
-        self._mode = AutoresetMode(autoreset_mode)
-        self.metadata = self.metadata | {"autoreset_mode": self._mode}
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.conventions = make_conventions(problem, observation, action)
         self.problem = self.conventions.problem
         check_limit(
@@ -58,20 +64,47 @@ class IclqVectorEnv(VectorEnv):
         self.single_action_space = self.conventions.action_space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        limit = max_episode_steps or (None if self.problem.horizon else time_limit)
-        self.simulator = Simulator(self.conventions, num_envs, limit, render_mode)
+        time_limit = None if self.problem.horizon else time_limit
+        self.simulator = Simulator(self.conventions, num_envs, time_limit, render_mode)
+        self._max_episode_steps = max_episode_steps
+        self._limit_episodes(max_episode_steps)
         self._ended: Bools | None = None
+        self._generators: list[np.random.Generator] | None = None  # or one serves all
+        self.member_attributes: dict[str, dict[int, Any]] = {}  # by name and index
+        self.shared_attributes = frozenset(dir(self))
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What gym.make_vec needs to make this environment again."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        vars(self)["spec"] = spec
+        if spec is not None and self._max_episode_steps is None:  # that means the registered limit
+            self._limit_episodes(spec.max_episode_steps)
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[Any], dict[str, Any]]:
-        if seed is not None:
-            seed = seed if np.ndim(seed) == 0 else np.random.SeedSequence(seed).generate_state(1)[0]
-            super().reset(seed=int(seed))
+        """Start new episodes.
+
+        Args:
+            seed: One seed, or a list with a seed or None for each environment. One seed, or a
+                list of distinct ones, seeds a generator that all share, which is fastest. With
+                equal seeds or None, each environment follows the single one with its seed.
+            options: "x" and "regime" fix the start, with one number or one for each environment.
+                "reset_mask" chooses the environments.
+
+        Returns:
+            The observations [num_envs, width], and the info.
+        """
         chosen = np.ones(self.num_envs, dtype=np.bool_)
         if self._ended is not None:
             chosen &= (options or {}).get("reset_mask", True)
-        self.simulator.reset(chosen, self.np_random, options)
+        if seed is not None:
+            self._seed(seed, chosen)
+        self.simulator.reset(chosen, self._randomness(chosen), options)
         self._ended = ~chosen if self._ended is None else self._ended & ~chosen
         return self.simulator.observe(), self._idle_info(chosen)
 
@@ -80,15 +113,15 @@ class IclqVectorEnv(VectorEnv):
             raise gym.error.ResetNeeded("call reset() before step()")
         simulator, waiting = self.simulator, self._ended
         any_waiting = waiting.any()
-        if any_waiting and self._mode is AutoresetMode.DISABLED:
+        if any_waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded('an episode has ended; reset it with options["reset_mask"]')
         if any_waiting and waiting.all():  # as they do at a finite horizon: nothing to simulate
             observations, info = self.reset()
             terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)
             return observations, np.zeros(self.num_envs), terminated, truncated, info
-        controls, distance, cost, flags = simulator.step(actions, self.np_random)
+        controls, distance, cost, flags = simulator.step(actions, self._randomness(~waiting))
         if any_waiting:  # this step only starts their next episode
-            simulator.reset(waiting, self.np_random)
+            simulator.reset(waiting, self._randomness(waiting))
             rows = np.flatnonzero(waiting)
             controls[rows] = distance[rows] = cost[rows] = flags[:, rows] = 0
         terminated, blown_up = flags
@@ -99,7 +132,7 @@ class IclqVectorEnv(VectorEnv):
         observations = simulator.observe()
         everyone = np.ones(self.num_envs, dtype=np.bool_)
         info = self._info(everyone, controls, cost, distance, blown_up)
-        if self._mode is not AutoresetMode.SAME_STEP:
+        if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended = ended
         elif ended.any():
             info = self._restart_at_once(ended, observations, info)
@@ -115,6 +148,58 @@ class IclqVectorEnv(VectorEnv):
             return None
         return tuple(self.simulator.frame(index) for index in range(self.num_envs))
 
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each environment's attribute of that name, called with the arguments if it can be."""
+        found = [Member(self, index).get_wrapper_attr(name) for index in range(self.num_envs)]
+        return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Each environment's attribute of that name."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute to one value, or to a list or tuple with one for each environment."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        self._check_one_for_each("values", values)
+        set_member_attributes(self, name, dict(enumerate(values)))
+
+    def _limit_episodes(self, max_episode_steps: int | None) -> None:
+        """The earlier of the two limits holds, as it does for the single environment."""
+        if max_episode_steps not in (None, _NO_LIMIT):
+            limits = (
+                check_step_limit("max_episode_steps", max_episode_steps),
+                self.simulator.time_limit,
+            )
+            self.simulator.time_limit = min(limit for limit in limits if limit)
+
+    def _seed(self, seed: Any, chosen: Bools) -> None:
+        is_single = np.ndim(seed) == 0
+        if not is_single:
+            self._check_one_for_each("seed", seed)
+        is_shareable = is_single or (None not in seed and len(set(seed)) == len(seed))
+        if is_shareable and (self._generators is None or chosen.all()):
+            shared = seed if is_single else np.random.SeedSequence(seed).generate_state(1)[0]
+            super().reset(seed=int(shared))
+            self._generators = None
+            return
+        for index in np.flatnonzero(chosen).tolist():
+            own = int(seed) + index if is_single else seed[index]
+            if own is not None:
+                self._generators = self._generators or self.np_random.spawn(self.num_envs)
+                self._generators[index] = seeding.np_random(int(own))[0]
+
+    def _randomness(self, active: Bools) -> Randomness:
+        if self._generators is None:
+            return self.np_random
+        return SeparateGenerators(self._generators, active)
+
+    def _check_one_for_each(self, key: str, values: Any) -> None:
+        if len(values) != self.num_envs:
+            raise InputError(
+                f"{key}: expected one for each of {self.num_envs} environments, got {len(values)}"
+            )
+
     def _restart_at_once(
         self, ended: Bools, observations: NDArray[Any], info: dict[str, Any]
     ) -> dict[str, Any]:
@@ -122,7 +207,7 @@ class IclqVectorEnv(VectorEnv):
         for row in np.flatnonzero(ended):
             final_observations[row] = observations[row]
         final_info = {key: ended.copy() if key[0] == "_" else info[key] for key in info}
-        self.simulator.reset(ended, self.np_random)
+        self.simulator.reset(ended, self._randomness(ended))
         fresh = self._idle_info(np.ones_like(ended))
         for key, values in fresh.items():
             values[~ended] = info[key][~ended]

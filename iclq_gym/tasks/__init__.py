@@ -19,7 +19,7 @@ class Task:
     family: str
     level: int = 1
     quick: bool = False
-    infinite: bool = False
+    horizon: int | None = None  # repeats the file's, so that registering need not read that
     seed: int | None = None  # with the dials, what generate_problem was given
     dials: dict[str, Any] = field(default_factory=dict)
 
@@ -74,6 +74,14 @@ def task_file(name: str) -> Path:
     return path
 
 
+def declared_episode_steps(horizon: int | None, time_limit: int | None) -> int | None:
+    """A spec's max_episode_steps, which some wrappers and libraries cannot do without.
+
+    It lies one past a finite horizon: at the horizon itself it would truncate as well as terminate.
+    """
+    return horizon + 1 if horizon else time_limit
+
+
 def register_tasks() -> None:
     entry_points = {
         "entry_point": "iclq_gym.envs.single:IclqEnv",
@@ -81,10 +89,10 @@ def register_tasks() -> None:
     }
     gym.register("iclq/Custom-v0", **entry_points)  # type: ignore[arg-type]
     for task in TASKS.values():
-        # Gymnasium's own time limit, so that max_episode_steps can raise it too.
+        # An infinite horizon gets Gymnasium's own time limit, which max_episode_steps can raise.
         gym.register(
             task.id,
-            kwargs={"problem": task.id} | ({"time_limit": None} if task.infinite else {}),
-            max_episode_steps=TIME_LIMIT if task.infinite else None,
+            kwargs={"problem": task.id} | ({} if task.horizon else {"time_limit": None}),
+            max_episode_steps=declared_episode_steps(task.horizon, TIME_LIMIT),
             **entry_points,  # type: ignore[arg-type]
         )

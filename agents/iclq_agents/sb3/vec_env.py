@@ -1,27 +1,43 @@
 """The native vector environment as an SB3 VecEnv."""
 
+import pickle
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from iclq_gym.arrays import Bools
+from iclq_gym.envs.member import Member, set_member_attributes, split_info
 from iclq_gym.envs.scale_free import VectorScaleFree
-from iclq_gym.envs.vector import IclqVectorEnv
+from iclq_gym.errors import InputError
 from iclq_gym.problem import ProblemSource
+from iclq_gym.tasks import find_task
 
 
 def make_sb3_env(
     task: ProblemSource, num_envs: int = 256, scale_free: bool = False, **options: Any
 ) -> VecEnv:
-    """A fast VecEnv for a task; `options` are the environment's. SB3's `seed=` seeds it.
+    """A fast VecEnv for a task. It answers as a DummyVecEnv of `gym.make(task, **options)` does.
 
-    With `scale_free` it is wrapped for ScaleFreePPO and ScaleFreeReplayBuffer.
+    Args:
+        task: A task id, a problem file, a dict or a Problem.
+        num_envs: How many environments step together.
+        scale_free: Whether to wrap it for ScaleFreePPO and ScaleFreeReplayBuffer.
+        **options: The environment's options, and `max_episode_steps`.
+
+    Returns:
+        The VecEnv. SB3's `seed=` seeds it.
     """
     if scale_free:
         options["observation"] = "state"
-    env = IclqVectorEnv(num_envs, task, autoreset_mode=AutoresetMode.DISABLED, **options)
+    registered = find_task(task) if isinstance(task, str) else None
+    if registered is None:
+        options["problem"] = task
+    env_id = registered.id if registered else "iclq/Custom-v0"
+    env = gym.make_vec(env_id, num_envs, autoreset_mode=AutoresetMode.DISABLED, **options)
     return IclqVecEnv(VectorScaleFree(env) if scale_free else env)
 
 
@@ -35,11 +51,19 @@ class IclqVecEnv(VecEnv):
         """
         self.env, self._reward_discount, self._brief = env, reward_discount, brief
         self._weights, self.steps_taken = np.ones(env.num_envs), 0
+        self._has_reset = False
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Any:
-        observations, info = self.env.reset(seed=self._seeds[0], options=self._options[0] or None)
-        self.reset_infos, self._weights = _by_env(info), np.ones(self.num_envs)
+        seed = self._seeds[0]
+        for options, chosen in self._groups_of_equal_options():
+            mask = {} if chosen.all() else {"reset_mask": chosen}
+            if mask and not self._has_reset:  # the first reset starts every environment
+                self.env.reset(seed=seed)
+            observations, info = self.env.reset(seed=seed, options=options | mask)
+            self._keep_reset_infos(info, chosen)
+            seed, self._has_reset = None, True
+        self._weights = np.ones(self.num_envs)
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -49,12 +73,13 @@ class IclqVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
+        is_cut = truncated & ~terminated
         if self._brief:
             infos = [
                 {"discount": each} for each in info.get("discount", np.ones(self.num_envs)).tolist()
             ]
         else:
-            infos = _by_env(info | {"TimeLimit.truncated": truncated})
+            infos = split_info(info | {"TimeLimit.truncated": is_cut})
         dones = terminated | truncated
         self.steps_taken += self.num_envs
         rewards = (rewards * self._weights).astype(np.float32)
@@ -62,36 +87,48 @@ class IclqVecEnv(VecEnv):
         if dones.any():
             for row in np.flatnonzero(dones).tolist():
                 infos[row]["terminal_observation"] = observations[row]
-                infos[row]["TimeLimit.truncated"] = bool(truncated[row])
-            observations, _ = self.env.reset(options={"reset_mask": dones})
+                infos[row]["TimeLimit.truncated"] = bool(is_cut[row])
+            observations, info = self.env.reset(options={"reset_mask": dones})
+            if not self._brief:
+                self._keep_reset_infos(info, dones)
         return observations, rewards, dones, infos
 
     def close(self) -> None:
         self.env.close()
 
     def get_images(self) -> Any:
-        return self.env.render()
+        return self.env_method("render")
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.env.unwrapped, attr_name) for _ in self._get_indices(indices)]
+        members = (Member(self.env, index) for index in self._get_indices(indices))
+        return [member.get_wrapper_attr(attr_name) for member in members]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(list(self._get_indices(indices))) < self.num_envs:
-            raise ValueError("these environments share their attributes; set them for all at once")
-        setattr(self.env.unwrapped, attr_name, value)
+        chosen = (range(self.num_envs)[index] for index in self._get_indices(indices))
+        set_member_attributes(self.env, attr_name, dict.fromkeys(chosen, value))
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        method = getattr(self.env.unwrapped, method_name)
-        if method_name == "polytope":
-            return [method(index) for index in self._get_indices(indices)]
-        return [method(*args, **kwargs)] * len(list(self._get_indices(indices)))
+        return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
+    def _groups_of_equal_options(self) -> list[tuple[dict[str, Any], Bools]]:
+        """Each distinct entry of `set_options`, with the environments that were given it."""
+        if len(self._options) != self.num_envs:
+            raise InputError(
+                f"options: expected one dict, or one for each of {self.num_envs} environments"
+            )
+        groups: dict[bytes, tuple[dict[str, Any], Bools]] = {}
+        for index, options in enumerate(self._options):
+            start = {name: (options or {}).get(name) for name in ("x", "regime")}
+            nobody = np.zeros(self.num_envs, dtype=np.bool_)
+            groups.setdefault(pickle.dumps(start), (start, nobody))[1][index] = True
+        return list(groups.values())
 
-def _by_env(info: dict[str, Any]) -> list[dict[str, Any]]:
-    columns = {k: v.tolist() if v.ndim == 1 else v for k, v in info.items() if k[0] != "_"}
-    return [dict(zip(columns, row, strict=False)) for row in zip(*columns.values(), strict=True)]
+    def _keep_reset_infos(self, info: dict[str, Any], chosen: Bools) -> None:
+        infos = split_info({key: values[chosen] for key, values in info.items()})
+        for index, each in zip(np.flatnonzero(chosen).tolist(), infos, strict=True):
+            self.reset_infos[index] = each
