@@ -2,7 +2,11 @@
 
 import difflib
 import importlib.util
+import inspect
+import warnings
 from collections.abc import Iterable
+
+_OWN_PACKAGES = ("iclq_gym.", "iclq_baselines.", "iclq_agents.")
 
 
 class InputError(ValueError):
@@ -38,3 +42,11 @@ def require_extra(module: str, extra: str, purpose: str) -> None:
             f"{purpose} needs the '{extra}' extra. "
             f'In a checkout of iclq-gym, run: pip install ".[{extra}]"'
         )
+
+
+def warn_user(message: str) -> None:
+    """Warn at the line of the user's own code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_PACKAGES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

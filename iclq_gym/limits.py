@@ -12,6 +12,7 @@ LIMITS = {
     "stored numbers": 50_000_000,
     "environments": 1_000_000,
     "paths": 10_000_000,
+    "stepped paths": 250_000,  # each holds a copy of the environment
     "bytes": 100_000_000,
 }
 LARGEST_NUMBER = 1e50  # products of a problem's numbers must stay within float64

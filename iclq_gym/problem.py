@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from iclq_gym.arrays import Floats
+from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import InputError
 from iclq_gym.files import PathLike, read_document, write_atomically
 from iclq_gym.problem_reader import read_problem
@@ -84,6 +84,16 @@ class Problem:
         """E[x^2; regime, side] at the start."""
         by_side = np.bincount(self.start_x < 0, self.start_x**2, 2) / len(self.start_x)
         return np.outer(self.start_regimes, by_side)
+
+    @property
+    def start_size(self) -> float:
+        """The root mean square of the starting x, or 1 where that is 0."""
+        return float(np.sqrt(self.start_moments().sum())) or 1.0
+
+    def draw_starts(self, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """`count` draws of the starting regime and x."""
+        regime = rng.choice(self.regimes, size=count, p=self.start_regimes)
+        return regime, rng.choice(self.start_x, size=count)
 
     def to_dict(self) -> dict[str, Any]:
         """A JSON-native document that makes this problem again and names no other file."""

@@ -1,6 +1,7 @@
 """The Gymnasium environment."""
 
-import warnings
+import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,9 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from iclq_gym.arrays import Floats
+from iclq_gym.envs.layers import layers_of
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
+from iclq_gym.errors import warn_user
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import TIME_LIMIT, declared_episode_steps, find_task
 
@@ -74,10 +77,9 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             spec = replace(spec, max_episode_steps=steps)
             task = find_task(spec.id)
             if task and task.horizon and task.horizon < (self.problem.horizon or np.inf):
-                warnings.warn(
+                warn_user(
                     f"{task.id} truncates episodes after {task.horizon + 1} steps. For a longer "
-                    "problem, make iclq/Custom-v0",
-                    stacklevel=3,
+                    "problem, make iclq/Custom-v0"
                 )
         vars(self)["spec"] = spec
 
@@ -107,6 +109,20 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
 
     def render(self) -> Any:
         return self.simulator.frame(0)
+
+    def _apply_to_outermost(self, function: Callable[[Any], Any]) -> Any:
+        """Call the function on the outermost wrapper, which a worker process holds in a variable.
+
+        A vector with workers can call only methods, and no method of a wrapper returns itself.
+        """
+        outermost: Any = self
+        frame = inspect.currentframe()
+        while frame is not None:
+            for value in frame.f_locals.values():
+                if isinstance(value, gym.Wrapper) and outermost in layers_of(value):
+                    outermost = value
+            frame = frame.f_back
+        return function(outermost)
 
     def _info(self, control: Floats, cost: float, moved: float, blown_up: bool) -> dict[str, Any]:
         return {

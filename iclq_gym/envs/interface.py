@@ -1,0 +1,92 @@
+"""What an environment shows a policy and takes from it, as its outermost layer declares."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.layers import (
+    call_workers,
+    has_workers,
+    is_env,
+    layers_of,
+    normalises_observations,
+    single_spaces,
+)
+from iclq_gym.envs.simulator import Simulator
+from iclq_gym.errors import InputError
+from iclq_gym.problem import Problem, load_problem
+
+
+class Interface(NamedTuple):
+    """The spaces that a policy meets, and the conventions beneath them."""
+
+    conventions: Conventions
+    observation_space: gym.Space[Any]
+    action_space: gym.Space[Any]  # where a wrapper only lifts the bounds, the box that it clips to
+    is_normalised: bool = False
+    simulator: Simulator | None = None  # if the environment has exactly one, in this process
+
+    @classmethod
+    def of_conventions(cls, conventions: Conventions) -> "Interface":
+        """The interface of an environment without wrappers."""
+        return cls(conventions, conventions.observation_space(), conventions.action_space())
+
+
+def interface_of(source: Any) -> Interface:
+    """The interface of an environment of any kind, or of a problem with the default conventions.
+
+    Raises:
+        InputError: If the source is neither a problem nor an iclq environment.
+    """
+    if not is_env(source):
+        return Interface.of_conventions(conventions_without_env(source))
+    layers = layers_of(source)
+    simulator = vars(layers[-1]).get("simulator")
+    if members := vars(layers[-1]).get("envs"):
+        layers += layers_of(members[0])
+    found = [vars(layer).get("conventions") for layer in layers]
+    is_normalised = any(map(normalises_observations, layers))
+    if has_workers(layers[-1]):
+        found += call_workers(layers[-1], "get_wrapper_attr", "conventions")
+        is_normalised |= any(call_workers(layers[-1], "has_wrapper_attr", "obs_rms"))
+    conventions = next((each for each in found if isinstance(each, Conventions)), None)
+    if conventions is None:
+        raise not_iclq(layers[-1])
+    action_spaces = [*(single_spaces(layer)[1] for layer in layers), conventions.action_space()]
+    bounded = (
+        space
+        for space in action_spaces
+        if space.shape == action_spaces[0].shape and not _is_unbounded(space)
+    )
+    action_space = next(bounded, action_spaces[0])
+    return Interface(conventions, single_spaces(source)[0], action_space, is_normalised, simulator)
+
+
+def conventions_without_env(source: Any) -> Conventions:
+    """The conventions that a task id, a file, a dict or a Problem stands for: the defaults."""
+    if isinstance(source, Conventions):
+        return source
+    if isinstance(source, Problem | Mapping | str | os.PathLike):
+        return Conventions(load_problem(source))
+    kind = type(source)
+    raise InputError(
+        f"env: {kind.__module__}.{kind.__qualname__} is not a Gymnasium environment, a Gymnasium "
+        "vector environment or an SB3 VecEnv. Pass the Gymnasium environment that it was built "
+        "from, wrappers included, or the task's id; and as the policy, a function of that "
+        "environment's observations"
+    )
+
+
+def not_iclq(layer: Any) -> InputError:
+    """The error for an innermost layer that is some other environment."""
+    return InputError(
+        f"env: {type(layer).__name__} is not an iclq environment, nor a wrapper with one as its "
+        "`env`. Pass what gym.make or gym.make_vec gave for an iclq id, with any wrappers"
+    )
+
+
+def _is_unbounded(space: gym.Space[Any]) -> bool:
+    return isinstance(space, gym.spaces.Box) and not space.is_bounded()
