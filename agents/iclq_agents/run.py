@@ -14,8 +14,8 @@ from iclq_agents.learner import Tensors
 from iclq_agents.record import FORMAT_VERSION, Record
 from iclq_agents.training import Training
 from iclq_baselines import Gap, heuristic, measure_gap
-from iclq_baselines.env_view import view_of
-from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_baselines.policies.heuristics import POLICY_NAMES
+from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.files import PathLike, check_format, read_document, write_atomically
 from iclq_gym.problem import Problem, ProblemSource, load_problem
@@ -46,7 +46,7 @@ class Run:
         training = Training(problem, record.seed, record.settings)
         learner = make_learner(record.agent, training)
         learner.restore(self.tensors)
-        return learner.policy, view_of(training.scored_env).conventions
+        return learner.policy, interface_of(training.scored_env).conventions
 
     def measure(self, task: ProblemSource | None = None, **options: Any) -> Gap:
         """Score the stored policy again, on its own problem or on another of the same sizes."""

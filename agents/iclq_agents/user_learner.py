@@ -30,7 +30,11 @@ def blaming(name: str) -> Iterator[None]:
     """Word a fault in a user's code as bad input, with the line where it arose."""
     try:
         yield
-    except (InputError, Diverged, NoFiniteSolution, NotConverged, OSError, MemoryError):
+    except InputError as error:
+        if type(error) is InputError and str(error).startswith("policy:"):
+            raise InputError(name + str(error).removeprefix("policy")) from error
+        raise
+    except (Diverged, NoFiniteSolution, NotConverged, OSError, MemoryError):
         raise
     except Exception as error:
         last = traceback.extract_tb(error.__traceback__)[-1]

@@ -3,7 +3,7 @@
 from iclq_baselines.gap.measure import measure_gap
 from iclq_baselines.gap.result import Gap
 from iclq_baselines.generator import generate_problem
-from iclq_baselines.heuristics import heuristic
+from iclq_baselines.policies.heuristics import heuristic
 from iclq_baselines.portfolio.plan import Plan, mean_variance
 from iclq_baselines.riccati.infinite import NoFiniteSolution
 from iclq_baselines.solution import Solution

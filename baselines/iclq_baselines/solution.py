@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.closed_loop import close_loop, is_summable, reachable, spectral_radius, weigh
-from iclq_baselines.env_view import view_of
-from iclq_baselines.gain_policy import GainPolicy
+from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_gym.arrays import Floats, Ints
+from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.noise.law import Law
 from iclq_gym.problem import Problem
@@ -60,7 +60,7 @@ class Solution:
 
     def policy(self, env: Any) -> GainPolicy:
         """The optimal policy, in that environment's observations and actions."""
-        return GainPolicy.for_view(self.gains, view_of(env))
+        return GainPolicy.for_interface(self.gains, interface_of(env))
 
     def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """V*: the least expected cost from these states. The arguments broadcast."""

@@ -13,21 +13,23 @@ import minari
 import numpy as np
 from minari.data_collector import EpisodeBuffer
 from minari.dataset.minari_storage import MinariStorage
+from minari.namespace import NAMESPACE_METADATA_FILENAME
 from minari.storage import get_dataset_path
 
 from iclq_agents.trainer import task_name
-from iclq_baselines import measure_gap
-from iclq_baselines.env_view import EnvView
-from iclq_baselines.gain_policy import GainPolicy
-from iclq_baselines.gap.training_view import view_for
+from iclq_baselines import heuristic, measure_gap
+from iclq_baselines.gap.subject import prepare
+from iclq_baselines.global_randomness import borrowed_generators
 from iclq_gym import InputError
 from iclq_gym.envs.conventions import Conventions
+from iclq_gym.files import write_atomically
 from iclq_gym.limits import check_limit
 from iclq_gym.tasks import TIME_LIMIT, find_task
 from iclq_scripts.output import claim_folder
 
 FORMAT_VERSION = 1
 _TRUTH_PATHS = 2**16
+_DATA_FOLDER = "data"  # Minari takes any folder that holds one of this name for a dataset
 
 
 class Behaviour:
@@ -40,39 +42,52 @@ class Behaviour:
             raise InputError('noise: expected a finite number, and the "gain" action')
         if (conventions.observation, conventions.action) == ("scale_free", "control"):
             raise InputError('action: "control" needs |x|, which "scale_free" does not show')
-        if isinstance(policy, np.ndarray):
-            policy = GainPolicy.for_view(policy, EnvView(conventions))
         self.name, self.policy, self.noise, self.seed = name, policy, noise, seed
-        self.view, self.rng = (
-            view_for(policy, EnvView(conventions)),
-            np.random.default_rng([seed, 1]),
-        )
+        self.conventions, self.rng = conventions, np.random.default_rng([seed, 1])
+        with borrowed_generators(seed):
+            subject = prepare(policy, conventions)
+        if subject.shortcut is None:
+            raise InputError(f"policy: it needs its own environment, since {subject.obstacle}")
+        self._adapter, self._shortcut = subject.adapter, subject.shortcut
 
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None
-    ) -> tuple[Any, Any]:
-        shown = self.view.show(observation)
-        if hasattr(self.policy, "predict"):
-            actions, state = self.policy.predict(shown, state, episode_start, deterministic=True)
-        else:
-            actions = self.policy(shown)
-        actions = np.reshape(actions, (len(observation), -1))
-        if self.view.conventions.action == "gain":
+    def predict(self, observation: Any, state: Any = None) -> tuple[Any, Any]:
+        """The actions for a batch of observations, and the policy's memory."""
+        actions, state = self._adapter.act(self._shortcut.show(observation), state)
+        actions = self._shortcut.act(actions)
+        if self.conventions.action == "gain":
             actions = (actions + self.noise * self.rng.standard_normal(actions.shape)).clip(-1, 1)
         return actions.astype(np.float32), state
 
 
 def default_id(task: str, behaviour: Behaviour) -> str:
-    parts = (Path(task_name(task)).stem, behaviour.name + "-noisy" * bool(behaviour.noise))
-    return "iclq/{}/{}-v0".format(*(re.sub(r"\W+", "_", part, flags=re.ASCII) for part in parts))
+    """iclq/TASK/POLICY-v0, with the characters that Minari allows."""
+    parts = (Path(task_name(task)).stem, behaviour.name + ("-noisy" if behaviour.noise else ""))
+    task_part, policy_part = (re.sub(r"\W+", "_", part, flags=re.ASCII) for part in parts)
+    if task_part.lower() == _DATA_FOLDER:
+        task_part += "_"
+    return f"iclq/{task_part}/{policy_part}-v0"
 
 
 def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Path:
-    if not re.fullmatch(r"([-\w]+/)*[-\w]+-v\d+", dataset_id, re.ASCII):
+    """Claim the dataset's folder, under the root or under Minari's own.
+
+    Raises:
+        InputError: If Minari could not list a dataset of this id.
+    """
+    if not re.fullmatch(r"([-\w]+/)*[-\w]+-v(0|[1-9]\d*)", dataset_id, re.ASCII):
         raise InputError(f"id: expected (namespace/)name-v0, got {dataset_id!r}")
-    folder = (root or get_dataset_path()) / dataset_id
-    claim_folder(folder, ["data"], overwrite)
-    return folder
+    namespace = dataset_id.rpartition("/")[0]
+    if len(namespace) == 1 or _DATA_FOLDER in namespace.lower().split("/"):
+        raise InputError(
+            f"id: the namespace {namespace!r} would stop Minari from listing any dataset. It needs "
+            f"two characters or more, and no part named {_DATA_FOLDER!r}"
+        )
+    root = (root or get_dataset_path()).resolve()  # Minari mishandles a relative one
+    for parent in Path(dataset_id).parents[:-1]:
+        if (root / parent / _DATA_FOLDER).exists():
+            raise InputError(f"id: {parent.as_posix()} is a dataset, and cannot be a namespace too")
+    claim_folder(root / dataset_id, [_DATA_FOLDER], overwrite)
+    return root / dataset_id
 
 
 def write_dataset(
@@ -84,7 +99,7 @@ def write_dataset(
     on_episode: Callable[[], None],
 ) -> dict[str, Any]:
     """Returns the behaviour policy's gap, which is also stored as the metadata "iclq"."""
-    conventions = behaviour.view.conventions
+    conventions = behaviour.conventions
     problem = conventions.problem
     numbers = episodes * (problem.horizon or TIME_LIMIT) * (problem.controls + problem.regimes)
     check_limit("episodes", numbers, "stored numbers")
@@ -100,7 +115,7 @@ def write_dataset(
     assert env.spec is not None
     facts = {"format_version": FORMAT_VERSION, "policy": behaviour.name, "noise": behaviour.noise}
     with tempfile.TemporaryDirectory(dir=folder, prefix=".") as staging:
-        data = Path(staging) / "data"
+        data = Path(staging) / _DATA_FOLDER
         storage = MinariStorage.new(data, env.observation_space, env.action_space, env.spec)
         storage.update_metadata(
             {
@@ -110,13 +125,28 @@ def write_dataset(
                 "description": f"{behaviour.name} on {task_name(task)}",
                 "behaviour_cost": truth["cost"],
                 "optimal_cost": truth["optimal_cost"],
+                "ref_min_score": -_cost_of_acting_at_random(conventions),
+                "ref_max_score": -truth["optimal_cost"],
                 "iclq": facts | {"discount": problem.discount} | truth,
             }
         )
-        storage.update_episodes(_episodes(env, behaviour, episodes, on_episode))
-        shutil.rmtree(folder / "data", ignore_errors=True)
-        data.rename(folder / "data")
+        with borrowed_generators(behaviour.seed):
+            storage.update_episodes(_episodes(env, behaviour, episodes, on_episode))
+        shutil.rmtree(folder / _DATA_FOLDER, ignore_errors=True)
+        data.rename(folder / _DATA_FOLDER)
+    for namespace in folder.parents[: dataset_id.count("/")]:
+        if not (namespace / NAMESPACE_METADATA_FILENAME).exists():
+            write_atomically(namespace / NAMESPACE_METADATA_FILENAME, "{}")
     return truth
+
+
+def _cost_of_acting_at_random(conventions: Conventions) -> float:
+    """Minari's lower reference: uniform "gain" actions, for as long as an episode lasts."""
+    problem = conventions.problem
+    if problem.horizon is None:
+        cost = problem.to_dict()["cost"] | {"terminal": 0.0}
+        problem = problem.replace(horizon=TIME_LIMIT, cost=cost)
+    return measure_gap(heuristic("random", problem), problem).cost
 
 
 def _episodes(
@@ -128,7 +158,7 @@ def _episodes(
         steps: list[tuple[Any, ...]] = []
         state, ended = None, False
         while not ended:
-            actions, state = behaviour.predict(observation[None], state, np.array([not steps]))
+            actions, state = behaviour.predict(observation[None], state)
             observation, reward, terminated, truncated, info = env.step(actions[0])
             observations.append(observation)
             infos.append(info)

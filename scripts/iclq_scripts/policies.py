@@ -12,10 +12,11 @@ import numpy as np
 from iclq_agents import load_run
 from iclq_agents.user_learner import import_object
 from iclq_baselines import heuristic
-from iclq_baselines.env_view import view_of
-from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_baselines.policies.heuristics import POLICY_NAMES
+from iclq_baselines.stacks.training import was_trained_on_changed_input
 from iclq_gym import InputError, Problem
 from iclq_gym.envs.conventions import ACTIONS, OBSERVATIONS, Conventions
+from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import require_extra, suggestion
 
 
@@ -33,10 +34,11 @@ def load_policy(
     if path.is_dir():
         policy, env = load_run(path).policy_and_env(problem)
         is_free = isinstance(policy, np.ndarray) and (observation or action)  # as tables are
-        own = asked if is_free else view_of(env).conventions
+        own = asked if is_free else interface_of(env).conventions
     elif path.is_file():
         policy = _load_zip(path)
         own = _conventions_of(policy, asked)
+        _check_trained_on_raw_input(path, policy, own)
     elif ":" in name:
         policy = import_object(name)
         return (policy() if inspect.isclass(policy) else policy), asked
@@ -87,3 +89,12 @@ def _conventions_of(model: Any, asked: Conventions) -> Conventions:
             if spaces == (candidate.observation_space(), candidate.action_space()):
                 return candidate
     return asked  # measure_gap then says how the spaces differ
+
+
+def _check_trained_on_raw_input(path: Path, model: Any, conventions: Conventions) -> None:
+    """The command cannot be given a normaliser, so what is a warning in Python is an error here."""
+    if was_trained_on_changed_input(model, conventions):
+        raise InputError(
+            f"{path}: it was trained on normalised or otherwise changed input. Score it from "
+            "Python, inside the same wrappers: measure_gap(model, VecNormalize.load(path, env))"
+        )

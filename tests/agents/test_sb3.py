@@ -1,9 +1,11 @@
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -12,6 +14,7 @@ from cases import BOX3, box3, constant, scalar
 from iclq_agents.sb3 import GapCallback, ScaleFreePPO, ScaleFreeReplayBuffer, make_sb3_env
 from iclq_baselines import measure_gap, solve
 from iclq_gym import InputError
+from stacks import assert_matches, custom, simulated_costs
 
 HALVING = scalar(0.5, 0, start={"x": [1]}, lower=0, upper=0)  # every step costs x^2, so G = 4/3
 
@@ -61,7 +64,7 @@ def test_the_callback_logs_the_gap_to_tensorboard(tmp_path):
     assert events[-1].value == pytest.approx(callback.curve[-1][1].gap)
 
 
-def test_a_model_behind_vecnormalize_is_scored_right_or_refused(tmp_path):
+def test_a_model_behind_vecnormalize_is_scored_right_or_warned_about(tmp_path, iclq):
     env = VecNormalize(make_vec_env(BOX3, 2, env_kwargs={"observation": "scale_free"}))
     model, bare = small_ppo(env, learning_rate=0.02), gym.make(BOX3, observation="scale_free")
     right = measure_gap(
@@ -71,15 +74,82 @@ def test_a_model_behind_vecnormalize_is_scored_right_or_refused(tmp_path):
     model.save(tmp_path / "model.zip")
     loaded = PPO.load(tmp_path / "model.zip")
     assert measure_gap(model, env) == measure_gap(model, bare) == measure_gap(loaded, env) == right
-    with pytest.raises(InputError, match="normalised"):
-        measure_gap(loaded, bare)
-    with pytest.raises(InputError, match="normalised"):
-        measure_gap(PPO.load(tmp_path / "model.zip", env=bare), bare)
     assert measure_gap(PPO.load(tmp_path / "model.zip", env=bare), env) == right
-    with pytest.raises(InputError, match="statistics differ"):
-        measure_gap(model, VecNormalize(env.venv))
-    with pytest.raises(InputError, match="VecFrameStack"):
-        measure_gap(loaded, VecFrameStack(env, 2))
+    trained_elsewhere = VecNormalize(
+        make_vec_env(BOX3, 2, env_kwargs={"observation": "scale_free"})
+    )
+    small_ppo(trained_elsewhere, 32)
+    for policy, other, cause in (
+        (loaded, bare, "trained on normalised"),
+        (loaded, gym.wrappers.FlattenObservation(bare), "trained on normalised"),
+        (model, gym.wrappers.StickyAction(bare, 0.1), "trained on normalised"),
+        (PPO.load(tmp_path / "model.zip", env=bare), bare, "behind a VecNormalize"),
+        (loaded, VecNormalize(env.venv), "seen no data"),
+        (model, trained_elsewhere, "statistics differ"),
+        (small_ppo(bare, 32), env, "trained on raw"),
+    ):
+        with pytest.warns(UserWarning, match=cause):
+            measure_gap(policy, other, paths=128)
+    assert "VecNormalize.load" in iclq(f"gap {BOX3} model.zip", status=2).err
+
+
+def test_a_model_whose_vecnormalize_touched_only_rewards_needs_no_wrapper(tmp_path):
+    model = small_ppo(VecNormalize(make_vec_env(BOX3, 2), norm_obs=False))
+    model.save(tmp_path / "model.zip")
+    with warnings.catch_warnings(action="error"):
+        expected = measure_gap(model, BOX3)
+        assert measure_gap(PPO.load(tmp_path / "model.zip").predict, BOX3) == expected
+    with pytest.warns(UserWarning, match="may have normalised"):
+        assert measure_gap(PPO.load(tmp_path / "model.zip", env=gym.make(BOX3)), BOX3) == expected
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize])
+def test_a_model_whose_workers_are_closed_is_scored_on_a_new_env(wrap):
+    options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
+    env = wrap(make_vec_env(BOX3, 2, **options))
+    model = small_ppo(env, 64)
+    expected = measure_gap(model, env)
+    env.close()
+    assert measure_gap(model, gym.make(BOX3)) == expected
+
+
+def test_on_a_bare_env_a_models_own_wrappers_count_only_if_it_needs_them():
+    stacked = small_ppo(VecFrameStack(make_sb3_env(BOX3, 8), 2), 32)
+    with pytest.warns(UserWarning, match="behind the wrappers of its own"):
+        assert measure_gap(stacked, BOX3) == measure_gap(stacked, stacked.get_env())
+    longer = box3(horizon=6)
+    with pytest.warns(UserWarning, match="behind the wrappers of its own"):
+        assert measure_gap(stacked, longer, paths=128).optimal_cost == solve(longer).cost
+    sticky = small_ppo(gym.wrappers.StickyAction(gym.make(BOX3), 0.5), 32)
+    with pytest.warns(UserWarning, match="scored without"):
+        assert measure_gap(sticky, BOX3) == measure_gap(sticky.policy, BOX3)
+
+
+@pytest.mark.parametrize("kind", [PPO, SAC])
+def test_state_dependent_noise_is_drawn_for_each_path(kind):
+    env = gym.make(BOX3, observation="scale_free")
+    model = kind("MlpPolicy", env, use_sde=True, policy_kwargs={"log_std_init": -1}, seed=0)
+    network = getattr(model.policy, "actor", model.policy)
+    matrix = network.action_dist.exploration_mat
+    result = measure_gap(model, env, deterministic=False)
+    assert network.action_dist.exploration_mat is matrix
+
+    def with_new_noise(seen):
+        network.reset_noise(len(seen))
+        return model.predict(seen)[0]
+
+    assert_matches(result, simulated_costs(make_sb3_env(BOX3, 4000, True), with_new_noise, 40_000))
+
+
+def test_dqn_explores_on_each_path_by_itself():
+    env = gym.wrappers.DiscretizeAction(custom(observation="scale_free"), 5)
+    model = DQN("MlpPolicy", env, seed=0)
+    model.exploration_rate = 0.3
+    assert measure_gap(model, env).method == "exact"
+    assert_matches(
+        measure_gap(model, env, deterministic=False),
+        simulated_costs(env, lambda seen: model.predict(seen)[0], 2500),
+    )
 
 
 def test_gymnasiums_normalisation_is_applied_without_moving_it():

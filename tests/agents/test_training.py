@@ -1,9 +1,11 @@
+import builtins
 import json
 import os
 import signal
 import subprocess
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from cases import BOX3, box3, scalar
 from iclq_agents import load_run, train
 from iclq_agents.catalogue import AGENTS
 from iclq_agents.model_fit import fit_cost, fit_noise
+from iclq_baselines import measure_gap
 from iclq_gym import InputError
 
 SHORT = 6144
@@ -172,3 +175,17 @@ def test_model_based_needs_no_torch_and_ppo_says_how_to_get_it(tmp_path):
     )
     assert (plain.returncode, extra.returncode) == (0, 2), plain.stderr
     assert 'pip install ".[agents]"' in extra.stderr
+
+
+def with_a_frame_stack(training):
+    training.score_on(gym.wrappers.FrameStackObservation(training.make_env(), 2))
+    return lambda frames: np.full(3, frames[-1, 0])
+
+
+def test_a_users_agent_is_scored_behind_wrappers_that_must_be_stepped(monkeypatch):
+    monkeypatch.setattr(builtins, "with_a_frame_stack", with_a_frame_stack, raising=False)
+    record = train(BOX3, "builtins:with_a_frame_stack").record
+    gains = [[0.5] * 3, [0.1] * 3]
+    assert record.result.method == "stepped"
+    assert record.gap == pytest.approx(measure_gap(gains, BOX3).gap, rel=0.02)
+    np.testing.assert_allclose(record.first_gains, gains)

@@ -102,7 +102,7 @@ class RemembersTheFirstSign:
 def test_a_recurrent_policys_memory_follows_its_path_through_resampling():
     problem = box3(horizon=12, noise={"A": [2.0, -0.3], "B": [[1, 0, 0], [0, 1, 0]]})
     parts = [
-        measure_gap(np.full(3, gain), problem.replace(start={"x": [x]})).cost
+        measure_gap(np.full((2, 3), gain), problem.replace(start={"x": [x]})).cost
         for x, gain in ((1, 0.5), (-1, 0.1))
     ]
     assert_covers(
@@ -125,7 +125,7 @@ def test_hidden_memory_and_rows_that_interact_are_refused():
 
 @pytest.mark.parametrize(
     ("policy", "message"),
-    [(lambda seen: np.zeros(3), "shape"), (constant([np.nan] * 3), "NaN"), (7, "predict")],
+    [(lambda seen: np.zeros(2), "shape"), (constant([np.nan] * 3), "NaN"), (7, "predict")],
 )
 def test_a_policy_that_gives_no_actions_is_refused(policy, message):
     with pytest.raises(InputError, match=message):
@@ -200,7 +200,7 @@ def test_the_gap_ignores_env_counts_time_limits_and_reward_scaling():
     }
 
 
-def test_observation_and_action_wrappers_are_applied_or_refused():
+def test_observation_and_action_wrappers_are_applied():
     bare = gym.make(BOX3, observation="scale_free")
     flipped = gym.wrappers.TransformObservation(bare, lambda seen: -seen, None)
     wrapped = gym.wrappers.TransformAction(flipped, lambda action: action / 2, None)
@@ -210,8 +210,6 @@ def test_observation_and_action_wrappers_are_applied_or_refused():
         == expected
         != measure_gap(lambda seen: seen, bare).gap
     )
-    with pytest.raises(InputError, match="FrameStackObservation"):
-        measure_gap(constant([0, 0, 0]), gym.wrappers.FrameStackObservation(bare, 2))
     with pytest.raises(InputError, match="the policy uses 'scale_free'"):
         measure_gap(solve(BOX3).policy(bare), BOX3)
 

@@ -13,6 +13,7 @@ import pytest
 
 from cases import BOX3, ROOT, scalar
 from iclq_agents import load_run
+from iclq_baselines import measure_gap
 from iclq_gym import load_problem
 
 PRICES = ROOT / "examples" / "synthetic_prices.csv"
@@ -62,7 +63,7 @@ def test_no_finite_cost_exits_with_3(iclq):
         ("solve missing.toml", "missing.toml: No such file"),
         ("solve iclq/Gaussian1-v0 --verify", "scenario problems only"),
         (f"gap {BOX3} gredy", "Did you mean 'greedy'"),
-        (f"gap {BOX3} math:sqrt", "math:sqrt raised TypeError"),
+        (f"gap {BOX3} math:sqrt", "math:sqrt: it gave no actions. Given a batch: TypeError"),
         (f"gap {BOX3} .", "lacks run.json"),
         (f"train {BOX3} --out r --set oops", "KEY=VALUE"),
         (f"train {BOX3} --out /dev/null/r", "cannot be written to"),
@@ -173,6 +174,40 @@ def test_a_dataset_loads_in_minari_with_its_true_cost(iclq, monkeypatch, tmp_pat
     assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
     assert written["id"] in minari.list_local_datasets()
     iclq(f"dataset {task} {options}", status=2)
+
+
+def test_a_dataset_has_reference_scores_and_namespaces_under_a_relative_root(iclq, monkeypatch):
+    # Uniform gains in [-1, 1]: a step costs 4/3 x^2, and multiplies E[x^2] by 7/12.
+    scalar(0.5, 1, lower=-1, upper=1).save("data.toml")
+    written = iclq("dataset data.toml --episodes 3 --out sets --json").json
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("sets").resolve()))
+    assert list(minari.list_local_datasets()) == [written["id"]] == ["iclq/data_/optimal-v0"]
+    assert minari.namespace.list_local_namespaces() == ["iclq", "iclq/data_"]
+    returns = -np.array([4 / 3 * 12 / 5, written["optimal_cost"]])
+    scores = minari.get_normalized_score(minari.load_dataset(written["id"]), returns)
+    np.testing.assert_allclose(scores, [0, 1], atol=0.03)
+    for bad in ("a/b-v0", "my/data/b-v0", f"{written['id']}/b-v0"):
+        assert "namespace" in iclq(f"dataset {BOX3} --id {bad}", status=2).err
+    assert list(minari.list_local_datasets()) == [written["id"]]
+
+
+def test_datasets_gaps_and_studies_take_the_same_policies(iclq):
+    Path("mine.py").write_text(
+        "class Policy:\n"
+        "    def predict(self, observation):\n"
+        "        return [1.0, 0.0, 0.0] if observation[0] > 0 else [-1.0, 0.0, 0.0]\n"
+        "def train(training):\n"
+        "    return Policy().predict\n"
+    )
+    mode = "--observation scale_free --json"
+    gaps = [
+        iclq(f"gap {BOX3} mine:Policy {mode}").json["gap"],
+        iclq(f"dataset {BOX3} --policy mine:Policy --episodes 2 --out sets {mode}").json["gap"],
+    ]
+    iclq(f"bench --tasks {BOX3} --agents mine:train --seeds 1 --out s --set observation=scale_free")
+    gaps += [load_run(folder).record.gap for folder in Path("s/runs").glob("*/*/seed-0")]
+    expected = measure_gap(np.array([[0.5, 0.3, 0.3], [0.1, 0.3, 0.3]]), BOX3).gap
+    assert gaps == pytest.approx([expected] * 3)
 
 
 def test_what_format_version_1_stored_still_opens(iclq):

@@ -1,28 +1,34 @@
 """Chooses how a policy's gap is measured."""
 
-import warnings
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from iclq_baselines.env_view import EnvView, view_of
-from iclq_baselines.gain_policy import GainPolicy
 from iclq_baselines.gap.actor import Actor
+from iclq_baselines.gap.batched import BatchedEstimator
 from iclq_baselines.gap.exact import exact_excess
-from iclq_baselines.gap.instability import unstable_rate
-from iclq_baselines.gap.plain import plain_excess
-from iclq_baselines.gap.result import Excess, Gap
-from iclq_baselines.gap.tilted import ISLANDS, tilted_excess
-from iclq_baselines.gap.training_view import view_for
+from iclq_baselines.gap.result import Gap
+from iclq_baselines.gap.stepped import SteppedEstimator
+from iclq_baselines.gap.subject import Subject, prepare
+from iclq_baselines.gap.tilted import DEFAULT_PATHS, ISLANDS
+from iclq_baselines.global_randomness import borrowed_generators
+from iclq_baselines.policies.adapter import Adapter
+from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.solution import Solution
 from iclq_baselines.solver import optimum
+from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_gym.arrays import Floats
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.errors import InputError, check_choice
+from iclq_gym.errors import InputError, check_choice, warn_user
 from iclq_gym.limits import check_limit
 
-METHODS = ("auto", "exact", "tilted", "plain")
+METHODS = ("auto", "exact", "tilted", "stepped", "plain")
+_NEED_A_SHORTCUT = ("exact", "tilted")
+_LEAST_PATHS = 4 * ISLANDS
+_FIRST_GAIN_DRAWS = 64
+_REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
 
 
 def measure_gap(
@@ -31,83 +37,150 @@ def measure_gap(
     seed: int | None = 0,
     *,
     method: str = "auto",
-    paths: int = 4096,
+    paths: int | None = None,
     deterministic: bool = True,
 ) -> Gap:
-    """The policy's gap to the optimum of the environment's problem. `env` is never stepped.
+    """Measure how far a policy's expected cost is above the optimum.
 
-    `policy` has predict() as SB3 models do, or maps a batch of observations to a batch of
-    actions, or is an array of gains [t, regime, side, n]. `deterministic` goes to predict().
-    "auto" is "exact" where the policy is a table of gains, and "tilted" otherwise.
+        gap = (the policy's cost - the optimal cost) / the optimal cost
+
+    Only copies of the environment are stepped. It keeps its state, its generators and its running
+    statistics, and so do the global generators of NumPy, Python and torch.
+
+    Args:
+        policy: An object with predict(), as SB3's models are; a torch Module; a function of one
+            observation or of a batch; or an array of gains [t, regime, side, n].
+        env: The environment whose observations and actions the policy uses, with its wrappers: a
+            Gymnasium environment or vector environment, or an SB3 VecEnv. A task id or a problem
+            stands for its environment with the default options.
+        seed: Seeds an estimate. None gives a new one each time.
+        method: "exact", "tilted", "stepped" or "plain". "auto" takes the first of these that is
+            right for the policy and the wrappers.
+        paths: How many episodes an estimate uses. By default 4,096, and for "stepped" fewer if
+            they give 1% or are very long.
+        deterministic: False lets the policy sample its actions.
+
+    Returns:
+        The gap, with its 95% interval and its breakdown.
+
+    Raises:
+        InputError: If the policy and the environment do not go together, or have no single gap.
+        NotConverged: If the estimate cannot be trusted.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.wrappers.FrameStackObservation(gym.make("iclq/Box3-v0"), 2)
+        >>> result = measure_gap(lambda frames: [0.0, 0.0, 0.0], env, paths=256)
+        >>> print(f"{result.gap:.1f}", result.method)
+        0.5 stepped
     """
     check_choice("method", method, METHODS)
-    check_limit("paths", paths, "paths")
-    if paths < 4 * ISLANDS:
-        raise InputError(f"paths: expected at least {4 * ISLANDS}, got {paths}")
+    check_limit("paths", paths or 0, "paths")
+    if paths is not None and paths < _LEAST_PATHS:
+        raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
     if seed is not None and seed < 0:
         raise InputError(f"seed: expected 0 or more, got {seed}")
-    policy, view = _prepared(policy, env)
-    solution = optimum(view.conventions.problem)
-    _warn_if_out_of_reach(view.conventions)
-
-    if _is_table(policy, view):
-        if method in ("auto", "exact"):
-            return Gap.of(exact_excess(solution, policy.applied_gains()), solution.cost, "exact")
-        if view.conventions.action == "control":  # so that it is shown |x| whatever the env shows
-            view = EnvView(Conventions(solution.problem, "state", "control"))
-            policy = GainPolicy(policy.gains, view.conventions)
-    actor = Actor(policy, view, deterministic)
-    if method in ("auto", "exact") and (table := actor.table()) is not None:
-        return Gap.of(exact_excess(solution, table), solution.cost, "exact")
-    if method == "exact":
-        raise InputError(
-            'method: "exact" needs a table of gains, or a deterministic policy without memory '
-            'under observation="scale_free" and action="gain"'
-        )
-    method = "tilted" if method == "auto" else method
-    excess = _sampled(solution, actor, method, paths, np.random.default_rng(seed))
-    return Gap.of(excess, solution.cost, method)
+    with borrowed_generators(seed):
+        subject = prepare(policy, env, deterministic, allows_memory=method in _NEED_A_SHORTCUT)
+        _warn_if_out_of_reach(subject.stack.conventions)
+        solution = optimum(subject.stack.conventions.problem)
+        if method != "stepped":
+            try:
+                return _by_shortcut(subject, solution, method, paths, seed)
+            except NoShortcut as obstacle:
+                if method in _NEED_A_SHORTCUT:
+                    raise InputError(
+                        f'method: "{method}" does not step the environment, and {obstacle}. '
+                        'Use "auto" or "stepped"'
+                    ) from None
+        return _by_stepping(subject, solution, method, paths, seed)
 
 
 def table_of(policy: Any, env: Any) -> Floats | None:
     """The gains [t, regime, side, n] that a policy applies, if that table is all there is to it."""
-    policy, view = _prepared(policy, env)
-    if _is_table(policy, view):
-        return np.array(policy.applied_gains())
-    return Actor(policy, view, deterministic=True).table()
+    with borrowed_generators(0):
+        subject = prepare(policy, env)
+        if subject.table is not None:
+            return subject.table.applied_gains()
+        with suppress(NoShortcut):
+            shortcut = _shortcut_of(subject)
+            table = Actor(subject.adapter, shortcut).table()
+            shortcut.check_no_memory()
+            return table
+    return None
 
 
 def first_gains_of(policy: Any, env: Any) -> Floats:
     """The mean gains [regime, side, n] that any policy applies at t = 0 and |x| = 1."""
-    policy, view = _prepared(policy, env)
-    if _is_table(policy, view):
-        return np.array(policy.applied_gains()[0])
-    return Actor(policy, view, deterministic=True).gains_at(1.0, draws=64).mean(axis=2)
+    with borrowed_generators(0):
+        subject = prepare(policy, env)
+        if subject.table is not None:
+            return subject.table.applied_gains()[0]
+        with suppress(NoShortcut):
+            actor = Actor(subject.adapter, _shortcut_of(subject))
+            return actor.gains_at(1.0, _FIRST_GAIN_DRAWS).mean(axis=2)
+        return subject.stepped_first_gains(_FIRST_GAIN_DRAWS)
 
 
-def _prepared(policy: Any, env: Any) -> tuple[Any, EnvView]:
-    view = view_of(env)
-    if isinstance(policy, np.ndarray | list):
-        policy = GainPolicy.for_view(policy, view)
-    return policy, view_for(policy, view)
+def _shortcut_of(subject: Subject) -> Shortcut:
+    if subject.shortcut is None:
+        raise NoShortcut(subject.obstacle)
+    return subject.shortcut
 
 
-def _is_table(policy: Any, view: EnvView) -> bool:
-    return isinstance(policy, GainPolicy) and policy.conventions == view.conventions
+def _by_shortcut(
+    subject: Subject, solution: Solution, method: str, paths: int | None, seed: int | None
+) -> Gap:
+    shortcut, table = _shortcut_of(subject), subject.table
+    actor = Actor(subject.adapter, shortcut) if table is None else _actor_of_table(table)
+    gains = None
+    if method in ("auto", "exact"):
+        gains = actor.table() if table is None else table.applied_gains()
+    if gains is not None:
+        gap = Gap.of(exact_excess(solution, gains), solution.cost, "exact")
+    elif method == "exact":
+        raise InputError(
+            'method: "exact" needs a table of gains, or a deterministic policy without memory '
+            'under observation="scale_free" and action="gain"'
+        )
+    else:
+        estimator = BatchedEstimator(
+            solution, actor, paths or DEFAULT_PATHS, np.random.default_rng(seed)
+        )
+        gap = _estimate(estimator, solution, "tilted" if method == "auto" else method)
+    if method not in _NEED_A_SHORTCUT:  # memory may show only in states that the short run missed
+        shortcut.check_no_memory()
+    return gap
 
 
-def _sampled(
-    solution: Solution, actor: Actor, method: str, paths: int, rng: np.random.Generator
-) -> Excess:
+def _by_stepping(
+    subject: Subject, solution: Solution, method: str, paths: int | None, seed: int | None
+) -> Gap:
+    subject.check_fit_for_stepping()
+    with borrowed_generators(seed):  # the checks left them at fixed seeds
+        rng = np.random.default_rng(seed)
+        estimator = SteppedEstimator(solution, subject.stack, subject.adapter, paths, rng)
+        return _estimate(estimator, solution, "stepped" if method == "auto" else method)
+
+
+def _estimate(
+    estimator: BatchedEstimator | SteppedEstimator, solution: Solution, method: str
+) -> Gap:
     horizon = solution.problem.horizon
-    if horizon and method == "plain":
-        return plain_excess(solution, actor, paths, horizon, rng)
-    if not horizon and (rate := unstable_rate(solution, actor, rng)) is not None:
-        return Excess(np.inf, growth_rate=rate)
-    excess = tilted_excess(solution, actor, paths, rng)
-    if method == "plain" and np.isfinite(excess.mean):  # it runs for as long as cost was found
-        return plain_excess(solution, actor, paths, excess.steps, rng)
-    return excess
+    if method == "plain" and horizon:
+        excess = estimator.plain(horizon)
+    else:
+        excess = estimator.tilted()
+        if method == "plain" and np.isfinite(excess.mean):  # it runs for as long as cost was found
+            excess = estimator.plain(excess.steps)
+    return Gap.of(excess, solution.cost, method)
+
+
+def _actor_of_table(table: GainPolicy) -> Actor:
+    if table.conventions.action == "control":  # so that it is shown |x| whatever the env shows
+        table = GainPolicy(table.gains, Conventions(table.conventions.problem, "state", "control"))
+    adapter = Adapter(table, table.conventions.action_space(), deterministic=True)
+    return Actor(adapter, Shortcut(table.conventions))
 
 
 @lru_cache(maxsize=8)
@@ -118,12 +191,11 @@ def _gap_of_optimal_gains(conventions: Conventions) -> float:
 
 
 def _warn_if_out_of_reach(conventions: Conventions) -> None:
-    if conventions.action == "gain" and (gap := _gap_of_optimal_gains(conventions)) > 1e-7:
+    if conventions.action == "gain" and (gap := _gap_of_optimal_gains(conventions)) > _REACHABLE:
         stages = map(conventions.problem.stage, range(conventions.problem.steps))
         gains = zip(optimum(conventions.problem).gains, stages, strict=True)
         needed = max(np.abs(table - stage.polytope.nearest_zero).max() for table, stage in gains)
-        warnings.warn(
+        warn_user(
             f"the optimal gain lies outside what the action space can reach, and cut to it has a "
-            f"gap of {gap:.3g}; set gain_limit above {needed:.4g} in the problem",
-            stacklevel=3,
+            f"gap of {gap:.3g}; set gain_limit above {needed:.4g} in the problem"
         )

@@ -17,6 +17,7 @@ class Excess(NamedTuple):
     breakdown: Floats | None = None
     growth_rate: float | None = None
     steps: int = 0  # how many were simulated
+    effective_paths: float = math.inf  # how many evenly weighted paths the estimate is worth
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Gap:
     optimal_cost: float
     excess: float
     relative: bool
-    method: str  # "exact", "tilted" or "plain"
+    method: str  # "exact", "tilted", "stepped" or "plain"
     growth_rate: float | None  # of E[x^2] under the policy, where there is no end and it is known
     breakdown: Floats | None = field(repr=False, compare=False)  # the excess by [t, regime, side]
 

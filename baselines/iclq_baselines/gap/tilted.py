@@ -1,74 +1,74 @@
-"""The default estimator: the sum of advantages along paths tilted toward the cost.
+"""The sum of advantages along paths that are tilted toward the cost.
 
 The paths form independent islands. Each resamples by itself when its weights spread and gives
 an unbiased estimate, so the spread between islands is an honest measure of the error.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import stdtrit
 
 from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever, weigh
-from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
+from iclq_baselines.gap.trend import Negligible, Trend
 from iclq_baselines.solution import Solution
 from iclq_gym.arrays import Floats, Ints
-from iclq_gym.errors import NotConverged
-from iclq_gym.limits import BLOW_UP, LIMITS
-from iclq_gym.problem import Problem
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.limits import BLOW_UP
 
+DEFAULT_PATHS = 4096
 ISLANDS = 32
-_GUIDE_DRAWS = 16
-_NEGLIGIBLE = 1e-8  # without a horizon, simulate until this share of the weight is left
+GUIDE_DRAWS = 16  # of a random policy's gain, for each step, regime and side
+NEGLIGIBLE = Negligible(mass=1e-8, excess=1e-4)
+_STEPS_BETWEEN_CHECKS = 16
+_LARGEST_MASS = 1e280  # x may grow without bound for as long as that is free
+_INFINITE_EXCESS = 1e250
+_ESCAPED_SHARE = 0.9  # of the mass, far past the blow-up limit
+_UNEVEN = 1.5  # an island resamples once its weights' mean square is this many squared means
+_FLOOR_RANGE = 1e50
+_FLOOR_STEP = 4.0  # the squared floor changes by at most this factor a step
 
 
-def tilted_excess(solution: Solution, actor: Actor, count: int, rng: np.random.Generator) -> Excess:
-    problem = solution.problem
-    guide = _guide(solution, actor)
-    paths, mass = _start(solution, actor, -(-count // ISLANDS), rng)
-    paths.guide = guide
-    breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, 2 * problem.regimes))
-    totals, tail = np.zeros(ISLANDS), 0.0
-    masses, excesses = [mass.mean()], []
-    while paths.t != problem.horizon and masses[-1] > 0:
-        pair, floor = paths.pair, _next_floor(paths, mass)
-        step = paths.advance(mass, floor)
-        parts, mass = weigh(mass, step.advantage), weigh(mass, step.factor)
-        mass = np.minimum(mass, 1e280)  # x may grow without bound for as long as that is free
-        if not parts.max() < 1e250:
-            return Excess(np.inf, growth_rate=_recent_rate(solution, masses))
-        totals += parts.reshape(ISLANDS, -1).mean(axis=1)
-        by_pair = np.bincount(pair, parts, breakdown.shape[1]) / len(parts)
-        breakdown[min(paths.t, len(breakdown)) - 1] += by_pair
-        masses.append(mass.mean())
-        excesses.append(parts.mean())
-        if problem.horizon is None and paths.t % 16 == 0:
-            if _has_escaped(paths, mass, masses, excesses):
-                return Excess(np.inf, growth_rate=_recent_rate(solution, masses))
-            if (rest := _tail(masses, excesses)) is not None:
-                tail = rest
-                break
-        mass = _resample(paths, mass, rng)
-    breakdown[-1] += tail * breakdown.sum(axis=0) / (breakdown.sum() or 1.0)
-    mean = totals.mean() + tail
-    spread = mean * (totals / mean).std(ddof=1) if mean else 0.0
-    margin = stdtrit(ISLANDS - 1, 0.975) * spread / np.sqrt(ISLANDS) + tail
-    margin += mean / len(mass)  # for turns so unlikely that no path took them
-    return Excess(mean, margin, breakdown.reshape(len(breakdown), -1, 2), steps=paths.t)
+class Start(NamedTuple):
+    """Paths at t = 0, drawn in proportion to their squared size, island after island."""
+
+    regime: Ints
+    x: Floats
+    mass: Floats
+    floor: float
 
 
-def _guide(solution: Solution, actor: Actor) -> Floats:
-    """The policy's own values, were it always to act as at the starting |x|; or else V*.
+def draw_start(
+    conventions: Conventions, islands: int, per_island: int, rng: np.random.Generator
+) -> Start:
+    """The start of the paths. The floor is positive where a control can cost at x = 0."""
+    problem, floor = conventions.problem, 0.0
+    boxes = (np.array(stage.polytope.bounding_box) for stage in problem.stages)
+    if conventions.action == "control" and any(np.isinf(box).any() for box in boxes):
+        floor = problem.start_size
+    squares = (problem.start_x**2 + floor**2) / len(problem.start_x)
+    chances = np.outer(problem.start_regimes, squares).ravel()
+    drawn = [_systematic(chances + (not chances.any()), per_island, rng) for _ in range(islands)]
+    regime, index = np.divmod(np.concatenate(drawn), len(problem.start_x))
+    return Start(regime, problem.start_x[index], np.full(len(regime), chances.sum()), floor)
+
+
+def own_values(solution: Solution, gains_at: Callable[[int], Floats]) -> Floats:
+    """A guide for the tilt: the values of a policy that always acted with these gains.
 
     Any positive tilt leaves the estimate unbiased. This one is V* for a good policy, and for a
     bad one it points to where that policy's cost is.
+
+    Args:
+        solution: The optimum, whose values serve where the policy's would be infinite.
+        gains_at: Gives the gains [regime, side, draw, n] of a step.
     """
     problem, values = solution.problem, solution.values.copy()
-    size = _start_size(problem)
-    if actor.is_recurrent:
-        return values
     for t in reversed(range(problem.steps)):
-        c, L = close_loop(problem.stage(t), actor.gains_at(size, _GUIDE_DRAWS, t))
+        c, L = close_loop(problem.stage(t), gains_at(t))
         everywhere = np.ones(len(c), dtype=np.bool_)
         if problem.horizon:
             values[t].flat = c + weigh(problem.discount * L, values[t + 1].ravel()).sum(axis=1)
@@ -77,85 +77,106 @@ def _guide(solution: Solution, actor: Actor) -> Floats:
     return values
 
 
-def _start_size(problem: Problem) -> float:
-    """The root mean square of the starting x, or 1 where that is 0."""
-    return float(np.sqrt(problem.start_moments().sum())) or 1.0
+def tilted_excess(
+    paths: Paths,
+    mass: Floats,
+    islands: int,
+    rng: np.random.Generator,
+    negligible: Negligible = NEGLIGIBLE,
+) -> Excess:
+    """The mean over paths of the sum over t of mass[t] * advantage[t].
+
+    Args:
+        paths: The paths, island after island.
+        mass: Their masses now [paths].
+        islands: How many islands they form.
+        rng: Draws the resampling.
+        negligible: When to stop an infinite horizon.
+    """
+    problem, count = paths.solution.problem, len(mass)
+    breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, 2 * problem.regimes))
+    totals, tail, trend = np.zeros(islands), 0.0, Trend([mass.mean()])
+    crowding = 0.0  # the sum over steps of their excess, divided by their effective paths
+    while not paths.is_finished and trend.masses[-1] > 0:
+        effective_paths = _effective_count(mass * paths.priority)
+        visits, _, factor = paths.advance_tilted(mass, _next_floor(paths, mass))
+        parts = weigh(mass[visits.path], visits.advantage) / count
+        mass = np.minimum(weigh(mass, factor), _LARGEST_MASS)
+        if not parts.max(initial=0.0) < _INFINITE_EXCESS / count:
+            return _infinite(paths, trend)
+        totals += islands * np.bincount(visits.path // (count // islands), parts, islands)
+        np.add.at(breakdown, (np.minimum(visits.t, len(breakdown) - 1), visits.pair), parts)
+        trend.add(paths.t, mass.mean(), parts.sum())
+        crowding += parts.sum() / effective_paths
+        if problem.horizon is None and len(trend.excesses) % _STEPS_BETWEEN_CHECKS == 0:
+            is_far = mass[np.abs(paths.x) > BLOW_UP**2].sum() > _ESCAPED_SHARE * mass.sum()
+            if is_far and trend.keeps_growing:
+                return _infinite(paths, trend)
+            if (rest := trend.tail(negligible)) is not None:
+                tail = rest
+                break
+        if not paths.is_finished:
+            mass = _resample(paths, mass, islands, rng)
+    breakdown[-1] += tail * (breakdown.sum(axis=0) / (breakdown.sum() or 1.0))
+    mean = totals.mean() + tail
+    spread = mean * (totals / mean).std(ddof=1) if mean else 0.0
+    margin = stdtrit(islands - 1, 0.975) * spread / np.sqrt(islands) + tail
+    margin += mean / count  # for turns so unlikely that no path took them
+    return Excess(
+        mean,
+        margin,
+        breakdown.reshape(len(breakdown), -1, 2),
+        steps=paths.t,
+        effective_paths=totals.mean() / crowding if crowding else count,
+    )
 
 
-def _start(
-    solution: Solution, actor: Actor, per_island: int, rng: np.random.Generator
-) -> tuple[Paths, Floats]:
-    problem = solution.problem
-    floor = 0.0
-    boxes = (np.array(stage.polytope.bounding_box) for stage in problem.stages)
-    if actor.conventions.action == "control" and any(np.isinf(box).any() for box in boxes):
-        floor = _start_size(problem)
-    squares = (problem.start_x**2 + floor**2) / len(problem.start_x)
-    chances = np.outer(problem.start_regimes, squares).ravel()
-    drawn = [_systematic(chances + (not chances.any()), per_island, rng) for _ in range(ISLANDS)]
-    regime, index = np.divmod(np.concatenate(drawn), len(problem.start_x))
-    paths = Paths(solution, actor, regime, problem.start_x[index], rng)
-    paths.floor = floor
-    return paths, np.full(len(regime), chances.sum())
+def _infinite(paths: Paths, trend: Trend) -> Excess:
+    problem = paths.solution.problem
+    factor = None if problem.horizon else trend.recent_factor()
+    return Excess(np.inf, growth_rate=None if factor is None else factor / problem.discount)
+
+
+def _effective_count(weights: Floats) -> float:
+    """How many equal weights would average as well as these."""
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled**2).sum())
 
 
 def _next_floor(paths: Paths, mass: Floats) -> float:
     """The root mean square of x, so that plain and tilted draws keep similar shares."""
     if not paths.floor:
         return 0.0
-    share = np.average((paths.x / paths.size) ** 2, weights=mass / mass.max())
-    return float(
-        np.clip(paths.floor * np.sqrt(np.clip(share / (1.001 - share), 0.25, 4)), 1e-50, 1e50)
-    )
+    share_of_x = np.average((paths.x / paths.size) ** 2, weights=mass / mass.max())
+    ratio = share_of_x / (1.001 - share_of_x)  # of x^2 to the squared floor, and never infinite
+    next_floor = paths.floor * np.sqrt(np.clip(ratio, 1 / _FLOOR_STEP, _FLOOR_STEP))
+    return float(np.clip(next_floor, 1 / _FLOOR_RANGE, _FLOOR_RANGE))
 
 
 def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """`count` indices in proportion to the weights, evenly spaced from one random offset."""
     running = weights.cumsum()
     levels = (np.arange(count) + 1 - rng.random()) / count * running[-1]
     return np.searchsorted(running, levels).clip(max=len(weights) - 1)
 
 
-def _resample(paths: Paths, mass: Floats, rng: np.random.Generator) -> Floats:
-    """By weight times tilt, so that paths survive in proportion to the cost still to come."""
-    tilt, rows = paths.tilt.ravel()[paths.pair], np.arange(len(mass)).reshape(ISLANDS, -1)
-    islands = (mass * tilt).reshape(rows.shape)
-    means = islands.mean(axis=1, keepdims=True)
-    uneven = np.flatnonzero(((islands / np.where(means > 0, means, 1.0)) ** 2).mean(axis=1) > 1.5)
+def _resample(paths: Paths, mass: Floats, islands: int, rng: np.random.Generator) -> Floats:
+    """By mass times priority, so that paths survive in proportion to the cost still to come.
+
+    What is resampled is a block of `paths.width` paths: one path, or a copy of a vector env.
+    """
+    if len(mass) // islands % paths.width:
+        return mass
+    weights = (mass * paths.priority).reshape(islands, -1, paths.width).sum(axis=2)
+    means = weights.mean(axis=1, keepdims=True)
+    relative = weights / np.where(means > 0, means, 1.0)
+    uneven = np.flatnonzero((relative**2).mean(axis=1) > _UNEVEN)
     if not uneven.size:
         return mass
+    rows = np.arange(len(mass)).reshape(*weights.shape, paths.width)
+    divisors = np.ones(weights.shape)
     for island in uneven:
-        rows[island] = rows[island, _systematic(islands[island], islands.shape[1], rng)]
-        islands[island] = means[island]
+        chosen = _systematic(weights[island], weights.shape[1], rng)
+        rows[island], divisors[island] = rows[island, chosen], relative[island, chosen]
     paths.reorder(rows.ravel())
-    return islands.ravel() / tilt[rows.ravel()]
-
-
-def _tail(masses: list[float], excesses: list[float]) -> float | None:
-    """The excess still to come, extrapolated, once it is negligible; None until then."""
-    quarter = len(excesses) // 4
-    last, before = sum(excesses[-quarter:]), sum(excesses[-2 * quarter : -quarter])
-    if masses[-1] <= _NEGLIGIBLE * masses[0] and last <= min(0.5 * before, 1e-4 * sum(excesses)):
-        return last * last / (before - last) if last else 0.0
-    if masses[-1] <= _NEGLIGIBLE**2 * masses[0] or (len(excesses) >= 4096 and not last + before):
-        return last
-    if len(excesses) >= LIMITS["steps"]:
-        raise NotConverged(
-            f"the policy's cost had not settled after {len(excesses):,} steps, so it is at the "
-            'edge of instability; with observation="scale_free" its gap would be exact'
-        )
-    return None
-
-
-def _has_escaped(paths: Paths, mass: Floats, masses: list[float], excesses: list[float]) -> bool:
-    """Whether the weight sits past the blow-up limit, and still grows and costs there."""
-    is_far = mass[np.abs(paths.x) > BLOW_UP**2].sum() > 0.9 * mass.sum()
-    is_growing = masses[-1] > 1e3 * masses[len(masses) // 2]
-    return bool(paths.t >= 128 and is_far and is_growing and excesses[-1] > 0)
-
-
-def _recent_rate(solution: Solution, masses: list[float]) -> float | None:
-    half = len(masses) // 2
-    if solution.problem.horizon or not half:
-        return None
-    growth = np.exp((np.log(masses[-1]) - np.log(masses[-1 - half])) / half)
-    return float(growth / solution.problem.discount)
+    return mass[rows.ravel()] / divisors.ravel().repeat(paths.width)

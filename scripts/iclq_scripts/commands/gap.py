@@ -13,8 +13,10 @@ def command(
             metavar="POLICY...", help="A run folder, an SB3 zip, module:callable or a heuristic."
         ),
     ],
-    method: Annotated[str, typer.Option(help="auto, exact, tilted or plain.")] = "auto",
-    paths: Annotated[int, typer.Option(help="How many paths an estimate uses.")] = 4096,
+    method: Annotated[str, typer.Option(help="auto, exact, tilted, stepped or plain.")] = "auto",
+    paths: Annotated[
+        int | None, typer.Option(help="How many paths an estimate uses; up to 4096 by default.")
+    ] = None,
     seed: Seed = 0,
     observation: Annotated[str | None, typer.Option(help="What a module:callable sees.")] = None,
     action: Annotated[str | None, typer.Option(help="What a module:callable returns.")] = None,

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.env_view import view_of
-from iclq_baselines.gain_policy import GainPolicy
 from iclq_baselines.gap.exact import exact_excess
+from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.riccati.bellman import first_gains, sweep
 from iclq_baselines.riccati.infinite import NoFiniteSolution
 from iclq_baselines.solver import optimum, solve
 from iclq_gym.arrays import Floats
+from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.problem import Problem
 from iclq_gym.stage import Stage
@@ -81,15 +82,12 @@ POLICY_NAMES = (*TABLE_NAMES, "random", "optimal")
 def heuristic(name: str, env: Any, seed: int = 0) -> Any:
     """The named policy, acting in that environment. `seed` is for "random"."""
     check_choice("heuristic", name, POLICY_NAMES)
-    view = view_of(env)
-    problem = view.conventions.problem
+    interface = interface_of(env)
+    problem = interface.conventions.problem
     if name == "random":
-        space, rng = view.conventions.action_space(), np.random.default_rng(seed)
-        return lambda observations: rng.uniform(
-            space.low, space.high, (*np.shape(observations)[:-1], problem.controls)
-        ).astype(np.float32)
+        return RandomPolicy(interface.observation_space, interface.action_space, seed)
     gains = optimum(problem).gains if name == "optimal" else _feasible_gains(name, problem)
-    return GainPolicy.for_view(gains, view)
+    return GainPolicy.for_interface(gains, interface)
 
 
 def is_defined(name: str, problem: Problem) -> bool:

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_baselines.env_view import EnvView
 from iclq_gym.arrays import Floats
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.simulator import Simulator
-from iclq_gym.errors import InputError
+from iclq_gym.envs.interface import Interface
+from iclq_gym.errors import InputError, warn_user
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,24 +19,32 @@ class GainPolicy:
     gains: Floats
     conventions: Conventions
     # "scale_free" hides |x| and "control" needs it, so that pairing reads it from the env.
-    simulator: Simulator | None = None
+    simulator: Any = None
 
     @classmethod
-    def for_view(cls, gains: Any, view: EnvView) -> "GainPolicy":
-        if view.is_transformed:
+    def for_interface(cls, gains: Any, interface: Interface) -> "GainPolicy":
+        """The policy of a table of gains, for an environment with this interface.
+
+        Raises:
+            InputError: If wrappers give that environment other observations or actions.
+        """
+        bare = Interface.of_conventions(interface.conventions)
+        if (
+            interface.is_normalised
+            or interface.observation_space != bare.observation_space
+            or interface.action_space != bare.action_space
+        ):
             raise InputError(
                 "env: its wrappers change observations or actions, and a table of gains acts in "
-                "the environment's own; pass env.unwrapped"
+                "the environment's own. Use an environment without them, as gym.make(id) gives, "
+                "both to make the policy and to score it"
             )
-        problem = view.conventions.problem
-        shape = (problem.steps, problem.regimes, 2, problem.controls)
-        try:
-            table = np.broadcast_to(np.array(gains, dtype=np.float64), shape)
-        except (TypeError, ValueError):
-            raise InputError(f"gains: this problem needs the shape {shape}") from None
-        if not np.isfinite(table).all():
-            raise InputError("gains: expected finite numbers")
-        return cls(table, view.conventions, view.simulator)
+        return cls(_as_table(gains, interface.conventions), bare.conventions, interface.simulator)
+
+    @property
+    def reads_simulator(self) -> bool:
+        """Whether its observations hide the |x| that its actions need."""
+        return (self.conventions.observation, self.conventions.action) == ("scale_free", "control")
 
     def __call__(self, observation: Any) -> NDArray[np.float32]:
         observation = np.asarray(observation)
@@ -71,7 +78,7 @@ class GainPolicy:
         return applied
 
     def _sizes(self, x: Floats) -> Floats:
-        if self.conventions.observation != "scale_free":
+        if not self.reads_simulator:
             return np.abs(x)
         live = None if self.simulator is None else self.simulator.x
         if live is None or live.shape != x.shape or ((live < 0) != np.signbit(x)).any():
@@ -80,3 +87,22 @@ class GainPolicy:
                 "acts only on the current observation of the environment that it was made for"
             )
         return np.abs(live)
+
+
+def _as_table(gains: Any, conventions: Conventions) -> Floats:
+    problem = conventions.problem
+    shape = (problem.steps, problem.regimes, 2, problem.controls)
+    try:
+        given = np.array(gains, dtype=np.float64)
+        table = np.broadcast_to(given, shape)
+    except (TypeError, ValueError):
+        raise InputError(f"gains: this problem needs the shape {shape}") from None
+    if not np.isfinite(table).all():
+        raise InputError("gains: expected finite numbers")
+    if given.shape[-2:-1] != (2,) and given.any():
+        warn_user(
+            "gains: the array has no axis for the side of x, so it means u = K |x| on both sides. "
+            "For an LQR gain, u = -K x, pass [-K, K] with the shape (2, controls); for the same "
+            "gain on both sides, pass [K, K]"
+        )
+    return table

@@ -1,0 +1,88 @@
+"""Batches of observations or actions: arrays [batch, ...], or dicts and tuples of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from iclq_gym.arrays import Floats
+
+Batch = Any
+
+ROUNDING = 1e-4  # float32 networks differ by less than this from one batch position to another
+_SURE = 7.0  # standard errors that chance does not explain
+_LARGEST = 1e30  # squares of this stay finite
+
+
+def map_leaves(function: Callable[..., Any], first: Batch, *others: Batch) -> Batch:
+    """Apply a function to the matching arrays of several batches."""
+    if isinstance(first, Mapping):
+        return {key: map_leaves(function, first[key], *(o[key] for o in others)) for key in first}
+    if isinstance(first, tuple):
+        return tuple(map_leaves(function, *parts) for parts in zip(first, *others, strict=True))
+    return function(first, *others)
+
+
+def leaves(batch: Batch) -> list[Any]:
+    """The arrays of a batch, in order."""
+    found: list[Any] = []
+    map_leaves(found.append, batch)
+    return found
+
+
+def to_numpy(value: Any) -> NDArray[Any]:
+    """An array or a torch tensor as a NumPy array."""
+    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+
+
+def count_rows(batch: Batch) -> int:
+    """How many observations or actions the batch holds."""
+    return len(leaves(batch)[0])
+
+
+def take(batch: Batch, rows: Any) -> Batch:
+    """The rows at an index, a slice or an array of indices."""
+    return map_leaves(lambda array: array[rows], batch)
+
+
+def stack(rows: Sequence[Batch]) -> Batch:
+    """One batch from single observations or actions."""
+    return map_leaves(lambda *parts: np.array([to_numpy(part) for part in parts]), *rows)
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """One batch from several."""
+    return map_leaves(lambda *parts: np.concatenate([to_numpy(p) for p in parts]), *batches)
+
+
+def flatten(batch: Batch) -> Floats:
+    """Every number of each row, as [batch, numbers]."""
+    arrays = [np.asarray(array, dtype=np.float64) for array in leaves(batch)]
+    return np.hstack([array.reshape(len(array), -1) for array in arrays])
+
+
+def agree(left: Batch, right: Batch, tolerance: float = ROUNDING) -> bool:
+    """Whether two batches have the same numbers in each row, but for rounding."""
+    left, right = flatten(left), flatten(right)
+    return left.shape == right.shape and np.allclose(left, right, tolerance, tolerance, True)
+
+
+def means_differ(left: Floats, right: Floats) -> bool:
+    """Whether two samples [draws, numbers] differ in their mean by more than chance explains."""
+    left, right = left.clip(-_LARGEST, _LARGEST), right.clip(-_LARGEST, _LARGEST)
+    error = np.sqrt(left.var(axis=0) / len(left) + right.var(axis=0) / len(right))
+    rounding = ROUNDING * (1 + np.abs(left.mean(axis=0)))
+    return bool((np.abs(left.mean(axis=0) - right.mean(axis=0)) > _SURE * error + rounding).any())
+
+
+def is_autocorrelated(sample: Floats, lags: int) -> bool:
+    """Whether the rows of a sample [draws, numbers] depend on those up to `lags` before them."""
+    sample = sample.clip(-_LARGEST, _LARGEST)
+    centred = sample - sample.mean(axis=0)
+    centred = centred[:, centred.std(axis=0) > ROUNDING * (1 + np.abs(sample).mean(axis=0))]
+    for lag in range(1, lags + 1):
+        products = centred[lag:] * centred[:-lag]
+        if (np.abs(products.sum(axis=0)) > _SURE * np.linalg.norm(products, axis=0)).any():
+            return True
+    return False

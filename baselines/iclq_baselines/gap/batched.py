@@ -1,0 +1,40 @@
+"""The estimates that simulate paths as arrays, with the wrappers applied through a shortcut."""
+
+import numpy as np
+
+from iclq_baselines.gap.actor import Actor
+from iclq_baselines.gap.batched_paths import BatchedPaths
+from iclq_baselines.gap.instability import unstable_rate
+from iclq_baselines.gap.plain import plain_excess
+from iclq_baselines.gap.result import Excess
+from iclq_baselines.gap.tilted import GUIDE_DRAWS, ISLANDS, draw_start, own_values, tilted_excess
+from iclq_baselines.solution import Solution
+
+
+class BatchedEstimator:
+    """Estimates a policy's excess cost from `count` paths."""
+
+    def __init__(
+        self, solution: Solution, actor: Actor, count: int, rng: np.random.Generator
+    ) -> None:
+        self._solution, self._actor, self._count, self._rng = solution, actor, count, rng
+
+    def tilted(self) -> Excess:
+        """From tilted paths, guided by the policy's own gains at the starting |x|."""
+        solution, actor, rng = self._solution, self._actor, self._rng
+        problem = solution.problem
+        if not problem.horizon and (rate := unstable_rate(solution, actor, rng)) is not None:
+            return Excess(np.inf, growth_rate=rate)
+        guide = None
+        if not actor.is_recurrent:
+            size = problem.start_size
+            guide = own_values(solution, lambda t: actor.gains_at(size, GUIDE_DRAWS, t))
+        start = draw_start(actor.conventions, ISLANDS, -(-self._count // ISLANDS), rng)
+        paths = BatchedPaths(solution, actor, start.regime, start.x, rng, guide)
+        paths.floor = start.floor
+        return tilted_excess(paths, start.mass, ISLANDS, rng)
+
+    def plain(self, steps: int) -> Excess:
+        """From the plain average of the costs of so many steps."""
+        starts = self._solution.problem.draw_starts(self._count, self._rng)
+        return plain_excess(BatchedPaths(self._solution, self._actor, *starts, self._rng), steps)

@@ -1,0 +1,175 @@
+"""A policy in an environment, checked, and the quickest right way to run the two together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from iclq_baselines import batches
+from iclq_baselines.batches import Batch
+from iclq_baselines.policies.adapter import Adapter
+from iclq_baselines.policies.callee import owner_of
+from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.stacks import training
+from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
+from iclq_baselines.stacks.fleet import Fleet
+from iclq_baselines.stacks.independence import check_independence
+from iclq_baselines.stacks.short_run import (
+    SHORT,
+    THOROUGH,
+    Transition,
+    check_agreement,
+    other_leftover_state,
+    round_up,
+    run_briefly,
+)
+from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
+from iclq_baselines.stacks.stack import Stack
+from iclq_gym.arrays import SIGNS, Floats
+from iclq_gym.envs.interface import interface_of
+from iclq_gym.errors import warn_user
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a gap is measured of. Make it with `prepare`."""
+
+    adapter: Adapter
+    stack: Stack
+    shortcut: Shortcut | None  # one that a short stepped run agrees with
+    obstacle: str  # why there is none
+    transitions: list[Transition]  # that run; none was needed if every layer is passive
+
+    @property
+    def table(self) -> GainPolicy | None:
+        """The policy, if it is a table of gains that reaches the system as it is."""
+        policy, shortcut = self.adapter.policy, self.shortcut
+        if isinstance(policy, GainPolicy) and shortcut is not None and shortcut.is_identity:
+            return policy if policy.conventions == shortcut.conventions else None
+        return None
+
+    def check_fit_for_stepping(self) -> None:
+        """Raise InputError if copies of the stack would not behave as it does."""
+        if self.transitions:
+            check_independence(self.stack, self.transitions)
+
+    def stepped_first_gains(self, draws: int) -> Floats:
+        """The mean gains [regime, side, n] that reach the system at t = 0 and |x| = 1."""
+        stack, rng = self.stack, np.random.default_rng(0)
+        problem = stack.conventions.problem
+        regime, side, _ = np.indices((problem.regimes, 2, draws)).reshape(3, -1)
+        script = Script.draw(problem, round_up(len(side), stack.width), rng)
+        script.regime[0, : len(side)], script.x[0, : len(side)] = regime, SIGNS[side]
+        episodes = ScriptedEpisodes(problem, script)
+        fleet = Fleet(stack.template.copy, stack.width, episodes, rng)
+        adapter, memory = self.adapter.beside(episodes), None
+        while not episodes.t.all():
+            actions, memory = adapter.act(fleet.observations, memory)
+            fleet.step(actions)
+        gains = episodes.first_controls[: len(side)]
+        return gains.reshape(problem.regimes, 2, draws, -1).mean(axis=2)
+
+
+def prepare(
+    policy: Any, env: Any, deterministic: bool = True, allows_memory: bool = False
+) -> Subject:
+    """Check a policy against an environment. Call it inside `borrowed_generators`.
+
+    Args:
+        policy: Anything that `measure_gap` takes.
+        env: Anything that `measure_gap` takes.
+        deterministic: False lets the policy sample its actions.
+        allows_memory: Whether wrappers with memory may have a shortcut, if a long run agrees.
+
+    Raises:
+        InputError: If the two do not go together, or have no single gap.
+    """
+    given = Stack.of(env)
+    if isinstance(policy, np.ndarray | list):
+        policy = GainPolicy.for_interface(policy, interface_of(env))
+    policy = owner_of(policy)
+    own = training.training_stack(policy, given)
+    subject = None
+    if own is not None and own.wrappers and not given.wrappers:
+        subject = _behind_own_wrappers(policy, own, given, deterministic, allows_memory)
+    if subject is None:
+        subject = _prepare_on(given, policy, deterministic, allows_memory)
+    examples = _examples(subject)
+    training.warn_about_normalisation(policy, subject.stack, own, examples)
+    subject.adapter.verify(examples, lambda: other_leftover_state(given))
+    return subject
+
+
+def _behind_own_wrappers(
+    model: Any, own: Stack, given: Stack, deterministic: bool, allows_memory: bool
+) -> Subject | None:
+    """For a bare environment, a model's own wrappers count if they translate for it.
+
+    Those that only disturb it, such as sticky actions, may or may not be meant.
+    """
+    subject = _prepare_on(own, model, deterministic, allows_memory)
+    if subject.shortcut is not None:
+        return subject
+    names = ", ".join(type(layer).__name__ for layer in own.wrappers)
+    if own.normalisers or not training.fits_spaces(model, given):
+        warn_user(
+            f"env: it is bare, so the model is scored behind the wrappers of its own environment "
+            f"({names}). To choose them yourself, pass a wrapped environment"
+        )
+        return subject
+    warn_user(
+        f"env: the model was trained behind {names}, and is scored without. To include them, pass "
+        "model.get_env()"
+    )
+    return None
+
+
+def _prepare_on(stack: Stack, policy: Any, deterministic: bool, allows_memory: bool) -> Subject:
+    if isinstance(policy, GainPolicy):
+        training.check_same_meaning(policy.conventions, stack.shown_conventions)
+    training.check_spaces(policy, stack)
+    adapter = Adapter(policy, stack.action_space, deterministic)
+    if stack.is_passive:
+        return Subject(adapter, stack, Shortcut(stack.conventions), "", [])
+    transitions = run_briefly(stack, adapter, SHORT)
+    try:
+        shortcut = Shortcut.propose(stack)
+        check_agreement(shortcut, transitions)
+        try:
+            shortcut.check_no_memory()
+        except NoShortcut:
+            if not allows_memory:
+                raise
+            check_agreement(shortcut, run_briefly(stack, adapter, THOROUGH))
+        if isinstance(policy, GainPolicy) and not shortcut.is_identity:
+            _check_table_behind(shortcut, policy, transitions[0])
+    except NoShortcut as obstacle:
+        return Subject(adapter, stack, None, str(obstacle), transitions)
+    return Subject(adapter, stack, shortcut, "", transitions)
+
+
+def _check_table_behind(shortcut: Shortcut, policy: GainPolicy, step: Transition) -> None:
+    own = shortcut.conventions.observe(step.t, step.regime, step.x)
+    pairs = ((own, step.observations), (shortcut.act(step.actions), step.actions))
+    if not all(batches.agree(*pair) for pair in pairs):
+        warn_user(
+            "env: its wrappers change what this table of gains sees or does, and the gap includes "
+            "that. For the table's own gap, pass the task's id or an environment without them"
+        )
+    if policy.reads_simulator:
+        raise NoShortcut("the policy reads |x| from the environment")
+
+
+def _examples(subject: Subject) -> Batch:
+    """Three observations: two first ones that differ, and a later one."""
+    if subject.shortcut is not None:
+        problem = subject.stack.conventions.problem
+        t, regime = np.array([[0, 0, min(1, problem.steps - 1)], [problem.regimes - 1, 0, 0]])
+        try:
+            return subject.shortcut.observe(t, regime, np.array([-2.0, 1.0, 1.0]))
+        except NoShortcut:
+            pass  # it will come up again, and lead to stepping
+    seen = batches.concatenate([step.observations for step in subject.transitions])
+    numbers = np.nan_to_num(batches.flatten(seen))
+    farthest = np.abs(numbers - numbers[0]).sum(axis=1).argmax()
+    return batches.take(seen, np.array([farthest, 0, len(numbers) - 1]))

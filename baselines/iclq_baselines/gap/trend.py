@@ -1,0 +1,69 @@
+"""How the mass and the excess cost change along an infinite horizon, and when to stop."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from iclq_gym.errors import NotConverged
+from iclq_gym.limits import LIMITS
+
+_FREE_STEPS = 4096  # a policy that has added no cost for half of these is taken to add none
+_ESCAPE_STEPS = 128
+_ESCAPE_GROWTH = 1e3  # of the mass, over the second half of the steps
+
+
+class Negligible(NamedTuple):
+    """Simulation stops once both shares are this small. What is left is extrapolated."""
+
+    mass: float  # of the mass at the start
+    excess: float  # of the excess so far, in the last quarter of the steps
+
+
+@dataclass
+class Trend:
+    """The mean mass of the paths after each step, and the excess cost that the step added."""
+
+    masses: list[float]
+    times: list[int] = field(default_factory=lambda: [0])
+    excesses: list[float] = field(default_factory=list)
+
+    def add(self, t: int, mass: float, excess: float) -> None:
+        """Record a step, after which the system has taken t steps."""
+        self.times.append(t)
+        self.masses.append(mass)
+        self.excesses.append(excess)
+
+    def tail(self, negligible: Negligible) -> float | None:
+        """The excess still to come, as a geometric series, once it is negligible; None until then.
+
+        Raises:
+            NotConverged: If the limit on steps is reached first.
+        """
+        excesses, left = self.excesses, self.masses[-1] / self.masses[0]
+        quarter = len(excesses) // 4
+        last, before = sum(excesses[-quarter:]), sum(excesses[-2 * quarter : -quarter])
+        if left <= negligible.mass and last <= min(before / 2, negligible.excess * sum(excesses)):
+            return last * last / (before - last) if last else 0.0
+        if left <= negligible.mass**2 or (len(excesses) >= _FREE_STEPS and not last + before):
+            return last
+        if len(excesses) >= LIMITS["steps"]:
+            raise NotConverged(
+                f"the policy's cost had not settled after {len(excesses):,} steps, so it is at the "
+                'edge of instability; with observation="scale_free" its gap would be exact'
+            )
+        return None
+
+    @property
+    def keeps_growing(self) -> bool:
+        """Whether the mass has grown for many steps, and still costs."""
+        is_growing = self.masses[-1] > _ESCAPE_GROWTH * self.masses[len(self.masses) // 2]
+        return self.times[-1] >= _ESCAPE_STEPS and is_growing and self.excesses[-1] > 0
+
+    def recent_factor(self) -> float | None:
+        """The factor on the mass a step, over the second half of the steps."""
+        middle = -1 - len(self.masses) // 2
+        steps = self.times[-1] - self.times[middle]
+        if not steps:
+            return None
+        return float(np.exp((np.log(self.masses[-1]) - np.log(self.masses[middle])) / steps))

@@ -1,0 +1,72 @@
+"""The global generators of NumPy, Python and torch, which policies and wrappers draw from."""
+
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class _States(NamedTuple):
+    numpy: Any
+    python: Any
+    torch: Any  # None while torch is not loaded
+
+
+@contextmanager
+def borrowed_generators(seed: int | None) -> Iterator[None]:
+    """Seed the global generators, and afterwards put them back as they were."""
+    before = _states()
+    seed_generators(int(np.random.SeedSequence(seed).generate_state(1)[0]))
+    try:
+        yield
+    finally:
+        np.random.set_state(before.numpy)
+        random.setstate(before.python)
+        if before.torch is not None:
+            _torch_generator().set_state(before.torch)
+
+
+def seed_generators(seed: int) -> None:
+    """Seed all three. Call it only inside `borrowed_generators`."""
+    np.random.seed(seed)
+    random.seed(seed + 1)  # its algorithm is the same as the others'
+    if (generator := _torch_generator()) is not None:
+        generator.manual_seed(seed + 2)
+
+
+def generators_position() -> Any:
+    """A value that changes whenever one of the generators is drawn from."""
+    states = _states()
+    return repr(states.numpy), states.python, states.torch is not None and states.torch.tolist()
+
+
+def global_generator() -> np.random.Generator:
+    """A NumPy Generator that draws from the global stream."""
+    return np.random.Generator(np.random.mtrand.get_bit_generator())
+
+
+def global_counterpart(value: Any) -> Any:
+    """For a generator of any kind, one of that kind which draws from the global stream; or None."""
+    if isinstance(value, np.random.Generator):
+        return global_generator()
+    if isinstance(value, np.random.RandomState):
+        return np.random.mtrand._rand
+    if isinstance(value, random.Random):
+        return random.random.__self__  # type: ignore[attr-defined]
+    generator = _torch_generator()
+    if generator is not None and isinstance(value, type(generator)) and value.device.type == "cpu":
+        return generator
+    return None
+
+
+def _torch_generator() -> Any:
+    return getattr(sys.modules.get("torch"), "default_generator", None)
+
+
+def _states() -> _States:
+    generator = _torch_generator()
+    of_torch = None if generator is None else generator.get_state()
+    return _States(np.random.get_state(legacy=False), random.getstate(), of_torch)

@@ -1,0 +1,280 @@
+"""One way to call any policy: a batch of observations in, a batch of actions out."""
+
+import copy
+import itertools
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from iclq_baselines import batches
+from iclq_baselines.batches import Batch
+from iclq_baselines.policies.callee import Callee
+from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.policies.probes import Fault, find_fault
+from iclq_baselines.policies.sb3_noise import is_sb3
+from iclq_gym.arrays import Ints
+from iclq_gym.errors import InputError, NanAction, warn_user
+
+_TRIAL_SIZES = (5, 7)  # an answer can have the length of one of these by accident, but not of both
+_HIDDEN_STATE = (
+    "policy: its action for an observation depends on earlier calls or on other rows of the "
+    "batch. Give a recurrent policy a predict(observation, state, episode_start) that returns "
+    "(actions, state), and draw any noise row by row"
+)
+_READS_ENVIRONMENT = (
+    "policy: it reads the state of the environment, which is not the one being stepped. Move that "
+    "part into a wrapper that reads self.unwrapped, and let the policy use its observation alone"
+)
+
+
+class _Input(Enum):
+    BATCH = auto()
+    ONE_OBSERVATION = auto()
+    BATCH_OF_ONE = auto()  # for a policy whose noise a whole batch would share
+
+
+class _Form(NamedTuple):
+    """How a policy is called."""
+
+    input: _Input
+    takes_tensors: bool
+
+
+class Adapter:
+    """Finds out by trial how a policy wants to be called, and then calls it so.
+
+    Args:
+        policy: An object with predict(), a torch Module, or a function of a batch or of one
+            observation.
+        action_space: The space of one action, as the environment declares it.
+        deterministic: False lets the policy sample its actions.
+    """
+
+    def __init__(self, policy: Any, action_space: gym.Space[Any], deterministic: bool) -> None:
+        self._callee = Callee(policy, action_space, deterministic)
+        self._space, self._deterministic = action_space, deterministic
+        self._form = _Form(_Input.BATCH, takes_tensors=False)
+        self._is_form_known = isinstance(policy, GainPolicy)
+        self.is_recurrent = False
+
+    @property
+    def policy(self) -> Any:
+        """The user's policy itself."""
+        return self._callee.policy
+
+    def act(self, observations: Batch, memory: Any = None) -> tuple[Batch, Any]:
+        """The actions for a batch, and the policy's memory. A memory of None starts new episodes.
+
+        Raises:
+            NanAction: If an action contains NaN.
+        """
+        actions, memory = self._act(self._form, observations, memory)
+        self.is_recurrent |= memory is not None
+        if np.isnan(batches.flatten(actions)).any():
+            raise NanAction("policy: it returned an action that contains NaN")
+        return actions, memory
+
+    def beside(self, states: Any) -> "Adapter":
+        """This adapter, for episodes whose states `states.x` a table of gains may have to read."""
+        if not isinstance(self.policy, GainPolicy):
+            return self
+        adapter = copy.copy(self)
+        adapter._callee = Callee(replace(self.policy, simulator=states), self._space, True)
+        return adapter
+
+    def find_form(self, observations: Batch) -> None:
+        """Settle on the first way of calling the policy that gives an action for each row.
+
+        Raises:
+            InputError: If there is none.
+        """
+        if not self._is_form_known:
+            self._form, self._is_form_known = next(self._working_forms(observations)), True
+
+    def verify(
+        self,
+        examples: Batch,
+        elsewhere: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> None:
+        """Settle on a way of calling the policy in which each row is an episode of its own.
+
+        Args:
+            examples: Three observations: two different first ones, and a later one.
+            elsewhere: Puts the user's own environment into another state for a moment.
+
+        Raises:
+            InputError: If the policy hides its memory, or reads the environment.
+        """
+        self.find_form(examples)
+        if isinstance(self.policy, GainPolicy):
+            self._callee.can_sample = False
+        elif not self._is_trusted(examples):
+            self._choose_independent_form(examples, elsewhere)
+        if not (self._deterministic or self._callee.can_sample):
+            warn_user(
+                "deterministic=False has no effect: the policy has no such option. If it should "
+                "sample its actions, pass a function that does"
+            )
+
+    def _is_trusted(self, examples: Batch) -> bool:
+        self.act(examples)
+        return self.is_recurrent or is_sb3(self.policy)
+
+    def _choose_independent_form(
+        self, examples: Batch, elsewhere: Callable[[], AbstractContextManager[None]]
+    ) -> None:
+        def fault_of(form: _Form) -> Fault | None:
+            self._form = form
+            return find_fault(
+                lambda rows: batches.flatten(self.act(batches.take(examples, rows))[0]),
+                form.input is _Input.BATCH,
+                elsewhere,
+            )
+
+        for form in self._working_forms(examples):
+            fault = fault_of(form)
+            if fault is Fault.VARIES_BETWEEN_CALLS and form.input is _Input.BATCH:
+                fault = fault_of(form._replace(input=_Input.BATCH_OF_ONE))
+            if fault is Fault.READS_ENVIRONMENT:
+                raise InputError(_READS_ENVIRONMENT)
+            if fault is None:
+                return
+        raise InputError(_HIDDEN_STATE)
+
+    def _working_forms(self, observations: Batch) -> Iterator[_Form]:
+        """Forms whose actions fit the declared space; failing those, any that give one per row."""
+        misfits, failures, has_fitted, has_worked_once = [], {}, False, False
+        for form in self._forms():
+            shapes = set()
+            try:
+                for size in _TRIAL_SIZES:
+                    shapes.add(self._try(form, observations, size))
+            except Exception as error:
+                failures[form], has_worked_once = error, has_worked_once or bool(shapes)
+                continue
+            if self._space.shape is None or shapes == {self._space.shape}:
+                has_fitted = True
+                yield form
+            elif len(shapes) == 1:
+                misfits.append(form)
+        if has_fitted:
+            return
+        if not misfits:
+            raise InputError(_HIDDEN_STATE) if has_worked_once else _unusable(failures)
+        yield from misfits  # wrappers need not declare their spaces
+
+    def _forms(self) -> list[_Form]:
+        if is_sb3(self.policy):
+            return [_Form(_Input.BATCH, takes_tensors=False)]
+        kinds = [False, True] if "torch" in sys.modules else [False]
+        if self._callee.module is not None:
+            kinds.reverse()
+        return [
+            _Form(each, kind) for each in (_Input.BATCH, _Input.ONE_OBSERVATION) for kind in kinds
+        ]
+
+    def _try(self, form: _Form, observations: Batch, size: int) -> tuple[int, ...]:
+        """The shape of one action."""
+        rows = np.arange(size) % batches.count_rows(observations)
+        actions, _ = self._act(form, batches.take(observations, rows), None)
+        for array in batches.leaves(actions):
+            if array.dtype.kind not in "fiub":
+                raise TypeError(f"it returned {array.ravel()[:1]!r:.60}, not numbers")
+            if array.shape[:1] != (size,):
+                raise ValueError(f"for {size} observations it returned the shape {array.shape}")
+        return batches.leaves(actions)[0].shape[1:]
+
+    def _act(self, form: _Form, observations: Batch, memory: Any) -> tuple[Batch, Any]:
+        count = batches.count_rows(observations)
+        convert = self._callee.as_tensors if form.takes_tensors else _copy
+        observations, is_start = convert(observations), memory is None
+        with self._callee.evaluating():
+            if form.input is _Input.BATCH:
+                actions, memory = self._callee(observations, memory, np.full(count, is_start))
+            else:
+                actions, memory = self._act_row_by_row(form, observations, memory)
+        return self._fitted_to_space(actions, count), memory
+
+    def _act_row_by_row(self, form: _Form, observations: Batch, memory: Any) -> tuple[Batch, Any]:
+        count, is_bare = batches.count_rows(observations), form.input is _Input.ONE_OBSERVATION
+        starts = np.full(() if is_bare else 1, memory is None)
+        memories = np.full(count, None) if memory is None else memory.copy()
+        answers = []
+        for row in range(count):
+            observation = batches.take(observations, row if is_bare else slice(row, row + 1))
+            # Resampled paths share a memory, which the policy might change in place.
+            answer, memories[row] = self._callee(observation, copy.deepcopy(memories[row]), starts)
+            answers.append(_copy(answer))
+        actions = batches.stack(answers) if is_bare else batches.concatenate(answers)
+        return actions, None if all(each is None for each in memories) else memories
+
+    def _fitted_to_space(self, actions: Batch, count: int) -> Batch:
+        """Drops or adds leading axes of length 1, and takes the best of scored discrete actions."""
+        space = self._space
+        if not isinstance(actions, np.ndarray) or space.shape is None:
+            return actions
+        is_float = actions.dtype.kind == "f"
+        if isinstance(space, gym.spaces.Discrete) and is_float and actions.shape[1:] == (space.n,):
+            return space.start + actions.argmax(axis=1)
+        if actions.shape[:1] == (count,) and _core(actions.shape[1:]) == _core(space.shape):
+            return actions.reshape(count, *space.shape)
+        return actions
+
+
+def take_memory(memory: Any, rows: Ints) -> Any:
+    """A recurrent policy's memory for paths that were resampled.
+
+    Raises:
+        InputError: If the memory has no axis for the paths.
+    """
+    if memory is None:
+        return None
+    if isinstance(memory, dict):
+        return {key: take_memory(part, rows) for key, part in memory.items()}
+    if isinstance(memory, tuple | list):
+        parts = [take_memory(part, rows) for part in memory]
+        return type(memory)(*parts) if hasattr(memory, "_fields") else type(memory)(parts)
+    shape = tuple(getattr(memory, "shape", ()))
+    if len(shape) == 3 and shape[1] == len(rows):  # [layers, batch, units], as torch has it
+        return memory[:, rows]
+    if shape[:1] == (len(rows),):
+        return memory[rows]
+    if not shape and np.isscalar(memory):
+        return memory
+    raise InputError("policy: its state must be arrays of [batch, ...] or [layers, batch, units]")
+
+
+def _core(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(itertools.dropwhile(lambda length: length == 1, shape))
+
+
+def _copy(batch: Batch) -> Batch:
+    return batches.map_leaves(np.array, batch)
+
+
+def _unusable(failures: dict[_Form, Exception]) -> InputError:
+    """Names the first failure on a batch, and on one observation."""
+    causes: dict[str, str] = {}
+    for form, error in failures.items():
+        last = traceback.extract_tb(error.__traceback__)[-1]
+        where = (
+            ""
+            if last.filename == __file__
+            else f" ({Path(last.filename).name}, line {last.lineno})"
+        )
+        given = "a batch" if form.input is _Input.BATCH else "one observation"
+        causes.setdefault(given, f"Given {given}: {type(error).__name__}: {error}{where}.")
+    refusal = InputError(
+        f"policy: it gave no actions. {' '.join(causes.values())} Pass a function or a Module that "
+        "maps this environment's observations to its actions, such as an agent's actor network"
+    )
+    refusal.__cause__ = next(iter(failures.values()), None)
+    return refusal

@@ -1,0 +1,39 @@
+"""The policy that acts at random."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from iclq_baselines import batches
+from iclq_baselines.batches import Batch
+
+
+class RandomPolicy:
+    """Draws each action uniformly from a space. Call it on one observation or on a batch.
+
+    Args:
+        observation_space: The space of one observation, which tells it from a batch.
+        action_space: The space to draw from.
+        seed: Seeds the draws.
+    """
+
+    def __init__(
+        self, observation_space: gym.Space[Any], action_space: gym.Space[Any], seed: int
+    ) -> None:
+        one_observation = copy.deepcopy(observation_space).sample()
+        self._observation_axes = np.ndim(batches.leaves(one_observation)[0])
+        self._space, self._rng = copy.deepcopy(action_space), np.random.default_rng(seed)
+        self._space.seed(seed)
+
+    def __call__(self, observations: Batch) -> Batch:
+        """An action for the observation, or for each of the batch."""
+        shape, space = np.shape(batches.leaves(observations)[0]), self._space
+        rows = shape[: len(shape) - self._observation_axes]
+        if isinstance(space, gym.spaces.Box) and space.is_bounded() and space.dtype.kind == "f":
+            actions = self._rng.uniform(space.low, space.high, (*rows, *space.shape))
+            return actions.astype(space.dtype)
+        if isinstance(space, gym.spaces.Discrete):
+            return space.start + self._rng.integers(space.n, size=rows or None)
+        return batches.stack([space.sample() for _ in range(rows[0])]) if rows else space.sample()

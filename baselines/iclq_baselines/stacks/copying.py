@@ -1,0 +1,193 @@
+"""Copies of a user's environment that share nothing mutable with it, or with each other.
+
+`copy.deepcopy` will not do. It leaves a lambda pointing at the original environment, gives every
+copy the same random numbers, loses what `__getstate__` leaves out, and fails on an open file.
+"""
+
+import io
+import pickle
+import types
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from iclq_baselines.global_randomness import global_counterpart, global_generator
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.layers import has_ancestor, is_env
+from iclq_gym.envs.simulator import Simulator
+from iclq_gym.problem import Problem
+
+_IMMUTABLE = (type, types.ModuleType, types.CodeType, np.dtype, Conventions, EnvSpec, Problem)
+# Attributes of a layer or a simulator that stepping only reads, or that a copy is meant to share.
+_SHARED_ATTRIBUTES = {
+    *("_saved_kwargs", "class_attributes", "env_fns", "metadata", "shared_attributes"),
+    *("driver", "dynamics"),
+}
+_COMMON = {bool, dict, float, int, list, str, tuple, type(None)}  # most of what a pickler meets
+_TRACKING_ID = 4  # its place among the arguments with which cloudpickle rebuilds a class
+
+
+class Template:
+    """Makes copies of an object quickly: it is pickled once, and unpickled for each.
+
+    Generators in the copies draw from the global streams, so each copy has noise of its own. What
+    they write to files is discarded. What cannot be copied, such as a lock, is shared.
+
+    Args:
+        original: The object to copy, usually an environment.
+        substitutes: What stands in the copies for some objects, by their id.
+    """
+
+    def __init__(self, original: Any, substitutes: Mapping[int, Any] | None = None) -> None:
+        file = io.BytesIO()
+        pickler = _LocalPickler(file, substitutes or {})
+        pickler.dump(original)
+        self._pickled, self._shared = file.getvalue(), pickler.shared
+
+    def copy(self) -> Any:
+        """A new copy of the object as it was when the template was made."""
+        return _Unpickler(self._pickled, self._shared).load()
+
+
+def snapshot(value: Any) -> bytes:
+    """Bytes that change when anything within the value does, but for its generators."""
+    file = io.BytesIO()
+    _SnapshotPickler(file, {}).dump(value)
+    return file.getvalue()
+
+
+def to_portable_bytes(env: Any, substitutes: Mapping[int, Any]) -> bytes:
+    """The environment, pickled whole so that another process can load it."""
+    file = io.BytesIO()
+    _PortablePickler(file, substitutes).dump(env)
+    return file.getvalue()
+
+
+class _Discard:
+    """Stands for an open file or a CSV writer, and ignores every call."""
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return lambda *args, **kwargs: None
+
+
+class _Shared(NamedTuple):
+    value: Any
+
+
+class _EnvPickler(cloudpickle.Pickler):
+    """cloudpickle copies what a lambda refers to, so a lambda's `env` becomes the copy."""
+
+    def __init__(self, file: io.BytesIO, substitutes: Mapping[int, Any]) -> None:
+        super().__init__(file)
+        self._substitutes = substitutes
+
+    def reducer_override(self, value: Any) -> Any:
+        if id(value) in self._substitutes:
+            return _same, (self._substitutes[id(value)],)
+        if _is_writable_file(value):
+            return _Discard, ()
+        if is_env(value) or isinstance(value, Simulator | gym.Space):
+            return object.__new__, (type(value),), self._attributes(value), None, None, _fill
+        return super().reducer_override(value)
+
+    def _attributes(self, value: Any) -> dict[str, Any]:
+        return dict(vars(value))
+
+
+class _PortablePickler(_EnvPickler):
+    def reducer_override(self, value: Any) -> Any:
+        reduced = super().reducer_override(value)
+        if type(value) is not type and not has_ancestor(value, "abc", "ABCMeta"):
+            return reduced
+        if reduced is NotImplemented or len(reduced[1]) <= _TRACKING_ID:
+            return reduced
+        # With its id, loading a class that was sent by value would rewrite the user's own class.
+        rebuild, arguments, *rest = reduced
+        return rebuild, (*arguments[:_TRACKING_ID], None, *arguments[_TRACKING_ID + 1 :]), *rest
+
+
+class _LocalPickler(_EnvPickler):
+    def __init__(self, file: io.BytesIO, substitutes: Mapping[int, Any]) -> None:
+        super().__init__(file, substitutes)
+        self.shared: list[Any] = []
+
+    def persistent_id(self, value: Any) -> int | None:
+        if type(value) in _COMMON:
+            return None
+        if type(value) is _Shared:
+            value = value.value
+        elif not isinstance(value, _IMMUTABLE) or id(value) in self._substitutes:
+            return None
+        self.shared.append(value)
+        return len(self.shared) - 1
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is np.ndarray and value.dtype != object:
+            return self._reduce_array(value)
+        if (generator := global_counterpart(value)) is not None:
+            return _same, (_Shared(generator),)
+        reduced = super().reducer_override(value)
+        if reduced is NotImplemented and self._must_be_shared(value):
+            return _same, (_Shared(value),)
+        return reduced
+
+    def _reduce_array(self, array: np.ndarray) -> Any:
+        if not array.flags.writeable:
+            return _same, (_Shared(array),)
+        return np.array, (_Shared(array.copy()),)
+
+    def _attributes(self, value: Any) -> dict[str, Any]:
+        attributes = {
+            name: _Shared(each) if name in _SHARED_ATTRIBUTES else each
+            for name, each in vars(value).items()
+        }
+        if isinstance(value, gym.Space):  # or sample() would seed it from the system's entropy
+            attributes["_np_random"] = global_generator()
+        return attributes
+
+    def _must_be_shared(self, value: Any) -> bool:
+        """Weights, which stepping only reads; owners of a resource; and what pickle refuses."""
+        if has_ancestor(value, "torch", "Parameter") or hasattr(type(value), "__del__"):
+            return True
+        if isinstance(value, types.FunctionType) or type(value) in self.dispatch_table:
+            return False
+        try:
+            value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+        except Exception:
+            return True
+        return False
+
+
+class _SnapshotPickler(_LocalPickler):
+    def _reduce_array(self, array: np.ndarray) -> Any:
+        return _same, (array.tobytes(),)
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, pickled: bytes, shared: list[Any]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._shared = shared
+
+    def persistent_load(self, index: Any) -> Any:
+        return self._shared[index]
+
+
+def _is_writable_file(value: Any) -> bool:
+    is_on_disk = isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO)
+    return has_ancestor(value, "_csv", "writer") or (
+        is_on_disk and (value.closed or value.writable())
+    )
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _fill(instance: Any, attributes: dict[str, Any]) -> None:
+    vars(instance).update(attributes)

@@ -1,0 +1,165 @@
+"""Copies of a user's environment, stepped side by side as one batch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from iclq_baselines import batches
+from iclq_baselines.batches import Batch
+from iclq_baselines.stacks.copying import Template
+from iclq_baselines.stacks.episodes import Episodes, changed_dynamics, ended_early
+from iclq_gym.arrays import Ints
+from iclq_gym.envs.layers import is_sb3_vector, layers_of
+from iclq_gym.envs.simulator import Simulator
+
+_MOST_IDLE_STEPS = 1000  # a wrapper may gather an action over several steps, but not for ever
+_LARGEST_SEED = 2**31 - 2**20  # a vector adds each row's index, and some wrappers need 32 bits
+
+
+class Fleet:
+    """Fresh copies, each at the start of an episode, with one row for each environment in them.
+
+    Args:
+        make_copy: Makes one copy.
+        width: The environments in one copy.
+        episodes: Drives the simulators. Its rows must be a multiple of the width.
+        rng: Gives the seeds of the copies.
+    """
+
+    def __init__(
+        self, make_copy: Callable[[], Any], width: int, episodes: Episodes, rng: np.random.Generator
+    ) -> None:
+        self._width = width
+        self._copies = [make_copy() for _ in range(len(episodes.x) // width)]
+        self._interface = _interface_for(self._copies[0])
+        self.restart(episodes, rng)
+
+    @property
+    def observations(self) -> Batch:
+        """What the policy sees now, for all rows."""
+        return self._interface.gather(self._observations)
+
+    def restart(self, episodes: Episodes, rng: np.random.Generator) -> None:
+        """Reset the same copies for new episodes."""
+        self.episodes, self._idle_steps = episodes, np.zeros(len(episodes.x), np.int64)
+        self._attach()
+        seeds = rng.integers(_LARGEST_SEED, size=len(self._copies)).tolist()
+        pairs = zip(self._copies, seeds, strict=True)
+        self._observations = [self._interface.reset(env, seed) for env, seed in pairs]
+
+    def step(self, actions: Batch) -> None:
+        """Step every copy whose episodes are not all finished, with an action for each row."""
+        before = self.episodes.t.copy()
+        is_running = ~self.episodes.is_finished.reshape(-1, self._width).all(axis=1)
+        sample = batches.leaves(self._observations[0])[0]
+        # Wrappers may keep or change what they are given, and NumpyToTorch takes only tensors.
+        copy = sample.new_tensor if hasattr(sample, "new_tensor") else np.array
+        actions = batches.map_leaves(copy, actions)
+        by_copy = self._interface.scatter(actions, self._width)
+        has_ended = np.zeros(len(self._copies), dtype=np.bool_)
+        with np.errstate(over="ignore", invalid="ignore"):  # tilted paths reach enormous rewards
+            for index in np.flatnonzero(is_running).tolist():
+                self._observations[index], has_ended[index] = self._interface.step(
+                    self._copies[index], by_copy[index]
+                )
+        if (has_ended.repeat(self._width) & ~self.episodes.is_finished).any():
+            raise ended_early()
+        is_stuck = (self.episodes.t == before) & ~self.episodes.is_finished
+        self._idle_steps = (self._idle_steps + 1) * is_stuck
+        if self._idle_steps.max() > _MOST_IDLE_STEPS:
+            raise changed_dynamics()
+
+    def reorder(self, rows: Ints) -> None:
+        """Resample whole copies in mid-episode; one that is chosen twice is copied again."""
+        sources = (rows[:: self._width] // self._width).tolist()
+        templates: dict[int, Template | None] = {}
+        copies = []
+        for source in sources:
+            if source in templates:
+                template = templates[source] = templates[source] or Template(self._copies[source])
+                copies.append(template.copy())
+            else:
+                templates[source] = None
+                copies.append(self._copies[source])
+        self._copies, self._idle_steps = copies, self._idle_steps[rows]
+        self._observations = [self._observations[source] for source in sources]
+        self._attach()
+
+    def _attach(self) -> None:
+        self.episodes.attach([each for env in self._copies for each in _simulators(env)])
+
+
+class _Interface(ABC):
+    """How one kind of environment is reset and stepped. The defaults are those of a vector."""
+
+    @abstractmethod
+    def reset(self, env: Any, seed: int) -> Batch:
+        """The first observations."""
+
+    @abstractmethod
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
+        """The next observations, and whether the copy has ended with no reset to follow."""
+
+    def gather(self, observations: list[Batch]) -> Batch:
+        return batches.concatenate(observations)
+
+    def scatter(self, actions: Batch, width: int) -> list[Batch]:
+        firsts = range(0, batches.count_rows(actions), width)
+        return [batches.take(actions, slice(first, first + width)) for first in firsts]
+
+
+class _Single(_Interface):
+    def reset(self, env: Any, seed: int) -> Batch:
+        return env.reset(seed=seed)[0]
+
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
+        observation, _, terminated, _, _ = env.step(actions)  # truncation is only a time limit
+        return observation, terminated
+
+    def gather(self, observations: list[Batch]) -> Batch:
+        return batches.stack(observations)
+
+    def scatter(self, actions: Batch, width: int) -> list[Batch]:
+        if isinstance(actions, np.ndarray):
+            return list(actions)
+        return [batches.take(actions, row) for row in range(batches.count_rows(actions))]
+
+
+class _GymnasiumVector(_Interface):
+    def reset(self, env: Any, seed: int) -> Batch:
+        return env.reset(seed=seed)[0]
+
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
+        observations, _, terminated, _, _ = env.step(actions)
+        terminated = batches.to_numpy(terminated)
+        if terminated.all():
+            return observations, True
+        if terminated.any() and env.metadata.get("autoreset_mode") is AutoresetMode.DISABLED:
+            observations, _ = env.reset(options={"reset_mask": terminated.copy()})
+        return observations, False
+
+
+class _Sb3Vector(_Interface):
+    def reset(self, env: Any, seed: int) -> Batch:
+        env.seed(seed)
+        return env.reset()
+
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
+        return env.step(actions)[0], False
+
+
+def _interface_for(env: Any) -> _Interface:
+    if is_sb3_vector(env):
+        return _Sb3Vector()
+    return _GymnasiumVector() if isinstance(env, gym.vector.VectorEnv) else _Single()
+
+
+def _simulators(env: Any) -> list[Simulator]:
+    base = layers_of(env)[-1]
+    if "simulator" in vars(base):
+        return [base.simulator]
+    return [each for member in base.envs for each in _simulators(member)]

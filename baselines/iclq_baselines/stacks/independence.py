@@ -1,0 +1,139 @@
+"""Checks that stepped copies stand for the user's environment, each row for itself.
+
+Each check replays the same states and actions twice, changes one thing that must not matter, and
+compares what the policy would have seen and what reached the system.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from iclq_baselines import batches
+from iclq_baselines.batches import Batch
+from iclq_baselines.global_randomness import seed_generators
+from iclq_baselines.stacks.copying import Template
+from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
+from iclq_baselines.stacks.fleet import Fleet
+from iclq_baselines.stacks.short_run import Transition, other_leftover_state
+from iclq_baselines.stacks.stack import Stack, members_differ
+from iclq_gym.arrays import Floats, Ints
+from iclq_gym.errors import InputError, warn_user
+
+_STEPS = 8
+_NEGLIGIBLE = 1e-3  # running statistics that cannot be frozen move by less, once they are trained
+_COMPARED_ROWS = 1024  # over all repeats
+_LEAST_REPEATS, _ENOUGH_REPEATS, _MOST_REPEATS = 4, 64, 256  # enough, for a test of means
+
+
+def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
+    """Refuse a stack that has no single gap, or whose copies would not behave as it does.
+
+    Args:
+        stack: The user's environment.
+        transitions: A short run, whose actions are replayed.
+
+    Raises:
+        InputError: With the cause and a remedy.
+    """
+    replay = _Replay(stack, batches.concatenate([step.actions for step in transitions]))
+    if stack.width > 1:
+        _check_rows_are_alike(stack, replay)
+    alike = np.zeros(stack.width, dtype=np.int64)
+    expected = replay.trace(alike)[0]
+
+    def is_as_expected(trace: Floats) -> bool:
+        return batches.agree(trace[0], expected, _NEGLIGIBLE)
+
+    if not is_as_expected(replay.trace(alike)):
+        return  # it draws from a source that cannot be seeded, so a difference proves nothing
+    with other_leftover_state(stack):
+        if not is_as_expected(replay.trace(alike)):
+            raise InputError(
+                "env: a wrapper reads the original environment through a global variable, which "
+                "its copies cannot follow. Let it read self.unwrapped"
+            )
+    if not is_as_expected(replay.trace(alike, beside_another_copy=True)):
+        raise InputError(
+            "env: a wrapper keeps its memory in a global variable or on its class, so its copies "
+            "would disturb each other. Keep that memory on self"
+        )
+    if not is_as_expected(replay.trace(np.minimum(np.arange(stack.width), 1))):
+        raise InputError(
+            "env: a vector wrapper lets its environments affect each other, so no episode has a "
+            "cost of its own. If it keeps running statistics, stop their updates first"
+        )
+    if not is_as_expected(replay.trace(alike, after_another_episode=True)):
+        warn_user(
+            "a wrapper keeps memory from one episode to the next, so this is the gap of the "
+            "environment's next episode. Clear that memory in reset(), or stop its updates"
+        )
+
+
+class _Replay:
+    """Plays one of two fixed episodes, 0 or 1, in each row of fresh copies."""
+
+    def __init__(self, stack: Stack, actions: Batch) -> None:
+        rng = np.random.default_rng(0)
+        self._stack, self._actions = stack, actions
+        self._script = Script.draw(stack.conventions.problem, 2, rng)
+        self._action_rows = rng.integers(batches.count_rows(actions), size=(_STEPS, 2))
+
+    def trace(
+        self,
+        episode: Ints,
+        template: Template | None = None,
+        beside_another_copy: bool = False,
+        after_another_episode: bool = False,
+    ) -> Floats:
+        """Every observation and control of each row [rows, numbers], from fixed seeds."""
+        template, other = template or self._stack.template, 1 - episode
+        seed_generators(0)
+        if after_another_episode:
+            fleet = self._fleet(template, other)
+            self._play(fleet, other, lambda step: None)
+            seed_generators(0)
+            fleet.restart(self._episodes(episode), np.random.default_rng(0))
+        else:
+            fleet = self._fleet(template, episode)
+        if not beside_another_copy:
+            return self._play(fleet, episode, lambda step: None)
+        neighbour = self._fleet(template, other)
+        return self._play(fleet, episode, lambda step: self._step(neighbour, other, step))
+
+    def _episodes(self, episode: Ints) -> ScriptedEpisodes:
+        return ScriptedEpisodes(self._stack.conventions.problem, self._script.take(episode))
+
+    def _fleet(self, template: Template, episode: Ints) -> Fleet:
+        return Fleet(
+            template.copy, self._stack.width, self._episodes(episode), np.random.default_rng(0)
+        )
+
+    def _step(self, fleet: Fleet, episode: Ints, step: int) -> None:
+        fleet.step(batches.take(self._actions, self._action_rows[step, episode]))
+
+    def _play(self, fleet: Fleet, episode: Ints, before_step: Callable[[int], None]) -> Floats:
+        episodes = fleet.episodes
+        assert isinstance(episodes, ScriptedEpisodes)
+        columns = [batches.flatten(fleet.observations)]
+        for step in range(_STEPS):
+            before_step(step)
+            seed_generators(1 + step)
+            self._step(fleet, episode, step)
+            # After its end, a row of a vector shows whatever episode comes next.
+            seen = np.where(episodes.is_finished[:, None], 0.0, batches.flatten(fleet.observations))
+            columns += [episodes.last_controls.copy(), seen]
+        return np.hstack(columns)
+
+
+def _check_rows_are_alike(stack: Stack, replay: _Replay) -> None:
+    """All rows play the same episode, many times over, since wrappers may be random."""
+    repeats = int(np.clip(_COMPARED_ROWS // stack.width, _LEAST_REPEATS, _MOST_REPEATS))
+    episode = np.zeros(repeats * stack.width, dtype=np.int64)
+    traces = replay.trace(episode, stack.template_with_equal_statistics())
+    traces = traces.reshape(repeats, stack.width, -1)
+    if repeats < _ENOUGH_REPEATS and (traces != traces[0]).any():
+        return  # too wide to tell; the gap is then the mean over its environments
+    samples = np.concatenate([traces, np.abs(traces - np.median(traces, axis=(0, 1)))], axis=2)
+    for row in range(1, stack.width):
+        if batches.means_differ(samples[:, 0], samples[:, row]):
+            raise members_differ(row, "in what their wrappers do")

@@ -1,0 +1,139 @@
+"""Wrappers applied to batches of states without stepping: what the fast methods work with.
+
+That is right only for wrappers that are functions of what they are given. Their classes propose a
+shortcut, a short stepped run must agree with it, and it watches them for as long as it is used.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from iclq_baselines import batches
+from iclq_baselines.batches import Batch
+from iclq_baselines.stacks.copying import snapshot
+from iclq_baselines.stacks.roles import Role, role_of
+from iclq_baselines.stacks.stack import Stack
+from iclq_gym.arrays import Floats, Ints
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.layers import is_sb3_vector, layers_of
+from iclq_gym.envs.scale_free import hide_size
+
+Transform = Callable[[Batch], Batch]
+
+
+class NoShortcut(Exception):
+    """The stack has to be stepped. The message says why, as a clause."""
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """The maps from a state to what the policy sees, and from its action to the environment's."""
+
+    conventions: Conventions
+    observation_steps: tuple[Transform, ...] = ()  # from the environment to the policy
+    action_steps: tuple[Transform, ...] = ()  # from the policy to the environment
+
+    @classmethod
+    def propose(cls, stack: Stack) -> "Shortcut":
+        """The shortcut that the classes of the stack's layers suggest. It is not checked here.
+
+        Raises:
+            NoShortcut: If a layer may do more than transform observations or actions.
+        """
+        for layer in stack.wrappers:
+            if role_of(layer) is Role.UNKNOWN:
+                raise NoShortcut(f"{type(layer).__name__} has a step() or reset() of its own")
+        shortcut = cls(stack.conventions)
+        if not stack.wrappers:
+            return shortcut
+        layers = layers_of(stack.copy())
+        if members := vars(layers[-1]).get("envs"):
+            layers += layers_of(members[0])
+        layers[-1].simulator = _NoSimulator()
+        for layer in reversed(layers):
+            shortcut = shortcut._through(layer)
+        return shortcut
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether the policy meets the environment's own observations and actions."""
+        return not (self.observation_steps or self.action_steps)
+
+    def observe(self, t: Ints, regime: Ints, x: Floats) -> Batch:
+        """What the policy sees in these states."""
+        return self.show(self.conventions.observe(t, regime, x))
+
+    def show(self, observations: Batch) -> Batch:
+        """What the policy sees of the environment's own observations."""
+        for step in self.observation_steps:
+            observations = step(observations)
+        return observations
+
+    def act(self, actions: Batch) -> Batch:
+        """What the environment gets of the policy's actions."""
+        for step in self.action_steps:
+            actions = step(actions)
+        return actions
+
+    def check_no_memory(self) -> None:
+        """Raise NoShortcut if a wrapper has changed since the shortcut was made."""
+        for step in (*self.observation_steps, *self.action_steps):
+            if isinstance(step, _RowByRow) and step.has_changed():
+                raise NoShortcut(f"{step.name} has memory")
+
+    def _through(self, layer: Any) -> "Shortcut":
+        role = role_of(layer)
+        if role is Role.ACTION:
+            return replace(self, action_steps=(_RowByRow(layer, "action"), *self.action_steps))
+        if role is Role.SCALE_FREE and not self.observation_steps:
+            return replace(self, conventions=replace(self.conventions, observation="scale_free"))
+        steps: Sequence[Transform] = ()
+        if role is Role.SCALE_FREE:
+            steps = [hide_size]
+        elif role is Role.NORMALISER:
+            steps = [_normalising(layer)]
+        elif role is Role.OBSERVATION:
+            steps = [_RowByRow(layer, "observation")]
+        return replace(self, observation_steps=(*self.observation_steps, *steps))
+
+
+class _RowByRow:
+    """A wrapper's method for one observation or action, applied to each row of a batch."""
+
+    def __init__(self, wrapper: Any, method: str) -> None:
+        self.name, self._wrapper = type(wrapper).__name__, wrapper
+        self._function, self._before = getattr(wrapper, method), snapshot(wrapper)
+
+    def __call__(self, batch: Batch) -> Batch:
+        batch = batches.map_leaves(np.array, batch)  # the wrapper may work in place
+        rows = batch
+        if not isinstance(batch, np.ndarray):
+            rows = [batches.take(batch, row) for row in range(batches.count_rows(batch))]
+        try:
+            return batches.stack([batches.map_leaves(np.array, self._function(r)) for r in rows])
+        except NoShortcut as error:
+            raise NoShortcut(f"{self.name} {error}") from None
+        except Exception as error:  # if the fault is real, stepping raises it again
+            raise NoShortcut(f"{self.name} fails outside an episode ({error!r})") from error
+
+    def has_changed(self) -> bool:
+        return snapshot(self._wrapper) != self._before
+
+
+class _NoSimulator:
+    """A batch has many states, so a wrapper that asks its environment for one must be stepped."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise NoShortcut("reads the environment's state")
+
+
+def _normalising(normaliser: Any) -> Transform:
+    if is_sb3_vector(normaliser):
+        return normaliser.normalize_obs
+    mean, variance = normaliser.obs_rms.mean, normaliser.obs_rms.var
+    deviation = np.sqrt(variance + normaliser.epsilon)
+    return lambda batch: ((batch - mean) / deviation).astype(np.float32)

@@ -1,0 +1,210 @@
+"""A user's environment with all its layers, and private copies of it that are fit to be stepped."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+
+from iclq_baselines.stacks.copying import Template
+from iclq_baselines.stacks.roles import Role, role_of
+from iclq_baselines.stacks.workers import fetch_members, local_vector, without_recorders
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.interface import conventions_without_env, not_iclq
+from iclq_gym.envs.layers import (
+    has_workers,
+    is_env,
+    is_sb3_vector,
+    layers_of,
+    normalises_observations,
+    single_spaces,
+)
+from iclq_gym.envs.simulator import Simulator
+from iclq_gym.envs.single import IclqEnv
+from iclq_gym.errors import InputError
+from iclq_gym.problem import Problem
+
+STATISTICS = ("mean", "var", "count")  # what every library's RunningMeanStd holds
+
+
+class Stack:
+    """An environment, seen as its layers. Nothing here changes the environment itself.
+
+    Args:
+        env: A Gymnasium environment or vector environment, or an SB3 VecEnv.
+        problem: Another problem of the same sizes, to put beneath the wrappers in the copies.
+        stand_in: The conventions to assume for workers that are closed, instead of refusing.
+
+    Raises:
+        InputError: If it is no iclq environment, or a vector of environments that differ.
+    """
+
+    def __init__(
+        self, env: Any, problem: Problem | None = None, stand_in: Conventions | None = None
+    ) -> None:
+        self.env, self._outer = env, layers_of(env)
+        self._members = [layers_of(member) for member in _members_of(self._outer[-1], stand_in)]
+        self.layers = self._outer + (self._members[0] if self._members else [])
+        for base in self._bases:
+            if not isinstance(vars(base).get("simulator"), Simulator):
+                raise not_iclq(base)
+        self._check_members_are_built_alike()
+        self.conventions: Conventions = self._bases[0].simulator.conventions
+        if problem is not None and problem != self.conventions.problem:
+            self.conventions = replace(self.conventions, problem=problem)
+        self.observation_space, self.action_space = single_spaces(env)
+        self.width = sum(len(simulator.x) for simulator in self.simulators)
+
+    @classmethod
+    def of(cls, source: Any) -> "Stack":
+        """The stack of an environment, or of a bare one for a problem or for conventions."""
+        return cls(source if is_env(source) else _bare_env(conventions_without_env(source)))
+
+    @property
+    def simulators(self) -> list[Simulator]:
+        """The simulators at the bottom, in the order of a vector's rows."""
+        return [base.simulator for base in self._bases]
+
+    @cached_property
+    def wrappers(self) -> list[Any]:
+        """The layers that may change what a policy sees or does, outermost first."""
+        return _active(self.layers)
+
+    @property
+    def shown_conventions(self) -> Conventions:
+        """The conventions, as ScaleFree changes them if it is there."""
+        if any(role_of(layer) is Role.SCALE_FREE for layer in self.wrappers):
+            return replace(self.conventions, observation="scale_free")
+        return self.conventions
+
+    @property
+    def normalisers(self) -> list[Any]:
+        """The layers that scale observations by running statistics."""
+        return [layer for layer in self.layers if normalises_observations(layer)]
+
+    @property
+    def is_passive(self) -> bool:
+        """Whether every layer is a library's own, and known to change nothing that matters."""
+        return all(role_of(layer) is Role.PASSIVE for layer in self._every_layer)
+
+    def copy(self) -> Any:
+        """A copy in this process, whose statistics are frozen and that has no time limit."""
+        return self._private_copy().env
+
+    @cached_property
+    def template(self) -> Template:
+        """Makes many such copies, each much faster than `copy`."""
+        return Template(self.copy())
+
+    def template_with_equal_statistics(self) -> Template:
+        """As `template`, but each environment of a vector has the first one's statistics."""
+        private = self._private_copy()
+        found = [list(_running_statistics(layers)) for layers in private._members]
+        for statistics in found[1:]:
+            for own, first in zip(statistics, found[0], strict=False):
+                vars(own).update({name: getattr(first, name) for name in STATISTICS})
+        return Template(private.env)
+
+    @property
+    def _bases(self) -> list[Any]:
+        return [layers[-1] for layers in self._members or [self._outer]]
+
+    @property
+    def _every_layer(self) -> list[Any]:
+        return [layer for layers in (self._outer, *self._members) for layer in layers]
+
+    @cached_property
+    def _original(self) -> Template:
+        substitutes = without_recorders(self._every_layer)
+        if has_workers(vector := self._outer[-1]):
+            substitutes[id(vector)] = local_vector(vector, [each[0] for each in self._members])
+        return Template(self.env, substitutes)
+
+    def _private_copy(self) -> "Stack":
+        private = Stack(self._original.copy())
+        for statistics in _running_statistics(private._every_layer):
+            statistics.update = _leave_as_they_are
+        if self.conventions != private.conventions:
+            for base in private._bases:
+                base.conventions, base.problem = self.conventions, self.conventions.problem
+                base.simulator = Simulator(self.conventions, len(base.simulator.x), None, None)
+        private._lift_time_limits()
+        if is_sb3_vector(private.env):
+            private.env.set_options(None)  # they were meant for the user's next reset alone
+        return private
+
+    def _lift_time_limits(self) -> None:
+        for simulator in self.simulators:
+            simulator.time_limit = None
+        for layer in self._every_layer:
+            if type(layer) is gym.wrappers.TimeLimit:
+                layer.__class__ = _StepCounter
+        if self._members:  # the vector would reset an environment that another wrapper truncates
+            self._outer[-1].envs = [_NeverTruncated(layers[0]) for layers in self._members]
+
+    def _check_members_are_built_alike(self) -> None:
+        def build(layers: list[Any]) -> tuple[Conventions, list[str]]:
+            names = [type(layer).__qualname__ for layer in _active(layers)]
+            return layers[-1].simulator.conventions, names
+
+        builds = [build(layers) for layers in self._members]
+        for index, each in enumerate(builds):
+            if each != builds[0]:
+                raise members_differ(index, "in their problem, observation, action or wrappers")
+
+
+def members_differ(index: int, how: str) -> InputError:
+    """The error for a vector that has no single gap."""
+    return InputError(
+        f"env: its environments 0 and {index} differ {how}, so each has a gap of its own. Measure "
+        "them one at a time: pass a single environment, or a vector of one inside the same "
+        "vector wrappers"
+    )
+
+
+class _StepCounter(gym.wrappers.TimeLimit[Any, Any]):
+    """A TimeLimit that never truncates. It still counts, since other wrappers may read that."""
+
+    _elapsed_steps: Any
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        self._elapsed_steps = (self._elapsed_steps or 0) + 1
+        return result
+
+
+class _NeverTruncated(gym.Wrapper[Any, Any, Any, Any]):
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, _, info = self.env.step(action)
+        return observation, reward, terminated, False, info
+
+
+def _active(layers: list[Any]) -> list[Any]:
+    return [layer for layer in layers if role_of(layer) not in (Role.PASSIVE, Role.NEUTRAL)]
+
+
+def _bare_env(conventions: Conventions) -> IclqEnv:
+    return IclqEnv(conventions.problem, conventions.observation, conventions.action)
+
+
+def _members_of(vector: Any, stand_in: Conventions | None) -> list[Any]:
+    """The environments of a vector that holds separate ones; none for any other layer."""
+    if not has_workers(vector):
+        return list(vars(vector).get("envs", ()))
+    if vector.closed and stand_in is not None:
+        return [_bare_env(stand_in) for _ in range(vector.num_envs)]
+    return fetch_members(vector)
+
+
+def _running_statistics(layers: list[Any]) -> Iterator[Any]:
+    for layer in layers:
+        held = [layer, *vars(layer).values()]
+        held += [each for table in held if isinstance(table, dict) for each in table.values()]
+        for value in held:
+            if set(STATISTICS) <= set(getattr(value, "__dict__", ())):
+                yield value
+
+
+def _leave_as_they_are(*args: Any, **kwargs: Any) -> None:
+    """Takes the place of the running statistics' `update`."""

@@ -1,0 +1,159 @@
+"""Compares a stack with what a model remembers of the one that it was trained on."""
+
+from typing import Any
+
+import numpy as np
+
+from iclq_baselines import batches
+from iclq_baselines.batches import Batch
+from iclq_baselines.stacks.roles import Role, role_of
+from iclq_baselines.stacks.stack import Stack
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.layers import has_workers, layers_of, single_spaces
+from iclq_gym.errors import InputError, warn_user
+
+_CHANGES = {
+    "observation": {Role.NORMALISER, Role.SCALE_FREE, Role.OBSERVATION, Role.UNKNOWN},
+    "action": {Role.ACTION, Role.UNKNOWN},
+}
+
+
+def training_stack(model: Any, given: Stack) -> Stack | None:
+    """The model's own wrappers over the given problem, or None if they are out of reach.
+
+    Raises:
+        InputError: If the model was trained with another observation or action than the given.
+    """
+    env = model.get_env() if hasattr(model, "get_env") else None
+    if env is None or env is given.env:
+        return None
+    vector = layers_of(env)[-1]
+    is_closed = has_workers(vector) and vector.closed
+    if is_closed and single_spaces(vector) != (given.observation_space, given.action_space):
+        return None  # the workers held wrappers, which are gone
+    try:
+        own = Stack(env, given.conventions.problem, stand_in=given.conventions)
+    except InputError:
+        if given.wrappers:
+            return None  # the given wrappers count in any case
+        raise
+    if not given.wrappers:
+        trained = own.simulators[0].conventions
+        if own.shown_conventions.observation == given.conventions.observation:
+            trained = Conventions(trained.problem, given.conventions.observation, trained.action)
+        check_same_meaning(trained, given.conventions)
+    return own
+
+
+def check_same_meaning(trained: Conventions, given: Conventions) -> None:
+    """Refuse a policy that was made for other observations, actions or sizes."""
+    for key in ("observation", "action"):
+        if getattr(trained, key) != getattr(given, key):
+            raise InputError(
+                f"{key}: the policy uses {getattr(trained, key)!r}, but the environment "
+                f"{getattr(given, key)!r}; make it with {key}={getattr(trained, key)!r}"
+            )
+    sizes = [(each.problem.controls, each.problem.regimes) for each in (trained, given)]
+    if sizes[0] != sizes[1]:
+        raise InputError(f"policy: made for (controls, regimes) = {sizes[0]}, not {sizes[1]}")
+
+
+def fits_spaces(model: Any, stack: Stack) -> bool:
+    """Whether the stack has the spaces that the model was trained on."""
+    return single_spaces(model) == (stack.observation_space, stack.action_space)
+
+
+def check_spaces(model: Any, stack: Stack) -> None:
+    """Compare the model's spaces with the stack's, and with those beneath its wrappers.
+
+    A mismatch is refused where no wrapper could make up for it, and otherwise warned about.
+    """
+    roles = {role_of(layer) for layer in stack.wrappers}
+    for key, changing_roles in _CHANGES.items():
+        space, offered = getattr(model, f"{key}_space", None), getattr(stack, f"{key}_space")
+        if space is None or space == offered:
+            continue
+        message = (
+            f"the policy was trained on {space}, but the environment has {offered}. "
+            f"Use the task, the {key} mode and the wrappers that it was trained with"
+        )
+        if not roles & changing_roles:
+            raise InputError(f"{key}: {message}")
+        if space != getattr(stack.shown_conventions, f"{key}_space")():
+            warn_user(f"{key}: {message}")
+
+
+def warn_about_normalisation(model: Any, stack: Stack, own: Stack | None, seen: Batch) -> None:
+    """Warn where the stack's normalisation is unlikely to be the one that the model learned with.
+
+    Args:
+        model: The policy, which may be an SB3 model.
+        stack: The stack that it is scored on.
+        own: Its training stack, if it still has one.
+        seen: Some observations of `stack`.
+    """
+    remedy = "Pass the environment with its trained statistics, as VecNormalize.load restores them"
+    if fresh := [layer for layer in stack.normalisers if _has_seen_no_data(layer)]:
+        cause = f"{type(fresh[0]).__name__} has seen no data"
+    elif stack.normalisers and own is not None and own.normalisers:
+        if _statistics_agree(stack, own):
+            return
+        cause = "its normalisation statistics differ from those of the model's own environment"
+    elif stack.normalisers:
+        if not _looks_raw(getattr(model, "_last_obs", None), stack.conventions):
+            return
+        cause = "it normalises observations, but the model was trained on raw ones"
+        remedy = "Pass the environment as it was in training"
+    elif _looks_raw(seen, stack.conventions) and (evidence := _evidence(model, stack, own)):
+        cause = f"it shows raw observations, but the model {evidence}"
+    else:
+        return
+    warn_user(f"env: {cause}, so this may not be the gap you mean. {remedy}")
+
+
+def was_trained_on_changed_input(model: Any, conventions: Conventions) -> bool:
+    """Whether the last observations that an SB3 model saw, which its zip keeps, were not raw."""
+    last = getattr(model, "_last_obs", None)
+    return last is not None and not _looks_raw(last, conventions)
+
+
+def _has_seen_no_data(normaliser: Any) -> bool:
+    """Statistics start with a count near 0, and one reset adds a row for each environment."""
+    held = normaliser.obs_rms
+    counts = [getattr(each, "count", np.inf) for each in batches.leaves(held)]
+    return bool(max(counts) < vars(normaliser).get("num_envs", 1) + 1)
+
+
+def _statistics_agree(first: Stack, second: Stack) -> bool:
+    def numbers(stack: Stack) -> Any:
+        held = [each for layer in stack.normalisers for each in batches.leaves(layer.obs_rms)]
+        return np.concatenate([np.ravel([each.mean, each.var]) for each in held])
+
+    return batches.agree(numbers(first), numbers(second))
+
+
+def _evidence(model: Any, stack: Stack, own: Stack | None) -> str | None:
+    """What shows that a model was not trained on raw observations, if anything does."""
+    if own is not None and own.normalisers:
+        return "was trained on normalised input"
+    if was_trained_on_changed_input(model, stack.conventions):
+        return "was trained on normalised or otherwise changed input"
+    if getattr(model, "_last_obs", None) is not None:
+        return None
+    # load(env=...) forgets that, but an on-policy model has this other one only by VecNormalize.
+    is_on_policy = hasattr(model, "rollout_buffer")
+    if is_on_policy and model._last_original_obs is not None and not model.get_vec_normalize_env():
+        return "was trained behind a VecNormalize, which may have normalised its input"
+    return None
+
+
+def _looks_raw(observations: Batch | None, conventions: Conventions) -> bool:
+    """Whether each row still has an exact 1, as the regime's one-hot code does, and a sign."""
+    if observations is None:
+        return False
+    rows = batches.flatten(observations)
+    is_raw = bool((rows == 1).any(axis=1).all())
+    if rows.shape[1:] == conventions.observation_space().shape:
+        is_raw &= bool(np.isin(rows[:, -conventions.problem.regimes :], (0, 1)).all())
+        is_raw &= conventions.observation == "state" or {*rows[:, 0]} <= {-1, 0, 1}
+    return is_raw

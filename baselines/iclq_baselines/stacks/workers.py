@@ -1,0 +1,63 @@
+"""Brings the environments of a vector's worker processes here, with their wrappers and state."""
+
+import pickle
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+
+from iclq_baselines.stacks.copying import to_portable_bytes
+from iclq_baselines.stacks.roles import Role, is_recorder, role_of
+from iclq_gym.envs.layers import call_workers, inner_env, is_sb3_vector, layers_of
+from iclq_gym.errors import InputError
+
+
+def fetch_members(vector: Any) -> list[Any]:
+    """A copy of each worker's environment. The workers are left as they were.
+
+    Raises:
+        InputError: If the workers are closed, or a wrapper in them cannot be pickled.
+    """
+    if role_of(vector) is not Role.PASSIVE:
+        raise _unreachable(f"{type(vector).__name__} is a class of unknown effect")
+    members = []
+    for sent in call_workers(vector, "_apply_to_outermost", _pickle_in_worker):
+        if isinstance(sent, str):
+            raise _unreachable(sent)
+        try:
+            members.append(pickle.loads(sent))
+        except Exception as error:
+            raise _unreachable(f"{type(error).__name__}: {error}") from error
+    return members
+
+
+def local_vector(vector: Any, members: Sequence[Any]) -> Any:
+    """A vector in this process that steps these environments as the workers step theirs."""
+    makers = [lambda member=member: member for member in members]
+    if is_sb3_vector(vector):
+        from stable_baselines3.common.vec_env import DummyVecEnv
+
+        return DummyVecEnv(makers)  # type: ignore[arg-type]
+    return gym.vector.SyncVectorEnv(
+        makers, observation_mode=vector.observation_mode, autoreset_mode=vector.autoreset_mode
+    )
+
+
+def without_recorders(layers: Sequence[Any]) -> dict[int, Any]:
+    """Substitutes that leave out of a copy the wrappers that only watch."""
+    return {id(layer): inner_env(layer) for layer in layers if is_recorder(layer)}
+
+
+def _pickle_in_worker(env: Any) -> bytes | str:
+    """The pickle, or why there is none: raising would end the user's worker."""
+    try:
+        return to_portable_bytes(env, without_recorders(layers_of(env)))
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def _unreachable(cause: str) -> InputError:
+    return InputError(
+        f"env: the wrappers in its workers cannot be reached ({cause}). Make the same environments "
+        "in this process, with DummyVecEnv or SyncVectorEnv, and pass those"
+    )

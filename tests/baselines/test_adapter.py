@@ -1,0 +1,158 @@
+"""Every form of one policy gives one gap."""
+
+import functools
+import random
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import wrappers
+
+from cases import BOX3
+from iclq_baselines import measure_gap
+from iclq_gym import InputError
+from stacks import SMALL, DelayAction, assert_matches, custom
+
+K = np.random.default_rng(0).uniform(-0.4, 0.4, (3, 3))
+
+
+def linear(dtype=torch.float32):
+    module = torch.nn.Linear(3, 3, bias=False, dtype=dtype)
+    module.weight.data = torch.tensor(K, dtype=dtype)
+    return module
+
+
+class Predicts:
+    def predict(self, observation):
+        return observation @ K.T
+
+
+class Distributes(torch.nn.Module):
+    def forward(self, observations):
+        return torch.distributions.Normal(linear()(observations), 0.5)
+
+
+FORMS = {
+    "module": linear,
+    "float64 module": lambda: linear(torch.float64),
+    "module in training": lambda: torch.nn.Sequential(linear(), torch.nn.Dropout(0.5)),
+    "distribution": Distributes,
+    "function of tensors": lambda: functools.partial(
+        torch.nn.functional.linear, weight=linear().weight
+    ),
+    "one observation": lambda: lambda seen: K @ seen,
+    "one observation, though a batch would pass": lambda: lambda state: state @ K.T * state[0] ** 2,
+    "one tensor": lambda: lambda seen: torch.mv(linear().weight, seen),
+    "tuple of numbers": lambda: lambda seen: tuple((K @ seen).tolist()),
+    "actions and more": lambda: lambda seen: (seen @ K.T, "log probabilities", None),
+    "predict alone": Predicts,
+    "bound predict": lambda: Predicts().predict,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_form_of_a_linear_policy(form):
+    env = custom(BOX3, observation="scale_free")
+    expected, result = measure_gap(lambda seen: seen @ K.T, env), measure_gap(FORMS[form](), env)
+    assert (result.method, result.gap) == ("exact", pytest.approx(expected.gap, rel=1e-5))
+
+
+def test_a_module_keeps_its_mode_and_its_running_statistics():
+    module = torch.nn.Sequential(torch.nn.BatchNorm1d(4), torch.nn.Linear(4, 1))
+    measure_gap(module, SMALL, paths=128)
+    assert module.training
+    assert module[0].num_batches_tracked == 0
+
+
+def test_a_distribution_is_sampled_on_request():
+    env = custom(BOX3, observation="scale_free")
+    expected = measure_gap(lambda seen: np.random.normal(seen @ K.T, 0.5), env, paths=2**15)
+    with warnings.catch_warnings(action="error"):
+        assert_matches(measure_gap(Distributes(), env, deterministic=False), expected.cost)
+
+
+def test_a_score_for_each_discrete_action_means_the_best():
+    env, scores = wrappers.DiscretizeAction(custom(), 5), np.arange(20.0).reshape(4, 5) % 7
+    by_index = measure_gap(lambda seen: int((seen @ scores).argmax()), env, paths=128)
+    assert measure_gap(lambda seen: seen @ scores, env, paths=128) == by_index
+
+
+@pytest.mark.parametrize(
+    ("shared", "own"),
+    [
+        (
+            lambda seen: np.zeros((len(seen), 1)) + np.random.normal(),
+            lambda seen: np.random.normal(size=(len(seen), 1)),
+        ),
+        (
+            lambda seen: np.full((len(seen), 1), float(random.random() < 0.02)),
+            lambda seen: (np.random.random((len(seen), 1)) < 0.02) * 1.0,
+        ),
+    ],
+)
+def test_noise_that_a_batch_would_share_is_drawn_for_each_path(shared, own):
+    env = custom(observation="scale_free")
+    assert_matches(measure_gap(shared, env), measure_gap(own, env, paths=2**16).cost)
+
+
+def test_a_recurrent_policy_of_one_observation():
+    class Delays:
+        def predict(self, observation, state):
+            return 0.0 if state is None else state, float(observation[0])
+
+    expected = measure_gap(lambda seen: seen[:, :1], DelayAction(custom()), paths=2**13)
+    assert_matches(measure_gap(Delays(), custom()), expected.cost)
+
+
+def remembers_its_last_observation():
+    past = [0.0]
+    return lambda seen: (past.append(float(seen[0])), [past[-2]])[1]
+
+
+def counts_its_calls():
+    calls = iter(range(10**9))
+    return lambda seen: [float(seen[0]) * (next(calls) % 3) / 2]
+
+
+@pytest.mark.parametrize("make", [remembers_its_last_observation, counts_its_calls])
+@pytest.mark.parametrize("wrap", [lambda env: env, DelayAction])
+def test_hidden_memory_in_a_function_of_one_observation_is_refused(wrap, make):
+    with pytest.raises(InputError, match="earlier calls"):
+        measure_gap(make(), wrap(custom()))
+
+
+def test_a_policy_may_read_the_polytopes_rows_but_not_the_state():
+    env = custom()
+    env.reset(seed=0)
+    assert measure_gap(lambda seen: env.unwrapped.polytope()[0][0], env) == measure_gap(
+        lambda seen: [1.0], env
+    )
+    with pytest.raises(InputError, match="into a wrapper"):
+        measure_gap(lambda seen: env.unwrapped.polytope()[1][:1], env)
+
+
+def test_a_policy_that_fails_is_refused_with_both_causes():
+    with pytest.raises(InputError, match=r"a batch: ValueError.*one observation: ValueError"):
+        measure_gap(lambda seen: np.ones((9, 9)) @ seen, BOX3)
+
+
+@pytest.mark.parametrize("policy", [lambda seen: seen[:, :1], np.ones((2, 1))])
+def test_sampling_from_a_policy_that_cannot_is_warned_about(policy):
+    with pytest.warns(UserWarning, match="deterministic=False has no effect"):
+        measure_gap(policy, SMALL, deterministic=False)
+
+
+def test_a_recurrent_module_without_a_state_is_warned_about():
+    with pytest.warns(UserWarning, match="forgot everything"):
+        measure_gap(Cell(), SMALL, paths=128)
+
+
+class Cell(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell = torch.nn.GRUCell(4, 1)
+
+    def forward(self, observations, hidden=None):
+        hidden = self.cell(observations, hidden)
+        return hidden, hidden

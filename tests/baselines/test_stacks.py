@@ -1,0 +1,321 @@
+"""What a gap does to the user's environment, and the stacks that have no single gap."""
+
+import copy
+import pickle
+import random
+import threading
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import wrappers
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
+
+import stacks
+from cases import BOX3, scalar
+from iclq_baselines import heuristic, measure_gap, solve
+from iclq_gym import InputError
+from stacks import SMALL, assert_matches, custom, network, simulated_costs, walked_cost
+
+POLICY = network(0)
+SHARED = {}
+
+
+def play(env, steps):
+    for _ in range(steps):
+        if any(env.step(np.full(1, 0.3, np.float32))[2:4]):
+            env.reset()
+
+
+def test_the_environment_and_every_generator_are_left_as_they_were():
+    env = wrappers.NormalizeObservation(wrappers.StickyAction(stacks.NoisyAction(custom()), 0.3))
+    env = wrappers.RecordEpisodeStatistics(wrappers.NormalizeReward(env))
+    env.reset(seed=0)
+    play(env, 20)
+
+    def everything():
+        generators = np.random.get_state(), random.getstate(), torch.get_rng_state().numpy()
+        return pickle.dumps((env, generators))
+
+    before = everything()
+    assert measure_gap(POLICY, env, paths=128).method == "stepped"
+    assert everything() == before
+
+
+def test_copies_write_to_no_file_and_share_what_cannot_be_copied(tmp_path):
+    class Log(stacks.DelayAction):
+        def __init__(self, env, file):
+            super().__init__(env)
+            self.file, self.lock = file, threading.Lock()
+
+        def step(self, action):
+            with self.lock:
+                print(action, file=self.file, flush=True)
+            return super().step(action)
+
+    with (tmp_path / "log.txt").open("w") as file:
+        single = Monitor(Log(custom(), file), str(tmp_path / "one"), allow_early_resets=False)
+        env = VecMonitor(DummyVecEnv([lambda: single]), str(tmp_path / "all"))
+        before = {path: path.read_text() for path in tmp_path.iterdir()}
+        assert_matches(measure_gap(POLICY, env), walked_cost(stacks.DelayAction(custom()), POLICY))
+        env.close()
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == before
+
+
+def test_separate_running_statistics_are_no_difference():
+    envs = gym.vector.SyncVectorEnv([lambda: wrappers.NormalizeObservation(custom())] * 3)
+    envs.reset(seed=0)
+    for _ in range(12):
+        envs.step(np.zeros((3, 1), np.float32))
+    result = measure_gap(POLICY, envs, paths=4096)
+    envs.set_attr("update_running_mean", False)
+    assert_matches(result, np.mean([walked_cost(env, POLICY) for env in envs.envs]))
+
+
+def halved(env, by=2):
+    return wrappers.TransformAction(env, lambda action: action / by, None)
+
+
+@pytest.mark.parametrize(
+    "makers",
+    [
+        (custom, lambda: custom(SMALL.replace(horizon=4))),
+        (custom, lambda: halved(custom())),
+        (lambda: halved(custom()), lambda: halved(custom(), 3)),
+        [lambda chance=chance: wrappers.StickyAction(custom(), chance) for chance in (0.1, 0.7)],
+    ],
+)
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, DummyVecEnv])
+def test_a_vector_of_envs_that_differ_is_refused_and_each_can_be_measured(kind, makers):
+    envs = kind(list(makers))
+    with pytest.raises(InputError, match=r"0 and 1 differ.*one at a time"):
+        measure_gap(POLICY, envs)
+    assert len({measure_gap(POLICY, env, paths=128).gap for env in envs.envs}) == 2
+
+
+class FixedStart(gym.Wrapper):
+    def reset(self, seed=None, options=None):
+        return self.env.reset(seed=seed, options={"x": 2.0})
+
+
+class PositiveStart(gym.Wrapper):
+    def reset(self, **options):
+        result = self.env.reset(**options)
+        return result if result[1]["x"] > 0 else self.reset()
+
+
+class Push(gym.ActionWrapper):
+    def action(self, action):
+        self.unwrapped.simulator.x += 0.1 * self.unwrapped.simulator.t
+        return action
+
+
+class OtherSystem(gym.Wrapper):
+    def reset(self, **options):
+        self.unwrapped.simulator = custom(SMALL.replace(discount=0.5)).unwrapped.simulator
+        return self.env.reset(**options)
+
+
+class StopWhenNegative(gym.Wrapper):
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated or info["x"] < 0, truncated, info
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "message"),
+    [
+        (FixedStart, "where episodes start"),
+        (PositiveStart, "where episodes start"),
+        (Push, "changes the dynamics"),
+        (OtherSystem, "changes the dynamics"),
+        (StopWhenNegative, "ends episodes early"),
+    ],
+)
+@pytest.mark.parametrize("is_vector", [False, True])
+def test_another_start_or_other_dynamics_are_refused(is_vector, wrapper, message):
+    env = DummyVecEnv([lambda: wrapper(custom())] * 2) if is_vector else wrapper(custom())
+    with pytest.raises(InputError, match=message):
+        measure_gap(POLICY, env)
+
+
+def test_a_wrapper_may_look_ahead_in_a_copy_of_its_own():
+    class LookAhead(gym.ActionWrapper):
+        def action(self, action):
+            copy.deepcopy(self.unwrapped).step(action)
+            return action
+
+    result = measure_gap(POLICY, LookAhead(custom()), paths=256)
+    assert_matches(result, walked_cost(custom(), POLICY))
+
+
+class ReadsAGlobal(gym.ActionWrapper):
+    def action(self, action):
+        return action * np.abs(SHARED["env"].unwrapped.polytope()[1]).max()
+
+
+class RemembersInAGlobal(gym.Wrapper):
+    def reset(self, **options):
+        SHARED["action"] = np.zeros(1)
+        return self.env.reset(**options)
+
+    def step(self, action):
+        action, SHARED["action"] = SHARED["action"], action
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "message"), [(ReadsAGlobal, "self.unwrapped"), (RemembersInAGlobal, "on self")]
+)
+def test_wrappers_whose_copies_would_behave_otherwise_are_refused(wrapper, message):
+    SHARED["env"] = env = wrapper(custom())
+    env.reset(seed=0)
+    with pytest.raises(InputError, match=message):
+        measure_gap(POLICY, env)
+
+
+def test_a_vector_wrapper_that_mixes_its_envs_is_refused():
+    envs = gym.make_vec("iclq/Custom-v0", 4, problem=SMALL)
+    with pytest.raises(InputError, match="affect each other"):
+        measure_gap(POLICY, wrappers.vector.TransformObservation(envs, lambda o: o - o.mean(0)))
+
+
+def test_memory_across_episodes_is_warned_about():
+    class NeverCleared(gym.ActionWrapper):
+        last = np.zeros(1)
+
+        def action(self, action):
+            action, self.last = self.last, action
+            return action
+
+    with pytest.warns(UserWarning, match="next episode"):
+        result = measure_gap(POLICY, NeverCleared(custom()))
+    assert_matches(result, walked_cost(stacks.DelayAction(custom()), POLICY))
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("is_sb3", [False, True])
+def test_wrappers_in_workers_are_fetched_with_their_statistics(is_sb3, start):
+    scale = [0.5]
+
+    class Scaled(gym.ActionWrapper):
+        def action(self, action):
+            return action * scale[0]
+
+    def make():
+        env = gym.make("iclq_gym:iclq/Custom-v0", problem=SMALL)
+        env = wrappers.NormalizeObservation(wrappers.FrameStackObservation(Scaled(env), 2))
+        return wrappers.TransformReward(Monitor(env), lambda reward: reward / 10)
+
+    if is_sb3:
+        envs, local = SubprocVecEnv([make] * 2, start), DummyVecEnv([make] * 2)
+    else:
+        envs = gym.vector.AsyncVectorEnv([make] * 2, context=start)
+        local = gym.vector.SyncVectorEnv([make] * 2)
+    for each in (envs, local):
+        if is_sb3:
+            each.seed(0)
+        each.reset(**{} if is_sb3 else {"seed": 0})
+        for _ in range(9):
+            each.step(np.zeros((2, 1), np.float32))
+    method = Scaled.action
+    assert measure_gap(POLICY, envs, paths=128) == measure_gap(POLICY, local, paths=128)
+    assert Scaled.action is method
+    simulated = [each.step(np.ones((2, 1), np.float32))[0] for each in (envs, local)]
+    np.testing.assert_equal(*simulated)
+    envs.close()
+    with pytest.raises(InputError, match=r"closed.*new environment"):
+        measure_gap(POLICY, envs)
+
+
+def test_workers_that_cannot_be_copied_are_refused_and_keep_running():
+    def make():
+        env = stacks.DelayAction(custom())
+        env.lock = threading.Lock()
+        return env
+
+    envs = gym.vector.AsyncVectorEnv([make], context="fork")
+    with pytest.raises(InputError, match=r"cannot be reached.*SyncVectorEnv"):
+        measure_gap(POLICY, envs)
+    assert envs.reset(seed=0)[0].shape == (1, 4)
+    envs.close()
+    local = gym.vector.SyncVectorEnv([make])
+    assert_matches(measure_gap(POLICY, local), simulated_costs(local, POLICY, 2000))
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        lambda: gym.make("Pendulum-v1"),
+        lambda: gym.make_vec("Pendulum-v1", 2),
+        lambda: gym.make_vec("Pendulum-v1", 1, "async", {"context": "fork"}),
+    ],
+)
+def test_other_environments_are_refused(env):
+    with pytest.raises(InputError, match="iclq environment"):
+        measure_gap(POLICY, env())
+
+
+def test_another_librarys_object_is_told_what_to_pass():
+    class Pool:
+        def __init__(self):
+            self.env = custom()
+
+    for attempt in (lambda: measure_gap(POLICY, Pool()), lambda: heuristic("greedy", Pool())):
+        with pytest.raises(InputError, match=r"Pool is not.*Pass the Gymnasium environment"):
+            attempt()
+
+
+@pytest.mark.parametrize(
+    "make", [wrappers.NormalizeObservation, lambda env: VecNormalize(DummyVecEnv([lambda: env]))]
+)
+def test_a_normaliser_that_has_seen_no_data_is_warned_about(make):
+    with pytest.warns(UserWarning, match="seen no data"):
+        measure_gap(POLICY, make(custom()), paths=128)
+
+
+def test_a_table_of_gains_passes_wrappers_that_leave_its_actions_alone():
+    envs = gym.vector.SyncVectorEnv([lambda: wrappers.ClipAction(gym.make(BOX3))] * 2)
+    expected = measure_gap(heuristic("greedy", BOX3), BOX3).gap
+    with warnings.catch_warnings(action="error"):
+        assert measure_gap(heuristic("greedy", envs), envs).gap == pytest.approx(expected, 0.01)
+    with pytest.warns(UserWarning, match="table's own gap"):
+        measure_gap(solve(SMALL).policy(SMALL), halved(custom()))
+    for wrap in (wrappers.NormalizeObservation, lambda e: wrappers.FrameStackObservation(e, 2)):
+        with pytest.raises(InputError, match="without them"):
+            heuristic("greedy", wrap(custom()))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: wrappers.RescaleAction(env, np.float32(3), np.float32(9)),
+        lambda env: wrappers.FrameStackObservation(wrappers.ClipAction(env), 2),
+    ],
+)
+def test_the_random_heuristic_draws_from_the_wrappers_actions(wrap):
+    env = wrap(custom())
+    policy = heuristic("random", env)
+    assert policy(env.reset(seed=0)[0]) in env.action_space
+    bare = measure_gap(heuristic("random", SMALL), SMALL, paths=2**16)
+    assert_matches(measure_gap(policy, env), bare.cost)
+
+
+def test_the_random_heuristic_draws_discrete_actions():
+    env = wrappers.DiscretizeAction(custom(), 2)
+    assert_matches(
+        measure_gap(heuristic("random", env), env),
+        measure_gap(lambda seen: np.random.choice([-0.5, 0.5], len(seen)), SMALL, paths=2**16).cost,
+    )
+
+
+def test_an_array_without_sides_is_warned_about_and_the_advice_gives_the_lqr_policy():
+    problem = scalar(1.1, 0.5)
+    K = -solve(problem).gains[0, 0, 0]
+    with pytest.warns(UserWarning, match=r"pass \[-K, K\]"):
+        assert measure_gap(-K, problem).gap == np.inf
+    with warnings.catch_warnings(action="error"):
+        assert measure_gap(np.array([-K, K]), problem).gap < 1e-12
