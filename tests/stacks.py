@@ -7,6 +7,7 @@ from collections import deque
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.wrappers.utils import RunningMeanStd
 
 from cases import scalar
 from iclq_gym.envs.layers import is_sb3_vector
@@ -81,6 +82,45 @@ class ShowReward(gym.Wrapper):
         return observation + np.float32(np.tanh(reward) / 2), reward, *rest
 
 
+class ViewOfFrames(gym.ObservationWrapper):
+    """Shows the sum of two frames, read through a view of the array that holds them."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.dynamics = np.zeros((2, *env.observation_space.shape))  # as our simulator has, too
+        self.older = self.dynamics[0]
+
+    def reset(self, **options):
+        self.dynamics[:] = 0
+        return super().reset(**options)
+
+    def observation(self, seen):
+        self.dynamics[:] = self.dynamics[1], seen
+        return seen + self.older
+
+
+class MeanAction(gym.ActionWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.statistics = RunningMeanStd(shape=(1,))
+
+    def reset(self, **options):
+        self.statistics.__init__(shape=(1,))
+        return self.env.reset(**options)
+
+    def action(self, action):
+        self.statistics.update(np.array([action]))
+        return self.statistics.mean
+
+
+class FailsLate(gym.ActionWrapper):
+    def __init__(self, env):
+        super().__init__(gym.wrappers.TimeLimit(env, 99))
+
+    def action(self, action):
+        return np.ones(1) if self.get_wrapper_attr("_elapsed_steps") >= 6 else action
+
+
 def network(seed):
     """A nonlinear policy for batches of observations of any shape, with one action."""
 
@@ -102,15 +142,15 @@ class Forced:
         return np.full(count, self.draws.pop(0))
 
 
-def walked_cost(env, policy):
-    """The exact cost behind wrappers without chance: each path is stepped in the real thing."""
+def walked_cost(env, policy, make=None):
+    """The exact cost behind wrappers without chance: each path is stepped in a new such env."""
     problem = env.unwrapped.problem
     chances = np.array(problem.to_dict()["noise"]["probability"])
     middles, total = chances.cumsum() - chances / 2, 0.0
     starts = (np.arange(len(problem.start_x)) + 0.5) / len(problem.start_x)
     for start in starts:
         for path in itertools.product(range(len(chances)), repeat=problem.horizon):
-            walker = copy.deepcopy(env)
+            walker = make() if make else copy.deepcopy(env)
             walker.unwrapped.np_random = Forced([start, *middles[list(path)]])
             total += chances[list(path)].prod() * simulated_costs(walker, policy, 1, None)[0]
     return total / len(starts)

@@ -12,6 +12,7 @@ from iclq_agents.learner import Diverged, Learner, Tensors
 from iclq_agents.training import Training
 from iclq_baselines import NoFiniteSolution
 from iclq_baselines.gap.measure import table_of
+from iclq_baselines.policies.adapter import UnusablePolicy
 from iclq_gym.errors import InputError, NotConverged
 
 
@@ -30,11 +31,9 @@ def blaming(name: str) -> Iterator[None]:
     """Word a fault in a user's code as bad input, with the line where it arose."""
     try:
         yield
-    except InputError as error:
-        if type(error) is InputError and str(error).startswith("policy:"):
-            raise InputError(name + str(error).removeprefix("policy")) from error
-        raise
-    except (Diverged, NoFiniteSolution, NotConverged, OSError, MemoryError):
+    except UnusablePolicy as error:
+        raise InputError(f"{name}: {error}") from error
+    except (InputError, Diverged, NoFiniteSolution, NotConverged, OSError, MemoryError):
         raise
     except Exception as error:
         last = traceback.extract_tb(error.__traceback__)[-1]

@@ -10,9 +10,7 @@ from iclq_gym.arrays import Floats
 
 Batch = Any
 
-ROUNDING = 1e-4  # float32 networks differ by less than this from one batch position to another
-_SURE = 7.0  # standard errors that chance does not explain
-_LARGEST = 1e30  # squares of this stay finite
+FLOAT32_ERROR = 1e-4  # networks differ by less than this from one batch position to another
 
 
 def map_leaves(function: Callable[..., Any], first: Batch, *others: Batch) -> Batch:
@@ -62,27 +60,14 @@ def flatten(batch: Batch) -> Floats:
     return np.hstack([array.reshape(len(array), -1) for array in arrays])
 
 
-def agree(left: Batch, right: Batch, tolerance: float = ROUNDING) -> bool:
+def agree(left: Batch, right: Batch, tolerance: float = FLOAT32_ERROR) -> bool:
     """Whether two batches have the same numbers in each row, but for rounding."""
     left, right = flatten(left), flatten(right)
-    return left.shape == right.shape and np.allclose(left, right, tolerance, tolerance, True)
+    return left.shape == right.shape and np.allclose(
+        left, right, rtol=tolerance, atol=tolerance, equal_nan=True
+    )
 
 
-def means_differ(left: Floats, right: Floats) -> bool:
-    """Whether two samples [draws, numbers] differ in their mean by more than chance explains."""
-    left, right = left.clip(-_LARGEST, _LARGEST), right.clip(-_LARGEST, _LARGEST)
-    error = np.sqrt(left.var(axis=0) / len(left) + right.var(axis=0) / len(right))
-    rounding = ROUNDING * (1 + np.abs(left.mean(axis=0)))
-    return bool((np.abs(left.mean(axis=0) - right.mean(axis=0)) > _SURE * error + rounding).any())
-
-
-def is_autocorrelated(sample: Floats, lags: int) -> bool:
-    """Whether the rows of a sample [draws, numbers] depend on those up to `lags` before them."""
-    sample = sample.clip(-_LARGEST, _LARGEST)
-    centred = sample - sample.mean(axis=0)
-    centred = centred[:, centred.std(axis=0) > ROUNDING * (1 + np.abs(sample).mean(axis=0))]
-    for lag in range(1, lags + 1):
-        products = centred[lag:] * centred[:-lag]
-        if (np.abs(products.sum(axis=0)) > _SURE * np.linalg.norm(products, axis=0)).any():
-            return True
-    return False
+def round_up(count: int, width: int) -> int:
+    """The least multiple of the width that is at least the count."""
+    return -(-count // width) * width

@@ -1,8 +1,9 @@
 """The global generators of NumPy, Python and torch, which policies and wrappers draw from."""
 
+import pickle
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -16,13 +17,20 @@ class _States(NamedTuple):
 
 
 @contextmanager
-def borrowed_generators(seed: int | None) -> Iterator[None]:
-    """Seed the global generators, and afterwards put them back as they were."""
-    before = _states()
-    seed_generators(int(np.random.SeedSequence(seed).generate_state(1)[0]))
+def borrowed_generators(
+    seed: int | None, others: Sequence[np.random.Generator] = ()
+) -> Iterator[None]:
+    """Seed the global generators and these others, and afterwards put them back as they were."""
+    before, others_before = _states(), [each.bit_generator.state for each in others]
+    global_seed, *seeds = np.random.SeedSequence(seed).generate_state(1 + len(others)).tolist()
+    seed_generators(global_seed)
+    for generator, own_seed in zip(others, seeds, strict=True):
+        generator.bit_generator.state = type(generator.bit_generator)(own_seed).state
     try:
         yield
     finally:
+        for generator, state in zip(others, others_before, strict=True):
+            generator.bit_generator.state = state
         np.random.set_state(before.numpy)
         random.setstate(before.python)
         if before.torch is not None:
@@ -37,10 +45,10 @@ def seed_generators(seed: int) -> None:
         generator.manual_seed(seed + 2)
 
 
-def generators_position() -> Any:
-    """A value that changes whenever one of the generators is drawn from."""
-    states = _states()
-    return repr(states.numpy), states.python, states.torch is not None and states.torch.tolist()
+def generators_position(held: Sequence[Any]) -> Any:
+    """A value that changes whenever a global generator, or one among `held`, is drawn from."""
+    generators = [np.random.mtrand._rand, random, _torch_generator(), *held]
+    return [pickle.dumps(state) for state in map(_state_of, generators) if state is not None]
 
 
 def global_generator() -> np.random.Generator:
@@ -59,6 +67,18 @@ def global_counterpart(value: Any) -> Any:
     generator = _torch_generator()
     if generator is not None and isinstance(value, type(generator)) and value.device.type == "cpu":
         return generator
+    return None
+
+
+def _state_of(value: Any) -> Any:
+    if isinstance(value, np.random.Generator):
+        return value.bit_generator.state
+    if isinstance(value, np.random.RandomState):
+        return value.get_state(legacy=False)
+    if value is random or type(value) is random.Random:
+        return value.getstate()
+    if value is not None and type(value) is type(_torch_generator()):
+        return value.get_state().numpy()
     return None
 
 

@@ -11,6 +11,7 @@ from iclq_gym.envs.layers import (
     call_workers,
     has_workers,
     is_env,
+    layers_down_to_first_env,
     layers_of,
     normalises_observations,
     single_spaces,
@@ -43,10 +44,8 @@ def interface_of(source: Any) -> Interface:
     """
     if not is_env(source):
         return Interface.of_conventions(conventions_without_env(source))
-    layers = layers_of(source)
-    simulator = vars(layers[-1]).get("simulator")
-    if members := vars(layers[-1]).get("envs"):
-        layers += layers_of(members[0])
+    layers = layers_down_to_first_env(source)
+    simulator = vars(layers_of(source)[-1]).get("simulator")
     found = [vars(layer).get("conventions") for layer in layers]
     is_normalised = any(map(normalises_observations, layers))
     if has_workers(layers[-1]):

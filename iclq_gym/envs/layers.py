@@ -54,6 +54,13 @@ def layers_of(env: Any) -> list[Any]:
     return layers
 
 
+def layers_down_to_first_env(env: Any) -> list[Any]:
+    """The layers, and then those of the first environment if a vector holds it in this process."""
+    layers = layers_of(env)
+    members = vars(layers[-1]).get("envs")
+    return layers + layers_of(members[0]) if members else layers
+
+
 def single_spaces(env: Any) -> tuple[gym.Space[Any], gym.Space[Any]]:
     """The observation space and the action space of one environment, also for a vector."""
     if isinstance(env, gym.vector.VectorEnv):

@@ -11,7 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from iclq_gym.arrays import Floats
-from iclq_gym.envs.layers import layers_of
+from iclq_gym.envs.layers import is_env, layers_of
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
 from iclq_gym.errors import warn_user
 from iclq_gym.problem import ProblemSource
@@ -111,18 +111,14 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         return self.simulator.frame(0)
 
     def _apply_to_outermost(self, function: Callable[[Any], Any]) -> Any:
-        """Call the function on the outermost wrapper, which a worker process holds in a variable.
+        """Call the function on the outermost wrapper: the `env` of the worker loop that called.
 
         A vector with workers can call only methods, and no method of a wrapper returns itself.
         """
-        outermost: Any = self
         frame = inspect.currentframe()
-        while frame is not None:
-            for value in frame.f_locals.values():
-                if isinstance(value, gym.Wrapper) and outermost in layers_of(value):
-                    outermost = value
-            frame = frame.f_back
-        return function(outermost)
+        caller = frame and frame.f_back
+        env = caller.f_locals.get("env") if caller else None
+        return function(env if is_env(env) and self in layers_of(env) else None)
 
     def _info(self, control: Floats, cost: float, moved: float, blown_up: bool) -> dict[str, Any]:
         return {

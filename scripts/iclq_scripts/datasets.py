@@ -18,7 +18,7 @@ from minari.storage import get_dataset_path
 
 from iclq_agents.trainer import task_name
 from iclq_baselines import heuristic, measure_gap
-from iclq_baselines.gap.subject import prepare
+from iclq_baselines.gap.policy_in_env import prepare
 from iclq_baselines.global_randomness import borrowed_generators
 from iclq_gym import InputError
 from iclq_gym.envs.conventions import Conventions
@@ -45,10 +45,10 @@ class Behaviour:
         self.name, self.policy, self.noise, self.seed = name, policy, noise, seed
         self.conventions, self.rng = conventions, np.random.default_rng([seed, 1])
         with borrowed_generators(seed):
-            subject = prepare(policy, conventions)
-        if subject.shortcut is None:
-            raise InputError(f"policy: it needs its own environment, since {subject.obstacle}")
-        self._adapter, self._shortcut = subject.adapter, subject.shortcut
+            scored = prepare(policy, conventions)
+        if scored.shortcut is None:
+            raise InputError(f"policy: it needs its own environment, since {scored.why_stepped}")
+        self._adapter, self._shortcut = scored.adapter, scored.shortcut
 
     def predict(self, observation: Any, state: Any = None) -> tuple[Any, Any]:
         """The actions for a batch of observations, and the policy's memory."""

@@ -4,10 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from sb3_contrib import RecurrentPPO
+from sb3_contrib import MaskablePPO, RecurrentPPO
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from cases import BOX3, box3, constant, scalar
@@ -110,7 +111,8 @@ def test_a_model_whose_workers_are_closed_is_scored_on_a_new_env(wrap):
     model = small_ppo(env, 64)
     expected = measure_gap(model, env)
     env.close()
-    assert measure_gap(model, gym.make(BOX3)) == expected
+    with pytest.warns(UserWarning, match="workers are closed"):
+        assert measure_gap(model, gym.make(BOX3)) == expected
 
 
 def test_on_a_bare_env_a_models_own_wrappers_count_only_if_it_needs_them():
@@ -125,6 +127,18 @@ def test_on_a_bare_env_a_models_own_wrappers_count_only_if_it_needs_them():
         assert measure_gap(sticky, BOX3) == measure_gap(sticky.policy, BOX3)
 
 
+def test_a_model_trained_on_other_starts_or_problems_is_scored_on_a_bare_env():
+    class RandomStart(gym.Wrapper):
+        def reset(self, seed=None, options=None):
+            return self.env.reset(seed=seed, options={"x": self.np_random.normal()})
+
+    model = small_ppo(RandomStart(gym.make(BOX3)), 32)
+    with pytest.warns(UserWarning, match="scored without"):
+        assert measure_gap(model, BOX3) == measure_gap(model.policy, BOX3)
+    model = small_ppo(DummyVecEnv([lambda: custom(box3(horizon=2)), lambda: gym.make(BOX3)]), 32)
+    assert measure_gap(model, BOX3) == measure_gap(model.policy, BOX3)
+
+
 @pytest.mark.parametrize("kind", [PPO, SAC])
 def test_state_dependent_noise_is_drawn_for_each_path(kind):
     env = gym.make(BOX3, observation="scale_free")
@@ -132,6 +146,7 @@ def test_state_dependent_noise_is_drawn_for_each_path(kind):
     network = getattr(model.policy, "actor", model.policy)
     matrix = network.action_dist.exploration_mat
     result = measure_gap(model, env, deterministic=False)
+    assert_matches(measure_gap(lambda seen: model.predict(seen), env), result.cost)
     assert network.action_dist.exploration_mat is matrix
 
     def with_new_noise(seen):
@@ -139,6 +154,19 @@ def test_state_dependent_noise_is_drawn_for_each_path(kind):
         return model.predict(seen)[0]
 
     assert_matches(result, simulated_costs(make_sb3_env(BOX3, 4000, True), with_new_noise, 40_000))
+
+
+def test_a_masked_model_gets_its_masks():
+    discrete = gym.wrappers.DiscretizeAction(custom(), 5)
+    env = ActionMasker(discrete, lambda env: np.arange(5) == (env.unwrapped.simulator.x[0] < 0) * 4)
+    forced = measure_gap(lambda seen: (seen[:, 0] < 0) * 4, discrete)
+    assert_matches(measure_gap(MaskablePPO("MlpPolicy", env, seed=0), env), forced.cost)
+
+
+def test_a_recurrent_model_inside_a_function_is_warned_about():
+    model = RecurrentPPO("MlpLstmPolicy", custom(), policy_kwargs={"lstm_hidden_size": 4})
+    with pytest.warns(UserWarning, match="forgot everything"):
+        measure_gap(lambda seen: model.predict(seen, deterministic=True)[0], custom(), paths=128)
 
 
 def test_dqn_explores_on_each_path_by_itself():

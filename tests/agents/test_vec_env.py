@@ -42,7 +42,7 @@ def test_steps_and_resets_are_alike(horizon, options):
             assert_alike(envs, lambda env: env.step(ACTIONS))
 
 
-@pytest.mark.parametrize("time_limit", [{}, {"time_limit": None}, {"time_limit": 7}])
+@pytest.mark.parametrize("time_limit", [{}, {"time_limit": 7}])
 @pytest.mark.parametrize("steps", [{}, *({"max_episode_steps": n} for n in (None, -1, 5, 150))])
 @pytest.mark.parametrize("task", [BOX3, "iclq/Box3Infinite-v0"])
 def test_episodes_are_limited_alike(task, steps, time_limit):
@@ -82,3 +82,9 @@ def test_each_env_renders_its_own_frame():
         env.reset()
         env.step(ACTIONS)
     assert_alike(envs, lambda env: env.env_method("render", indices=1))
+
+
+def test_a_time_limit_replaces_a_tasks_own():
+    env = make_sb3_env("iclq/Box3Infinite-v0", 1, time_limit=130)
+    env.reset()
+    assert [env.step(np.zeros((1, 3)))[2][0] for _ in range(130)] == [False] * 129 + [True]

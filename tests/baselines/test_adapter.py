@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
+from gymnasium.wrappers.utils import RunningMeanStd
 
 from cases import BOX3
 from iclq_baselines import measure_gap
@@ -24,6 +25,8 @@ def linear(dtype=torch.float32):
 
 
 class Predicts:
+    exploration_rate = 0.5  # which does not make it a DQN
+
     def predict(self, observation):
         return observation @ K.T
 
@@ -96,6 +99,38 @@ def test_noise_that_a_batch_would_share_is_drawn_for_each_path(shared, own):
     assert_matches(measure_gap(shared, env), measure_gap(own, env, paths=2**16).cost)
 
 
+def test_one_coin_from_the_environments_generator_is_tossed_for_each_path():
+    env = custom(observation="scale_free")
+    env.reset(seed=0)
+    before = env.np_random.bit_generator.state
+
+    def epsilon_greedy(seen):
+        return np.ones(1) if env.np_random.random() < 0.02 else 0 * seen[..., :1]
+
+    expected = measure_gap(lambda seen: np.random.random(len(seen)) < 0.02, env, paths=2**16)
+    assert_matches(measure_gap(epsilon_greedy, env), expected.cost)
+    assert env.np_random.bit_generator.state == before
+
+
+def test_the_running_statistics_behind_a_function_stand_still():
+    layer, statistics = torch.nn.BatchNorm1d(4), RunningMeanStd(shape=(4,))
+
+    def policy(seen):
+        statistics.update(seen)
+        return layer(torch.as_tensor(seen))[:, :1]
+
+    assert measure_gap(policy, SMALL).gap == pytest.approx(
+        measure_gap(lambda seen: seen[:, :1], SMALL).gap, rel=1e-4
+    )
+    assert (layer.training, layer.num_batches_tracked, statistics.count) == (True, 0, 1e-4)
+    assert "update" not in vars(statistics)
+
+
+def test_actions_of_the_wrong_shape_behind_a_wrapper_are_named():
+    with pytest.raises(InputError, match=r"shape \(6,\), but the environment takes Box"):
+        measure_gap(lambda seen: np.zeros((len(seen), 6)), wrappers.ClipAction(custom(BOX3)))
+
+
 def test_a_recurrent_policy_of_one_observation():
     class Delays:
         def predict(self, observation, state):
@@ -128,8 +163,13 @@ def test_a_policy_may_read_the_polytopes_rows_but_not_the_state():
     assert measure_gap(lambda seen: env.unwrapped.polytope()[0][0], env) == measure_gap(
         lambda seen: [1.0], env
     )
-    with pytest.raises(InputError, match="into a wrapper"):
-        measure_gap(lambda seen: env.unwrapped.polytope()[1][:1], env)
+    counted = wrappers.RecordEpisodeStatistics(env)
+    for policy in (
+        lambda seen: env.unwrapped.polytope()[1][:1],
+        lambda seen: [float(counted.episode_lengths >= 2)],
+    ):
+        with pytest.raises(InputError, match="into a wrapper"):
+            measure_gap(policy, counted)
 
 
 def test_a_policy_that_fails_is_refused_with_both_causes():
@@ -137,10 +177,10 @@ def test_a_policy_that_fails_is_refused_with_both_causes():
         measure_gap(lambda seen: np.ones((9, 9)) @ seen, BOX3)
 
 
-@pytest.mark.parametrize("policy", [lambda seen: seen[:, :1], np.ones((2, 1))])
+@pytest.mark.parametrize("policy", [Predicts(), np.ones((2, 3))])
 def test_sampling_from_a_policy_that_cannot_is_warned_about(policy):
     with pytest.warns(UserWarning, match="deterministic=False has no effect"):
-        measure_gap(policy, SMALL, deterministic=False)
+        measure_gap(policy, custom(BOX3, observation="scale_free"), deterministic=False)
 
 
 def test_a_recurrent_module_without_a_state_is_warned_about():

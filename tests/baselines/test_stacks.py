@@ -196,6 +196,18 @@ def test_memory_across_episodes_is_warned_about():
     assert_matches(result, walked_cost(stacks.DelayAction(custom()), POLICY))
 
 
+def test_a_warm_up_across_episodes_is_warned_about():
+    class WarmUp(gym.ActionWrapper):
+        steps = 0
+
+        def action(self, action):
+            self.steps += 1
+            return action * (self.steps > 2000)
+
+    with pytest.warns(UserWarning, match="next episode"):
+        measure_gap(POLICY, WarmUp(custom()), paths=128)
+
+
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 @pytest.mark.parametrize("is_sb3", [False, True])
 def test_wrappers_in_workers_are_fetched_with_their_statistics(is_sb3, start):
@@ -229,6 +241,14 @@ def test_wrappers_in_workers_are_fetched_with_their_statistics(is_sb3, start):
     envs.close()
     with pytest.raises(InputError, match=r"closed.*new environment"):
         measure_gap(POLICY, envs)
+
+
+def test_a_forked_worker_is_not_confused_by_other_wrappers_of_its_env():
+    base = custom()
+    unrelated = halved(base)
+    envs = gym.vector.AsyncVectorEnv([lambda: base], context="fork")
+    assert measure_gap(POLICY, envs) == measure_gap(POLICY, base) != measure_gap(POLICY, unrelated)
+    envs.close()
 
 
 def test_workers_that_cannot_be_copied_are_refused_and_keep_running():

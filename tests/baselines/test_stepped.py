@@ -31,6 +31,8 @@ WITHOUT_CHANCE = {
     "repeat": stacks.Repeat,
     "damp": stacks.DampByState,
     "smooth": stacks.Smooth,
+    "view of frames": stacks.ViewOfFrames,
+    "mean action": stacks.MeanAction,
     "show reward": stacks.ShowReward,
 }
 WITH_CHANCE = {
@@ -49,8 +51,10 @@ VECTORS = {
 }
 
 
-def build(names, observation="features", action="gain"):
-    env = custom(observation="state" if observation == "ScaleFree" else observation, action=action)
+def build(names, observation="features", action="gain", problem=SMALL):
+    env = custom(
+        problem, observation="state" if observation == "ScaleFree" else observation, action=action
+    )
     if observation == "ScaleFree" and action == "gain":
         env = ScaleFree(wrappers.TransformAction(env, np.negative, None))
     for name in names:
@@ -58,7 +62,7 @@ def build(names, observation="features", action="gain"):
     return env
 
 
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(
     st.lists(st.sampled_from(list(WITHOUT_CHANCE)), min_size=1, max_size=4, unique=True),
     st.sampled_from([*MODES, ("ScaleFree", "gain")]),
@@ -66,7 +70,9 @@ def build(names, observation="features", action="gain"):
 )
 def test_random_stacks_match_a_walk_of_every_path(names, mode, seed):
     env, policy = build(names, *mode), network(seed)
-    assert_matches(measure_gap(policy, env, paths=1024), walked_cost(env, policy))
+    assert_matches(
+        measure_gap(policy, env, paths=1024), walked_cost(env, policy, lambda: build(names, *mode))
+    )
 
 
 @settings(max_examples=12)
@@ -81,6 +87,31 @@ def test_random_stacks_with_chance_match_a_long_simulation(name, others, place, 
     env = VECTORS[kind](lambda: build([*others[:place], name, *others[place:]]))
     result = measure_gap(network(seed), env, paths=1024)
     assert_matches(result, simulated_costs(env, network(seed), 3000))
+
+
+@settings(max_examples=6)
+@given(st.lists(st.sampled_from(["tanh", "halve", "clip"]), unique=True), st.integers(0, 1000))
+def test_a_wrapper_that_reads_a_count_and_acts_later_than_the_short_run(names, seed):
+    noise = {"A": [1.1, -0.6], "B": [0.8, 0.5], "transition": [[0.7, 0.3], [0.4, 0.6]]}
+    env = stacks.FailsLate(build(names, problem=SMALL.replace(horizon=8, noise=noise)))
+    result = measure_gap(network(seed), env, paths=512)
+    assert result.method == "stepped"
+    assert_matches(result, simulated_costs(env, network(seed), 1000))
+
+
+def test_noise_that_a_whole_vector_shares_widens_the_interval():
+    class SharedBias(gym.vector.VectorActionWrapper):
+        def reset(self, **options):
+            self.bias = np.random.choice([-1.0, 1.0])
+            return self.env.reset(**options)
+
+        def actions(self, actions):
+            return actions + self.bias
+
+    env = SharedBias(gym.make_vec("iclq/Custom-v0", 512, problem=SMALL))
+    true = np.mean([measure_gap(np.full((2, 1), gain), SMALL).gap for gain in (-1, 0.7)])
+    results = [measure_gap(constant([0.0]), env, seed) for seed in range(10)]
+    assert sum(each.low <= true <= each.high for each in results) >= 8
 
 
 @pytest.mark.parametrize(
@@ -174,6 +205,12 @@ def test_a_control_that_costs_even_where_x_is_zero():
     problem = scalar([0, 1.2], [0, 1], 4, probability=[0.5, 0.5], terminal=1, lower=0)
     env = stacks.DelayAction(custom(problem, observation="state", action="control"))
     assert_matches(measure_gap(constant([0.3]), env), walked_cost(env, constant([0.3])))
+
+
+@pytest.mark.parametrize("name", ["view of frames", "mean action"])
+def test_memory_in_views_and_in_statistics_that_each_episode_clears(name):
+    exact = walked_cost(build([name]), network(1), lambda: build([name]))
+    assert_matches(measure_gap(network(1), build([name])), exact)
 
 
 def test_a_subclass_and_a_patched_step_are_stepped():

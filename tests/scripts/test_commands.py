@@ -63,7 +63,10 @@ def test_no_finite_cost_exits_with_3(iclq):
         ("solve missing.toml", "missing.toml: No such file"),
         ("solve iclq/Gaussian1-v0 --verify", "scenario problems only"),
         (f"gap {BOX3} gredy", "Did you mean 'greedy'"),
-        (f"gap {BOX3} math:sqrt", "math:sqrt: it gave no actions. Given a batch: TypeError"),
+        (
+            f"gap {BOX3} math:sqrt",
+            "math:sqrt: the policy gave no actions. Given a batch: TypeError",
+        ),
         (f"gap {BOX3} .", "lacks run.json"),
         (f"train {BOX3} --out r --set oops", "KEY=VALUE"),
         (f"train {BOX3} --out /dev/null/r", "cannot be written to"),

@@ -65,7 +65,9 @@ def write_runs():
             signal.raise_signal(signal.SIGINT)
 
     for name, (task, agent, settings, stops) in RUNS.items():
-        run = train(task, agent, steps=400, settings=settings, progress=interrupt if stops else None)
+        run = train(
+            task, agent, steps=400, settings=settings, progress=interrupt if stops else None
+        )
         run.save(f"runs/{name}")
 
 

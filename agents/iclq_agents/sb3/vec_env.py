@@ -36,6 +36,8 @@ def make_sb3_env(
     registered = find_task(task) if isinstance(task, str) else None
     if registered is None:
         options["problem"] = task
+    elif "time_limit" in options:  # it replaces the registered limit
+        options.setdefault("max_episode_steps", -1)
     env_id = registered.id if registered else "iclq/Custom-v0"
     env = gym.make_vec(env_id, num_envs, autoreset_mode=AutoresetMode.DISABLED, **options)
     return IclqVecEnv(VectorScaleFree(env) if scale_free else env)

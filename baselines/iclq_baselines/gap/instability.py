@@ -18,7 +18,7 @@ _SEARCH_PATIENCE = 200  # steps without a larger |x| before the search gives up
 _SETTLING_STEPS = 2048
 _VANISHED = 1e-14  # times the largest starting |x|
 _STEADY_SHARE = 1 / 16  # of the paths; fewer could be stragglers
-_SURE = 4.0  # standard errors
+_STANDARD_ERRORS = 4.0  # a drift within so many of 0 counts as none
 _STEADY_DRIFT = (-1e-9, 1e-2)  # of log|x| over a quarter of the steps; growth is measured later
 
 
@@ -48,7 +48,7 @@ def never_settles(paths: Paths) -> bool:
     drift = (mean_logs[1] - mean_logs[0])[is_left & has_paid]
     if len(drift) < _STEADY_SHARE * count:
         return False
-    chance, (least, most) = _SURE * drift.std() / np.sqrt(len(drift)), _STEADY_DRIFT
+    chance, (least, most) = _STANDARD_ERRORS * drift.std() / np.sqrt(len(drift)), _STEADY_DRIFT
     return bool(least - chance < drift.mean() < most + chance)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched import BatchedEstimator
 from iclq_baselines.gap.exact import exact_excess
+from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.gap.result import Gap
 from iclq_baselines.gap.stepped import SteppedEstimator
-from iclq_baselines.gap.subject import Subject, prepare
 from iclq_baselines.gap.tilted import DEFAULT_PATHS, ISLANDS
 from iclq_baselines.global_randomness import borrowed_generators
 from iclq_baselines.policies.adapter import Adapter
@@ -19,6 +19,7 @@ from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.solution import Solution
 from iclq_baselines.solver import optimum
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
+from iclq_baselines.stacks.stack import generators_of
 from iclq_gym.arrays import Floats
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.errors import InputError, check_choice, warn_user
@@ -80,31 +81,31 @@ def measure_gap(
         raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
     if seed is not None and seed < 0:
         raise InputError(f"seed: expected 0 or more, got {seed}")
-    with borrowed_generators(seed):
-        subject = prepare(policy, env, deterministic, allows_memory=method in _NEED_A_SHORTCUT)
-        _warn_if_out_of_reach(subject.stack.conventions)
-        solution = optimum(subject.stack.conventions.problem)
+    with borrowed_generators(seed, generators_of(env)):
+        scored = prepare(policy, env, deterministic, allows_memory=method in _NEED_A_SHORTCUT)
+        _warn_if_out_of_reach(scored.stack.conventions)
+        solution = optimum(scored.stack.conventions.problem)
         if method != "stepped":
             try:
-                return _by_shortcut(subject, solution, method, paths, seed)
-            except NoShortcut as obstacle:
+                return _by_shortcut(scored, solution, method, paths, seed)
+            except NoShortcut as reason:
                 if method in _NEED_A_SHORTCUT:
                     raise InputError(
-                        f'method: "{method}" does not step the environment, and {obstacle}. '
+                        f'method: "{method}" does not step the environment, and {reason}. '
                         'Use "auto" or "stepped"'
                     ) from None
-        return _by_stepping(subject, solution, method, paths, seed)
+        return _by_stepping(scored, solution, method, paths, seed)
 
 
 def table_of(policy: Any, env: Any) -> Floats | None:
     """The gains [t, regime, side, n] that a policy applies, if that table is all there is to it."""
     with borrowed_generators(0):
-        subject = prepare(policy, env)
-        if subject.table is not None:
-            return subject.table.applied_gains()
+        scored = prepare(policy, env)
+        if scored.table is not None:
+            return scored.table.applied_gains()
         with suppress(NoShortcut):
-            shortcut = _shortcut_of(subject)
-            table = Actor(subject.adapter, shortcut).table()
+            shortcut = _shortcut_of(scored)
+            table = Actor(scored.adapter, shortcut).table()
             shortcut.check_no_memory()
             return table
     return None
@@ -113,26 +114,26 @@ def table_of(policy: Any, env: Any) -> Floats | None:
 def first_gains_of(policy: Any, env: Any) -> Floats:
     """The mean gains [regime, side, n] that any policy applies at t = 0 and |x| = 1."""
     with borrowed_generators(0):
-        subject = prepare(policy, env)
-        if subject.table is not None:
-            return subject.table.applied_gains()[0]
+        scored = prepare(policy, env)
+        if scored.table is not None:
+            return scored.table.applied_gains()[0]
         with suppress(NoShortcut):
-            actor = Actor(subject.adapter, _shortcut_of(subject))
+            actor = Actor(scored.adapter, _shortcut_of(scored))
             return actor.gains_at(1.0, _FIRST_GAIN_DRAWS).mean(axis=2)
-        return subject.stepped_first_gains(_FIRST_GAIN_DRAWS)
+        return scored.stepped_first_gains(_FIRST_GAIN_DRAWS)
 
 
-def _shortcut_of(subject: Subject) -> Shortcut:
-    if subject.shortcut is None:
-        raise NoShortcut(subject.obstacle)
-    return subject.shortcut
+def _shortcut_of(scored: PolicyInEnv) -> Shortcut:
+    if scored.shortcut is None:
+        raise NoShortcut(scored.why_stepped)
+    return scored.shortcut
 
 
 def _by_shortcut(
-    subject: Subject, solution: Solution, method: str, paths: int | None, seed: int | None
+    scored: PolicyInEnv, solution: Solution, method: str, paths: int | None, seed: int | None
 ) -> Gap:
-    shortcut, table = _shortcut_of(subject), subject.table
-    actor = Actor(subject.adapter, shortcut) if table is None else _actor_of_table(table)
+    shortcut, table = _shortcut_of(scored), scored.table
+    actor = Actor(scored.adapter, shortcut) if table is None else _actor_of_table(table)
     gains = None
     if method in ("auto", "exact"):
         gains = actor.table() if table is None else table.applied_gains()
@@ -154,12 +155,12 @@ def _by_shortcut(
 
 
 def _by_stepping(
-    subject: Subject, solution: Solution, method: str, paths: int | None, seed: int | None
+    scored: PolicyInEnv, solution: Solution, method: str, paths: int | None, seed: int | None
 ) -> Gap:
-    subject.check_fit_for_stepping()
+    scored.check_fit_for_stepping()
     with borrowed_generators(seed):  # the checks left them at fixed seeds
         rng = np.random.default_rng(seed)
-        estimator = SteppedEstimator(solution, subject.stack, subject.adapter, paths, rng)
+        estimator = SteppedEstimator(solution, scored.stack, scored.adapter, paths, rng)
         return _estimate(estimator, solution, "stepped" if method == "auto" else method)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from iclq_baselines.batches import round_up
 from iclq_baselines.gap.instability import never_settles
 from iclq_baselines.gap.plain import plain_excess
 from iclq_baselines.gap.result import Excess
@@ -17,7 +18,6 @@ from iclq_baselines.gap.tilted import (
 from iclq_baselines.gap.trend import Negligible
 from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.solution import Solution
-from iclq_baselines.stacks.short_run import round_up
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.arrays import Floats
 from iclq_gym.errors import NotConverged
@@ -25,7 +25,7 @@ from iclq_gym.limits import BLOW_UP, LIMITS, check_limit
 
 _PILOT_PATHS = 256
 _WANTED_MARGIN = 0.01  # of the excess
-_LEAST_PATHS = 1024
+_LEAST_CHOSEN_PATHS = 1024
 _MOST_STEPS = 2**18  # over all paths, so very long episodes get as few paths as the pilot
 _LEAST_ISLANDS, _LEAST_ISLAND_SIZE = 8, 32  # resampling needs some paths to choose from
 _NEGLIGIBLE = Negligible(mass=1e-4, excess=3e-3)  # steps are dear, and the interval is wider anyway
@@ -68,7 +68,7 @@ class SteppedEstimator:
         pilot, controls = self._run(min(_PILOT_PATHS, self._count or _PILOT_PATHS), guide=None)
         if not np.isfinite(pilot.mean):
             return pilot
-        count = self._count or _count_after(pilot)
+        count = max(self._count or _count_after(pilot), _LEAST_ISLANDS * self._stack.width)
         excess, _ = self._run(count, self._guide(controls))
         if self._stack.width > 1 and excess.effective_paths < _LEAST_EFFECTIVE_SHARE * count:
             raise NotConverged(
@@ -83,10 +83,10 @@ class SteppedEstimator:
         return plain_excess(self._plain_paths(self._count or DEFAULT_PATHS), steps)
 
     def _run(self, count: int, guide: Floats | None) -> tuple[Excess, list[Controls]]:
-        islands = int(np.clip(count // _LEAST_ISLAND_SIZE, _LEAST_ISLANDS, ISLANDS))
-        per_island, width = -(-count // islands), self._stack.width
-        if width < per_island:  # whole copies, so that they can be resampled
-            per_island = round_up(per_island, width)
+        # An island holds whole copies, since the rows of one may share a wrapper's noise.
+        width = self._stack.width
+        islands = int(np.clip(count // max(_LEAST_ISLAND_SIZE, width), _LEAST_ISLANDS, ISLANDS))
+        per_island = round_up(-(-count // islands), width)
         start = draw_start(self._stack.conventions, islands, per_island, self._rng)
         # Shuffled, or one environment of a vector would always get the same start.
         rows = self._rng.permuted(np.arange(len(start.x)).reshape(islands, -1), axis=1).ravel()
@@ -123,7 +123,7 @@ class SteppedEstimator:
         return SteppedPaths(self._solution, self._stack, self._adapter, *starts, self._rng)
 
     def _find_instability(self) -> Excess | None:
-        """An infinite excess if the policy is unstable at a far x that it reaches, or restless."""
+        """An infinite excess if x can reach a size where it is unstable, or never settles."""
         paths = self._plain_paths(_OUTWARD_PROBES)
         record, idle_steps = 0.0, 0
         while idle_steps < _OUTWARD_PATIENCE and paths.t < LIMITS["steps"] and record < BLOW_UP**2:
@@ -132,7 +132,9 @@ class SteppedEstimator:
             record, idle_steps = (largest, 0) if largest > record else (record, idle_steps + 1)
         is_far = np.abs(paths.x) > BLOW_UP
         if is_far.any():
-            from_afar = tilted_excess(paths, is_far.astype(np.float64), 2, self._rng, _NEGLIGIBLE)
+            from_afar = tilted_excess(
+                paths, is_far.astype(np.float64), _LEAST_ISLANDS, self._rng, _NEGLIGIBLE
+            )
             if not np.isfinite(from_afar.mean):
                 return from_afar
         if self._solution.problem.discount == 1 and never_settles(
@@ -146,4 +148,4 @@ def _count_after(pilot: Excess) -> int:
     """Enough paths for the wanted margin, which shrinks with the square root of their number."""
     wanted = _PILOT_PATHS * (pilot.margin / (pilot.mean or 1.0) / _WANTED_MARGIN) ** 2
     affordable = max(_MOST_STEPS // max(pilot.steps, 1), _PILOT_PATHS)
-    return int(min(np.clip(wanted, _LEAST_PATHS, DEFAULT_PATHS), affordable))
+    return int(min(np.clip(wanted, _LEAST_CHOSEN_PATHS, DEFAULT_PATHS), affordable))

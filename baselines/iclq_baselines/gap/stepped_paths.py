@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from iclq_baselines.batches import round_up
 from iclq_baselines.closed_loop import weigh
 from iclq_baselines.gap import tilted_outcomes as columns
 from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_share, tilt_toward
 from iclq_baselines.gap.tilted_outcomes import PathStates, Sampling, draw_outcomes
 from iclq_baselines.policies.adapter import Adapter, take_memory
 from iclq_baselines.solution import Solution, excess_over
+from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Episodes
-from iclq_baselines.stacks.fleet import Fleet
-from iclq_baselines.stacks.short_run import round_up
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.dynamics import pack
@@ -59,8 +59,8 @@ class SteppedPaths(Paths):
         self.solution, self.width, self.floor, self._count = solution, stack.width, floor, len(x)
         rows = np.arange(round_up(len(x), stack.width)) % len(x)  # the last copy may have spare
         self._episodes = _TiltedEpisodes(solution.problem, regime[rows], x[rows], floor, rng)
-        self._fleet = Fleet(stack.template.copy, stack.width, self._episodes, rng)
-        self._adapter, self._memory = adapter.beside(self._episodes), None
+        self._copies = EnvCopies(stack.template.copy, stack.width, self._episodes, rng)
+        self._adapter, self._memory = adapter, None
         guide = solution.values if guide is None else guide
         following = guide[1:] if solution.problem.horizon else guide
         self._tilt = np.array([tilt_toward(values).ravel() for values in following])
@@ -82,7 +82,7 @@ class SteppedPaths(Paths):
 
     def reorder(self, rows: Ints) -> None:
         self._episodes.reorder(rows)
-        self._fleet.reorder(rows)
+        self._copies.reorder(rows)
         self._memory = take_memory(self._memory, rows)
         self._read_states()
 
@@ -91,8 +91,7 @@ class SteppedPaths(Paths):
     ) -> Step:
         episodes = self._episodes
         episodes.prepare(Sampling(tilt, power, share, next_floor, self.solution.problem.discount))
-        actions, self._memory = self._adapter.act(self._fleet.observations, self._memory)
-        self._fleet.step(actions)
+        _, self._memory = self._copies.step_policy(self._adapter, self._memory)
         self.floor = next_floor
         self._read_states()
         table = np.vstack(episodes.visits)

@@ -96,7 +96,9 @@ def tilted_excess(
     problem, count = paths.solution.problem, len(mass)
     breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, 2 * problem.regimes))
     totals, tail, trend = np.zeros(islands), 0.0, Trend([mass.mean()])
-    crowding = 0.0  # the sum over steps of their excess, divided by their effective paths
+    excess_per_effective_path = (
+        0.0  # the sum over steps of their excess, divided by their effective paths
+    )
     while not paths.is_finished and trend.masses[-1] > 0:
         effective_paths = _effective_count(mass * paths.priority)
         visits, _, factor = paths.advance_tilted(mass, _next_floor(paths, mass))
@@ -107,7 +109,7 @@ def tilted_excess(
         totals += islands * np.bincount(visits.path // (count // islands), parts, islands)
         np.add.at(breakdown, (np.minimum(visits.t, len(breakdown) - 1), visits.pair), parts)
         trend.add(paths.t, mass.mean(), parts.sum())
-        crowding += parts.sum() / effective_paths
+        excess_per_effective_path += parts.sum() / effective_paths
         if problem.horizon is None and len(trend.excesses) % _STEPS_BETWEEN_CHECKS == 0:
             is_far = mass[np.abs(paths.x) > BLOW_UP**2].sum() > _ESCAPED_SHARE * mass.sum()
             if is_far and trend.keeps_growing:
@@ -127,7 +129,9 @@ def tilted_excess(
         margin,
         breakdown.reshape(len(breakdown), -1, 2),
         steps=paths.t,
-        effective_paths=totals.mean() / crowding if crowding else count,
+        effective_paths=totals.mean() / excess_per_effective_path
+        if excess_per_effective_path
+        else count,
     )
 
 

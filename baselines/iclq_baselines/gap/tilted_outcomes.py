@@ -90,8 +90,9 @@ def _advance(
     uniform: Floats,
 ) -> None:
     t, size = states.t[path], states.size[path]
+    for_shift, for_pair, for_outcome = uniform
     law = dynamics.law_of[min(t, len(dynamics.law_of) - 1), states.regime[path]]
-    y, probability, branch = _outcomes(dynamics, law, point, uniform[0])
+    y, probability, branch = _outcomes(dynamics, law, point, for_shift)
     squares = y**2 + (sampling.next_floor / size) ** 2
     scored = probability * (squares if sampling.power == 1 else squares**sampling.power)
 
@@ -102,11 +103,11 @@ def _advance(
     next_x, states.t[path] = 0.0, t + 1
     if total > 0:
         chances = np.where(shares > 0, np.maximum(shares / total, sampling.least_share), 0.0)
-        pair = _pick(chances, uniform[1])
+        pair = _pick(chances, for_pair)
         for k in range(len(y)):
             is_on_side = (y[k] < 0) == pair % 2
             scored[k] *= is_on_side * _next_regime_chance(dynamics, branch[k], pair // 2)
-        drawn = _pick(scored, uniform[2])
+        drawn = _pick(scored, for_outcome)
         importance = by_pair[pair] * chances.sum() / chances[pair]
         states.factor[path] *= (
             sampling.discount * squares[drawn] ** (1 - sampling.power) * importance

@@ -43,9 +43,12 @@ class Trend:
         excesses, left = self.excesses, self.masses[-1] / self.masses[0]
         quarter = len(excesses) // 4
         last, before = sum(excesses[-quarter:]), sum(excesses[-2 * quarter : -quarter])
+        # Halving from one quarter to the next keeps the series' sum below its last term.
         if left <= negligible.mass and last <= min(before / 2, negligible.excess * sum(excesses)):
             return last * last / (before - last) if last else 0.0
-        if left <= negligible.mass**2 or (len(excesses) >= _FREE_STEPS and not last + before):
+        # The excess may be rounding noise, which never halves; a far smaller mass then decides.
+        is_free = len(excesses) >= _FREE_STEPS and not last + before
+        if left <= negligible.mass**2 or is_free:
             return last
         if len(excesses) >= LIMITS["steps"]:
             raise NotConverged(

@@ -4,10 +4,11 @@ import copy
 import itertools
 import sys
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +17,11 @@ import numpy as np
 
 from iclq_baselines import batches
 from iclq_baselines.batches import Batch
-from iclq_baselines.policies.callee import Callee
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.policies.probes import Fault, find_fault
+from iclq_baselines.policies.policy_function import PolicyFunction
+from iclq_baselines.policies.probes import Ask, Fault, MoveEnv, find_fault, reads_environment
 from iclq_baselines.policies.sb3_noise import is_sb3
-from iclq_gym.arrays import Ints
+from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import InputError, NanAction, warn_user
 
 _TRIAL_SIZES = (5, 7)  # an answer can have the length of one of these by accident, but not of both
@@ -33,6 +34,10 @@ _READS_ENVIRONMENT = (
     "policy: it reads the state of the environment, which is not the one being stepped. Move that "
     "part into a wrapper that reads self.unwrapped, and let the policy use its observation alone"
 )
+
+
+class UnusablePolicy(InputError):
+    """A policy raised, or gave no actions, however it was called."""
 
 
 class _Input(Enum):
@@ -59,7 +64,7 @@ class Adapter:
     """
 
     def __init__(self, policy: Any, action_space: gym.Space[Any], deterministic: bool) -> None:
-        self._callee = Callee(policy, action_space, deterministic)
+        self._function = PolicyFunction(policy, action_space, deterministic)
         self._space, self._deterministic = action_space, deterministic
         self._form = _Form(_Input.BATCH, takes_tensors=False)
         self._is_form_known = isinstance(policy, GainPolicy)
@@ -68,27 +73,31 @@ class Adapter:
     @property
     def policy(self) -> Any:
         """The user's policy itself."""
-        return self._callee.policy
+        return self._function.policy
 
-    def act(self, observations: Batch, memory: Any = None) -> tuple[Batch, Any]:
+    @property
+    def takes_masks(self) -> bool:
+        """Whether the policy wants `action_masks`, as MaskablePPO does."""
+        return self._function.takes_masks
+
+    def act(self, observations: Batch, memory: Any = None, masks: Any = None) -> tuple[Batch, Any]:
         """The actions for a batch, and the policy's memory. A memory of None starts new episodes.
 
         Raises:
             NanAction: If an action contains NaN.
+            UnusablePolicy: If there is not one action for each observation.
         """
-        actions, memory = self._act(self._form, observations, memory)
+        actions, memory = self._act(self._form, observations, memory, masks)
         self.is_recurrent |= memory is not None
         if np.isnan(batches.flatten(actions)).any():
             raise NanAction("policy: it returned an action that contains NaN")
         return actions, memory
 
-    def beside(self, states: Any) -> "Adapter":
+    def reading_states_of(self, states: Any) -> "Adapter":
         """This adapter, for episodes whose states `states.x` a table of gains may have to read."""
-        if not isinstance(self.policy, GainPolicy):
+        if not (isinstance(self.policy, GainPolicy) and self.policy.reads_simulator):
             return self
-        adapter = copy.copy(self)
-        adapter._callee = Callee(replace(self.policy, simulator=states), self._space, True)
-        return adapter
+        return Adapter(replace(self.policy, simulator=states), self._space, deterministic=True)
 
     def find_form(self, observations: Batch) -> None:
         """Settle on the first way of calling the policy that gives an action for each row.
@@ -99,52 +108,53 @@ class Adapter:
         if not self._is_form_known:
             self._form, self._is_form_known = next(self._working_forms(observations)), True
 
-    def verify(
-        self,
-        examples: Batch,
-        elsewhere: Callable[[], AbstractContextManager[None]] = nullcontext,
-    ) -> None:
+    def verify(self, examples: Batch, move_users_env: MoveEnv) -> None:
         """Settle on a way of calling the policy in which each row is an episode of its own.
 
         Args:
             examples: Three observations: two different first ones, and a later one.
-            elsewhere: Puts the user's own environment into another state for a moment.
+            move_users_env: Puts the user's own environment into another state for a moment.
 
         Raises:
             InputError: If the policy hides its memory, or reads the environment.
         """
         self.find_form(examples)
         if isinstance(self.policy, GainPolicy):
-            self._callee.can_sample = False
-        elif not self._is_trusted(examples):
-            self._choose_independent_form(examples, elsewhere)
-        if not (self._deterministic or self._callee.can_sample):
+            self._function.can_sample = False
+        else:
+            self._function.notice_shared_noise(lambda: self.act(examples)[0])
+            if not (self.is_recurrent or is_sb3(self.policy)):
+                ask = partial(self._ask, examples)
+                self._choose_independent_form(examples, ask)
+                if reads_environment(ask, move_users_env):
+                    raise InputError(_READS_ENVIRONMENT)
+        if self._function.drops_its_memory:
+            warn_user(
+                "policy: it has recurrent layers but takes no `state`, so it is scored as if it "
+                "forgot everything at each step. Pass the SB3 model itself, or give the policy a "
+                "predict(observation, state, episode_start) that returns (actions, state)"
+            )
+        if not (self._deterministic or self._function.can_sample):
             warn_user(
                 "deterministic=False has no effect: the policy has no such option. If it should "
                 "sample its actions, pass a function that does"
             )
 
-    def _is_trusted(self, examples: Batch) -> bool:
-        self.act(examples)
-        return self.is_recurrent or is_sb3(self.policy)
+    def _ask(self, examples: Batch, rows: Ints) -> Floats:
+        return batches.flatten(self.act(batches.take(examples, rows))[0])
 
-    def _choose_independent_form(
-        self, examples: Batch, elsewhere: Callable[[], AbstractContextManager[None]]
-    ) -> None:
+    def _choose_independent_form(self, examples: Batch, ask: Ask) -> None:
         def fault_of(form: _Form) -> Fault | None:
             self._form = form
-            return find_fault(
-                lambda rows: batches.flatten(self.act(batches.take(examples, rows))[0]),
-                form.input is _Input.BATCH,
-                elsewhere,
-            )
+            try:
+                return find_fault(ask, form.input is _Input.BATCH, self._function.held)
+            except UnusablePolicy:  # it passed the trials, so it answers a batch only at times
+                return Fault.VARIES_BETWEEN_CALLS
 
         for form in self._working_forms(examples):
             fault = fault_of(form)
             if fault is Fault.VARIES_BETWEEN_CALLS and form.input is _Input.BATCH:
                 fault = fault_of(form._replace(input=_Input.BATCH_OF_ONE))
-            if fault is Fault.READS_ENVIRONMENT:
-                raise InputError(_READS_ENVIRONMENT)
             if fault is None:
                 return
         raise InputError(_HIDDEN_STATE)
@@ -155,8 +165,9 @@ class Adapter:
         for form in self._forms():
             shapes = set()
             try:
-                for size in _TRIAL_SIZES:
-                    shapes.add(self._try(form, observations, size))
+                with warnings.catch_warnings(action="ignore"):  # the wrong forms provoke some
+                    for size in _TRIAL_SIZES:
+                        shapes.add(self._try(form, observations, size))
             except Exception as error:
                 failures[form], has_worked_once = error, has_worked_once or bool(shapes)
                 continue
@@ -175,46 +186,50 @@ class Adapter:
         if is_sb3(self.policy):
             return [_Form(_Input.BATCH, takes_tensors=False)]
         kinds = [False, True] if "torch" in sys.modules else [False]
-        if self._callee.module is not None:
+        if self._function.module is not None:
             kinds.reverse()
-        return [
-            _Form(each, kind) for each in (_Input.BATCH, _Input.ONE_OBSERVATION) for kind in kinds
-        ]
+        inputs = (_Input.BATCH, _Input.ONE_OBSERVATION)
+        return [_Form(each, takes_tensors) for takes_tensors in kinds for each in inputs]
 
     def _try(self, form: _Form, observations: Batch, size: int) -> tuple[int, ...]:
         """The shape of one action."""
         rows = np.arange(size) % batches.count_rows(observations)
-        actions, _ = self._act(form, batches.take(observations, rows), None)
-        for array in batches.leaves(actions):
-            if array.dtype.kind not in "fiub":
-                raise TypeError(f"it returned {array.ravel()[:1]!r:.60}, not numbers")
-            if array.shape[:1] != (size,):
-                raise ValueError(f"for {size} observations it returned the shape {array.shape}")
+        actions, _ = self._act(form, batches.take(observations, rows), None, None)
         return batches.leaves(actions)[0].shape[1:]
 
-    def _act(self, form: _Form, observations: Batch, memory: Any) -> tuple[Batch, Any]:
+    def _act(self, form: _Form, observations: Batch, memory: Any, masks: Any) -> tuple[Batch, Any]:
         count = batches.count_rows(observations)
-        convert = self._callee.as_tensors if form.takes_tensors else _copy
-        observations, is_start = convert(observations), memory is None
-        with self._callee.evaluating():
+        convert = self._function.as_tensors if form.takes_tensors else _copy
+        observations, starts = convert(observations), np.full(count, memory is None)
+        with self._function.evaluating():
             if form.input is _Input.BATCH:
-                actions, memory = self._callee(observations, memory, np.full(count, is_start))
+                actions, memory = self._function(observations, memory, starts, masks)
             else:
-                actions, memory = self._act_row_by_row(form, observations, memory)
+                actions, memory = self._act_row_by_row(form, observations, memory, starts, masks)
+        for array in batches.leaves(actions):
+            if array.dtype.kind not in "fiub":
+                raise UnusablePolicy(f"the policy returned {array.ravel()[:1]!r:.60}, not numbers")
+            if array.shape[:1] != (count,):
+                raise UnusablePolicy(
+                    f"the policy gave {count} observations the shape {array.shape}"
+                )
         return self._fitted_to_space(actions, count), memory
 
-    def _act_row_by_row(self, form: _Form, observations: Batch, memory: Any) -> tuple[Batch, Any]:
-        count, is_bare = batches.count_rows(observations), form.input is _Input.ONE_OBSERVATION
-        starts = np.full(() if is_bare else 1, memory is None)
-        memories = np.full(count, None) if memory is None else memory.copy()
+    def _act_row_by_row(
+        self, form: _Form, observations: Batch, memory: Any, starts: Any, masks: Any
+    ) -> tuple[Batch, Any]:
+        memories = np.full(len(starts), None) if memory is None else memory.copy()
         answers = []
-        for row in range(count):
-            observation = batches.take(observations, row if is_bare else slice(row, row + 1))
-            # Resampled paths share a memory, which the policy might change in place.
-            answer, memories[row] = self._callee(observation, copy.deepcopy(memories[row]), starts)
-            answers.append(_copy(answer))
-        actions = batches.stack(answers) if is_bare else batches.concatenate(answers)
-        return actions, None if all(each is None for each in memories) else memories
+        for row in range(len(starts)):
+            at = row if form.input is _Input.ONE_OBSERVATION else slice(row, row + 1)
+            answer, memories[row] = self._function(
+                batches.take(observations, at),
+                copy.deepcopy(memories[row]),  # resampled paths share theirs
+                starts[at],
+                None if masks is None else masks[at],
+            )
+            answers.append(batches.map_leaves(_without_leading_ones, answer))
+        return batches.stack(answers), None if all(m is None for m in memories) else memories
 
     def _fitted_to_space(self, actions: Batch, count: int) -> Batch:
         """Drops or adds leading axes of length 1, and takes the best of scored discrete actions."""
@@ -224,7 +239,7 @@ class Adapter:
         is_float = actions.dtype.kind == "f"
         if isinstance(space, gym.spaces.Discrete) and is_float and actions.shape[1:] == (space.n,):
             return space.start + actions.argmax(axis=1)
-        if actions.shape[:1] == (count,) and _core(actions.shape[1:]) == _core(space.shape):
+        if _core(actions.shape[1:]) == _core(space.shape):
             return actions.reshape(count, *space.shape)
         return actions
 
@@ -252,6 +267,10 @@ def take_memory(memory: Any, rows: Ints) -> Any:
     raise InputError("policy: its state must be arrays of [batch, ...] or [layers, batch, units]")
 
 
+def _without_leading_ones(array: Any) -> Any:
+    return np.array(array).reshape(_core(np.shape(array)))
+
+
 def _core(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(itertools.dropwhile(lambda length: length == 1, shape))
 
@@ -272,8 +291,8 @@ def _unusable(failures: dict[_Form, Exception]) -> InputError:
         )
         given = "a batch" if form.input is _Input.BATCH else "one observation"
         causes.setdefault(given, f"Given {given}: {type(error).__name__}: {error}{where}.")
-    refusal = InputError(
-        f"policy: it gave no actions. {' '.join(causes.values())} Pass a function or a Module that "
+    refusal = UnusablePolicy(
+        f"the policy gave no actions. {' '.join(causes.values())} Pass a function or a Module that "
         "maps this environment's observations to its actions, such as an agent's actor network"
     )
     refusal.__cause__ = next(iter(failures.values()), None)

@@ -8,6 +8,9 @@ import numpy as np
 
 from iclq_baselines import batches
 from iclq_baselines.batches import Batch
+from iclq_gym.envs.layers import has_ancestor
+
+_BASES = ("BaseAlgorithm", "BasePolicy")
 
 
 def is_sb3(policy: Any) -> bool:
@@ -24,13 +27,24 @@ def predict_with_own_noise(model: Any, observations: Batch, **options: Any) -> t
         space = model.action_space
         at_random = space.start + np.random.randint(space.n, size=count)
         return np.where(np.random.random(count) < model.exploration_rate, at_random, actions), state
-    with _fresh_exploration_matrices(model, count):
+    with fresh_exploration_matrices(model, count):
         return model.predict(observations, **options)
 
 
 def shares_noise(model: Any) -> bool:
     """Whether this is a model that explores by epsilon or by state-dependent noise (gSDE)."""
-    return hasattr(model, "exploration_rate") or _gsde_network(model) is not None
+    return has_state_dependent_noise(model) or (
+        _is_sb3_object(model) and hasattr(model, "exploration_rate")
+    )
+
+
+def has_state_dependent_noise(value: Any) -> bool:
+    """Whether this is an SB3 model or policy that uses gSDE."""
+    return _is_sb3_object(value) and _gsde_network(value) is not None
+
+
+def _is_sb3_object(value: Any) -> bool:
+    return any(has_ancestor(value, "stable_baselines3", name) for name in _BASES)
 
 
 def _gsde_network(model: Any) -> Any:
@@ -40,8 +54,8 @@ def _gsde_network(model: Any) -> Any:
 
 
 @contextmanager
-def _fresh_exploration_matrices(model: Any, count: int) -> Iterator[None]:
-    """A model in training goes on with the matrices that it had."""
+def fresh_exploration_matrices(model: Any, count: int) -> Iterator[None]:
+    """New gSDE noise for so many rows. A model in training goes on with the noise that it had."""
     network = _gsde_network(model)
     before = dict(vars(network.action_dist))
     network.reset_noise(count)

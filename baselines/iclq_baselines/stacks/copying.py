@@ -1,7 +1,8 @@
 """Copies of a user's environment that share nothing mutable with it, or with each other.
 
 `copy.deepcopy` will not do. It leaves a lambda pointing at the original environment, gives every
-copy the same random numbers, loses what `__getstate__` leaves out, and fails on an open file.
+copy the same random numbers, parts an array from its views, loses what `__getstate__` leaves out,
+and fails on an open file.
 """
 
 import io
@@ -22,11 +23,13 @@ from iclq_gym.envs.simulator import Simulator
 from iclq_gym.problem import Problem
 
 _IMMUTABLE = (type, types.ModuleType, types.CodeType, np.dtype, Conventions, EnvSpec, Problem)
-# Attributes of a layer or a simulator that stepping only reads, or that a copy is meant to share.
-_SHARED_ATTRIBUTES = {
-    *("_saved_kwargs", "class_attributes", "env_fns", "metadata", "shared_attributes"),
-    *("driver", "dynamics"),
-}
+# What stepping only reads, or what a copy is meant to share: (package, class, attributes).
+_SHARED_ATTRIBUTES = (
+    ("iclq_gym", "Simulator", ("driver", "dynamics")),
+    ("iclq_gym", "IclqVectorEnv", ("shared_attributes",)),
+    ("gymnasium", "SyncVectorEnv", ("env_fns",)),
+    ("stable_baselines3", "VecEnvWrapper", ("class_attributes",)),
+)
 _COMMON = {bool, dict, float, int, list, str, tuple, type(None)}  # most of what a pickler meets
 _TRACKING_ID = 4  # its place among the arguments with which cloudpickle rebuilds a class
 
@@ -90,6 +93,9 @@ class _EnvPickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if id(value) in self._substitutes:
             return _same, (self._substitutes[id(value)],)
+        if _is_view(value):
+            offset = value.ctypes.data - value.base.ctypes.data
+            return np.ndarray, (value.shape, value.dtype, value.base, offset, value.strides)
         if _is_writable_file(value):
             return _Discard, ()
         if is_env(value) or isinstance(value, Simulator | gym.Space):
@@ -128,7 +134,7 @@ class _LocalPickler(_EnvPickler):
         return len(self.shared) - 1
 
     def reducer_override(self, value: Any) -> Any:
-        if type(value) is np.ndarray and value.dtype != object:
+        if type(value) is np.ndarray and value.dtype != object and not _is_view(value):
             return self._reduce_array(value)
         if (generator := global_counterpart(value)) is not None:
             return _same, (_Shared(generator),)
@@ -143,10 +149,10 @@ class _LocalPickler(_EnvPickler):
         return np.array, (_Shared(array.copy()),)
 
     def _attributes(self, value: Any) -> dict[str, Any]:
-        attributes = {
-            name: _Shared(each) if name in _SHARED_ATTRIBUTES else each
-            for name, each in vars(value).items()
-        }
+        attributes = dict(vars(value))
+        for package, owner, names in _SHARED_ATTRIBUTES:
+            if has_ancestor(value, package, owner):
+                attributes |= {name: _Shared(attributes.get(name)) for name in names}
         if isinstance(value, gym.Space):  # or sample() would seed it from the system's entropy
             attributes["_np_random"] = global_generator()
         return attributes
@@ -176,6 +182,13 @@ class _Unpickler(pickle.Unpickler):
 
     def persistent_load(self, index: Any) -> Any:
         return self._shared[index]
+
+
+def _is_view(value: Any) -> bool:
+    """Whether this array shows part of another, which may be written to through either."""
+    if type(value) is not np.ndarray or type(value.base) is not np.ndarray:
+        return False
+    return value.size > 0 and value.dtype != object and value.base.flags.forc
 
 
 def _is_writable_file(value: Any) -> bool:

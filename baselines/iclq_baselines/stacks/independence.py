@@ -11,15 +11,18 @@ import numpy as np
 from iclq_baselines import batches
 from iclq_baselines.batches import Batch
 from iclq_baselines.global_randomness import seed_generators
+from iclq_baselines.significance import means_differ
 from iclq_baselines.stacks.copying import Template
+from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
-from iclq_baselines.stacks.fleet import Fleet
-from iclq_baselines.stacks.short_run import Transition, other_leftover_state
+from iclq_baselines.stacks.short_run import Transition, users_env_moved
 from iclq_baselines.stacks.stack import Stack, members_differ
 from iclq_gym.arrays import Floats, Ints
+from iclq_gym.envs.layers import layers_down_to_first_env
 from iclq_gym.errors import InputError, warn_user
 
 _STEPS = 8
+_MANY_EPISODES = 10**7  # past any warm-up or schedule
 _NEGLIGIBLE = 1e-3  # running statistics that cannot be frozen move by less, once they are trained
 _COMPARED_ROWS = 1024  # over all repeats
 _LEAST_REPEATS, _ENOUGH_REPEATS, _MOST_REPEATS = 4, 64, 256  # enough, for a test of means
@@ -46,13 +49,13 @@ def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
 
     if not is_as_expected(replay.trace(alike)):
         return  # it draws from a source that cannot be seeded, so a difference proves nothing
-    with other_leftover_state(stack):
+    with users_env_moved(stack):
         if not is_as_expected(replay.trace(alike)):
             raise InputError(
                 "env: a wrapper reads the original environment through a global variable, which "
                 "its copies cannot follow. Let it read self.unwrapped"
             )
-    if not is_as_expected(replay.trace(alike, beside_another_copy=True)):
+    if not is_as_expected(replay.trace_beside_another_copy(alike)):
         raise InputError(
             "env: a wrapper keeps its memory in a global variable or on its class, so its copies "
             "would disturb each other. Keep that memory on self"
@@ -62,7 +65,7 @@ def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
             "env: a vector wrapper lets its environments affect each other, so no episode has a "
             "cost of its own. If it keeps running statistics, stop their updates first"
         )
-    if not is_as_expected(replay.trace(alike, after_another_episode=True)):
+    if not is_as_expected(replay.trace_after_another_episode(alike)):
         warn_user(
             "a wrapper keeps memory from one episode to the next, so this is the gap of the "
             "environment's next episode. Clear that memory in reset(), or stop its updates"
@@ -78,49 +81,59 @@ class _Replay:
         self._script = Script.draw(stack.conventions.problem, 2, rng)
         self._action_rows = rng.integers(batches.count_rows(actions), size=(_STEPS, 2))
 
-    def trace(
-        self,
-        episode: Ints,
-        template: Template | None = None,
-        beside_another_copy: bool = False,
-        after_another_episode: bool = False,
-    ) -> Floats:
+    def trace(self, episode: Ints, template: Template | None = None) -> Floats:
         """Every observation and control of each row [rows, numbers], from fixed seeds."""
-        template, other = template or self._stack.template, 1 - episode
+        return self._play(self._copies(episode, template), episode)
+
+    def trace_beside_another_copy(self, episode: Ints) -> Floats:
+        """The same, while another copy plays the other episode between the steps."""
+        copies, neighbour = self._copies(episode), self._copies(1 - episode)
+        return self._play(copies, episode, lambda step: self._step(neighbour, 1 - episode, step))
+
+    def trace_after_another_episode(self, episode: Ints) -> Floats:
+        """The same, in a copy that seems to have played the other episode very many times."""
+        copies = self._copies(1 - episode)
+        layers = layers_down_to_first_env(copies.first)
+        before = [dict(vars(layer)) for layer in layers]
+        self._play(copies, 1 - episode)
+        counted = (int(copies.episodes.t[0]), _STEPS)  # what a counter of steps has gained
+        for layer, earlier in zip(layers, before, strict=True):
+            for name, value in vars(layer).items():
+                start = earlier.get(name, 0)
+                if type(value) is type(start) is int and value - start in counted:
+                    vars(layer)[name] = value + (value - start) * _MANY_EPISODES
         seed_generators(0)
-        if after_another_episode:
-            fleet = self._fleet(template, other)
-            self._play(fleet, other, lambda step: None)
-            seed_generators(0)
-            fleet.restart(self._episodes(episode), np.random.default_rng(0))
-        else:
-            fleet = self._fleet(template, episode)
-        if not beside_another_copy:
-            return self._play(fleet, episode, lambda step: None)
-        neighbour = self._fleet(template, other)
-        return self._play(fleet, episode, lambda step: self._step(neighbour, other, step))
+        copies.restart(self._episodes(episode), np.random.default_rng(0))
+        return self._play(copies, episode)
 
     def _episodes(self, episode: Ints) -> ScriptedEpisodes:
         return ScriptedEpisodes(self._stack.conventions.problem, self._script.take(episode))
 
-    def _fleet(self, template: Template, episode: Ints) -> Fleet:
-        return Fleet(
-            template.copy, self._stack.width, self._episodes(episode), np.random.default_rng(0)
-        )
+    def _copies(self, episode: Ints, template: Template | None = None) -> EnvCopies:
+        seed_generators(0)
+        make_copy, rng = (template or self._stack.template).copy, np.random.default_rng(0)
+        return EnvCopies(make_copy, self._stack.width, self._episodes(episode), rng)
 
-    def _step(self, fleet: Fleet, episode: Ints, step: int) -> None:
-        fleet.step(batches.take(self._actions, self._action_rows[step, episode]))
+    def _step(self, copies: EnvCopies, episode: Ints, step: int) -> None:
+        copies.step(batches.take(self._actions, self._action_rows[step, episode]))
 
-    def _play(self, fleet: Fleet, episode: Ints, before_step: Callable[[int], None]) -> Floats:
-        episodes = fleet.episodes
+    def _play(
+        self,
+        copies: EnvCopies,
+        episode: Ints,
+        before_step: Callable[[int], None] = lambda step: None,
+    ) -> Floats:
+        episodes = copies.episodes
         assert isinstance(episodes, ScriptedEpisodes)
-        columns = [batches.flatten(fleet.observations)]
+        columns = [batches.flatten(copies.observations)]
         for step in range(_STEPS):
             before_step(step)
             seed_generators(1 + step)
-            self._step(fleet, episode, step)
+            self._step(copies, episode, step)
             # After its end, a row of a vector shows whatever episode comes next.
-            seen = np.where(episodes.is_finished[:, None], 0.0, batches.flatten(fleet.observations))
+            seen = np.where(
+                episodes.is_finished[:, None], 0.0, batches.flatten(copies.observations)
+            )
             columns += [episodes.last_controls.copy(), seen]
         return np.hstack(columns)
 
@@ -135,5 +148,5 @@ def _check_rows_are_alike(stack: Stack, replay: _Replay) -> None:
         return  # too wide to tell; the gap is then the mean over its environments
     samples = np.concatenate([traces, np.abs(traces - np.median(traces, axis=(0, 1)))], axis=2)
     for row in range(1, stack.width):
-        if batches.means_differ(samples[:, 0], samples[:, row]):
+        if means_differ(samples[:, 0], samples[:, row]):
             raise members_differ(row, "in what their wrappers do")

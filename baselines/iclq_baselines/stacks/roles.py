@@ -1,16 +1,17 @@
 """What a layer's class says of its effect. This only proposes a shortcut; stepping decides."""
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any
 
 import gymnasium as gym
 
-from iclq_gym.envs.layers import normalises_observations
+from iclq_gym.envs.layers import inner_env, normalises_observations
 from iclq_gym.envs.scale_free import ScaleFree, VectorScaleFree
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.envs.vector import IclqVectorEnv
 
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "minari.", "iclq_gym.", "iclq_agents.")
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "minari.", "iclq_")
 # These write files, open windows or check their input, so copies do without them.
 _RECORDERS = {
     *("DataCollector", "HumanRendering", "Monitor", "OrderEnforcing", "PassiveEnvChecker"),
@@ -20,7 +21,7 @@ _PASSIVE = {
     *_RECORDERS,
     *("Autoreset", "DictInfoToList", "NormalizeReward", "RecordEpisodeStatistics", "TimeLimit"),
     *("AsyncVectorEnv", "DummyVecEnv", "IclqVecEnv", "SubprocVecEnv", "SyncVectorEnv"),
-    *("IclqEnv", "IclqVectorEnv"),
+    *("IclqEnv", "IclqVectorEnv", "_NeverTruncated", "_StepCounter"),
 }
 _STEPPING_METHODS = ("reset", "step", "step_async", "step_wait")
 
@@ -62,9 +63,9 @@ def role_of(layer: Any) -> Role:
     return Role.UNKNOWN
 
 
-def is_recorder(layer: Any) -> bool:
-    """Whether this is a library's wrapper that only watches."""
-    return _library_name(layer) in _RECORDERS
+def without_recorders(layers: Sequence[Any]) -> dict[int, Any]:
+    """Substitutes that leave out of a copy the wrappers that only watch."""
+    return {id(layer): inner_env(layer) for layer in layers if _library_name(layer) in _RECORDERS}
 
 
 def steps_like(layer: Any, base: type) -> bool:

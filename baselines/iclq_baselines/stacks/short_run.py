@@ -2,33 +2,35 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from iclq_baselines import batches
-from iclq_baselines.batches import Batch
+from iclq_baselines.batches import Batch, round_up
 from iclq_baselines.policies.adapter import Adapter
+from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
-from iclq_baselines.stacks.fleet import Fleet
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.arrays import Floats, Ints
+from iclq_gym.tasks import TIME_LIMIT
 
+_CLOCKS = ("_elapsed_steps", "episode_lengths")  # of TimeLimit and RecordEpisodeStatistics
 _AGREEMENT = 1e-6  # a few roundings of float32
 _OTHER_X = -0.7312  # times the starting size; any x serves that the environment is unlikely to hold
 
 
 class RunSize(NamedTuple):
-    """At least how many episodes a run has, and at most how many steps of each."""
+    """How long a run is. A wide vector takes fewer steps, though never fewer than two."""
 
-    episodes: int
-    steps: int
+    least_episodes: int
+    most_steps: int  # of each episode
+    most_transitions: int  # of all together
 
 
-SHORT = RunSize(episodes=8, steps=5)
-THOROUGH = RunSize(episodes=256, steps=100)
-_MOST_SHORT_STEPS = 64  # over all rows; a wide vector takes only two steps
+SHORT = RunSize(least_episodes=8, most_steps=5, most_transitions=64)
+THOROUGH = RunSize(least_episodes=256, most_steps=100, most_transitions=2**20)
 
 
 class Transition(NamedTuple):
@@ -49,19 +51,18 @@ def run_briefly(stack: Stack, adapter: Adapter, size: RunSize = SHORT) -> list[T
         InputError: If the stack changes the start or the dynamics.
     """
     rng, problem = np.random.default_rng(0), stack.conventions.problem
-    count = round_up(size.episodes, stack.width)
-    steps = size.steps if size != SHORT else min(size.steps, max(2, _MOST_SHORT_STEPS // count))
+    count = round_up(size.least_episodes, stack.width)
+    steps = min(size.most_steps, max(2, size.most_transitions // count))
     episodes = ScriptedEpisodes(problem, Script.draw(problem, count, rng))
     transitions: list[Transition] = []
-    with other_leftover_state(stack):
-        fleet = Fleet(stack.copy, stack.width, episodes, rng)
-        adapter, memory = adapter.beside(episodes), None
-        adapter.find_form(fleet.observations)
+    with users_env_moved(stack):
+        copies = EnvCopies(stack.copy, stack.width, episodes, rng)
+        memory = None
+        adapter.find_form(copies.observations)
         while episodes.t.min() < steps and not episodes.is_finished.all():
             state = (episodes.t.copy(), episodes.regime.copy(), episodes.x.copy())
-            observations = fleet.observations
-            actions, memory = adapter.act(observations, memory)
-            fleet.step(actions)
+            observations = copies.observations
+            actions, memory = copies.step_policy(adapter, memory)
             controls = episodes.last_controls.copy()
             transitions.append(Transition(*state, observations, actions, controls))
     return transitions
@@ -84,24 +85,33 @@ def check_agreement(shortcut: Shortcut, transitions: Sequence[Transition]) -> No
             raise NoShortcut("its controls are not a function of the action alone")
 
 
-def round_up(count: int, width: int) -> int:
-    """The least multiple of the width that is at least the count."""
-    return -(-count // width) * width
-
-
 @contextmanager
-def other_leftover_state(stack: Stack) -> Iterator[None]:
+def users_env_moved(stack: Stack, share: float = 0.5) -> Iterator[None]:
     """Let the user's own environment seem to be in another state, for a moment.
 
     Whatever reads that environment, and not the copy that it belongs to, then gives itself away.
+
+    Args:
+        stack: The user's environment.
+        share: How far through the horizon its clocks are set.
     """
     problem = stack.simulators[0].conventions.problem
-    saved = [(each, each.t, each.regime, each.x) for each in stack.simulators]
-    for simulator, t, regime, x in saved:
-        simulator.t, simulator.regime = (t + 1) % problem.steps, (regime + 1) % problem.regimes
-        simulator.x = np.where(x < 0, -1, 1) * _OTHER_X * problem.start_size
+    step = round(share * ((problem.horizon or TIME_LIMIT) - 1))
+    changes: list[tuple[Any, str, Any]] = []
+    for each in stack.simulators:
+        changes += [
+            (each, "t", np.full_like(each.t, step)),
+            (each, "regime", (each.regime + 1) % problem.regimes),
+            (each, "x", np.where(each.x < 0, -1, 1) * _OTHER_X * problem.start_size),
+        ]
+    for layer in stack.layers:
+        clocks = {name: vars(layer)[name] for name in _CLOCKS if name in vars(layer)}
+        changes += [(layer, name, np.full(np.shape(clocks[name]), step)[()]) for name in clocks]
+    saved = [(holder, name, vars(holder)[name]) for holder, name, _ in changes]
+    for holder, name, value in changes:
+        vars(holder)[name] = value
     try:
         yield
     finally:
-        for simulator, t, regime, x in saved:
-            simulator.t, simulator.regime, simulator.x = t, regime, x
+        for holder, name, value in saved:
+            vars(holder)[name] = value

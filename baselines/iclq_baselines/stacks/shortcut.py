@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from iclq_baselines import batches
@@ -17,7 +18,7 @@ from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.layers import is_sb3_vector, layers_of
+from iclq_gym.envs.layers import is_sb3_vector, layers_down_to_first_env, single_spaces
 from iclq_gym.envs.scale_free import hide_size
 
 Transform = Callable[[Batch], Batch]
@@ -48,10 +49,8 @@ class Shortcut:
         shortcut = cls(stack.conventions)
         if not stack.wrappers:
             return shortcut
-        layers = layers_of(stack.copy())
-        if members := vars(layers[-1]).get("envs"):
-            layers += layers_of(members[0])
-        layers[-1].simulator = _NoSimulator()
+        layers = layers_down_to_first_env(stack.copy())
+        _hide_what_stepping_changes(layers)
         for layer in reversed(layers):
             shortcut = shortcut._through(layer)
         return shortcut
@@ -77,11 +76,15 @@ class Shortcut:
             actions = step(actions)
         return actions
 
+    def wrappers_with_memory(self) -> list[str]:
+        """The names of the wrappers that have changed since the shortcut was made."""
+        steps = (*self.observation_steps, *self.action_steps)
+        return [step.name for step in steps if isinstance(step, _RowByRow) and step.has_changed()]
+
     def check_no_memory(self) -> None:
-        """Raise NoShortcut if a wrapper has changed since the shortcut was made."""
-        for step in (*self.observation_steps, *self.action_steps):
-            if isinstance(step, _RowByRow) and step.has_changed():
-                raise NoShortcut(f"{step.name} has memory")
+        """Raise NoShortcut if there is such a wrapper."""
+        if names := self.wrappers_with_memory():
+            raise NoShortcut(f"{names[0]} has memory")
 
     def _through(self, layer: Any) -> "Shortcut":
         role = role_of(layer)
@@ -129,6 +132,16 @@ class _NoSimulator:
         if name.startswith("__"):
             raise AttributeError(name)
         raise NoShortcut("reads the environment's state")
+
+
+def _hide_what_stepping_changes(layers: list[Any]) -> None:
+    """The state, a time limit's count and the like stand still here, so reading them must fail."""
+    layers[-1].simulator = _NoSimulator()
+    for layer in layers:
+        if isinstance(layer, gym.Wrapper) and role_of(layer) in (Role.PASSIVE, Role.NEUTRAL):
+            blank: Any = gym.Wrapper(layer.env)
+            blank.observation_space, blank.action_space = single_spaces(layer)
+            layer.__class__, layer.__dict__ = gym.Wrapper, vars(blank)
 
 
 def _normalising(normaliser: Any) -> Transform:

@@ -1,21 +1,24 @@
 """A user's environment with all its layers, and private copies of it that are fit to be stepped."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
+from iclq_baselines.policies.held_objects import STATISTICS
 from iclq_baselines.stacks.copying import Template
-from iclq_baselines.stacks.roles import Role, role_of
-from iclq_baselines.stacks.workers import fetch_members, local_vector, without_recorders
+from iclq_baselines.stacks.roles import Role, role_of, without_recorders
+from iclq_baselines.stacks.running_statistics import freeze, running_statistics
+from iclq_baselines.stacks.workers import fetch_members, local_vector
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import conventions_without_env, not_iclq
 from iclq_gym.envs.layers import (
     has_workers,
     is_env,
     is_sb3_vector,
+    layers_down_to_first_env,
     layers_of,
     normalises_observations,
     single_spaces,
@@ -24,8 +27,6 @@ from iclq_gym.envs.simulator import Simulator
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError
 from iclq_gym.problem import Problem
-
-STATISTICS = ("mean", "var", "count")  # what every library's RunningMeanStd holds
 
 
 class Stack:
@@ -100,7 +101,7 @@ class Stack:
     def template_with_equal_statistics(self) -> Template:
         """As `template`, but each environment of a vector has the first one's statistics."""
         private = self._private_copy()
-        found = [list(_running_statistics(layers)) for layers in private._members]
+        found = [list(running_statistics(layers)) for layers in private._members]
         for statistics in found[1:]:
             for own, first in zip(statistics, found[0], strict=False):
                 vars(own).update({name: getattr(first, name) for name in STATISTICS})
@@ -123,8 +124,8 @@ class Stack:
 
     def _private_copy(self) -> "Stack":
         private = Stack(self._original.copy())
-        for statistics in _running_statistics(private._every_layer):
-            statistics.update = _leave_as_they_are
+        for statistics in running_statistics(private._every_layer):
+            freeze(statistics)
         if self.conventions != private.conventions:
             for base in private._bases:
                 base.conventions, base.problem = self.conventions, self.conventions.problem
@@ -152,6 +153,19 @@ class Stack:
         for index, each in enumerate(builds):
             if each != builds[0]:
                 raise members_differ(index, "in their problem, observation, action or wrappers")
+
+
+def generators_of(env: Any) -> list[np.random.Generator]:
+    """The generators of an environment and of its action spaces, which a policy may draw from."""
+    if not is_env(env):
+        return []
+    layers = layers_down_to_first_env(env)
+    holders = [
+        *layers,
+        *(space for each in layers for space in (each.action_space, single_spaces(each)[1])),
+    ]
+    found = (vars(holder).get("_np_random") for holder in holders)
+    return list({id(each): each for each in found if each is not None}.values())
 
 
 def members_differ(index: int, how: str) -> InputError:
@@ -195,16 +209,3 @@ def _members_of(vector: Any, stand_in: Conventions | None) -> list[Any]:
     if vector.closed and stand_in is not None:
         return [_bare_env(stand_in) for _ in range(vector.num_envs)]
     return fetch_members(vector)
-
-
-def _running_statistics(layers: list[Any]) -> Iterator[Any]:
-    for layer in layers:
-        held = [layer, *vars(layer).values()]
-        held += [each for table in held if isinstance(table, dict) for each in table.values()]
-        for value in held:
-            if set(STATISTICS) <= set(getattr(value, "__dict__", ())):
-                yield value
-
-
-def _leave_as_they_are(*args: Any, **kwargs: Any) -> None:
-    """Takes the place of the running statistics' `update`."""

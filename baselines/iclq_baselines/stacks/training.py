@@ -29,14 +29,17 @@ def training_stack(model: Any, given: Stack) -> Stack | None:
         return None
     vector = layers_of(env)[-1]
     is_closed = has_workers(vector) and vector.closed
+    if is_closed and not given.wrappers:
+        warn_user(
+            "the model's workers are closed, so any wrappers that were in them are left out. If "
+            "there were some, pass an environment that has them"
+        )
     if is_closed and single_spaces(vector) != (given.observation_space, given.action_space):
         return None  # the workers held wrappers, which are gone
     try:
         own = Stack(env, given.conventions.problem, stand_in=given.conventions)
     except InputError:
-        if given.wrappers:
-            return None  # the given wrappers count in any case
-        raise
+        return None  # it is then checked as a loaded model is
     if not given.wrappers:
         trained = own.simulators[0].conventions
         if own.shown_conventions.observation == given.conventions.observation:

@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 
 from iclq_baselines.stacks.copying import to_portable_bytes
-from iclq_baselines.stacks.roles import Role, is_recorder, role_of
-from iclq_gym.envs.layers import call_workers, inner_env, is_sb3_vector, layers_of
+from iclq_baselines.stacks.roles import Role, role_of, without_recorders
+from iclq_gym.envs.layers import call_workers, is_sb3_vector, layers_of
 from iclq_gym.errors import InputError
 
 
@@ -43,13 +43,10 @@ def local_vector(vector: Any, members: Sequence[Any]) -> Any:
     )
 
 
-def without_recorders(layers: Sequence[Any]) -> dict[int, Any]:
-    """Substitutes that leave out of a copy the wrappers that only watch."""
-    return {id(layer): inner_env(layer) for layer in layers if is_recorder(layer)}
-
-
 def _pickle_in_worker(env: Any) -> bytes | str:
     """The pickle, or why there is none: raising would end the user's worker."""
+    if env is None:
+        return "the worker runs a loop of its own"
     try:
         return to_portable_bytes(env, without_recorders(layers_of(env)))
     except Exception as error:

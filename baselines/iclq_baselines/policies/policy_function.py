@@ -2,8 +2,8 @@
 
 import inspect
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,18 @@ import numpy as np
 
 from iclq_baselines import batches
 from iclq_baselines.batches import Batch
-from iclq_baselines.policies.sb3_noise import predict_with_own_noise, shares_noise
+from iclq_baselines.policies.held_objects import held_objects, is_running_statistics
+from iclq_baselines.policies.sb3_noise import (
+    fresh_exploration_matrices,
+    has_state_dependent_noise,
+    is_sb3,
+    predict_with_own_noise,
+    shares_noise,
+)
 from iclq_gym.envs.layers import has_ancestor
-from iclq_gym.errors import InputError, warn_user
+from iclq_gym.errors import InputError
 
-_OPTIONS = ("state", "episode_start", "deterministic")
+_OPTIONS = ("state", "episode_start", "deterministic")  # of SB3's predict()
 
 
 def owner_of(policy: Any) -> Any:
@@ -25,7 +32,7 @@ def owner_of(policy: Any) -> Any:
     return policy.__self__ if is_bound_predict else policy
 
 
-class Callee:
+class PolicyFunction:
     """Calls a policy once, on whatever it is given: one observation or a batch.
 
     Args:
@@ -46,24 +53,29 @@ class Callee:
         described = getattr(self._function, "forward", self._function)  # a Module hides its options
         self._options = _accepted_options(described, takes_unnamed=has_predict)
         self.can_sample = "deterministic" in self._options
+        self.takes_masks = "action_masks" in self._options
+        self.held = [] if is_sb3(policy) else held_objects(policy)
+        self._noisy_models: list[Any] = []  # with gSDE, inside a function that samples from them
+        self._trackers = [each for each in self.held if _tracks_statistics(each)]
+        self._returns_more = False
         if not deterministic and shares_noise(policy):
             self._function = partial(predict_with_own_noise, policy)
 
-    def __call__(self, observations: Batch, memory: Any, starts: Any) -> tuple[Batch, Any]:
+    def __call__(
+        self, observations: Batch, memory: Any, starts: Any, masks: Any
+    ) -> tuple[Batch, Any]:
         """The actions as arrays, and the policy's memory, which is None if it has none."""
         offered = {"state": memory, "episode_start": starts, "deterministic": self._deterministic}
-        answer = self._function(observations, **{name: offered[name] for name in self._options})
+        offered["action_masks"] = masks
+        with ExitStack() as context:
+            for model in self._noisy_models:
+                context.enter_context(fresh_exploration_matrices(model, np.size(starts)))
+            answer = self._function(observations, **{name: offered[name] for name in self._options})
         memory = None
         if isinstance(answer, tuple) and not self._is_one_action(answer):
             answer, second = answer[0], answer[1] if len(answer) > 1 else None
-            if "state" in self._options:
-                memory = second
-            elif second is not None and self._has_recurrent_layers():
-                warn_user(
-                    "policy: it has recurrent layers but takes no `state`, so it is scored as if "
-                    "it forgot everything at each step. Give it a predict(observation, state, "
-                    "episode_start) that returns (actions, state)"
-                )
+            memory = second if "state" in self._options else None
+            self._returns_more |= second is not None
         if has_ancestor(answer, "torch", "Distribution"):
             self.can_sample = True
             answer = answer.mode if self._deterministic else answer.sample()
@@ -83,17 +95,45 @@ class Callee:
 
         return batches.map_leaves(convert, observations)
 
+    def notice_shared_noise(self, act: Callable[[], Batch]) -> None:
+        """Find the gSDE models that a function samples from. Each call then gets new noise.
+
+        Args:
+            act: Gives the policy's actions for some fixed observations.
+        """
+        before = act()
+        for model in filter(has_state_dependent_noise, self.held):
+            with fresh_exploration_matrices(model, 1):
+                if not (self._noisy_models or batches.agree(before, act())):
+                    self._noisy_models.append(model)
+
+    @property
+    def drops_its_memory(self) -> bool:
+        """Whether a recurrent network is called with no way to get its state back."""
+        kinds = [("sb3_contrib", "RecurrentActorCriticPolicy")]
+        if self._returns_more:  # otherwise its layers may only be reading a stack of frames
+            kinds += [("torch", "RNNBase"), ("torch", "RNNCellBase")]
+        return "state" not in self._options and any(
+            has_ancestor(each, *kind) for each in self.held for kind in kinds
+        )
+
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Switch a Module's dropout and running statistics off for a while."""
-        training = [] if self.module is None else [m for m in self.module.modules() if m.training]
+        """Stop the policy's running statistics for a while, and a Module's dropout."""
+        layers = [*self._trackers, *(() if self.module is None else self.module.modules())]
+        training = [layer for layer in layers if getattr(layer, "training", False)]
+        updating = [each for each in self._trackers if not has_ancestor(each, "torch", "Module")]
         for layer in training:
             layer.training = False
+        for statistics in updating:
+            statistics.update = lambda *args, **kwargs: None
         try:
             yield
         finally:
             for layer in training:
                 layer.training = True
+            for statistics in updating:
+                del statistics.update
 
     def _is_one_action(self, answer: tuple[Any, ...]) -> bool:
         """Whether a tuple is an action, as opposed to an action followed by other results."""
@@ -101,10 +141,12 @@ class Callee:
             return not isinstance(answer[0], tuple)
         return self._space.shape == (len(answer),) and all(map(np.isscalar, answer))
 
-    def _has_recurrent_layers(self) -> bool:
-        layers = [] if self.module is None else self.module.modules()
-        kinds = ("RNNBase", "RNNCellBase")
-        return any(has_ancestor(layer, "torch", kind) for layer in layers for kind in kinds)
+
+def _tracks_statistics(value: Any) -> bool:
+    """Whether this is a BatchNorm layer or the like, or some library's RunningMeanStd."""
+    if has_ancestor(value, "torch", "_NormBase"):
+        return True
+    return is_running_statistics(value) and hasattr(value, "update") and "update" not in vars(value)
 
 
 def _accepted_options(function: Any, takes_unnamed: bool) -> list[str]:
@@ -114,8 +156,8 @@ def _accepted_options(function: Any, takes_unnamed: bool) -> list[str]:
     except ValueError:  # compiled functions may have no signature
         return []
     first = parameters[0].name if parameters else None  # the observation, whatever its name
-    if takes_unnamed and any(each.kind is each.VAR_KEYWORD for each in parameters):
-        return [name for name in _OPTIONS if name != first]
-    fixed = getattr(function, "keywords", ())  # by functools.partial
     names = {each.name for each in parameters[1:]}
-    return [name for name in _OPTIONS if name in names and name not in fixed]
+    if takes_unnamed and any(each.kind is each.VAR_KEYWORD for each in parameters):
+        names |= set(_OPTIONS) - {first}
+    fixed = getattr(function, "keywords", ())  # by functools.partial
+    return [name for name in (*_OPTIONS, "action_masks") if name in names and name not in fixed]

@@ -10,17 +10,19 @@ from gymnasium.vector import AutoresetMode
 
 from iclq_baselines import batches
 from iclq_baselines.batches import Batch
+from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.stacks.copying import Template
 from iclq_baselines.stacks.episodes import Episodes, changed_dynamics, ended_early
 from iclq_gym.arrays import Ints
-from iclq_gym.envs.layers import is_sb3_vector, layers_of
+from iclq_gym.envs.layers import is_sb3_vector, layers_of, single_spaces
 from iclq_gym.envs.simulator import Simulator
+from iclq_gym.errors import InputError
 
 _MOST_IDLE_STEPS = 1000  # a wrapper may gather an action over several steps, but not for ever
 _LARGEST_SEED = 2**31 - 2**20  # a vector adds each row's index, and some wrappers need 32 bits
 
 
-class Fleet:
+class EnvCopies:
     """Fresh copies, each at the start of an episode, with one row for each environment in them.
 
     Args:
@@ -35,13 +37,18 @@ class Fleet:
     ) -> None:
         self._width = width
         self._copies = [make_copy() for _ in range(len(episodes.x) // width)]
-        self._interface = _interface_for(self._copies[0])
+        self._api = _api_for(self._copies[0])
         self.restart(episodes, rng)
+
+    @property
+    def first(self) -> Any:
+        """The first copy."""
+        return self._copies[0]
 
     @property
     def observations(self) -> Batch:
         """What the policy sees now, for all rows."""
-        return self._interface.gather(self._observations)
+        return self._api.gather(self._observations)
 
     def restart(self, episodes: Episodes, rng: np.random.Generator) -> None:
         """Reset the same copies for new episodes."""
@@ -49,7 +56,27 @@ class Fleet:
         self._attach()
         seeds = rng.integers(_LARGEST_SEED, size=len(self._copies)).tolist()
         pairs = zip(self._copies, seeds, strict=True)
-        self._observations = [self._interface.reset(env, seed) for env, seed in pairs]
+        self._observations = [self._api.reset(env, seed) for env, seed in pairs]
+
+    def step_policy(self, adapter: Adapter, memory: Any) -> tuple[Batch, Any]:
+        """Step with the policy's actions, and return those with the policy's new memory.
+
+        Raises:
+            InputError: If a wrapper fails on actions that are not of the shape it declares.
+        """
+        masks = self._action_masks() if adapter.takes_masks else None
+        adapter = adapter.reading_states_of(self.episodes)
+        actions, memory = adapter.act(self.observations, memory, masks)
+        try:
+            self.step(actions)
+        except Exception as error:
+            space, shape = single_spaces(self.first)[1], batches.leaves(actions)[0].shape[1:]
+            if space.shape in (None, shape):
+                raise
+            raise InputError(
+                f"policy: its actions have the shape {shape}, but the environment takes {space}"
+            ) from error
+        return actions, memory
 
     def step(self, actions: Batch) -> None:
         """Step every copy whose episodes are not all finished, with an action for each row."""
@@ -59,11 +86,11 @@ class Fleet:
         # Wrappers may keep or change what they are given, and NumpyToTorch takes only tensors.
         copy = sample.new_tensor if hasattr(sample, "new_tensor") else np.array
         actions = batches.map_leaves(copy, actions)
-        by_copy = self._interface.scatter(actions, self._width)
+        by_copy = self._api.scatter(actions, self._width)
         has_ended = np.zeros(len(self._copies), dtype=np.bool_)
         with np.errstate(over="ignore", invalid="ignore"):  # tilted paths reach enormous rewards
             for index in np.flatnonzero(is_running).tolist():
-                self._observations[index], has_ended[index] = self._interface.step(
+                self._observations[index], has_ended[index] = self._api.step(
                     self._copies[index], by_copy[index]
                 )
         if (has_ended.repeat(self._width) & ~self.episodes.is_finished).any():
@@ -89,11 +116,20 @@ class Fleet:
         self._observations = [self._observations[source] for source in sources]
         self._attach()
 
+    def _action_masks(self) -> Any:
+        """The valid actions of each row, if the environments tell them as sb3-contrib expects."""
+        envs = [
+            each for env in self._copies for each in vars(layers_of(env)[-1]).get("envs", [env])
+        ]
+        if not (isinstance(envs[0], gym.Env) and envs[0].has_wrapper_attr("action_masks")):
+            return None
+        return np.array([env.get_wrapper_attr("action_masks")() for env in envs])
+
     def _attach(self) -> None:
         self.episodes.attach([each for env in self._copies for each in _simulators(env)])
 
 
-class _Interface(ABC):
+class _Api(ABC):
     """How one kind of environment is reset and stepped. The defaults are those of a vector."""
 
     @abstractmethod
@@ -112,7 +148,7 @@ class _Interface(ABC):
         return [batches.take(actions, slice(first, first + width)) for first in firsts]
 
 
-class _Single(_Interface):
+class _Single(_Api):
     def reset(self, env: Any, seed: int) -> Batch:
         return env.reset(seed=seed)[0]
 
@@ -129,7 +165,7 @@ class _Single(_Interface):
         return [batches.take(actions, row) for row in range(batches.count_rows(actions))]
 
 
-class _GymnasiumVector(_Interface):
+class _GymnasiumVector(_Api):
     def reset(self, env: Any, seed: int) -> Batch:
         return env.reset(seed=seed)[0]
 
@@ -143,7 +179,7 @@ class _GymnasiumVector(_Interface):
         return observations, False
 
 
-class _Sb3Vector(_Interface):
+class _Sb3Vector(_Api):
     def reset(self, env: Any, seed: int) -> Batch:
         env.seed(seed)
         return env.reset()
@@ -152,7 +188,7 @@ class _Sb3Vector(_Interface):
         return env.step(actions)[0], False
 
 
-def _interface_for(env: Any) -> _Interface:
+def _api_for(env: Any) -> _Api:
     if is_sb3_vector(env):
         return _Sb3Vector()
     return _GymnasiumVector() if isinstance(env, gym.vector.VectorEnv) else _Single()

@@ -1,43 +1,44 @@
 """A policy in an environment, checked, and the quickest right way to run the two together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from iclq_baselines import batches
-from iclq_baselines.batches import Batch
+from iclq_baselines.batches import Batch, round_up
 from iclq_baselines.policies.adapter import Adapter
-from iclq_baselines.policies.callee import owner_of
 from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.policies.policy_function import owner_of
 from iclq_baselines.stacks import training
+from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
-from iclq_baselines.stacks.fleet import Fleet
 from iclq_baselines.stacks.independence import check_independence
 from iclq_baselines.stacks.short_run import (
     SHORT,
     THOROUGH,
     Transition,
     check_agreement,
-    other_leftover_state,
-    round_up,
     run_briefly,
+    users_env_moved,
 )
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.arrays import SIGNS, Floats
 from iclq_gym.envs.interface import interface_of
-from iclq_gym.errors import warn_user
+from iclq_gym.errors import InputError, warn_user
 
 
 @dataclass(frozen=True)
-class Subject:
+class PolicyInEnv:
     """What a gap is measured of. Make it with `prepare`."""
 
     adapter: Adapter
     stack: Stack
     shortcut: Shortcut | None  # one that a short stepped run agrees with
-    obstacle: str  # why there is none
+    why_stepped: str  # if there is none
     transitions: list[Transition]  # that run; none was needed if every layer is passive
 
     @property
@@ -61,18 +62,17 @@ class Subject:
         script = Script.draw(problem, round_up(len(side), stack.width), rng)
         script.regime[0, : len(side)], script.x[0, : len(side)] = regime, SIGNS[side]
         episodes = ScriptedEpisodes(problem, script)
-        fleet = Fleet(stack.template.copy, stack.width, episodes, rng)
-        adapter, memory = self.adapter.beside(episodes), None
+        copies = EnvCopies(stack.template.copy, stack.width, episodes, rng)
+        memory = None
         while not episodes.t.all():
-            actions, memory = adapter.act(fleet.observations, memory)
-            fleet.step(actions)
+            _, memory = copies.step_policy(self.adapter, memory)
         gains = episodes.first_controls[: len(side)]
         return gains.reshape(problem.regimes, 2, draws, -1).mean(axis=2)
 
 
 def prepare(
     policy: Any, env: Any, deterministic: bool = True, allows_memory: bool = False
-) -> Subject:
+) -> PolicyInEnv:
     """Check a policy against an environment. Call it inside `borrowed_generators`.
 
     Args:
@@ -89,63 +89,76 @@ def prepare(
         policy = GainPolicy.for_interface(policy, interface_of(env))
     policy = owner_of(policy)
     own = training.training_stack(policy, given)
-    subject = None
+    prepare_on = partial(
+        _prepare_on, policy, deterministic=deterministic, allows_memory=allows_memory
+    )
     if own is not None and own.wrappers and not given.wrappers:
-        subject = _behind_own_wrappers(policy, own, given, deterministic, allows_memory)
-    if subject is None:
-        subject = _prepare_on(given, policy, deterministic, allows_memory)
-    examples = _examples(subject)
-    training.warn_about_normalisation(policy, subject.stack, own, examples)
-    subject.adapter.verify(examples, lambda: other_leftover_state(given))
-    return subject
+        scored = _choose_wrappers(policy, own, given, prepare_on)
+    else:
+        scored = prepare_on(given)
+    examples = _examples(scored)
+    training.warn_about_normalisation(policy, scored.stack, own, examples)
+    scored.adapter.verify(examples, partial(users_env_moved, given))
+    return scored
 
 
-def _behind_own_wrappers(
-    model: Any, own: Stack, given: Stack, deterministic: bool, allows_memory: bool
-) -> Subject | None:
+def _choose_wrappers(
+    model: Any, own: Stack, given: Stack, prepare_on: Callable[[Stack], PolicyInEnv]
+) -> PolicyInEnv:
     """For a bare environment, a model's own wrappers count if they translate for it.
 
-    Those that only disturb it, such as sticky actions, may or may not be meant.
+    Those that it can do without, such as sticky actions or random starts, may or may not be meant.
     """
-    subject = _prepare_on(own, model, deterministic, allows_memory)
-    if subject.shortcut is not None:
-        return subject
     names = ", ".join(type(layer).__name__ for layer in own.wrappers)
-    if own.normalisers or not training.fits_spaces(model, given):
-        warn_user(
-            f"env: it is bare, so the model is scored behind the wrappers of its own environment "
-            f"({names}). To choose them yourself, pass a wrapped environment"
-        )
-        return subject
+    needs_them = bool(own.normalisers) or not training.fits_spaces(model, given)
+    try:
+        behind_own = prepare_on(own)
+    except InputError as error:
+        if needs_them:
+            raise InputError(
+                f"env: it is bare, and the model's own environment ({names}) cannot serve. Pass a "
+                f"new one with only the wrappers that it needs. The fault of its own: {error}"
+            ) from None
+    else:
+        if behind_own.shortcut is not None:
+            return behind_own
+        if needs_them:
+            warn_user(
+                "env: it is bare, so the model is scored behind the wrappers of its own "
+                f"environment ({names}). To choose them yourself, pass a wrapped environment"
+            )
+            return behind_own
     warn_user(
         f"env: the model was trained behind {names}, and is scored without. To include them, pass "
         "model.get_env()"
     )
-    return None
+    return prepare_on(given)
 
 
-def _prepare_on(stack: Stack, policy: Any, deterministic: bool, allows_memory: bool) -> Subject:
+def _prepare_on(policy: Any, stack: Stack, deterministic: bool, allows_memory: bool) -> PolicyInEnv:
     if isinstance(policy, GainPolicy):
         training.check_same_meaning(policy.conventions, stack.shown_conventions)
     training.check_spaces(policy, stack)
     adapter = Adapter(policy, stack.action_space, deterministic)
     if stack.is_passive:
-        return Subject(adapter, stack, Shortcut(stack.conventions), "", [])
+        return PolicyInEnv(adapter, stack, Shortcut(stack.conventions), "", [])
     transitions = run_briefly(stack, adapter, SHORT)
     try:
+        if adapter.takes_masks and any(
+            hasattr(type(each), "action_masks") for each in stack.layers
+        ):
+            raise NoShortcut("the policy asks the environment for its action masks")
         shortcut = Shortcut.propose(stack)
         check_agreement(shortcut, transitions)
-        try:
+        if not allows_memory:
             shortcut.check_no_memory()
-        except NoShortcut:
-            if not allows_memory:
-                raise
+        elif shortcut.wrappers_with_memory():
             check_agreement(shortcut, run_briefly(stack, adapter, THOROUGH))
         if isinstance(policy, GainPolicy) and not shortcut.is_identity:
             _check_table_behind(shortcut, policy, transitions[0])
-    except NoShortcut as obstacle:
-        return Subject(adapter, stack, None, str(obstacle), transitions)
-    return Subject(adapter, stack, shortcut, "", transitions)
+    except NoShortcut as reason:
+        return PolicyInEnv(adapter, stack, None, str(reason), transitions)
+    return PolicyInEnv(adapter, stack, shortcut, "", transitions)
 
 
 def _check_table_behind(shortcut: Shortcut, policy: GainPolicy, step: Transition) -> None:
@@ -160,16 +173,16 @@ def _check_table_behind(shortcut: Shortcut, policy: GainPolicy, step: Transition
         raise NoShortcut("the policy reads |x| from the environment")
 
 
-def _examples(subject: Subject) -> Batch:
+def _examples(scored: PolicyInEnv) -> Batch:
     """Three observations: two first ones that differ, and a later one."""
-    if subject.shortcut is not None:
-        problem = subject.stack.conventions.problem
+    if scored.shortcut is not None:
+        problem = scored.stack.conventions.problem
         t, regime = np.array([[0, 0, min(1, problem.steps - 1)], [problem.regimes - 1, 0, 0]])
         try:
-            return subject.shortcut.observe(t, regime, np.array([-2.0, 1.0, 1.0]))
+            return scored.shortcut.observe(t, regime, np.array([-2.0, 1.0, 1.0]))
         except NoShortcut:
             pass  # it will come up again, and lead to stepping
-    seen = batches.concatenate([step.observations for step in subject.transitions])
+    seen = batches.concatenate([step.observations for step in scored.transitions])
     numbers = np.nan_to_num(batches.flatten(seen))
     farthest = np.abs(numbers - numbers[0]).sum(axis=1).argmax()
     return batches.take(seen, np.array([farthest, 0, len(numbers) - 1]))
