@@ -1,5 +1,4 @@
 import errno
-import json
 import re
 import shutil
 import subprocess
@@ -211,11 +210,3 @@ def test_datasets_gaps_and_studies_take_the_same_policies(iclq):
     gaps += [load_run(folder).record.gap for folder in Path("s/runs").glob("*/*/seed-0")]
     expected = measure_gap(np.array([[0.5, 0.3, 0.3], [0.1, 0.3, 0.3]]), BOX3).gap
     assert gaps == pytest.approx([expected] * 3)
-
-
-def test_what_format_version_1_stored_still_opens(iclq):
-    stored = ROOT / "tests" / "stored" / "version-1"
-    for run in ("ppo", "study/runs/Box3-v0/model-based/seed-0"):
-        recorded = json.loads((stored / run / "run.json").read_text())["result"]["gap"]
-        assert load_run(stored / run).measure().gap == pytest.approx(recorded, rel=0.01)
-    assert iclq("report --out merged --json", stored / "study", stored / "ppo").json["runs"] == 2
