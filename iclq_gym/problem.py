@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import InputError
-from iclq_gym.files import PathLike, read_document, write_atomically
-from iclq_gym.problem_reader import read_problem
-from iclq_gym.stage import Stage
+from iclq_gym.formats.files import PathLike, read_document, write_atomically
+from iclq_gym.formats.problem_reader import read_problem
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.stage import Stage
 from iclq_gym.tasks import task_file
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from iclq_baselines.policies.heuristics import TABLE_NAMES
 from iclq_gym import list_tasks
-from iclq_gym.files import write_atomically
+from iclq_gym.formats.files import write_atomically
 from iclq_scripts.report.results import REFERENCE_FILE, Results, load_results
 from iclq_scripts.report.summary import Summary
 from iclq_scripts.report.tables import gap_cell, ranking_table

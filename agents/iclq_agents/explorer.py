@@ -7,9 +7,9 @@ import numpy as np
 
 from iclq_agents.learner import Learner, Tensors
 from iclq_agents.training import Training
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import check_choice
-from iclq_gym.polytope import Polytope
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.polytope import Polytope
 
 _SETTINGS = ("steps", "observation", "action", "num_envs", "rounds", "exploration")
 

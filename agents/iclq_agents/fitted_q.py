@@ -6,8 +6,8 @@ import numpy as np
 from iclq_agents.explorer import Explorer, Transitions
 from iclq_agents.learner import Tensors
 from iclq_agents.training import Training
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Floats, Ints
 
 MOST_CONTROLS = 32  # a quadratic in n controls has about n^2 / 2 numbers to fit
 _SWEEPS_WITHOUT_END = 10

@@ -8,7 +8,7 @@ from iclq_agents.model_fit import fit_cost, fit_noise
 from iclq_agents.training import Training
 from iclq_baselines import NoFiniteSolution, solve
 from iclq_gym import InputError, NotConverged, Problem
-from iclq_gym.arrays import Floats, Ints
+from iclq_gym.model.arrays import Floats, Ints
 
 _FALLBACK_HORIZON = 30
 

@@ -6,7 +6,7 @@ The mean of y is linear in z. Its variance and the step cost are quadratic forms
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 
 def fit_noise(z: Floats, y: Floats) -> tuple[Floats, Floats]:

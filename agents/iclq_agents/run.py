@@ -17,7 +17,7 @@ from iclq_baselines import Gap, heuristic, measure_gap
 from iclq_baselines.policies.heuristics import POLICY_NAMES
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
-from iclq_gym.files import PathLike, check_format, read_document, write_atomically
+from iclq_gym.formats.files import PathLike, check_format, read_document, write_atomically
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 RECORD_FILE = "run.json"

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import gymnasium as gym
 
-from iclq_gym.arrays import Floats
 from iclq_gym.envs.conventions import Conventions
+from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 _Env = TypeVar("_Env")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 Batch = Any
 

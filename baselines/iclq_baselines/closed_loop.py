@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from iclq_gym.arrays import SIGNS, Bools, Floats
+from iclq_gym.model.arrays import SIGNS, Bools, Floats
+from iclq_gym.model.stage import Stage
 from iclq_gym.problem import Problem
-from iclq_gym.stage import Stage
 
 MARGIN = 1e-12  # a factor within this of 1 counts as 1
 

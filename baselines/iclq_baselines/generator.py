@@ -7,12 +7,12 @@ from pydantic import Field
 
 from iclq_baselines.solver import solve
 from iclq_baselines.stability import growth_rate
-from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError, suggestion
+from iclq_gym.formats.validation import Integer, Number, Table
 from iclq_gym.limits import check_limit
+from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 from iclq_gym.tasks import TASKS, find_task
-from iclq_gym.validation import Integer, Number, Table
 
 _Count = Annotated[Integer, Field(ge=1)]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from iclq_baselines.batches import FLOAT32_ERROR
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 _STANDARD_ERRORS = 7.0  # so many that thousands of tests raise no false alarm
 _LARGEST = 1e30  # squares of this stay finite

@@ -8,10 +8,10 @@ import numpy as np
 
 from iclq_baselines.closed_loop import close_loop, is_summable, reachable, spectral_radius, weigh
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
-from iclq_gym.noise.law import Law
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.noise.law import Law
 from iclq_gym.problem import Problem
 
 

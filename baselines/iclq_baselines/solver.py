@@ -7,8 +7,8 @@ import numpy as np
 from iclq_baselines.riccati.bellman import OVERFLOW, Minimiser, first_gains, minimise, sweep
 from iclq_baselines.riccati.infinite import solve_infinite
 from iclq_baselines.solution import Solution
-from iclq_gym.arrays import frozen
 from iclq_gym.errors import InputError, check_choice
+from iclq_gym.model.arrays import frozen
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from iclq_baselines.riccati.bellman import first_gains, sweep
 from iclq_baselines.riccati.growth import Bracket, layers
-from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError
 from iclq_gym.limits import check_limit
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.stage import Stage
 from iclq_gym.problem import ProblemSource, load_problem
-from iclq_gym.stage import Stage
 
 
 def growth_rate(problem: ProblemSource) -> Bracket:

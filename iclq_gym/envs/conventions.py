@@ -9,12 +9,12 @@ from gymnasium.spaces import Box
 from numba import njit
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import InputError, NanAction, check_choice
 from iclq_gym.limits import BLOW_UP
-from iclq_gym.polytope import Polytope
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.polytope import Polytope
+from iclq_gym.model.projection import project_rows
 from iclq_gym.problem import Problem
-from iclq_gym.projection import project_rows
 
 OBSERVATIONS = ("features", "scale_free", "state")
 ACTIONS = ("gain", "control")

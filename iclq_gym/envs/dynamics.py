@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from iclq_gym.arrays import Bools, Floats, Ints
 from iclq_gym.limits import BLOW_UP
+from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.problem import Problem
 
 _LARGEST_COST = 1e38  # rewards stay finite in float32

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_gym.arrays import Bools, Floats
+from iclq_gym.model.arrays import Bools, Floats
 
 
 class SeparateGenerators(NamedTuple):

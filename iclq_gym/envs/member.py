@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Floats
 
 
 class Member:

@@ -13,9 +13,9 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Bools, Floats
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Bools, Floats
 
 _VANISHED = 1e-140  # below this x^2 nears underflow; the sign shows 0 and the discount is 0
 

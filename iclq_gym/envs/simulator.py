@@ -7,12 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Bools, Floats, Ints
 from iclq_gym.envs import dynamics
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.generators import Randomness
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import BLOW_UP
+from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.problem import ProblemSource, load_problem
 
 RENDER_MODES = ["rgb_array"]

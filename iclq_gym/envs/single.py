@@ -10,10 +10,10 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Floats
 from iclq_gym.envs.layers import is_env, layers_of
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
 from iclq_gym.errors import warn_user
+from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import TIME_LIMIT, declared_episode_steps, find_task
 

@@ -10,12 +10,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Bools, Floats
 from iclq_gym.envs.generators import Randomness, SeparateGenerators
 from iclq_gym.envs.member import Member, set_member_attributes
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, check_step_limit, make_conventions
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
+from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import TIME_LIMIT
 

@@ -22,7 +22,7 @@ from iclq_baselines.gap.policy_in_env import prepare
 from iclq_baselines.global_randomness import borrowed_generators
 from iclq_gym import InputError
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.files import write_atomically
+from iclq_gym.formats.files import write_atomically
 from iclq_gym.limits import check_limit
 from iclq_gym.tasks import TIME_LIMIT, find_task
 from iclq_scripts.output import claim_folder

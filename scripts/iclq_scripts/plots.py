@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter
 from iclq_agents import Run
 from iclq_baselines.policies.heuristics import heuristic_gaps
 from iclq_baselines.solver import optimum
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 from iclq_scripts.console import percent
 
 _MOST_CONTROLS = 3

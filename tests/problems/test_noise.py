@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 from cases import GAUSSIAN
 from iclq_gym import InputError, Problem, load_problem, sample_scenarios
-from iclq_gym.noise.rouwenhorst import rouwenhorst
+from iclq_gym.model.noise.rouwenhorst import rouwenhorst
 
 SCENARIOS = {"A": [0.5, -1.0], "B": [[1.25, 0.0], [-0.5, 2.0]], "probability": [0.25, 0.75]}
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import nnls
 
-from iclq_gym.polytope import Polytope
+from iclq_gym.model.polytope import Polytope
 
 
 def awkward_rows(rng):

@@ -10,8 +10,8 @@ from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
-from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Floats
 
 _LARGEST_RATIO = 30.0  # bounds the pull of one transition while the critic is far off
 _LARGEST_LOG = 300.0

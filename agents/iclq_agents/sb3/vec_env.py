@@ -9,10 +9,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from iclq_gym.arrays import Bools
 from iclq_gym.envs.member import Member, set_member_attributes, split_info
 from iclq_gym.envs.scale_free import VectorScaleFree
 from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Bools
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import find_task
 

@@ -8,9 +8,9 @@ from iclq_baselines import batches
 from iclq_baselines.policies.adapter import Adapter, take_memory
 from iclq_baselines.policies.probes import PROBE_ROWS
 from iclq_baselines.stacks.shortcut import Shortcut
-from iclq_gym.arrays import SIGNS, Floats, Ints
 from iclq_gym.errors import InputError
 from iclq_gym.limits import BLOW_UP
+from iclq_gym.model.arrays import SIGNS, Floats, Ints
 
 _REPEATS = 4 * PROBE_ROWS  # asked again, to see whether the policy is random
 

@@ -8,8 +8,8 @@ from iclq_baselines.closed_loop import weigh
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_share, tilt_toward
 from iclq_baselines.solution import Solution, excess_over, expected_value
-from iclq_gym.arrays import Floats, Ints
-from iclq_gym.noise.law import Law, pick
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.noise.law import Law, pick
 
 _PLAIN_WEIGHT = 0.5  # the tilt toward the floor's part of a size, beside tilts of about 1
 _LARGEST_BOOST = 1e12

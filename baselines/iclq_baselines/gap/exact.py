@@ -15,7 +15,7 @@ from iclq_baselines.closed_loop import (
 )
 from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
 from iclq_baselines.solution import Solution, excess_over
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 
 def exact_excess(solution: Solution, gains: Floats) -> Excess:

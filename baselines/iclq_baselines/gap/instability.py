@@ -7,8 +7,8 @@ from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched_paths import BatchedPaths
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.solution import Solution
-from iclq_gym.arrays import Bools
 from iclq_gym.limits import BLOW_UP, LIMITS
+from iclq_gym.model.arrays import Bools
 
 _FAR = 1e18  # every observation has stopped changing here
 _SIZES = np.logspace(-12, 18, 16)  # from the least starting |x| to _FAR

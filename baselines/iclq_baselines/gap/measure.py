@@ -20,10 +20,10 @@ from iclq_baselines.solution import Solution
 from iclq_baselines.solver import optimum
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import generators_of
-from iclq_gym.arrays import Floats
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.errors import InputError, check_choice, warn_user
 from iclq_gym.limits import check_limit
+from iclq_gym.model.arrays import Floats
 
 METHODS = ("auto", "exact", "tilted", "stepped", "plain")
 _NEED_A_SHORTCUT = ("exact", "tilted")

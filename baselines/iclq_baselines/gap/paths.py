@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iclq_baselines.solution import Solution
-from iclq_gym.arrays import Floats, Ints
+from iclq_gym.model.arrays import Floats, Ints
 
 SIZE_RANGE = 1e100  # |x| is kept within this factor of 1, far past what any observation shows
 _RARE_PATHS = 8  # how many paths go to a pair, however rare it is,

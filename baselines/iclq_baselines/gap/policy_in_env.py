@@ -26,9 +26,9 @@ from iclq_baselines.stacks.short_run import (
 )
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.arrays import SIGNS, Floats
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, warn_user
+from iclq_gym.model.arrays import SIGNS, Floats
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 BREAKDOWN_STEPS = 100  # without a horizon, the last of these rows holds all later steps too
 

@@ -19,9 +19,9 @@ from iclq_baselines.gap.trend import Negligible
 from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.solution import Solution
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.arrays import Floats
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import BLOW_UP, LIMITS, check_limit
+from iclq_gym.model.arrays import Floats
 
 _PILOT_PATHS = 256
 _WANTED_MARGIN = 0.01  # of the excess

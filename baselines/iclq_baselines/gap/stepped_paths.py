@@ -14,9 +14,9 @@ from iclq_baselines.solution import Solution, excess_over
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Episodes
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.dynamics import pack
 from iclq_gym.limits import BLOW_UP
+from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.problem import Problem
 
 _OUTWARD_POWER = 3.0  # strongly prefers the largest |y|, and y^6 still cannot overflow

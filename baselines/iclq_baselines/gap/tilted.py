@@ -15,9 +15,9 @@ from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
 from iclq_baselines.gap.trend import Negligible, Trend
 from iclq_baselines.solution import Solution
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.limits import BLOW_UP
+from iclq_gym.model.arrays import Floats, Ints
 
 DEFAULT_PATHS = 4096
 ISLANDS = 32

@@ -16,10 +16,10 @@ import numpy as np
 from numba import njit
 
 from iclq_baselines.gap.paths import SIZE_RANGE
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.dynamics import Dynamics, Packed, deviation
 from iclq_gym.limits import BLOW_UP
-from iclq_gym.noise.law import ROUNDING
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.noise.law import ROUNDING
 
 # A normal term becomes scenarios on an even grid with a random shift. That has no bias, and for a
 # smooth score almost no variance. The grid spans 9 deviations each way; 1e-19 lies beyond.

@@ -21,8 +21,8 @@ from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.policy_function import PolicyFunction
 from iclq_baselines.policies.probes import Ask, Fault, MoveEnv, find_fault, reads_environment
 from iclq_baselines.policies.sb3_noise import is_sb3
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import InputError, NanAction, warn_user
+from iclq_gym.model.arrays import Floats, Ints
 
 _TRIAL_SIZES = (5, 7)  # an answer can have the length of one of these by accident, but not of both
 _HIDDEN_STATE = (

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.arrays import Floats
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import Interface
 from iclq_gym.errors import InputError, warn_user
+from iclq_gym.model.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

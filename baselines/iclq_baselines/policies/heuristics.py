@@ -11,11 +11,11 @@ from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.riccati.bellman import first_gains, sweep
 from iclq_baselines.riccati.infinite import NoFiniteSolution
 from iclq_baselines.solver import optimum, solve
-from iclq_gym.arrays import Floats
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, check_choice
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.stage import Stage
 from iclq_gym.problem import Problem
-from iclq_gym.stage import Stage
 
 
 def _projected(problem: Problem) -> Floats:

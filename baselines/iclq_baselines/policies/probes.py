@@ -10,7 +10,7 @@ import numpy as np
 from iclq_baselines import batches
 from iclq_baselines.global_randomness import generators_position
 from iclq_baselines.significance import is_autocorrelated, means_differ
-from iclq_gym.arrays import Floats, Ints
+from iclq_gym.model.arrays import Floats, Ints
 
 PROBE_ROWS = 1024
 _LAGS = 32

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.errors import InputError, check_choice
+from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.problem import Problem
 
 REGIME_RULES = ("none", "return", "volatility")

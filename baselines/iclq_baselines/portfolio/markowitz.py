@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iclq_baselines.portfolio.plan import Plan, mean_variance
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 

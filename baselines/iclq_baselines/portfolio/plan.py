@@ -15,10 +15,10 @@ import numpy as np
 from iclq_baselines.closed_loop import second_moments
 from iclq_baselines.solution import Solution
 from iclq_baselines.solver import solve
-from iclq_gym.arrays import Floats, frozen
 from iclq_gym.errors import InputError
-from iclq_gym.noise.law import Law, pick
-from iclq_gym.polytope import Polytope
+from iclq_gym.model.arrays import Floats, frozen
+from iclq_gym.model.noise.law import Law, pick
+from iclq_gym.model.polytope import Polytope
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 

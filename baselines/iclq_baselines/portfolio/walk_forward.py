@@ -8,7 +8,7 @@ import numpy as np
 from iclq_baselines.portfolio.market import Market
 from iclq_baselines.portfolio.markowitz import buy_and_hold
 from iclq_baselines.portfolio.plan import NoExcessReturn, Plan, mean_variance
-from iclq_gym.arrays import Floats, Ints
+from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.problem import Problem
 
 STRATEGIES = ("Dynamic plan", "Static Markowitz", "Equal weights")

@@ -7,11 +7,11 @@ import numpy as np
 
 from iclq_baselines.riccati.closed_form import closed_form
 from iclq_baselines.riccati.newton import Minimum, certified, newton
-from iclq_gym.arrays import Bools, Floats
-from iclq_gym.cost import Cost
-from iclq_gym.noise.law import Law
-from iclq_gym.polytope import EmptyPolytope, Polytope
-from iclq_gym.stage import Stage
+from iclq_gym.model.arrays import Bools, Floats
+from iclq_gym.model.cost import Cost
+from iclq_gym.model.noise.law import Law
+from iclq_gym.model.polytope import EmptyPolytope, Polytope
+from iclq_gym.model.stage import Stage
 
 Minimiser = Callable[[Cost, Polytope, Law, float, Floats, Floats], Minimum]
 OVERFLOW = 1e200  # values past this count as infinite, so that their products stay in float64

@@ -3,9 +3,9 @@
 import numpy as np
 
 from iclq_baselines.riccati.newton import Minimum
-from iclq_gym.arrays import Floats
-from iclq_gym.cost import Cost
-from iclq_gym.noise.law import Law
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.cost import Cost
+from iclq_gym.model.noise.law import Law
 
 
 def closed_form(cost: Cost, law: Law, weights: Floats) -> Minimum | None:

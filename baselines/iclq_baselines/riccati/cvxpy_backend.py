@@ -11,11 +11,11 @@ import cvxpy as cp
 import numpy as np
 
 from iclq_baselines.riccati.newton import Minimum
-from iclq_gym.arrays import Floats
-from iclq_gym.cost import Cost
 from iclq_gym.errors import InputError, NotConverged
-from iclq_gym.noise.law import Law
-from iclq_gym.polytope import Polytope
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.cost import Cost
+from iclq_gym.model.noise.law import Law
+from iclq_gym.model.polytope import Polytope
 
 
 class CvxpyMinimiser:

@@ -12,10 +12,10 @@ import numpy as np
 
 from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
 from iclq_baselines.riccati.bellman import first_gains, sweep
-from iclq_gym.arrays import Bools, Floats, frozen
-from iclq_gym.cost import Cost
 from iclq_gym.errors import NotConverged
-from iclq_gym.stage import Stage
+from iclq_gym.model.arrays import Bools, Floats, frozen
+from iclq_gym.model.cost import Cost
+from iclq_gym.model.stage import Stage
 
 _WIDTH = 1e-9  # the bracket is narrowed to this share of the rate, where rounding allows
 

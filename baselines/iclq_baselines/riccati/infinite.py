@@ -9,10 +9,10 @@ import numpy as np
 from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
 from iclq_baselines.riccati.bellman import Minimiser, Sweep, first_gains, sweep
 from iclq_baselines.riccati.growth import Bracket, layers
-from iclq_gym.arrays import Bools, Floats
 from iclq_gym.errors import NotConverged
+from iclq_gym.model.arrays import Bools, Floats
+from iclq_gym.model.stage import Stage
 from iclq_gym.problem import Problem
-from iclq_gym.stage import Stage
 
 
 class NoFiniteSolution(ArithmeticError):

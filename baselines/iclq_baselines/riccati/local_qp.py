@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from iclq_gym.arrays import Floats
-from iclq_gym.cost import COST_ROUNDING
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.cost import COST_ROUNDING
 
 UNDERFLOW = 1e-290
 _AT_UPPER, _AT_LOWER = 1, 3  # DAQP's flags for a bound that starts active

@@ -21,11 +21,11 @@ from iclq_baselines.riccati.local_qp import (
     scale_qp,
     take_step,
 )
-from iclq_gym.arrays import Floats
-from iclq_gym.cost import COST_ROUNDING, Cost
 from iclq_gym.errors import NotConverged
-from iclq_gym.noise.law import Law
-from iclq_gym.polytope import Polytope
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.cost import COST_ROUNDING, Cost
+from iclq_gym.model.noise.law import Law
+from iclq_gym.model.polytope import Polytope
 
 _ITERATIONS = 500
 _FIRST_RIDGE = 1e-12

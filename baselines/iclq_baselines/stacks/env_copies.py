@@ -13,10 +13,10 @@ from iclq_baselines.batches import Batch
 from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.stacks.copying import Template
 from iclq_baselines.stacks.episodes import Episodes, changed_dynamics, ended_early
-from iclq_gym.arrays import Ints
 from iclq_gym.envs.layers import is_sb3_vector, layers_of, single_spaces
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Ints
 
 _MOST_IDLE_STEPS = 1000  # a wrapper may gather an action over several steps, but not for ever
 _LARGEST_SEED = 2**31 - 2**20  # a vector adds each row's index, and some wrappers need 32 bits

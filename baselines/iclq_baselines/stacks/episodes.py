@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_gym.arrays import Bools, Floats, Ints
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.problem import Problem
 
 _SCRIPT_STEPS = 128  # after which a script repeats

@@ -17,9 +17,9 @@ from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
 from iclq_baselines.stacks.short_run import Transition, users_env_moved
 from iclq_baselines.stacks.stack import Stack, members_differ
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.layers import layers_down_to_first_env
 from iclq_gym.errors import InputError, warn_user
+from iclq_gym.model.arrays import Floats, Ints
 
 _STEPS = 8
 _MANY_EPISODES = 10**7  # past any warm-up or schedule

@@ -13,7 +13,7 @@ from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.arrays import Floats, Ints
+from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.tasks import TIME_LIMIT
 
 _CLOCKS = ("_elapsed_steps", "episode_lengths")  # of TimeLimit and RecordEpisodeStatistics

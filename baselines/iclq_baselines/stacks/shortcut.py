@@ -16,10 +16,10 @@ from iclq_baselines.batches import Batch
 from iclq_baselines.stacks.copying import snapshot
 from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.arrays import Floats, Ints
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import is_sb3_vector, layers_down_to_first_env, single_spaces
 from iclq_gym.envs.scale_free import hide_size
+from iclq_gym.model.arrays import Floats, Ints
 
 Transform = Callable[[Batch], Batch]
 

@@ -70,9 +70,9 @@ def command(
 
     from iclq_baselines.portfolio.market import Market
     from iclq_gym.errors import check_choice
-    from iclq_gym.files import write_atomically
-    from iclq_gym.returns.options import ReadOptions
-    from iclq_gym.returns.reader import read_quietly
+    from iclq_gym.formats.files import write_atomically
+    from iclq_gym.histories.options import ReadOptions
+    from iclq_gym.histories.reader import read_quietly
     from iclq_scripts.console import say, show_json, tell
     from iclq_scripts.output import claim_folder
     from iclq_scripts.portfolio.analysis import analyse, parse_rate

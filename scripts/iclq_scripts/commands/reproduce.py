@@ -12,7 +12,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Recompute the paper's three examples, beside its printed figures."""
-    from iclq_gym.files import write_atomically
+    from iclq_gym.formats.files import write_atomically
     from iclq_scripts.console import say, show_json, show_table
     from iclq_scripts.output import claim_folder
     from iclq_scripts.paper.figures import FIGURES

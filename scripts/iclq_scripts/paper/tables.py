@@ -10,7 +10,7 @@ from iclq_baselines import growth_rate, mean_variance, solve, uncertainty_thresh
 from iclq_baselines.closed_loop import close_loop
 from iclq_baselines.riccati.bellman import first_gains, sweep
 from iclq_gym import Problem, load_problem
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 PRINTED = tomllib.loads((Path(__file__).parent / "printed.toml").read_text("utf-8"))
 _SIDES = ("x >= 0", "x < 0")

@@ -19,8 +19,8 @@ from iclq_baselines.portfolio.walk_forward import (
     window_starts,
 )
 from iclq_gym import InputError, Problem
-from iclq_gym.arrays import Floats
-from iclq_gym.numerals import parse_number
+from iclq_gym.formats.numerals import parse_number
+from iclq_gym.model.arrays import Floats
 from iclq_scripts.console import progress_bar
 
 

@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from iclq_gym.files import write_atomically
+from iclq_gym.formats.files import write_atomically
 from iclq_scripts.console import strict
 from iclq_scripts.pages import render_page
 from iclq_scripts.report import tables

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iclq_agents.record import Record
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 Sample = Sequence[Floats]
 _RESAMPLES = 2000

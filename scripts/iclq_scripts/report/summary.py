@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.record import Record
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 from iclq_gym.tasks import TASKS
 from iclq_scripts.report import statistics
 from iclq_scripts.report.results import Results

@@ -17,7 +17,7 @@ from iclq_agents import Run
 from iclq_agents.catalogue import is_users
 from iclq_gym import InputError
 from iclq_gym.errors import require_extra
-from iclq_gym.files import write_atomically
+from iclq_gym.formats.files import write_atomically
 from iclq_scripts.study.plan import Job
 from iclq_scripts.study.worker import end_with_parent, failed_run, run_job
 

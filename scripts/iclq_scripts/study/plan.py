@@ -12,9 +12,9 @@ from iclq_baselines.policies.heuristics import POLICY_NAMES, TABLE_NAMES, is_def
 from iclq_baselines.solver import optimum
 from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice
-from iclq_gym.files import check_format, read_document
+from iclq_gym.formats.files import check_format, read_document
+from iclq_gym.formats.validation import Integer, Table, fold_keys
 from iclq_gym.tasks import find_task, task_groups
-from iclq_gym.validation import Integer, Table, fold_keys
 
 FORMAT_VERSION = 1
 _MOST_RUNS = 100_000

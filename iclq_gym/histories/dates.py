@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from iclq_gym.errors import InputError
-from iclq_gym.returns.options import option
+from iclq_gym.histories.options import option
 
 _MONTH_NAMES = (
     "jan ene gen",

@@ -11,7 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.files import decode, read_bytes
+from iclq_gym.formats.files import decode, read_bytes
 from iclq_gym.limits import LIMITS, check_limit
 
 Row = tuple[int, list[str]]  # the line number, and the trimmed cells

@@ -7,14 +7,15 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from iclq_gym.arrays import Floats, frozen
 from iclq_gym.errors import InputError
-from iclq_gym.files import check_format
+from iclq_gym.formats.files import check_format
+from iclq_gym.formats.noise_tables import Noise, read_noise
+from iclq_gym.formats.stage_tables import ConstraintTable, CostTable
+from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
 from iclq_gym.limits import LARGEST_START, check_limit
-from iclq_gym.noise.law import Law
-from iclq_gym.noise.reader import Noise, read_noise
-from iclq_gym.stage import ConstraintTable, CostTable, Stage
-from iclq_gym.validation import Array, Integer, Number, Table, fold_keys
+from iclq_gym.model.arrays import Floats, frozen
+from iclq_gym.model.noise.law import Law
+from iclq_gym.model.stage import Stage
 
 FORMAT_VERSION = 1
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from iclq_gym.arrays import Floats
 from iclq_gym.errors import InputError
+from iclq_gym.formats.numerals import detect_decimal, is_number, parse_number
+from iclq_gym.formats.tables import Row, is_comment, read_rows
 from iclq_gym.limits import check_limit
-from iclq_gym.numerals import detect_decimal, is_number, parse_number
-from iclq_gym.tables import Row, is_comment, read_rows
+from iclq_gym.model.arrays import Floats
 
 _PROBABILITY = ("probability", "prob", "p")
 _LABELS = ("", "scenario", "id", "index", "date")

@@ -4,8 +4,8 @@ import math
 import re
 
 from iclq_gym.errors import InputError
-from iclq_gym.numerals import parse_number
-from iclq_gym.returns.options import ReadOptions, option
+from iclq_gym.formats.numerals import parse_number
+from iclq_gym.histories.options import ReadOptions, option
 
 _MISSING = frozenset(
     ["", ".", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "null", "none", "nd"]

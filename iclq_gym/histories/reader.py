@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError, suggestion
-from iclq_gym.files import PathLike
+from iclq_gym.formats.files import PathLike
+from iclq_gym.formats.numerals import detect_decimal
+from iclq_gym.formats.tables import Row, read_rows
+from iclq_gym.histories import cleaning, meaning
+from iclq_gym.histories.blocks import Block, choose_block
+from iclq_gym.histories.cells import to_number
+from iclq_gym.histories.columns import Layout, column_of, find_layout
+from iclq_gym.histories.dates import resolve_dates
+from iclq_gym.histories.options import ReadOptions, option
 from iclq_gym.limits import check_limit
-from iclq_gym.numerals import detect_decimal
-from iclq_gym.returns import cleaning, meaning
-from iclq_gym.returns.blocks import Block, choose_block
-from iclq_gym.returns.cells import to_number
-from iclq_gym.returns.columns import Layout, column_of, find_layout
-from iclq_gym.returns.dates import resolve_dates
-from iclq_gym.returns.options import ReadOptions, option
-from iclq_gym.tables import Row, read_rows
 
 _FACTOR_WARNINGS = {
     "mkt-rf": "an excess return",

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from iclq_gym.validation import Integer, Table
+from iclq_gym.formats.validation import Integer, Table
 
 
 class ReadOptions(Table):

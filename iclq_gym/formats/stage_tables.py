@@ -1,25 +1,16 @@
-"""What holds during one step, and the [cost] and [constraint] tables that state it."""
+"""The [cost] and [constraint] tables of a problem."""
 
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from iclq_gym.arrays import Floats, frozen, per_control, shaped, square_root
-from iclq_gym.cost import Cost
 from iclq_gym.errors import InputError
+from iclq_gym.formats.validation import Array, Number, Table
 from iclq_gym.limits import check_limit
-from iclq_gym.noise.law import Law
-from iclq_gym.polytope import Polytope
-from iclq_gym.validation import Array, Number, Table
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    cost: Cost
-    polytope: Polytope
-    laws: tuple[Law, ...]  # one for each regime
+from iclq_gym.model.arrays import Floats, frozen, per_control, shaped, square_root
+from iclq_gym.model.cost import Cost
+from iclq_gym.model.polytope import Polytope
 
 
 class CostTable(Table):

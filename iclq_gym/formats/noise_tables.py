@@ -8,15 +8,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from iclq_gym.arrays import Floats, Ints, frozen, probabilities, shaped, square_root
 from iclq_gym.errors import InputError, check_choice
+from iclq_gym.formats.scenario_file import read_scenario_file
+from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
 from iclq_gym.limits import check_limit
-from iclq_gym.noise.gaussian import Gaussian
-from iclq_gym.noise.law import Law
-from iclq_gym.noise.rouwenhorst import rouwenhorst
-from iclq_gym.noise.scenario_file import read_scenario_file
-from iclq_gym.noise.scenarios import Scenarios
-from iclq_gym.validation import Array, Integer, Number, Table, fold_keys
+from iclq_gym.model.arrays import Floats, Ints, frozen, probabilities, shaped, square_root
+from iclq_gym.model.noise.gaussian import Gaussian
+from iclq_gym.model.noise.law import Law
+from iclq_gym.model.noise.rouwenhorst import rouwenhorst
+from iclq_gym.model.noise.scenarios import Scenarios
 
 _ONE_REGIME = frozen([[1.0]])
 

@@ -7,7 +7,7 @@ call from Python for each environment of a vector, which costs more than the pro
 import numpy as np
 from numba import njit
 
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 # The helpers allocate nothing, so they do without reference counts, which are slow.
 _helper = njit(cache=True, _nrt=False, error_model="numpy")  # type: ignore[call-overload]

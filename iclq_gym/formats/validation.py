@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from iclq_gym.arrays import Floats, frozen
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.limits import LARGEST_NUMBER, check_limit
+from iclq_gym.model.arrays import Floats, frozen
 
 
 def _to_array(value: Any) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iclq_gym.arrays import Floats
+from iclq_gym.model.arrays import Floats
 
 
 def rouwenhorst(persistence: float, deviation: float, states: int) -> tuple[Floats, Floats]:

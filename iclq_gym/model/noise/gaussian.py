@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from iclq_gym.arrays import SIGNS, Bools, Floats, Ints, frozen
-from iclq_gym.noise.law import ROUNDING, Law, Mixture, pick
+from iclq_gym.model.arrays import SIGNS, Bools, Floats, Ints, frozen
+from iclq_gym.model.noise.law import ROUNDING, Law, Mixture, pick
 
 _FAR = 40.0  # deviations past which the normal tail is 0 in float64
 

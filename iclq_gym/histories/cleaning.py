@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError
-from iclq_gym.returns.options import option
+from iclq_gym.histories.options import option
 
 _STALE_RUN = 5
 _PERIODS = {"week": ("W", 7), "month": ("M", 30), "quarter": ("Q", 91), "year": ("Y", 365)}

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from iclq_gym.arrays import Bools, Floats, Ints, frozen
-from iclq_gym.noise.law import ROUNDING, Law, Mixture, pick
+from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
+from iclq_gym.model.noise.law import ROUNDING, Law, Mixture, pick
 
 _NO_HESSIAN = np.empty((0, 0))
 

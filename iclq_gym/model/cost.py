@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from iclq_gym.arrays import Floats, frozen
+from iclq_gym.model.arrays import Floats, frozen
 
 COST_ROUNDING = 4e-15  # of the terms in a cost, which may cancel
 

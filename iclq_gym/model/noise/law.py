@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_gym.arrays import Bools, Floats, Ints
+from iclq_gym.model.arrays import Bools, Floats, Ints
 
 ROUNDING = 1e-13  # y counts as 0 when it is this small beside the terms that cancel in it
 

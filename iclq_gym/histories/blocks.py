@@ -5,11 +5,11 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from iclq_gym.errors import InputError
-from iclq_gym.numerals import is_number
-from iclq_gym.returns.dates import parse_date
-from iclq_gym.returns.fields import field_of
-from iclq_gym.returns.options import ReadOptions, option
-from iclq_gym.tables import Row, is_comment
+from iclq_gym.formats.numerals import is_number
+from iclq_gym.formats.tables import Row, is_comment
+from iclq_gym.histories.dates import parse_date
+from iclq_gym.histories.fields import field_of
+from iclq_gym.histories.options import ReadOptions, option
 
 DATE_NAME = re.compile(
     r"date|^(time(stamp)?|datum|fecha|data|day|month|year|period|yyyymm(dd)?|)$", re.I

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError
-from iclq_gym.returns.cleaning import days_between
-from iclq_gym.returns.options import listed, option
+from iclq_gym.histories.cleaning import days_between
+from iclq_gym.histories.options import listed, option
 
 _FREQUENCIES = {
     "intraday": 0.9,

@@ -4,12 +4,12 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from iclq_gym.errors import InputError, suggestion
-from iclq_gym.numerals import is_number
-from iclq_gym.returns.blocks import Block
-from iclq_gym.returns.cells import is_missing
-from iclq_gym.returns.dates import parse_date
-from iclq_gym.returns.fields import VALUE_FIELDS, field_of, is_volume, split_name
-from iclq_gym.returns.options import ReadOptions, listed, option
+from iclq_gym.formats.numerals import is_number
+from iclq_gym.histories.blocks import Block
+from iclq_gym.histories.cells import is_missing
+from iclq_gym.histories.dates import parse_date
+from iclq_gym.histories.fields import VALUE_FIELDS, field_of, is_volume, split_name
+from iclq_gym.histories.options import ReadOptions, listed, option
 
 
 class Layout(NamedTuple):

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from iclq_gym.arrays import Floats, frozen
 from iclq_gym.errors import InputError, NotConverged
-from iclq_gym.projection import project_rows
+from iclq_gym.model.arrays import Floats, frozen
+from iclq_gym.model.projection import project_rows
 
 
 class EmptyPolytope(InputError):

@@ -1,0 +1,1 @@
+"""From bytes and documents to the model's values, and back."""
