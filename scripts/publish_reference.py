@@ -9,7 +9,7 @@ import re
 import sys
 from pathlib import Path
 
-from iclq_baselines.policies.heuristics import TABLE_NAMES
+from iclq_baselines.heuristics import TABLE_NAMES
 from iclq_gym import list_tasks
 from iclq_gym.formats.files import write_atomically
 from iclq_scripts.report.results import REFERENCE_FILE, Results, load_results

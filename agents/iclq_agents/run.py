@@ -14,7 +14,7 @@ from iclq_agents.learner import Tensors
 from iclq_agents.record import FORMAT_VERSION, Record
 from iclq_agents.training import Training
 from iclq_baselines import Gap, heuristic, measure_gap
-from iclq_baselines.policies.heuristics import POLICY_NAMES
+from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike, check_format, read_document, write_atomically

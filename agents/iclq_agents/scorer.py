@@ -15,7 +15,7 @@ from iclq_agents.record import Record, Result, Status
 from iclq_baselines import Gap, measure_gap
 from iclq_baselines.gap.measure import first_gains_of
 from iclq_baselines.gap.result import Excess
-from iclq_baselines.solver import optimum
+from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem
 
 _SHARES = (0.01, 0.02, 0.035, *np.arange(1, 20) / 20)  # of the budget

@@ -16,7 +16,7 @@ from iclq_agents.run import Run
 from iclq_agents.scorer import Scorer
 from iclq_agents.training import Training
 from iclq_baselines import heuristic
-from iclq_baselines.policies.heuristics import POLICY_NAMES
+from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.errors import InputError, NanAction, NotConverged, check_choice
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 from iclq_gym.tasks import find_task

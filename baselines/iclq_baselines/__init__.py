@@ -3,12 +3,12 @@
 from iclq_baselines.gap.measure import measure_gap
 from iclq_baselines.gap.result import Gap
 from iclq_baselines.generator import generate_problem
-from iclq_baselines.policies.heuristics import heuristic
+from iclq_baselines.heuristics import heuristic
 from iclq_baselines.portfolio.plan import Plan, mean_variance
-from iclq_baselines.riccati.infinite import NoFiniteSolution
-from iclq_baselines.solution import Solution
-from iclq_baselines.solver import solve
-from iclq_baselines.stability import (
+from iclq_baselines.solver.infinite import NoFiniteSolution
+from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.solve import solve
+from iclq_baselines.solver.stability import (
     growth_rate,
     sufficient_bound,
     uncertainty_threshold,

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from iclq_baselines.solver import solve
-from iclq_baselines.stability import growth_rate
+from iclq_baselines.solver.solve import solve
+from iclq_baselines.solver.stability import growth_rate
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.formats.validation import Integer, Number, Table
 from iclq_gym.limits import check_limit

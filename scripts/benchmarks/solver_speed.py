@@ -5,8 +5,8 @@ from timing import seconds
 
 from iclq_baselines import generate_problem, mean_variance, solve
 from iclq_baselines.portfolio.market import Market
-from iclq_baselines.riccati.cvxpy_backend import CvxpyMinimiser
-from iclq_baselines.solver import solve_with
+from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
+from iclq_baselines.solver.solve import solve_with
 from iclq_gym import Problem, load_problem
 from iclq_scripts.console import show_table
 

@@ -19,7 +19,7 @@ from minari.storage import get_dataset_path
 from iclq_agents.trainer import task_name
 from iclq_baselines import heuristic, measure_gap
 from iclq_baselines.gap.policy_in_env import prepare
-from iclq_baselines.global_randomness import borrowed_generators
+from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_gym import InputError
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.formats.files import write_atomically

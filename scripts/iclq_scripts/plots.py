@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from iclq_agents import Run
-from iclq_baselines.policies.heuristics import heuristic_gaps
-from iclq_baselines.solver import optimum
+from iclq_baselines.heuristics import heuristic_gaps
+from iclq_baselines.solver.solve import optimum
 from iclq_gym.model.arrays import Floats
 from iclq_scripts.console import percent
 

@@ -12,7 +12,7 @@ import numpy as np
 from iclq_agents import load_run
 from iclq_agents.user_learner import import_object
 from iclq_baselines import heuristic
-from iclq_baselines.policies.heuristics import POLICY_NAMES
+from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_baselines.stacks.training import was_trained_on_changed_input
 from iclq_gym import InputError, Problem
 from iclq_gym.envs.conventions import ACTIONS, OBSERVATIONS, Conventions

@@ -7,7 +7,7 @@ import pytest
 
 from cases import BOX3, scalar
 from iclq_baselines import generate_problem, growth_rate, heuristic, measure_gap, solve
-from iclq_baselines.policies.heuristics import heuristic_gaps
+from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym import InputError, list_tasks, load_problem
 from iclq_gym.tasks import TASKS
 

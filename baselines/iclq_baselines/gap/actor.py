@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines import batches
+from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter, take_memory
 from iclq_baselines.policies.probes import PROBE_ROWS
 from iclq_baselines.stacks.shortcut import Shortcut

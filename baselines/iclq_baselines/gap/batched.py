@@ -8,7 +8,7 @@ from iclq_baselines.gap.instability import unstable_rate
 from iclq_baselines.gap.plain import plain_excess
 from iclq_baselines.gap.result import Excess
 from iclq_baselines.gap.tilted import GUIDE_DRAWS, ISLANDS, draw_start, own_values, tilted_excess
-from iclq_baselines.solution import Solution
+from iclq_baselines.solver.solution import Solution
 
 
 class BatchedEstimator:

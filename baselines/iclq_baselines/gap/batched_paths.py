@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_baselines.closed_loop import weigh
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_share, tilt_toward
-from iclq_baselines.solution import Solution, excess_over, expected_value
+from iclq_baselines.solver.closed_loop import weigh
+from iclq_baselines.solver.solution import Solution, excess_over, expected_value
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.noise.law import Law, pick
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from iclq_baselines.closed_loop import (
+from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
+from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
     costly_pairs,
@@ -13,8 +14,7 @@ from iclq_baselines.closed_loop import (
     sum_forever,
     weigh,
 )
-from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
-from iclq_baselines.solution import Solution, excess_over
+from iclq_baselines.solver.solution import Solution, excess_over
 from iclq_gym.model.arrays import Floats
 
 

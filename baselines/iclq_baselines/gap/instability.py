@@ -2,11 +2,17 @@
 
 import numpy as np
 
-from iclq_baselines.closed_loop import Loop, close_loop, costly_pairs, is_summable, spectral_radius
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched_paths import BatchedPaths
 from iclq_baselines.gap.paths import Paths
-from iclq_baselines.solution import Solution
+from iclq_baselines.solver.closed_loop import (
+    Loop,
+    close_loop,
+    costly_pairs,
+    is_summable,
+    spectral_radius,
+)
+from iclq_baselines.solver.solution import Solution
 from iclq_gym.limits import BLOW_UP, LIMITS
 from iclq_gym.model.arrays import Bools
 

@@ -13,11 +13,11 @@ from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.gap.result import Gap
 from iclq_baselines.gap.stepped import SteppedEstimator
 from iclq_baselines.gap.tilted import DEFAULT_PATHS, ISLANDS
-from iclq_baselines.global_randomness import borrowed_generators
 from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.solution import Solution
-from iclq_baselines.solver import optimum
+from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import generators_of
 from iclq_gym.envs.conventions import Conventions

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_baselines.solution import Solution
+from iclq_baselines.solver.solution import Solution
 from iclq_gym.model.arrays import Floats, Ints
 
 SIZE_RANGE = 1e100  # |x| is kept within this factor of 1, far past what any observation shows

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import stdtrit
 
-from iclq_baselines.closed_loop import weigh
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.result import Excess
+from iclq_baselines.solver.closed_loop import weigh
 
 _INFINITE_COST = 1e290
 

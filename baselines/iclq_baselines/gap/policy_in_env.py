@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines import batches
-from iclq_baselines.batches import Batch, round_up
+from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter
+from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.policy_function import owner_of
 from iclq_baselines.stacks import training

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from iclq_baselines.batches import round_up
 from iclq_baselines.gap.instability import never_settles
 from iclq_baselines.gap.plain import plain_excess
 from iclq_baselines.gap.result import Excess
@@ -17,7 +16,8 @@ from iclq_baselines.gap.tilted import (
 )
 from iclq_baselines.gap.trend import Negligible
 from iclq_baselines.policies.adapter import Adapter
-from iclq_baselines.solution import Solution
+from iclq_baselines.policies.batches import round_up
+from iclq_baselines.solver.solution import Solution
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import BLOW_UP, LIMITS, check_limit

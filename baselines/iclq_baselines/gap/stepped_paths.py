@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_baselines.batches import round_up
-from iclq_baselines.closed_loop import weigh
 from iclq_baselines.gap import tilted_outcomes as columns
 from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_share, tilt_toward
 from iclq_baselines.gap.tilted_outcomes import PathStates, Sampling, draw_outcomes
 from iclq_baselines.policies.adapter import Adapter, take_memory
-from iclq_baselines.solution import Solution, excess_over
+from iclq_baselines.policies.batches import round_up
+from iclq_baselines.solver.closed_loop import weigh
+from iclq_baselines.solver.solution import Solution, excess_over
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Episodes
 from iclq_baselines.stacks.stack import Stack

@@ -10,11 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever, weigh
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
 from iclq_baselines.gap.trend import Negligible, Trend
-from iclq_baselines.solution import Solution
+from iclq_baselines.solver.closed_loop import (
+    close_loop,
+    is_summable,
+    spectral_radius,
+    sum_forever,
+    weigh,
+)
+from iclq_baselines.solver.solution import Solution
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints

@@ -1,1 +1,1 @@
-"""Policies: tables of gains, heuristics, and the adapter that calls a user's own."""
+"""Tables of gains, and the adapter that calls a policy of any other form."""

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from iclq_baselines import batches
-from iclq_baselines.batches import Batch
+from iclq_baselines.policies import batches
+from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.policy_function import PolicyFunction
 from iclq_baselines.policies.probes import Ask, Fault, MoveEnv, find_fault, reads_environment

@@ -10,8 +10,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from iclq_baselines import batches
-from iclq_baselines.batches import Batch
+from iclq_baselines.policies import batches
+from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.held_objects import held_objects, is_running_statistics
 from iclq_baselines.policies.sb3_noise import (
     fresh_exploration_matrices,

@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from iclq_baselines import batches
-from iclq_baselines.batches import Batch
+from iclq_baselines.policies import batches
+from iclq_baselines.policies.batches import Batch
 
 
 class RandomPolicy:

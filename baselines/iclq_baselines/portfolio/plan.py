@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.closed_loop import second_moments
-from iclq_baselines.solution import Solution
-from iclq_baselines.solver import solve
+from iclq_baselines.solver.closed_loop import second_moments
+from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.solve import solve
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.noise.law import Law, pick

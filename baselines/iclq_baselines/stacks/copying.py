@@ -16,7 +16,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from iclq_baselines.global_randomness import global_counterpart, global_generator
+from iclq_baselines.policies.global_randomness import global_counterpart, global_generator
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import has_ancestor, is_env
 from iclq_gym.envs.simulator import Simulator

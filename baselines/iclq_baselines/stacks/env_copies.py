@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from iclq_baselines import batches
-from iclq_baselines.batches import Batch
+from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter
+from iclq_baselines.policies.batches import Batch
 from iclq_baselines.stacks.copying import Template
 from iclq_baselines.stacks.episodes import Episodes, changed_dynamics, ended_early
 from iclq_gym.envs.layers import is_sb3_vector, layers_of, single_spaces

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from iclq_baselines import batches
-from iclq_baselines.batches import Batch
-from iclq_baselines.global_randomness import seed_generators
-from iclq_baselines.significance import means_differ
+from iclq_baselines.policies import batches
+from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.global_randomness import seed_generators
+from iclq_baselines.policies.significance import means_differ
 from iclq_baselines.stacks.copying import Template
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_baselines import batches
-from iclq_baselines.batches import Batch, round_up
+from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter
+from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut

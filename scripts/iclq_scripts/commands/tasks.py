@@ -10,8 +10,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """List the tasks, with their optimal costs and the heuristics' gaps."""
-    from iclq_baselines.policies.heuristics import TABLE_NAMES, heuristic_gaps
-    from iclq_baselines.solver import optimum
+    from iclq_baselines.heuristics import TABLE_NAMES, heuristic_gaps
+    from iclq_baselines.solver.solve import optimum
     from iclq_gym import list_tasks, load_problem
     from iclq_gym.tasks import TASKS
     from iclq_scripts.console import number, percent, progress_bar, show_json, show_table

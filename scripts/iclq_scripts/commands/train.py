@@ -24,7 +24,7 @@ def command(
 
     from iclq_agents import load_run, train
     from iclq_agents.trainer import resolve_settings
-    from iclq_baselines.solver import optimum
+    from iclq_baselines.solver.solve import optimum
     from iclq_gym.formats.files import write_atomically
     from iclq_scripts.console import percent, progress_bar, say, show_gaps, show_json, tell
     from iclq_scripts.output import claim_folder, save_or_rescue

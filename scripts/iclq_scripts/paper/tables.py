@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_baselines import growth_rate, mean_variance, solve, uncertainty_threshold
-from iclq_baselines.closed_loop import close_loop
-from iclq_baselines.riccati.bellman import first_gains, sweep
+from iclq_baselines.solver.bellman import first_gains, sweep
+from iclq_baselines.solver.closed_loop import close_loop
 from iclq_gym import Problem, load_problem
 from iclq_gym.model.arrays import Floats
 

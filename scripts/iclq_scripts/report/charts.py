@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.record import Record
-from iclq_baselines.policies.heuristics import heuristic_gaps
-from iclq_baselines.solver import optimum
+from iclq_baselines.heuristics import heuristic_gaps
+from iclq_baselines.solver.solve import optimum
 from iclq_scripts.report.results import is_heuristic
 from iclq_scripts.report.statistics import profile
 from iclq_scripts.report.summary import Summary

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from iclq_agents.record import Record
 from iclq_agents.run import RECORD_FILE, load_record
-from iclq_baselines.policies.heuristics import POLICY_NAMES
+from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym import InputError, Problem, load_problem
 from iclq_scripts.study.folder import MANIFEST, StudyFolder
 

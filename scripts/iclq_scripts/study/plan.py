@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field
 
 from iclq_agents.catalogue import AGENTS, check_settings
 from iclq_agents.trainer import resolve_settings, task_name
-from iclq_baselines.policies.heuristics import POLICY_NAMES, TABLE_NAMES, is_defined
-from iclq_baselines.solver import optimum
+from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES, is_defined
+from iclq_baselines.solver.solve import optimum
 from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice
 from iclq_gym.formats.files import check_format, read_document

@@ -6,8 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.closed_loop import close_loop, is_summable, reachable, spectral_radius, weigh
 from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.solver.closed_loop import (
+    close_loop,
+    is_summable,
+    reachable,
+    spectral_radius,
+    weigh,
+)
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints

@@ -6,9 +6,9 @@ growth rate makes every policy's cost infinite, and the rest, where the fixed po
 
 import numpy as np
 
-from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
-from iclq_baselines.riccati.bellman import Minimiser, Sweep, first_gains, sweep
-from iclq_baselines.riccati.growth import Bracket, layers
+from iclq_baselines.solver.bellman import Minimiser, Sweep, first_gains, sweep
+from iclq_baselines.solver.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
+from iclq_baselines.solver.growth import Bracket, layers
 from iclq_gym.errors import NotConverged
 from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.model.stage import Stage

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iclq_baselines.riccati.newton import Minimum
+from iclq_baselines.solver.newton import Minimum
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.cost import Cost
 from iclq_gym.model.noise.law import Law

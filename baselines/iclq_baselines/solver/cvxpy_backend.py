@@ -10,7 +10,7 @@ from itertools import product
 import cvxpy as cp
 import numpy as np
 
-from iclq_baselines.riccati.newton import Minimum
+from iclq_baselines.solver.newton import Minimum
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.cost import Cost

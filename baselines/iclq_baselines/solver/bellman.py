@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_baselines.riccati.closed_form import closed_form
-from iclq_baselines.riccati.newton import Minimum, certified, newton
+from iclq_baselines.solver.closed_form import closed_form
+from iclq_baselines.solver.newton import Minimum, certified, newton
 from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.model.cost import Cost
 from iclq_gym.model.noise.law import Law

@@ -8,9 +8,9 @@ import numpy as np
 from iclq_baselines.gap.exact import exact_excess
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
-from iclq_baselines.riccati.bellman import first_gains, sweep
-from iclq_baselines.riccati.infinite import NoFiniteSolution
-from iclq_baselines.solver import optimum, solve
+from iclq_baselines.solver.bellman import first_gains, sweep
+from iclq_baselines.solver.infinite import NoFiniteSolution
+from iclq_baselines.solver.solve import optimum, solve
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.model.arrays import Floats

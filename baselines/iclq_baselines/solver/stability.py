@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from iclq_baselines.riccati.bellman import first_gains, sweep
-from iclq_baselines.riccati.growth import Bracket, layers
+from iclq_baselines.solver.bellman import first_gains, sweep
+from iclq_baselines.solver.growth import Bracket, layers
 from iclq_gym.errors import InputError
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats

@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from iclq_baselines.riccati.bellman import OVERFLOW, Minimiser, first_gains, minimise, sweep
-from iclq_baselines.riccati.infinite import solve_infinite
-from iclq_baselines.solution import Solution
+from iclq_baselines.solver.bellman import OVERFLOW, Minimiser, first_gains, minimise, sweep
+from iclq_baselines.solver.infinite import solve_infinite
+from iclq_baselines.solver.solution import Solution
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.model.arrays import frozen
 from iclq_gym.problem import Problem, ProblemSource, load_problem
@@ -21,7 +21,7 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
     check_choice("backend", backend, ("daqp", "cvxpy"))
     if backend == "daqp":
         return solve_with(load_problem(problem), minimise)
-    from iclq_baselines.riccati.cvxpy_backend import CvxpyMinimiser
+    from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
 
     return solve_with(load_problem(problem), CvxpyMinimiser())
 

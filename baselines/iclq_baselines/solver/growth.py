@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_baselines.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
-from iclq_baselines.riccati.bellman import first_gains, sweep
+from iclq_baselines.solver.bellman import first_gains, sweep
+from iclq_baselines.solver.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
 from iclq_gym.errors import NotConverged
 from iclq_gym.model.arrays import Bools, Floats, frozen
 from iclq_gym.model.cost import Cost

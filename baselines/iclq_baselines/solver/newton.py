@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import daqp
 import numpy as np
 
-from iclq_baselines.riccati.local_qp import (
+from iclq_baselines.solver.local_qp import (
     UNDERFLOW,
     add_cost,
     empty_qp,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iclq_baselines.batches import FLOAT32_ERROR
+from iclq_baselines.policies.batches import FLOAT32_ERROR
 from iclq_gym.model.arrays import Floats
 
 _STANDARD_ERRORS = 7.0  # so many that thousands of tests raise no false alarm

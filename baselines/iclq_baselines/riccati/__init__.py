@@ -1,1 +1,0 @@
-"""The extended Riccati equations and their solvers."""

@@ -1,0 +1,1 @@
+"""The exact optimum: the Riccati equations, growth rates, and the solution."""
