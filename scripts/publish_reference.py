@@ -9,13 +9,13 @@ import re
 import sys
 from pathlib import Path
 
+from iclq_agents.studies.results import REFERENCE_FILE, Results, load_results
+from iclq_agents.studies.summary import Summary
 from iclq_baselines.heuristics import TABLE_NAMES
 from iclq_gym import list_tasks
 from iclq_gym.formats.files import write_atomically
-from iclq_scripts.report.results import REFERENCE_FILE, Results, load_results
-from iclq_scripts.report.summary import Summary
+from iclq_scripts.display.table_formats import to_markdown
 from iclq_scripts.report.tables import gap_cell, ranking_table
-from iclq_scripts.table_formats import to_markdown
 
 PAGE = Path(__file__).parent.parent / "docs" / "results.md"
 SHOWN = ("ppo", "scale-free-ppo", "scale-free-q", "model-based")

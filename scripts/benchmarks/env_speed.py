@@ -6,7 +6,7 @@ import gymnasium as gym
 from timing import seconds
 
 import iclq_gym  # noqa: F401
-from iclq_scripts.console import show_table
+from iclq_scripts.display.console import show_table
 
 TASKS = ["iclq/Box3-v0", "iclq/Slanted1-v0", "iclq/Slanted2-v0"]
 

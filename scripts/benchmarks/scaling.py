@@ -12,7 +12,7 @@ from timing import peak_megabytes, seconds
 
 from iclq_baselines import generate_problem, mean_variance, solve
 from iclq_gym import load_problem, read_returns
-from iclq_scripts.console import show_table
+from iclq_scripts.display.console import show_table
 
 
 def solver(**dials: int) -> Callable[[], object]:

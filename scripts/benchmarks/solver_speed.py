@@ -8,7 +8,7 @@ from iclq_baselines.portfolio.market import Market
 from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
 from iclq_baselines.solver.solve import solve_with
 from iclq_gym import Problem, load_problem
-from iclq_scripts.console import show_table
+from iclq_scripts.display.console import show_table
 
 
 def market_history(periods: int) -> np.ndarray:

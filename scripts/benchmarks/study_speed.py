@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from iclq_agents import train
+from iclq_agents.studies.folder import StudyFolder
+from iclq_agents.studies.plan import Job, Study
 from iclq_gym import list_tasks
-from iclq_scripts.study.folder import StudyFolder
-from iclq_scripts.study.plan import Job, Study
 
 
 def timed(line: str) -> float:

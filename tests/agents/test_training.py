@@ -11,8 +11,8 @@ import pytest
 
 from cases import BOX3, box3, scalar
 from iclq_agents import load_run, train
-from iclq_agents.catalogue import AGENTS
-from iclq_agents.model_fit import fit_cost, fit_noise
+from iclq_agents.learners.catalogue import AGENTS
+from iclq_agents.learners.model_fit import fit_cost, fit_noise
 from iclq_baselines import measure_gap
 from iclq_gym import InputError
 

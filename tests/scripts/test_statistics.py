@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from iclq_scripts.report import statistics
-from iclq_scripts.table_formats import to_csv, to_latex, to_markdown
+from iclq_agents.studies import statistics
+from iclq_scripts.display.table_formats import to_csv, to_latex, to_markdown
 
 INF = np.inf
 

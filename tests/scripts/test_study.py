@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cases import BOX3, ROOT
+from iclq_agents.studies.plan import plan_study
 from iclq_gym import InputError
-from iclq_scripts.study.plan import plan_study
 
 AGENTS = """
 import os, signal, time

@@ -11,11 +11,11 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from iclq_agents.learner import Diverged, Learner, Tensors
+from iclq_agents.learners.learner import Diverged, Learner, Tensors
+from iclq_agents.learners.training import Training
 from iclq_agents.sb3.scale_free import ScaleFreeReplayBuffer
 from iclq_agents.sb3.state import restore_state, save_state
 from iclq_agents.sb3.vec_env import IclqVecEnv
-from iclq_agents.training import Training
 from iclq_gym import VectorScaleFree
 from iclq_gym.errors import InputError, check_choice
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from iclq_agents.learner import Tensors
+from iclq_agents.learners.learner import Tensors
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 

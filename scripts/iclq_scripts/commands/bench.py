@@ -4,7 +4,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from iclq_scripts.options import Json, Overwrite, Settings, Steps, parse_settings
+from iclq_scripts.commands.options import Json, Overwrite, Settings, Steps, parse_settings
 
 
 class ManyValues(TyperCommand):
@@ -48,10 +48,10 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Run many agents, tasks and seeds, and write a report. Run it again to go on or extend."""
-    from iclq_scripts.console import percent, progress_bar, tell
-    from iclq_scripts.study.engines import run_locally, run_on_ray
-    from iclq_scripts.study.folder import StudyFolder
-    from iclq_scripts.study.plan import plan_study
+    from iclq_agents.studies.engines import run_locally, run_on_ray
+    from iclq_agents.studies.folder import StudyFolder
+    from iclq_agents.studies.plan import plan_study
+    from iclq_scripts.display.console import percent, progress_bar, tell
 
     flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
     study = plan_study(file, flags, parse_settings(settings))

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Overwrite, Seed, Task
+from iclq_scripts.commands.options import Json, Overwrite, Seed, Task
 
 
 def command(
@@ -28,14 +28,14 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Write a Minari dataset, with the behaviour policy's true cost and the optimal cost."""
-    from iclq_agents.user_learner import blaming
+    from iclq_agents.learners.user_learner import blaming
     from iclq_gym import load_problem
     from iclq_gym.errors import require_extra
-    from iclq_scripts.console import progress_bar, say, show_gaps, show_json
-    from iclq_scripts.policies import load_policy
+    from iclq_scripts.commands.policies import load_policy
+    from iclq_scripts.display.console import progress_bar, say, show_gaps, show_json
 
     require_extra("minari", "datasets", "iclq dataset")
-    from iclq_scripts.datasets import Behaviour, dataset_folder, default_id, write_dataset
+    from iclq_agents.datasets import Behaviour, dataset_folder, default_id, write_dataset
 
     actor, conventions = load_policy(policy, load_problem(task), observation, action, seed)
     behaviour = Behaviour(Path(policy).name, actor, conventions, noise, seed)

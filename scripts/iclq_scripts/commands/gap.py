@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Seed, Task, read_task
+from iclq_scripts.commands.options import Json, Seed, Task, read_task
 
 
 def command(
@@ -28,10 +28,10 @@ def command(
     """Measure how far policies are from the optimum. Give it only zips that you trust."""
     problem = read_task(task)
 
-    from iclq_agents.user_learner import blaming
+    from iclq_agents.learners.user_learner import blaming
     from iclq_baselines import measure_gap
-    from iclq_scripts.console import progress_bar, show_gaps, show_json
-    from iclq_scripts.policies import load_policy
+    from iclq_scripts.commands.policies import load_policy
+    from iclq_scripts.display.console import progress_bar, show_gaps, show_json
 
     results = []
     with progress_bar() as bar:

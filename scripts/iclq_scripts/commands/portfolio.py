@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Overwrite
+from iclq_scripts.commands.options import Json, Overwrite
 
 Text = str | None
 
@@ -68,13 +68,13 @@ def command(
     """Plan a mean-variance portfolio from a history of prices, and test it walking forward."""
     given = dict(locals())
 
+    from iclq_agents.runs.output import claim_folder
     from iclq_baselines.portfolio.market import Market
     from iclq_gym.errors import check_choice
     from iclq_gym.formats.files import write_atomically
     from iclq_gym.histories.options import ReadOptions
     from iclq_gym.histories.reader import read_quietly
-    from iclq_scripts.console import say, show_json, tell
-    from iclq_scripts.output import claim_folder
+    from iclq_scripts.display.console import say, show_json, tell
     from iclq_scripts.portfolio.analysis import analyse, parse_rate
     from iclq_scripts.portfolio.page import portfolio_page
     from iclq_scripts.portfolio.text import show_analysis

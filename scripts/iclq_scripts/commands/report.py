@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Overwrite
+from iclq_scripts.commands.options import Json, Overwrite
 
 
 def command(
@@ -18,7 +18,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Rebuild a study's report, or merge several studies into one."""
-    from iclq_scripts.output import claim_folder
+    from iclq_agents.runs.output import claim_folder
     from iclq_scripts.report.build import REPORT_FILES
 
     if out is None and len(folders) > 1:
@@ -29,9 +29,9 @@ def command(
 
 
 def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: bool) -> None:
-    from iclq_scripts.console import say, show_json, show_table
+    from iclq_agents.studies.results import load_results
+    from iclq_scripts.display.console import say, show_json, show_table
     from iclq_scripts.report.build import write_report
-    from iclq_scripts.report.results import load_results
     from iclq_scripts.report.tables import ranking_table
 
     results = load_results(folders, reference)

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Overwrite
+from iclq_scripts.commands.options import Json, Overwrite
 
 
 def command(
@@ -12,13 +12,13 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Recompute the paper's three examples, beside its printed figures."""
+    from iclq_agents.runs.output import claim_folder
     from iclq_gym.formats.files import write_atomically
-    from iclq_scripts.console import say, show_json, show_table
-    from iclq_scripts.output import claim_folder
+    from iclq_scripts.display.console import say, show_json, show_table
+    from iclq_scripts.display.plots import to_bytes
+    from iclq_scripts.display.table_formats import markdown_file, to_csv
     from iclq_scripts.paper.figures import FIGURES
     from iclq_scripts.paper.tables import paper_tables
-    from iclq_scripts.plots import to_bytes
-    from iclq_scripts.table_formats import markdown_file, to_csv
 
     tables = paper_tables()
     files: dict[str, str | bytes] = {f"{table.name}.csv": to_csv(table.rows) for table in tables}

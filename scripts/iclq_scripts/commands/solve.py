@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from iclq_scripts.options import Json, Task, read_task
+from iclq_scripts.commands.options import Json, Task, read_task
 
 if TYPE_CHECKING:
     from iclq_baselines import Solution
@@ -22,7 +22,7 @@ def command(
     problem = read_task(task)
 
     from iclq_baselines import NoFiniteSolution, solve
-    from iclq_scripts.console import show_json
+    from iclq_scripts.display.console import show_json
 
     try:
         solution = solve(problem)
@@ -62,7 +62,7 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
 
     import numpy as np
 
-    from iclq_scripts.console import say, show_table
+    from iclq_scripts.display.console import say, show_table
 
     def cell(gain: Any) -> str:
         return " ".join(f"{entry:.4g}" for entry in gain[:4]) + " ..." * (len(gain) > 4)

@@ -2,7 +2,7 @@ from typing import Annotated, Any
 
 import typer
 
-from iclq_scripts.options import Json
+from iclq_scripts.commands.options import Json
 
 
 def command(
@@ -14,7 +14,7 @@ def command(
     from iclq_baselines.solver.solve import optimum
     from iclq_gym import list_tasks, load_problem
     from iclq_gym.tasks import TASKS
-    from iclq_scripts.console import number, percent, progress_bar, show_json, show_table
+    from iclq_scripts.display.console import number, percent, progress_bar, show_json, show_table
 
     entries: list[dict[str, Any]] = []
     with progress_bar() as bar:

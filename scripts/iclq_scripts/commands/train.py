@@ -3,7 +3,15 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.options import Json, Overwrite, Settings, Steps, Task, parse_settings, read_task
+from iclq_scripts.commands.options import (
+    Json,
+    Overwrite,
+    Settings,
+    Steps,
+    Task,
+    parse_settings,
+    read_task,
+)
 
 
 def command(
@@ -23,12 +31,12 @@ def command(
     problem = read_task(task)
 
     from iclq_agents import load_run, train
-    from iclq_agents.trainer import resolve_settings
+    from iclq_agents.runs.output import claim_folder, save_or_rescue
+    from iclq_agents.runs.train import resolve_settings
     from iclq_baselines.solver.solve import optimum
     from iclq_gym.formats.files import write_atomically
-    from iclq_scripts.console import percent, progress_bar, say, show_gaps, show_json, tell
-    from iclq_scripts.output import claim_folder, save_or_rescue
-    from iclq_scripts.plots import plot_run, to_bytes
+    from iclq_scripts.display.console import percent, progress_bar, say, show_gaps, show_json, tell
+    from iclq_scripts.display.plots import plot_run, to_bytes
 
     earlier = load_run(out) if resume else None
     agent = agent or (earlier.record.agent if earlier else "ppo")

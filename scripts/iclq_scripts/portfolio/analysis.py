@@ -21,7 +21,7 @@ from iclq_baselines.portfolio.walk_forward import (
 from iclq_gym import InputError, Problem
 from iclq_gym.formats.numerals import parse_number
 from iclq_gym.model.arrays import Floats
-from iclq_scripts.console import progress_bar
+from iclq_scripts.display.console import progress_bar
 
 
 class Outcome(NamedTuple):

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from iclq_baselines.portfolio.walk_forward import STRATEGIES
-from iclq_scripts.pages import render_page
-from iclq_scripts.plots import to_bytes
+from iclq_scripts.display.pages import render_page
+from iclq_scripts.display.plots import to_bytes
 from iclq_scripts.portfolio import text
 from iclq_scripts.portfolio.analysis import Analysis
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iclq_scripts.console import say, show_table
+from iclq_scripts.display.console import say, show_table
 from iclq_scripts.portfolio.analysis import Analysis, Outcome
 
 IN_SAMPLE = "In sample: final wealth under the fitted model, exact"

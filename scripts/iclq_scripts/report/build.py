@@ -3,14 +3,14 @@
 import math
 from pathlib import Path
 
+from iclq_agents.studies.results import Results
+from iclq_agents.studies.summary import Summary
 from iclq_gym.formats.files import write_atomically
-from iclq_scripts.console import strict
-from iclq_scripts.pages import render_page
+from iclq_scripts.display.console import strict
+from iclq_scripts.display.pages import render_page
+from iclq_scripts.display.table_formats import Rows, latex_file, markdown_file, to_csv
 from iclq_scripts.report import tables
 from iclq_scripts.report.charts import chart_data
-from iclq_scripts.report.results import Results
-from iclq_scripts.report.summary import Summary
-from iclq_scripts.table_formats import Rows, latex_file, markdown_file, to_csv
 
 REPORT_FILES = ("results.csv", "results.md", "results.tex", "report.html")
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from iclq_agents.record import Record
+from iclq_agents.runs.record import Record
+from iclq_agents.studies.results import is_heuristic
+from iclq_agents.studies.statistics import profile
+from iclq_agents.studies.summary import Summary
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
-from iclq_scripts.report.results import is_heuristic
-from iclq_scripts.report.statistics import profile
-from iclq_scripts.report.summary import Summary
 
 _LIMITS = np.logspace(-4, 3, 71)
 

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from iclq_scripts.console import percent
-from iclq_scripts.report.statistics import Estimate, steps_to_reach
-from iclq_scripts.report.summary import Summary
+from iclq_agents.studies.statistics import Estimate, steps_to_reach
+from iclq_agents.studies.summary import Summary
+from iclq_scripts.display.console import percent
 
 
 class Cell(str):

@@ -14,12 +14,12 @@ from typing import Any
 import loky
 
 from iclq_agents import Run
-from iclq_agents.catalogue import is_users
+from iclq_agents.learners.catalogue import is_users
+from iclq_agents.studies.plan import Job
+from iclq_agents.studies.worker import end_with_parent, failed_run, run_job
 from iclq_gym import InputError
 from iclq_gym.errors import require_extra
 from iclq_gym.formats.files import write_atomically
-from iclq_scripts.study.plan import Job
-from iclq_scripts.study.worker import end_with_parent, failed_run, run_job
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _ATTEMPTS = 3

@@ -12,11 +12,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from iclq_agents import Run
-from iclq_agents.run import RECORD_FILE, load_record
+from iclq_agents.runs.output import claim_folder, save_or_rescue
+from iclq_agents.runs.run import RECORD_FILE, load_record
+from iclq_agents.studies.plan import FORMAT_VERSION, Job, Study
 from iclq_gym import InputError
 from iclq_gym.formats.files import check_format, read_document, write_atomically
-from iclq_scripts.output import claim_folder, save_or_rescue
-from iclq_scripts.study.plan import FORMAT_VERSION, Job, Study
 
 MANIFEST = "study.json"
 

@@ -7,8 +7,8 @@ import time
 from contextlib import redirect_stdout
 
 from iclq_agents import Run, train
-from iclq_agents.scorer import Scorer
-from iclq_scripts.study.plan import Job
+from iclq_agents.runs.scorer import Scorer
+from iclq_agents.studies.plan import Job
 
 
 def run_job(job: Job) -> Run:

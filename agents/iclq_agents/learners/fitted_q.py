@@ -3,9 +3,9 @@
 import daqp
 import numpy as np
 
-from iclq_agents.explorer import Explorer, Transitions
-from iclq_agents.learner import Tensors
-from iclq_agents.training import Training
+from iclq_agents.learners.explorer import Explorer, Transitions
+from iclq_agents.learners.learner import Tensors
+from iclq_agents.learners.training import Training
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_agents.record import Record
+from iclq_agents.runs.record import Record
 from iclq_gym.model.arrays import Floats
 
 Sample = Sequence[Floats]

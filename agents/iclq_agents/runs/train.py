@@ -9,12 +9,12 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from iclq_agents.catalogue import AGENTS, is_users, make_learner, settings_for
-from iclq_agents.learner import Diverged, Tensors
-from iclq_agents.record import Status
-from iclq_agents.run import Run
-from iclq_agents.scorer import Scorer
-from iclq_agents.training import Training
+from iclq_agents.learners.catalogue import AGENTS, is_users, make_learner, settings_for
+from iclq_agents.learners.learner import Diverged, Tensors
+from iclq_agents.learners.training import Training
+from iclq_agents.runs.record import Status
+from iclq_agents.runs.run import Run
+from iclq_agents.runs.scorer import Scorer
 from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.errors import InputError, NanAction, NotConverged, check_choice

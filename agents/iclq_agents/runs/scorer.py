@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_agents.record import Record, Result, Status
+from iclq_agents.runs.record import Record, Result, Status
 from iclq_baselines import Gap, measure_gap
 from iclq_baselines.gap.measure import first_gains_of
 from iclq_baselines.gap.result import Excess

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from iclq_agents.explorer import Explorer, Transitions
-from iclq_agents.learner import Tensors
-from iclq_agents.model_fit import fit_cost, fit_noise
-from iclq_agents.training import Training
+from iclq_agents.learners.explorer import Explorer, Transitions
+from iclq_agents.learners.learner import Tensors
+from iclq_agents.learners.model_fit import fit_cost, fit_noise
+from iclq_agents.learners.training import Training
 from iclq_baselines import NoFiniteSolution, solve
 from iclq_gym import InputError, NotConverged, Problem
 from iclq_gym.model.arrays import Floats, Ints

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from iclq_agents import load_run
-from iclq_agents.user_learner import import_object
+from iclq_agents.learners.user_learner import import_object
 from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_baselines.stacks.training import was_trained_on_changed_input

@@ -5,11 +5,11 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from iclq_agents.record import Record
-from iclq_agents.run import RECORD_FILE, load_record
+from iclq_agents.runs.record import Record
+from iclq_agents.runs.run import RECORD_FILE, load_record
+from iclq_agents.studies.folder import MANIFEST, StudyFolder
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym import InputError, Problem, load_problem
-from iclq_scripts.study.folder import MANIFEST, StudyFolder
 
 REFERENCE_FILE = Path(__file__).parent / "reference.json.gz"
 _REFERENCE_MARK = " (reference)"

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from iclq_agents.catalogue import AGENTS, check_settings
-from iclq_agents.trainer import resolve_settings, task_name
+from iclq_agents.learners.catalogue import AGENTS, check_settings
+from iclq_agents.runs.train import resolve_settings, task_name
 from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES, is_defined
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import InputError, Problem, list_tasks, load_problem

@@ -9,10 +9,10 @@ from typing import Any
 import safetensors.numpy
 from pydantic import ValidationError
 
-from iclq_agents.catalogue import make_learner
-from iclq_agents.learner import Tensors
-from iclq_agents.record import FORMAT_VERSION, Record
-from iclq_agents.training import Training
+from iclq_agents.learners.catalogue import make_learner
+from iclq_agents.learners.learner import Tensors
+from iclq_agents.learners.training import Training
+from iclq_agents.runs.record import FORMAT_VERSION, Record
 from iclq_baselines import Gap, heuristic, measure_gap
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.envs.interface import interface_of

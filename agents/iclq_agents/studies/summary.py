@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from iclq_agents.record import Record
+from iclq_agents.runs.record import Record
+from iclq_agents.studies import statistics
+from iclq_agents.studies.results import Results
+from iclq_agents.studies.statistics import Estimate, estimate, steps_to_reach, task_median
 from iclq_gym.model.arrays import Floats
 from iclq_gym.tasks import TASKS
-from iclq_scripts.report import statistics
-from iclq_scripts.report.results import Results
-from iclq_scripts.report.statistics import Estimate, estimate, steps_to_reach, task_median
 
 _FAMILY_RANGE = (1e-5, 10.0)  # so that one solved or hopeless task does not decide a family
 

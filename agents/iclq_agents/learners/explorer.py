@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_agents.learner import Learner, Tensors
-from iclq_agents.training import Training
+from iclq_agents.learners.learner import Learner, Tensors
+from iclq_agents.learners.training import Training
 from iclq_gym.errors import check_choice
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.polytope import Polytope

@@ -12,7 +12,7 @@ from iclq_agents import Run
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.model.arrays import Floats
-from iclq_scripts.console import percent
+from iclq_scripts.display.console import percent
 
 _MOST_CONTROLS = 3
 

@@ -6,13 +6,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from iclq_agents.learner import Learner
-from iclq_agents.training import Training
-from iclq_agents.user_learner import UserLearner, import_object
+from iclq_agents.learners.learner import Learner
+from iclq_agents.learners.training import Training
+from iclq_agents.learners.user_learner import UserLearner, import_object
 from iclq_gym import Problem
 from iclq_gym.errors import InputError, check_choice, require_extra
 
-_FILES = {path.stem: path for path in sorted((Path(__file__).parent / "settings").glob("*.toml"))}
+_FILES = {
+    path.stem: path for path in sorted((Path(__file__).parents[1] / "settings").glob("*.toml"))
+}
 AGENTS = tuple(_FILES)
 _USER_SETTINGS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
 _COUNTS = ("steps", "num_envs", "n_steps", "batch_size", "rounds", "memory", "buffer_size")

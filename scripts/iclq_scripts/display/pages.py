@@ -9,7 +9,7 @@ FORMAT_VERSION = 1
 
 def render_page(template: str, **values: Any) -> str:
     environment = Environment(
-        loader=PackageLoader("iclq_scripts"),
+        loader=PackageLoader("iclq_scripts.display"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

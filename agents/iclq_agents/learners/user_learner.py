@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from iclq_agents.learner import Diverged, Learner, Tensors
-from iclq_agents.training import Training
+from iclq_agents.learners.learner import Diverged, Learner, Tensors
+from iclq_agents.learners.training import Training
 from iclq_baselines import NoFiniteSolution
 from iclq_baselines.gap.measure import table_of
 from iclq_baselines.policies.adapter import UnusablePolicy

@@ -16,7 +16,8 @@ from minari.dataset.minari_storage import MinariStorage
 from minari.namespace import NAMESPACE_METADATA_FILENAME
 from minari.storage import get_dataset_path
 
-from iclq_agents.trainer import task_name
+from iclq_agents.runs.output import claim_folder
+from iclq_agents.runs.train import task_name
 from iclq_baselines import heuristic, measure_gap
 from iclq_baselines.gap.policy_in_env import prepare
 from iclq_baselines.policies.global_randomness import borrowed_generators
@@ -25,7 +26,6 @@ from iclq_gym.envs.conventions import Conventions
 from iclq_gym.formats.files import write_atomically
 from iclq_gym.limits import check_limit
 from iclq_gym.tasks import TIME_LIMIT, find_task
-from iclq_scripts.output import claim_folder
 
 FORMAT_VERSION = 1
 _TRUTH_PATHS = 2**16

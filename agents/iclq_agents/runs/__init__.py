@@ -1,0 +1,1 @@
+"""One agent trained on one problem: the training loop, its record and its folder."""

@@ -1,0 +1,1 @@
+"""Many runs: planned, executed, stored and summarised."""

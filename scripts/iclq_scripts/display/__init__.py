@@ -1,0 +1,1 @@
+"""How results are shown: the terminal, plots, pages and tables."""

@@ -1,1 +1,0 @@
-"""Studies: many runs, planned, executed and stored."""
