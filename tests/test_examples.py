@@ -5,7 +5,7 @@ import torch
 
 from cases import BOX3, ROOT, constant
 from iclq_baselines import measure_gap
-from stacks import assert_matches, simulated_costs
+from wrapped import assert_matches, simulated_costs
 
 
 def test_ppo_behind_cleanrls_wrappers_learns_and_its_gap_is_that_of_its_own_envs():

@@ -15,7 +15,7 @@ from cases import BOX3, box3, constant, scalar
 from iclq_agents.sb3 import GapCallback, ScaleFreePPO, ScaleFreeReplayBuffer, make_sb3_env
 from iclq_baselines import measure_gap, solve
 from iclq_gym import InputError
-from stacks import assert_matches, custom, simulated_costs
+from wrapped import assert_matches, custom, simulated_costs
 
 HALVING = scalar(0.5, 0, start={"x": [1]}, lower=0, upper=0)  # every step costs x^2, so G = 4/3
 

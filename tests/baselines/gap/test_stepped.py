@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-import stacks
+import wrapped
 from cases import BOX3, GAUSSIAN, MODES, constant, scalar
 from iclq_agents.sb3 import make_sb3_env
 from iclq_baselines import heuristic, measure_gap, solve
 from iclq_gym import InputError, NotConverged, ScaleFree, VectorScaleFree, load_problem
 from iclq_gym.envs.single import IclqEnv
-from stacks import SMALL, assert_matches, custom, network, simulated_costs, walked_cost
+from wrapped import SMALL, assert_matches, custom, network, simulated_costs, walked_cost
 
 LOW, HIGH = np.float32(-2), np.float32(1.5)
 WITHOUT_CHANCE = {
@@ -27,21 +27,21 @@ WITHOUT_CHANCE = {
     "halve": lambda env: wrappers.TransformAction(env, lambda action: action / 2, None),
     "clip": wrappers.ClipAction,
     "small rewards": lambda env: wrappers.TransformReward(env, lambda reward: reward / 3),
-    "late action": stacks.DelayAction,
-    "repeat": stacks.Repeat,
-    "damp": stacks.DampByState,
-    "smooth": stacks.Smooth,
-    "view of frames": stacks.ViewOfFrames,
-    "mean action": stacks.MeanAction,
-    "show reward": stacks.ShowReward,
+    "late action": wrapped.DelayAction,
+    "repeat": wrapped.Repeat,
+    "damp": wrapped.DampByState,
+    "smooth": wrapped.Smooth,
+    "view of frames": wrapped.ViewOfFrames,
+    "mean action": wrapped.MeanAction,
+    "show reward": wrapped.ShowReward,
 }
 WITH_CHANCE = {
     "sticky": lambda env: wrappers.StickyAction(env, 0.4),
-    "noisy action": stacks.NoisyAction,
+    "noisy action": wrapped.NoisyAction,
     "noisy observation": lambda env: wrappers.TransformObservation(
         env, lambda seen: seen + np.random.normal(0, 0.5, seen.shape).astype(seen.dtype), None
     ),
-    "random repeat": lambda env: stacks.Repeat(env, lambda rng: rng.integers(1, 3)),
+    "random repeat": lambda env: wrapped.Repeat(env, lambda rng: rng.integers(1, 3)),
 }
 VECTORS = {
     "none": lambda make: make(),
@@ -93,7 +93,7 @@ def test_random_stacks_with_chance_match_a_long_simulation(name, others, place, 
 @given(st.lists(st.sampled_from(["tanh", "halve", "clip"]), unique=True), st.integers(0, 1000))
 def test_a_wrapper_that_reads_a_count_and_acts_later_than_the_short_run(names, seed):
     noise = {"A": [1.1, -0.6], "B": [0.8, 0.5], "transition": [[0.7, 0.3], [0.4, 0.6]]}
-    env = stacks.FailsLate(build(names, problem=SMALL.replace(horizon=8, noise=noise)))
+    env = wrapped.FailsLate(build(names, problem=SMALL.replace(horizon=8, noise=noise)))
     result = measure_gap(network(seed), env, paths=512)
     assert result.method == "stepped"
     assert_matches(result, simulated_costs(env, network(seed), 1000))
@@ -146,7 +146,7 @@ def test_rows_that_finish_apart_in_a_vector_that_does_not_reset_itself():
 def test_every_kind_of_problem_gives_its_exact_gap_and_breakdown(source):
     policy = constant(np.full(load_problem(source).controls, 0.1))
     exact = measure_gap(policy, custom(source, observation="scale_free"))
-    result = measure_gap(policy, stacks.Repeat(custom(source, time_limit=2)), paths=512)
+    result = measure_gap(policy, wrapped.Repeat(custom(source, time_limit=2)), paths=512)
     assert (exact.method, result.method) == ("exact", "stepped")
     assert_matches(result, exact.cost)
     by_step = [each.breakdown.sum(axis=(1, 2)) / each.excess for each in (result, exact)]
@@ -196,14 +196,14 @@ def test_a_wide_vector_whose_weights_spread_is_refused_and_a_single_env_is_not()
 @pytest.mark.parametrize(("observation", "action"), MODES)
 def test_the_optimal_policy_has_no_gap_when_stepped_and_one_when_delayed(observation, action):
     env = custom(observation=observation, action=action)
-    policy = solve(SMALL).policy(stacks.DelayAction(env))
+    policy = solve(SMALL).policy(wrapped.DelayAction(env))
     assert measure_gap(policy, env, method="stepped", paths=128).gap < 1e-6
-    assert measure_gap(policy, stacks.DelayAction(env), paths=128).low > 0.1
+    assert measure_gap(policy, wrapped.DelayAction(env), paths=128).low > 0.1
 
 
 def test_a_control_that_costs_even_where_x_is_zero():
     problem = scalar([0, 1.2], [0, 1], 4, probability=[0.5, 0.5], terminal=1, lower=0)
-    env = stacks.DelayAction(custom(problem, observation="state", action="control"))
+    env = wrapped.DelayAction(custom(problem, observation="state", action="control"))
     assert_matches(measure_gap(constant([0.3]), env), walked_cost(env, constant([0.3])))
 
 
@@ -323,7 +323,7 @@ def test_time_limits_of_any_kind_are_lifted():
 
 
 def test_an_unstable_policy_has_an_infinite_gap_and_its_rate():
-    env = stacks.DelayAction(custom(scalar([0.01, 1.5], 1, lower=-1, upper=1)))
+    env = wrapped.DelayAction(custom(scalar([0.01, 1.5], 1, lower=-1, upper=1)))
     result = measure_gap(constant([0.0]), env)
     assert (result.gap, result.growth_rate) == (np.inf, pytest.approx(1.12505))
 

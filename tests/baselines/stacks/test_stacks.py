@@ -14,11 +14,11 @@ from gymnasium import wrappers
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
 
-import stacks
+import wrapped
 from cases import BOX3, scalar
 from iclq_baselines import heuristic, measure_gap, solve
 from iclq_gym import InputError
-from stacks import SMALL, assert_matches, custom, network, simulated_costs, walked_cost
+from wrapped import SMALL, assert_matches, custom, network, simulated_costs, walked_cost
 
 POLICY = network(0)
 SHARED = {}
@@ -31,7 +31,7 @@ def play(env, steps):
 
 
 def test_the_environment_and_every_generator_are_left_as_they_were():
-    env = wrappers.NormalizeObservation(wrappers.StickyAction(stacks.NoisyAction(custom()), 0.3))
+    env = wrappers.NormalizeObservation(wrappers.StickyAction(wrapped.NoisyAction(custom()), 0.3))
     env = wrappers.RecordEpisodeStatistics(wrappers.NormalizeReward(env))
     env.reset(seed=0)
     play(env, 20)
@@ -46,7 +46,7 @@ def test_the_environment_and_every_generator_are_left_as_they_were():
 
 
 def test_copies_write_to_no_file_and_share_what_cannot_be_copied(tmp_path):
-    class Log(stacks.DelayAction):
+    class Log(wrapped.DelayAction):
         def __init__(self, env, file):
             super().__init__(env)
             self.file, self.lock = file, threading.Lock()
@@ -60,7 +60,7 @@ def test_copies_write_to_no_file_and_share_what_cannot_be_copied(tmp_path):
         single = Monitor(Log(custom(), file), str(tmp_path / "one"), allow_early_resets=False)
         env = VecMonitor(DummyVecEnv([lambda: single]), str(tmp_path / "all"))
         before = {path: path.read_text() for path in tmp_path.iterdir()}
-        assert_matches(measure_gap(POLICY, env), walked_cost(stacks.DelayAction(custom()), POLICY))
+        assert_matches(measure_gap(POLICY, env), walked_cost(wrapped.DelayAction(custom()), POLICY))
         env.close()
     assert {path: path.read_text() for path in tmp_path.iterdir()} == before
 
@@ -193,7 +193,7 @@ def test_memory_across_episodes_is_warned_about():
 
     with pytest.warns(UserWarning, match="next episode"):
         result = measure_gap(POLICY, NeverCleared(custom()))
-    assert_matches(result, walked_cost(stacks.DelayAction(custom()), POLICY))
+    assert_matches(result, walked_cost(wrapped.DelayAction(custom()), POLICY))
 
 
 def test_a_warm_up_across_episodes_is_warned_about():
@@ -253,7 +253,7 @@ def test_a_forked_worker_is_not_confused_by_other_wrappers_of_its_env():
 
 def test_workers_that_cannot_be_copied_are_refused_and_keep_running():
     def make():
-        env = stacks.DelayAction(custom())
+        env = wrapped.DelayAction(custom())
         env.lock = threading.Lock()
         return env
 

@@ -13,7 +13,7 @@ from gymnasium.wrappers.utils import RunningMeanStd
 from cases import BOX3
 from iclq_baselines import measure_gap
 from iclq_gym import InputError
-from stacks import SMALL, DelayAction, assert_matches, custom
+from wrapped import SMALL, DelayAction, assert_matches, custom
 
 K = np.random.default_rng(0).uniform(-0.4, 0.4, (3, 3))
 
