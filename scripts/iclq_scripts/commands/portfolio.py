@@ -74,7 +74,7 @@ def command(
     from iclq_gym.formats.files import write_atomically
     from iclq_gym.histories.options import ReadOptions
     from iclq_gym.histories.reader import read_quietly
-    from iclq_scripts.display.console import say, show_json, tell
+    from iclq_scripts.display.console import progress_bar, say, show_json, tell
     from iclq_scripts.portfolio.analysis import analyse, parse_rate
     from iclq_scripts.portfolio.page import portfolio_page
     from iclq_scripts.portfolio.text import show_analysis
@@ -93,7 +93,16 @@ def command(
     for path in filter(None, (page, save_task)):
         claim_folder(path.parent, [path.name], overwrite and path.resolve() != file.resolve())
 
-    analysis = analyse(returns, market, wealth, wealth * (1 + gain), first_fit)
+    with progress_bar() as bar:
+        line = bar.add_task("walking forward", total=None)
+        analysis = analyse(
+            returns,
+            market,
+            wealth,
+            wealth * (1 + gain),
+            first_fit,
+            lambda done, total: bar.update(line, completed=done, total=total),
+        )
     write_atomically(page, portfolio_page(file.name, analysis))
     if save_task:
         analysis.task().save(save_task)

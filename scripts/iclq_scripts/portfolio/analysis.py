@@ -1,6 +1,7 @@
 """Everything that `iclq portfolio` reports."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +22,6 @@ from iclq_baselines.portfolio.walk_forward import (
 from iclq_gym import InputError, Problem
 from iclq_gym.formats.numerals import parse_number
 from iclq_gym.model.arrays import Floats
-from iclq_scripts.display.console import progress_bar
 
 
 class Outcome(NamedTuple):
@@ -99,8 +99,14 @@ def parse_rate(key: str, text: str) -> float:
 
 
 def analyse(
-    returns: pd.DataFrame, market: Market, wealth: float, target: float, first_fit: int | None
+    returns: pd.DataFrame,
+    market: Market,
+    wealth: float,
+    target: float,
+    first_fit: int | None,
+    progress: Callable[[int, int], None],
 ) -> Analysis:
+    """Fit the plan and its rivals, and test them. `progress` gets the windows done, and in all."""
     if not 0 < wealth < math.inf:
         raise InputError(f"wealth: expected a positive number, got {wealth}")
     history = returns.to_numpy()
@@ -120,10 +126,11 @@ def analyse(
     starts = window_starts(len(history), market.horizon, first_fit or len(history) // 2)
     windows: list[Window] = []
     try:
-        with progress_bar() as bar:
-            played = walk_forward(history, market, wealth, target, starts)
-            windows = list(bar.track(played, len(starts), description="walking forward"))
+        for window in walk_forward(history, market, wealth, target, starts):
+            windows.append(window)
+            progress(len(windows), len(starts))
     except InputError as error:
+        windows = []
         notes.append(f"No walk-forward test: in its first fit, {error}. Raise --first-fit.")
     if returns.attrs["frequency"] in ("daily", "intraday"):
         notes.append(
