@@ -3,8 +3,8 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,46 +14,133 @@ import tomli_w
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike, read_document, write_atomically
-from iclq_gym.formats.problem_reader import read_problem
-from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.formats.problem_reader import FORMAT_VERSION, read_problem
+from iclq_gym.formats.problem_writer import stage_tables
+from iclq_gym.model.arrays import Floats, frozen
+from iclq_gym.model.digest import digest, digest_stages
 from iclq_gym.model.stage import Stage
 from iclq_gym.tasks import task_file
+
+_NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda self: "..."})()
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
-    """Minimise E[sum of u'Ru + 2 x S'u + q x^2] for x' = A x + B u, with H u <= d |x|.
+    """A constrained linear-quadratic problem with multiplicative noise and a scalar state.
 
-    The keyword arguments are the keys of a problem file; NumPy arrays serve for lists.
+        minimise    E[sum over t of discount^t (u'Ru + 2 x S'u + q x^2) + discount^T terminal x_T^2]
+        subject to  x' = A x + B u  with random (A, B),  and  H u <= d |x|
+
+    The arguments are the keys of a problem file, and NumPy arrays serve for lists. A problem is
+    immutable. Two problems are equal if they mean the same, however they were written.
+
+    Args:
+        horizon: The number of steps T, or "infinite".
+        cost: The keys R [n, n] and q, and optionally S [n] and terminal. A number for R is that
+            times the identity.
+        noise: The law of (A, B). By default scenarios: A [k], B [k, n] and optionally
+            probability [k]. The key `kind` chooses another.
+        constraint: Any of lower [n], upper [n], and H [rows, n] with d [rows]. None by default.
+        start: x, a list of equally likely states, by default [1, -1]; and regime.
+        stages: For each step, the cost, constraint or noise that differs from the above.
+        discount: In (0, 1]; 1 by default.
+        gain_limit: How far the "gain" action reaches from the feasible gain nearest 0; 10 by
+            default.
+        **others: `about` and `format_version`, and any key in another letter case.
+
+    Attributes:
+        horizon: The number of steps, or None if it is infinite.
+        discount: The factor on the cost for each step.
+        gain_limit: As given.
+        terminal: The weight of x^2 at the horizon.
+        stages: One for each step, or a single one for all.
+        start_x: The starting states, which are equally likely.
+        start_regimes: The probability of starting in each regime.
+
+    Raises:
+        InputError: If a key is unknown, missing or invalid. The message names it.
+
+    Example:
+        >>> Problem(horizon=3, cost={"R": 1, "q": 1}, noise={"A": [0.5, 1.5], "B": [[1], [2]]})
+        Problem(horizon=3, controls=1, regimes=1)
     """
 
-    horizon: int | None  # None: no end
+    horizon: int | None
     discount: float
     gain_limit: float
     terminal: float
-    stages: tuple[Stage, ...]  # one for each step, or a single one for all
-    start_x: Floats  # equally likely
-    start_regimes: Floats  # the probability of each
-    _document: dict[str, Any] = field(repr=False)
+    stages: tuple[Stage, ...]
+    start_x: Floats
+    start_regimes: Floats
 
-    def __init__(self, **document: Any) -> None:
-        self._fill(document, Path())
+    def __init__(
+        self,
+        *,
+        horizon: int | str = _NOT_GIVEN,
+        cost: Mapping[str, Any] = _NOT_GIVEN,
+        noise: Mapping[str, Any] = _NOT_GIVEN,
+        constraint: Mapping[str, Any] = _NOT_GIVEN,
+        start: Mapping[str, Any] = _NOT_GIVEN,
+        stages: Sequence[Mapping[str, Any]] = _NOT_GIVEN,
+        discount: float = _NOT_GIVEN,
+        gain_limit: float = _NOT_GIVEN,
+        **others: Any,
+    ) -> None:
+        tables = {"cost": cost, "noise": noise, "constraint": constraint, "start": start}
+        numbers = {"horizon": horizon, "discount": discount, "gain_limit": gain_limit}
+        keys = numbers | tables | {"stages": stages} | others
+        self._read({key: value for key, value in keys.items() if value is not _NOT_GIVEN}, Path())
 
-    def _fill(self, document: Any, folder: Path) -> None:
+    def _read(self, document: Any, folder: Path) -> None:
         fields = read_problem(document, folder)._asdict()
         fields["_document"] = fields.pop("document")
         self.__dict__.update(fields)
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any], folder: PathLike = ".") -> "Problem":
-        """`folder` is where the files that the document names are looked for."""
+        """Make the problem that a document states.
+
+        Args:
+            document: The keys of a problem file.
+            folder: Where the files that the document names are looked for.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If a key is unknown, missing or invalid.
+
+        Example:
+            >>> document = {"horizon": 2, "cost": {"R": 1, "q": 1}, "noise": {"A": 1, "B": 2}}
+            >>> Problem.from_dict(document).horizon
+            2
+        """
         problem = cls.__new__(cls)
-        problem._fill(document, Path(folder))
+        problem._read(document, Path(folder))
         return problem
 
     @classmethod
     def from_arrays(cls, *, A: Any, B: Any, R: Any, q: float, **others: Any) -> "Problem":
-        """A scenario problem, with the keys of its cost, constraint and noise side by side."""
+        """Make a scenario problem from the keys of its cost, constraint and noise, side by side.
+
+        Args:
+            A: The value of A in each scenario [k].
+            B: The value of B in each scenario [k, n].
+            R: The weight of the control [n, n], or a number.
+            q: The weight of the state.
+            **others: `horizon`, and optionally S, terminal, probability, transition, lower, upper,
+                H, d and the other keys of `Problem`.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If a key is unknown, missing or invalid.
+
+        Example:
+            >>> Problem.from_arrays(horizon=4, A=[0.5, 1.5], B=[[1, 0], [0, 1]], R=1, q=1, lower=0)
+            Problem(horizon=4, controls=2, regimes=1)
+        """
         tables: dict[str, Any] = {"cost": {"R": R, "q": q}, "noise": {"A": A, "B": B}}
         for table, names in (
             ("cost", ("S", "terminal")),
@@ -64,47 +151,135 @@ class Problem:
             tables[table] = tables.get(table, {}) | given
         return cls(**tables, **others)
 
+    @classmethod
+    def from_stages(
+        cls, stages: Sequence[Stage], like: "Problem", horizon: int | None = _NOT_GIVEN
+    ) -> "Problem":
+        """Make a problem from stages that are already checked, such as those of other problems.
+
+        Args:
+            stages: One for each step, or a single one for all.
+            like: The problem whose discount, terminal cost, gain limit and start it takes. If the
+                stages have another number of regimes, each is equally likely at the start.
+            horizon: The number of steps, or None for an infinite horizon; by default `like`'s.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If the stages do not fit the horizon, or differ in their sizes.
+
+        Example:
+            >>> seasons = load_problem("iclq/Seasons1-v0")
+            >>> Problem.from_stages(seasons.stages[:2], like=seasons, horizon=2)
+            Problem(horizon=2, controls=2, regimes=1)
+        """
+        horizon = like.horizon if horizon is _NOT_GIVEN else horizon
+        if len(stages) not in (1, horizon) or (horizon is not None and horizon < 1):
+            raise InputError(f"stages: got {len(stages)} for a horizon of {horizon or 'infinite'}")
+        if len({(stage.polytope.controls, len(stage.laws)) for stage in stages}) > 1:
+            raise InputError("stages: their numbers of controls or of regimes differ")
+        regimes = len(stages[0].laws)
+        evenly = frozen(np.full(regimes, 1 / regimes))
+        problem = cls.__new__(cls)
+        problem.__dict__.update(
+            horizon=horizon,
+            discount=like.discount,
+            gain_limit=like.gain_limit,
+            terminal=like.terminal if horizon else 0.0,
+            stages=tuple(stages),
+            start_x=like.start_x,
+            start_regimes=like.start_regimes if regimes == like.regimes else evenly,
+        )
+        return problem
+
     @property
     def controls(self) -> int:
+        """The number n of entries in a control."""
         return self.stages[0].polytope.controls
 
     @property
     def regimes(self) -> int:
+        """The number of regimes, which is 1 where the noise is independent over time."""
         return len(self.start_regimes)
 
     @property
     def steps(self) -> int:
-        """The rows of a table of gains: the horizon, or 1 where there is no end."""
+        """The rows of a table of gains: the horizon, or 1 where that is infinite."""
         return self.horizon or 1
 
     def stage(self, t: int) -> Stage:
+        """Look up what holds during a step.
+
+        Args:
+            t: The step, from 0.
+
+        Returns:
+            Its `cost`, its `polytope`, and the `laws` of (A, B) in each regime.
+
+        Example:
+            >>> load_problem("iclq/Box3-v0").stage(0).polytope.upper
+            array([0.5, 0.5, 0.5])
+        """
         return self.stages[t if len(self.stages) > 1 else 0]
 
     def start_moments(self) -> Floats:
-        """E[x^2; regime, side] at the start."""
+        """Split the starting E[x^2] by regime and by side.
+
+        Returns:
+            E[x^2; regime, side] as [regimes, 2]. Side 0 is x >= 0.
+
+        Example:
+            >>> load_problem("iclq/Box3-v0").start_moments()
+            array([[0.5, 0.5]])
+        """
         by_side = np.bincount(self.start_x < 0, self.start_x**2, 2) / len(self.start_x)
         return np.outer(self.start_regimes, by_side)
 
-    @property
-    def start_size(self) -> float:
-        """The root mean square of the starting x, or 1 where that is 0."""
-        return float(np.sqrt(self.start_moments().sum())) or 1.0
-
-    def draw_starts(self, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
-        """`count` draws of the starting regime and x."""
-        regime = rng.choice(self.regimes, size=count, p=self.start_regimes)
-        return regime, rng.choice(self.start_x, size=count)
-
     def to_dict(self) -> dict[str, Any]:
-        """A JSON-native document that makes this problem again and names no other file."""
+        """State the problem as a document.
+
+        Returns:
+            Dicts, lists and numbers that make this problem again, and name no other file.
+
+        Example:
+            >>> load_problem("iclq/Box3-v0").to_dict()["horizon"]
+            5
+        """
         return dict(_plain(self._document))
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some top-level keys of the document replaced."""
+        """Make a problem with some of this one's top-level keys replaced.
+
+        Args:
+            **changes: Arguments of `Problem`. A table is replaced whole.
+
+        Returns:
+            The new problem.
+
+        Raises:
+            InputError: If a key is unknown or invalid.
+
+        Example:
+            >>> load_problem("iclq/Box3-v0").replace(horizon="infinite")
+            Problem(horizon='infinite', controls=3, regimes=1)
+        """
         return Problem(**(self._document | changes))
 
     def save(self, path: PathLike) -> None:
-        """Write a problem file: JSON if the name ends in .json, and TOML otherwise."""
+        """Write a problem file, atomically.
+
+        Args:
+            path: The file: JSON if its name ends in .json, and TOML otherwise.
+
+        Raises:
+            OSError: If it cannot be written.
+
+        Example:
+            >>> load_problem("iclq/Box3-v0").save("box3.toml")
+            >>> load_problem("box3.toml") == load_problem("iclq/Box3-v0")
+            True
+        """
         path = Path(path)
         if path.suffix.lower() == ".json":
             write_atomically(path, json.dumps(self.to_dict()) + "\n")
@@ -113,17 +288,39 @@ class Problem:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the document's numbers."""
+        """A hash of the document as it was written, which runs record. To compare, use `==`."""
         document = {key: value for key, value in self.to_dict().items() if key != "about"}
         return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:16]
 
+    @cached_property
+    def _document(self) -> dict[str, Any]:
+        """Written on demand for a problem made from stages; others keep what was read."""
+        starting = np.flatnonzero(self.start_regimes)
+        is_one = len(starting) == 1 and self.regimes > 1
+        start = {"x": self.start_x} | ({"regime": int(starting[0])} if is_one else {})
+        # A start in any of the first few regimes is stated by a first stage with only those.
+        counts = [self.regimes if is_one else len(starting)] + [self.regimes] * len(self.stages)
+        tables = list(map(stage_tables, self.stages, counts))
+        document: dict[str, Any] = tables[0] if len(tables) == 1 else {"stages": tables}
+        return document | {
+            "format_version": FORMAT_VERSION,
+            "horizon": self.horizon or "infinite",
+            "discount": self.discount,
+            "gain_limit": self.gain_limit,
+            "cost": document.get("cost", {}) | {"terminal": self.terminal},
+            "start": start,
+        }
+
+    @cached_property
+    def _meaning(self) -> bytes:
+        numbers = (self.horizon or 0, self.discount, self.gain_limit, self.terminal)
+        return digest(numbers, self.start_x, self.start_regimes) + digest_stages(self.stages)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and (
-            self is other or self.fingerprint == other.fingerprint
-        )
+        return isinstance(other, Problem) and (self is other or self._meaning == other._meaning)
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash(self._meaning)
 
     def __deepcopy__(self, memo: Any) -> "Problem":
         return self
@@ -140,7 +337,22 @@ ProblemSource = Problem | Mapping[str, Any] | PathLike
 
 
 def load_problem(source: ProblemSource) -> Problem:
-    """The problem of a task id, a TOML or JSON file, or a dict."""
+    """Load the problem of a task, a file or a dict.
+
+    Args:
+        source: A task id such as "iclq/Box3-v0" or "Box3", the path of a TOML or JSON file, a dict
+            with such a file's keys, or a Problem, which is returned as it is.
+
+    Returns:
+        The problem.
+
+    Raises:
+        InputError: If there is no such task or file, or it states no valid problem.
+
+    Example:
+        >>> load_problem("iclq/Regimes1-v0")
+        Problem(horizon=8, controls=2, regimes=2)
+    """
     if isinstance(source, Problem):
         return source
     if isinstance(source, Mapping):

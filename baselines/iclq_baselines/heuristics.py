@@ -1,6 +1,7 @@
 """Simple rules that a learner should beat. All but "random" are tables of gains."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,27 +14,27 @@ from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.solve import optimum, solve
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.model.arrays import Floats
+from iclq_gym.model.arrays import Floats, frozen, square_root
+from iclq_gym.model.noise.gaussian import Gaussian
+from iclq_gym.model.noise.law import ONE_REGIME, Law
+from iclq_gym.model.noise.scenarios import Scenarios
+from iclq_gym.model.polytope import Polytope
 from iclq_gym.model.stage import Stage
 from iclq_gym.problem import Problem
+
+_POOLING_STEPS = 1000  # of an infinite horizon, over which the regimes' frequencies are averaged
 
 
 def _projected(problem: Problem) -> Floats:
     """The solution without the constraint, projected onto the polytope."""
-    return solve(_with_each_stage(problem, "constraint", [{}] * len(problem.stages))).gains
+    everything = Polytope.from_rows(np.empty((0, problem.controls)), np.empty(0))
+    return _solve_with(problem, [replace(stage, polytope=everything) for stage in problem.stages])
 
 
 def _certainty_equivalent(problem: Problem) -> Floats:
     """The solution for (A, B) fixed at their mean in each regime."""
-    tables = [
-        {
-            "kind": "regimes",
-            "laws": [{"A": law.mean()[:1], "B": law.mean()[None, 1:]} for law in stage.laws],
-            "transition": [law.next_regimes() for law in stage.laws],
-        }
-        for stage in problem.stages
-    ]
-    return solve(_with_each_stage(problem, "noise", tables)).gains
+    stages = [replace(stage, laws=tuple(map(_at_its_mean, stage.laws))) for stage in problem.stages]
+    return _solve_with(problem, stages)
 
 
 def _greedy(problem: Problem) -> Floats:
@@ -55,12 +56,12 @@ def _regime_blind(problem: Problem) -> Floats:
     if not is_defined("regime-blind", problem):
         raise InputError("regime-blind: the problem has no regimes")
     chances = [problem.start_regimes]
-    for t in range((problem.horizon or 1000) - 1):
+    for t in range((problem.horizon or _POOLING_STEPS) - 1):
         chances.append(chances[-1] @ [law.next_regimes() for law in problem.stage(t).laws])
     shares = chances if len(problem.stages) > 1 else [np.mean(chances, axis=0)]
-    tables = [_pooled(*each) for each in zip(problem.stages, shares, strict=True)]
-    blind = _with_each_stage(problem, "noise", tables, start={"x": problem.start_x})
-    return solve(blind).gains.repeat(problem.regimes, axis=1)
+    pairs = zip(problem.stages, shares, strict=True)
+    stages = [replace(stage, laws=(_pooled(stage.laws, share),)) for stage, share in pairs]
+    return _solve_with(problem, stages).repeat(problem.regimes, axis=1)
 
 
 def _nearest_zero(problem: Problem) -> Floats:
@@ -116,22 +117,26 @@ def _feasible_gains(name: str, problem: Problem) -> Floats:
     return np.array([problem.stage(t).polytope.project(table) for t, table in enumerate(gains)])
 
 
-def _with_each_stage(problem: Problem, key: str, tables: list[Any], **changes: Any) -> Problem:
-    stages = problem.to_dict().get("stages")
-    if stages is None:
-        return problem.replace(**{key: tables[0]}, **changes)
-    stages = [stage | {key: table} for stage, table in zip(stages, tables, strict=True)]
-    return problem.replace(stages=stages, **changes)
+def _solve_with(problem: Problem, stages: list[Stage]) -> Floats:
+    return solve(Problem.from_stages(stages, like=problem)).gains
 
 
-def _pooled(stage: Stage, shares: Floats) -> dict[str, Any]:
+def _at_its_mean(law: Law) -> Law:
+    return _scenarios(law.mean()[None], np.ones(1), frozen([law.next_regimes()]))
+
+
+def _pooled(laws: tuple[Law, ...], shares: Floats) -> Law:
     """All regimes' scenarios together, or the normal law with their mean and covariance."""
-    mixtures = [law.mixture() for law in stage.laws]
+    mixtures = [law.mixture() for law in laws]
     centres = np.vstack([mixture.centres for mixture in mixtures])
     chance = np.concatenate([s * m.probability for s, m in zip(shares, mixtures, strict=True)])
     if not any(mixture.spread.size for mixture in mixtures):
-        return {"A": centres[:, 0], "B": centres[:, 1:], "probability": chance}
+        return _scenarios(centres, chance, ONE_REGIME)
     mean = chance @ centres
     parts = [np.sqrt(share) * m.spread for share, m in zip(shares, mixtures, strict=True)]
     spread = np.hstack([(centres - mean).T * np.sqrt(chance), *parts])
-    return {"kind": "gaussian", "mean": mean, "covariance": spread @ spread.T}
+    return Gaussian(ONE_REGIME, frozen(mean), frozen(square_root("noise", spread @ spread.T)))
+
+
+def _scenarios(outcomes: Floats, probability: Floats, successors: Floats) -> Law:
+    return Scenarios.of(successors, outcomes, probability, np.zeros(len(outcomes), np.int64))

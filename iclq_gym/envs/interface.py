@@ -33,7 +33,7 @@ class Interface(NamedTuple):
     @classmethod
     def of_conventions(cls, conventions: Conventions) -> "Interface":
         """The interface of an environment without wrappers."""
-        return cls(conventions, conventions.observation_space(), conventions.action_space())
+        return cls(conventions, conventions.observation_map.space(), conventions.action_map.space())
 
 
 def interface_of(source: Any) -> Interface:
@@ -43,7 +43,7 @@ def interface_of(source: Any) -> Interface:
         InputError: If the source is neither a problem nor an iclq environment.
     """
     if not is_env(source):
-        return Interface.of_conventions(conventions_without_env(source))
+        return Interface.of_conventions(default_conventions(source))
     layers = layers_down_to_first_env(source)
     simulator = vars(layers_of(source)[-1]).get("simulator")
     found = [vars(layer).get("conventions") for layer in layers]
@@ -54,7 +54,7 @@ def interface_of(source: Any) -> Interface:
     conventions = next((each for each in found if isinstance(each, Conventions)), None)
     if conventions is None:
         raise not_iclq(layers[-1])
-    action_spaces = [*(single_spaces(layer)[1] for layer in layers), conventions.action_space()]
+    action_spaces = [*(single_spaces(layer)[1] for layer in layers), conventions.action_map.space()]
     bounded = (
         space
         for space in action_spaces
@@ -64,10 +64,8 @@ def interface_of(source: Any) -> Interface:
     return Interface(conventions, single_spaces(source)[0], action_space, is_normalised, simulator)
 
 
-def conventions_without_env(source: Any) -> Conventions:
-    """The conventions that a task id, a file, a dict or a Problem stands for: the defaults."""
-    if isinstance(source, Conventions):
-        return source
+def default_conventions(source: Any) -> Conventions:
+    """The conventions that a task id, a file, a dict or a Problem stands for."""
     if isinstance(source, Problem | Mapping | str | os.PathLike):
         return Conventions(load_problem(source))
     kind = type(source)

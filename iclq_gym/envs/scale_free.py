@@ -14,6 +14,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.observations import ScaleFreeObservation, StateObservation
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Bools, Floats
 
@@ -30,7 +31,7 @@ class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self.conventions = _without_scale(env, env.observation_space)
-        self.observation_space = self.conventions.observation_space()
+        self.observation_space = self.conventions.observation_map.space()
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         state, info = self.env.reset(seed=seed, options=options)
@@ -50,7 +51,7 @@ class VectorScaleFree(gym.vector.VectorWrapper):
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
         self.conventions = _without_scale(env, env.single_observation_space)
-        self.single_observation_space = self.conventions.observation_space()
+        self.single_observation_space = self.conventions.observation_map.space()
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
         self.autoreset_mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._restarting = np.zeros(env.num_envs, dtype=np.bool_)  # their next step is a reset
@@ -80,11 +81,12 @@ def _without_scale(env: Any, space: gym.Space[Any]) -> Conventions:
     conventions = getattr(env.unwrapped, "conventions", None)
     if (
         not isinstance(conventions, Conventions)
-        or (conventions.observation, conventions.action) != ("state", "gain")
-        or space != conventions.observation_space()
+        or not isinstance(conventions.observation_map, StateObservation)
+        or not conventions.action_map.is_relative
+        or space != conventions.observation_map.space()
     ):
         raise InputError('env: expected an iclq env with observation="state" and action="gain"')
-    return replace(conventions, observation="scale_free")
+    return replace(conventions, observation=ScaleFreeObservation.name)
 
 
 def _inverse(x: Floats) -> Floats:

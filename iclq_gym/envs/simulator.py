@@ -99,7 +99,7 @@ class Simulator:
         return controls, distance, cost, flags
 
     def observe(self) -> NDArray[Any]:
-        return self.conventions.observe(self.t, self.regime, self.x)
+        return self.conventions.observation_map.encode(self.t, self.regime, self.x)
 
     def polytope(self, index: int) -> tuple[Floats, Floats]:
         problem = self.conventions.problem
@@ -129,12 +129,12 @@ class Simulator:
 
     def _controls(self, actions: Floats) -> tuple[Floats, Floats]:
         if self._one_polytope:
-            return self.conventions.to_controls(0, self.x, actions)
+            return self.conventions.action_map.to_controls(0, self.x, actions)
         controls, distance = np.empty(self._shape), np.empty(len(actions))
         steps = np.minimum(self.t, self.conventions.problem.steps - 1)
         for t in np.unique(steps):
             rows = steps == t
-            controls[rows], distance[rows] = self.conventions.to_controls(
+            controls[rows], distance[rows] = self.conventions.action_map.to_controls(
                 t, self.x[rows], actions[rows]
             )
         return controls, distance

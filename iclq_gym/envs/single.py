@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
+from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import is_env, layers_of
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
 from iclq_gym.errors import warn_user
@@ -58,8 +59,8 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     ) -> None:
         self.conventions = make_conventions(problem, observation, action)
         self.problem = self.conventions.problem
-        self.observation_space = self.conventions.observation_space()
-        self.action_space = self.conventions.action_space()
+        self.observation_space = self.conventions.observation_map.space()
+        self.action_space = self.conventions.action_map.space()
         self.render_mode = render_mode
         time_limit = None if self.problem.horizon else time_limit
         self.simulator = Simulator(self.conventions, 1, time_limit, render_mode)
@@ -129,3 +130,8 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             "infeasibility": moved,
             "blown_up": blown_up,
         }
+
+
+def bare_env(conventions: Conventions) -> IclqEnv:
+    """An environment with these conventions, and no wrappers."""
+    return IclqEnv(conventions.problem, conventions.observation, conventions.action)

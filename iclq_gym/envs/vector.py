@@ -60,8 +60,8 @@ class IclqVectorEnv(VectorEnv):
             "num_envs", num_envs * (self.problem.controls + self.problem.regimes), "stored numbers"
         )
         self.num_envs, self.render_mode = num_envs, render_mode
-        self.single_observation_space = self.conventions.observation_space()
-        self.single_action_space = self.conventions.action_space()
+        self.single_observation_space = self.conventions.observation_map.space()
+        self.single_action_space = self.conventions.action_map.space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         time_limit = None if self.problem.horizon else time_limit

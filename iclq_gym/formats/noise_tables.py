@@ -14,11 +14,9 @@ from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats, Ints, frozen, probabilities, shaped, square_root
 from iclq_gym.model.noise.gaussian import Gaussian
-from iclq_gym.model.noise.law import Law
+from iclq_gym.model.noise.law import ONE_REGIME, Law
 from iclq_gym.model.noise.rouwenhorst import rouwenhorst
 from iclq_gym.model.noise.scenarios import Scenarios
-
-_ONE_REGIME = frozen([[1.0]])
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class _ScenariosKind(_Kind):
         chance = np.full(count, 1 / count) if self.probability is None else self.probability
         shaped(f"{key}.probability", chance, (count,), "one for each scenario")
         chance = probabilities(f"{key}.probability", chance)
-        law = Scenarios.of(_ONE_REGIME, outcomes, chance, np.zeros(count, dtype=np.int64))
+        law = Scenarios.of(ONE_REGIME, outcomes, chance, np.zeros(count, dtype=np.int64))
         return Noise((law,), self.given())
 
     def _with_file(self, key: str, path: Path) -> "_ScenariosKind":
@@ -104,7 +102,7 @@ class _GaussianKind(_Kind):
         check_limit(f"{key}.mean", len(self.mean) - 1, "controls")
         shaped(f"{key}.covariance", self.covariance, (len(self.mean),) * 2, "of (A, B1, ..., Bn)")
         spread = square_root(f"{key}.covariance", self.covariance)
-        return Noise((Gaussian(_ONE_REGIME, self.mean, frozen(spread)),), self.given())
+        return Noise((Gaussian(ONE_REGIME, self.mean, frozen(spread)),), self.given())
 
 
 class _MultiplicativeKind(_Kind):
@@ -132,7 +130,7 @@ class _MultiplicativeKind(_Kind):
         if self.covariance is not None:
             shaped(f"{key}.covariance", self.covariance, (max(terms, 1),) * 2, "of w")
             spread = spread @ square_root(f"{key}.covariance", self.covariance)
-        law = Gaussian(_ONE_REGIME, frozen([self.A, *B]), frozen(spread))
+        law = Gaussian(ONE_REGIME, frozen([self.A, *B]), frozen(spread))
         return Noise((law,), self.given())
 
 

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cases import BOX3, GAUSSIAN, box3
+from cases import BOX3, GAUSSIAN, box3, scalar
+from iclq_baselines import solve
 from iclq_gym import InputError, Problem, load_problem
 
 SMALL = {
@@ -179,3 +180,49 @@ def test_fuzzed_files_raise_only_our_error(tmp_path, content):
     (tmp_path / "p.toml").write_bytes(content)
     with pytest.raises(InputError):
         load_problem(tmp_path / "p.toml")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"constraint": {"lower": 0}},
+        {"constraint": {"lower": [-0.0], "upper": np.inf}},
+        {"constraint": {"H": [[-2]], "d": [0]}},
+        {"cost": {"R": [[1]], "S": 0, "q": 1.0}},
+        {"discount": 1, "gain_limit": 10, "start": {"x": [1, -1]}, "about": "the same"},
+        {"noise": {"A": [1, 2], "B": [[1], [1]], "probability": [0.5, 0.5]}},
+        {"stages": [{}, {"cost": {"q": 1}}]},
+    ],
+)
+def test_problems_that_mean_the_same_are_equal(change):
+    problem = scalar([1, 2], 1, 2, lower=0.0)
+    assert len({problem, problem.replace(**change)}) == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"constraint": {"lower": 1e-300}},
+        {"cost": {"R": 1, "q": 1, "terminal": 1}},
+        {"discount": 0.9},
+        {"gain_limit": 9},
+        {"horizon": 3},
+        {"start": {"x": [1]}},
+        {"noise": {"A": [1, 2], "B": [1, 1], "probability": [0.4, 0.6]}},
+        {"stages": [{}, {"cost": {"q": 2}}]},
+    ],
+)
+def test_problems_that_differ_in_anything_are_not(change):
+    problem = scalar([1, 2], 1, 2, lower=0.0)
+    assert problem != problem.replace(**change)
+
+
+@pytest.mark.parametrize("name", ["Box3Markov", "Gaussian1", "Regimes1", "Seasons1", "Edge1"])
+def test_a_problem_from_stages_is_the_same_problem_and_can_be_saved(name, tmp_path):
+    problem = load_problem(f"iclq/{name}-v0")
+    built = Problem.from_stages(problem.stages, like=problem)
+    built.save(tmp_path / "built.toml")
+    assert built == problem
+    np.testing.assert_allclose(solve(tmp_path / "built.toml").values, solve(problem).values, 1e-12)
+    with pytest.raises(InputError, match="for a horizon of 99"):
+        Problem.from_stages(problem.stages * 2, like=problem, horizon=99)

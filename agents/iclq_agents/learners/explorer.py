@@ -7,11 +7,15 @@ import numpy as np
 
 from iclq_agents.learners.learner import Learner, Tensors
 from iclq_agents.learners.training import Training
+from iclq_gym.envs.actions import HEADROOM
+from iclq_gym.envs.observations import StateObservation
 from iclq_gym.errors import check_choice
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.polytope import Polytope
 
 _SETTINGS = ("steps", "observation", "action", "num_envs", "rounds", "exploration")
+# Past these, the state or the reward underflows or is clipped, so a transition would mislead.
+_LEAST_X, _LARGEST_X, _LARGEST_COST = 1e-100, 1e14, 1e37
 
 
 class Transitions(NamedTuple):
@@ -43,7 +47,8 @@ class Explorer(Learner):
         env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
         self.env = env
         self.polytopes = [Polytope.from_rows(H, d) for H, d in training.polytopes()]
-        self.regimes = self.env.single_observation_space.shape[0] - 2
+        self.regimes = env.single_observation_space.shape[0] - StateObservation(None, 0).width
+        self._decode = StateObservation(training.horizon, self.regimes).decode
         nearest = np.array([polytope.nearest_zero for polytope in self.polytopes])
         shape = (training.horizon or 1, self.regimes, 2, nearest.shape[1])
         self.gains = np.broadcast_to(nearest[:, None, None], shape).copy()
@@ -69,7 +74,9 @@ class Explorer(Learner):
         rng = np.random.default_rng([self.training.seed, done])
         states, _ = self.env.reset(seed=int(rng.integers(2**63)))
         # Half the range of each gain: by the polytope, or else by the action space.
-        limit = self.env.single_action_space.high / (10 * (np.abs(states[:, 0]).max() or 1.0))
+        limit = self.env.single_action_space.high / (
+            HEADROOM * (np.abs(self._decode(states).x).max() or 1.0)
+        )
         widths = np.max([np.diff(each.bounding_box, axis=0)[0] for each in self.polytopes], axis=0)
         self.reach = np.minimum(widths / 2, limit)
         for goal in self.goals():
@@ -92,17 +99,16 @@ class Explorer(Learner):
         return self.polytopes[min(t, len(self.polytopes) - 1)]
 
     def _act(self, states: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        x, regime = states[:, 0], states[:, 2:].argmax(axis=1)
-        t = np.rint((1 - states[:, 1]) * len(self.gains)).astype(np.int64)
+        t, regime, x = self._decode(states)
         cells = (t, regime, (x < 0).astype(np.int64))
         gains = self.gains[cells] + self.reach * self.noise(cells, rng)
         for step in np.unique(t):
             gains[t == step] = self.polytope_at(step).project(gains[t == step])
         after, rewards, terminated, truncated, _ = self.env.step(gains * np.abs(x)[:, None])
-        # Near the limits of size, the state or the reward is clipped or underflows.
-        usable = (np.abs(x) > 1e-100) & (np.abs(after[:, 0]) < 1e14) & (rewards > -1e37)
+        _, next_regime, next_x = self._decode(after)
+        usable = (np.abs(x) > _LEAST_X) & (np.abs(next_x) < _LARGEST_X) & (-rewards < _LARGEST_COST)
         size = np.where(usable, np.abs(x), 1.0)
-        columns = [t, regime, after[:, 2:].argmax(axis=1), terminated, after[:, 0] / size]
+        columns = [t, regime, next_regime, terminated, next_x / size]
         batch = np.column_stack([*columns, -rewards / size**2, np.sign(x), gains])[usable]
         if (ended := terminated | truncated).any():
             after, _ = self.env.reset(options={"reset_mask": ended})

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import gymnasium as gym
 
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.single import IclqEnv
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
@@ -32,7 +32,7 @@ class Training:
         self.last_policy: Any = None
         self._problem, self._on_report = problem, on_report
         self._modes = {key: settings[key] for key in ("observation", "action")}
-        self.scored_env: Any = Conventions(problem, **self._modes)
+        self.scored_env: Any = IclqEnv(problem, **self._modes)
 
     def make_env(self, **options: Any) -> gym.Env[Any, Any]:
         return self.score_on(gym.make("iclq/Custom-v0", **self._arguments(options)))

@@ -16,6 +16,7 @@ from iclq_agents.runs.record import FORMAT_VERSION, Record
 from iclq_baselines import Gap, heuristic, measure_gap
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.envs.interface import interface_of
+from iclq_gym.envs.single import IclqEnv, bare_env
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike, check_format, read_document, write_atomically
 from iclq_gym.problem import Problem, ProblemSource, load_problem
@@ -42,11 +43,12 @@ class Run:
         if record.broke_down:
             raise InputError(f"the run {record.status}, so it has no policy: {record.message}")
         if record.agent in POLICY_NAMES:
-            return heuristic(record.agent, problem, record.seed), problem
+            env = IclqEnv(problem)
+            return heuristic(record.agent, env, record.seed), env
         training = Training(problem, record.seed, record.settings)
         learner = make_learner(record.agent, training)
         learner.restore(self.tensors)
-        return learner.policy, interface_of(training.scored_env).conventions
+        return learner.policy, bare_env(interface_of(training.scored_env).conventions)
 
     def measure(self, task: ProblemSource | None = None, **options: Any) -> Gap:
         """Score the stored policy again, on its own problem or on another of the same sizes."""

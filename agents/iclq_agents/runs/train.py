@@ -17,6 +17,7 @@ from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import Scorer
 from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, NanAction, NotConverged, check_choice
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 from iclq_gym.tasks import find_task
@@ -49,8 +50,8 @@ def train(
     with threadpool_limits(1):  # results must not depend on the number of cores
         if agent not in POLICY_NAMES:
             return _learn(problem, fields, resume, progress)
-        scorer = Scorer(problem, 0)
-        scorer.finish(0, heuristic(agent, problem, seed), problem)
+        scorer, env = Scorer(problem, 0), IclqEnv(problem)
+        scorer.finish(0, heuristic(agent, env, seed), env)
         return Run(scorer.record("finished", steps=0, **fields), problem, {})
 
 

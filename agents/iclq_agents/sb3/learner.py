@@ -17,6 +17,7 @@ from iclq_agents.sb3.scale_free import ScaleFreeReplayBuffer
 from iclq_agents.sb3.state import restore_state, save_state
 from iclq_agents.sb3.vec_env import IclqVecEnv
 from iclq_gym import VectorScaleFree
+from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, check_choice
 
 _POLICY_KEYS = ("net_arch", "log_std_init")
@@ -92,7 +93,7 @@ class Sb3Learner(Learner):
 
     def _make_env(self, scale_free: bool, sums_rewards: bool) -> VecEnv:
         training, settings = self.training, self.training.settings
-        if scale_free and (settings["observation"], settings["action"]) != ("scale_free", "gain"):
+        if scale_free and not interface_of(training.scored_env).conventions.is_scale_free:
             raise InputError(
                 'settings: this agent needs the observation "scale_free" and the action "gain"'
             )

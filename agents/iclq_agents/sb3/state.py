@@ -8,15 +8,18 @@ import numpy as np
 import torch
 
 from iclq_agents.learners.learner import Tensors
+from iclq_baselines.policies.batches import to_numpy
+from iclq_gym.envs.actions import WidenedInFormat1
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
 def save_state(model: Any, with_replay: bool) -> Tensors:
-    tensors = {name: value.detach().numpy() for name, value in _weights(model)}
+    tensors = {name: to_numpy(value) for name, value in _weights(model)}
+    tensors["action_bound"] = model.action_space.high
     for name, optimizer in _optimizers(model):
         for index, state in optimizer.state_dict()["state"].items():
-            tensors |= {f"{name}/{index}/{key}": np.asarray(value) for key, value in state.items()}
+            tensors |= {f"{name}/{index}/{key}": to_numpy(value) for key, value in state.items()}
     for name, statistics in _statistics(model):
         tensors |= {f"{name}/{key}": np.asarray(value) for key, value in vars(statistics).items()}
     buffer = getattr(model, "replay_buffer", None)
@@ -31,6 +34,7 @@ def restore_state(model: Any, tensors: Tensors, steps: int) -> None:
     def under(prefix: str) -> Tensors:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
+    _restore_action_space(model.action_space, tensors.get("action_bound"))
     with torch.no_grad():
         for name, value in _weights(model):
             value.copy_(torch.tensor(tensors[name]))
@@ -48,6 +52,13 @@ def restore_state(model: Any, tensors: Tensors, steps: int) -> None:
         getattr(buffer, field)[: len(rows)] = rows
         buffer.pos, buffer.full = len(rows) % buffer.buffer_size, len(rows) == buffer.buffer_size
     model.num_timesteps = steps
+
+
+def _restore_action_space(space: Any, bound: Any) -> None:
+    """A policy scales its output to the box that it learned in, which release 0.1 did not store."""
+    if bound is None:
+        bound = space.widened().high if isinstance(space, WidenedInFormat1) else space.high
+    space.low[:], space.high[:] = -bound, bound
 
 
 def _weights(model: Any) -> Iterator[tuple[str, torch.Tensor]]:

@@ -39,10 +39,11 @@ class Actor:
     def controls(self, t: int, regime: Ints, x: Floats, size: Floats) -> Floats:
         """u / size. Past the blow-up limit a policy keeps the gain that it has there."""
         actions = self._actions(np.full(len(x), t), regime, x)
-        if self.conventions.action == "gain":
-            return self.conventions.to_controls(t, x / size, actions)[0]
         shrink = BLOW_UP / np.maximum(np.abs(x), BLOW_UP)
-        return self.conventions.to_controls(t, x * shrink, actions)[0] / (size * shrink)[:, None]
+        return (
+            self.conventions.action_map.to_controls(t, x * shrink, actions)[0]
+            / (size * shrink)[:, None]
+        )
 
     def gains_at(self, size: float, draws: int, t: int = 0) -> Floats:
         """The gains [regime, side, draw, n] at one |x|, with no memory."""
@@ -54,10 +55,7 @@ class Actor:
     def table(self) -> Floats | None:
         """The policy's gains [t, regime, side, n], if that table is all there is to it."""
         conventions, problem = self.conventions, self.problem
-        if self.is_recurrent or (conventions.observation, conventions.action) != (
-            "scale_free",
-            "gain",
-        ):
+        if self.is_recurrent or not conventions.is_scale_free:
             return None
         shape = (problem.steps, problem.regimes, 2)
         t, regime, side = np.indices(shape).reshape(3, -1)
@@ -71,7 +69,7 @@ class Actor:
                 return None
         ones = np.ones(2 * problem.regimes)
         by_step = enumerate(actions.reshape(problem.steps, len(ones), -1))
-        gains = [conventions.to_controls(step, ones, rows)[0] for step, rows in by_step]
+        gains = [conventions.action_map.to_controls(step, ones, rows)[0] for step, rows in by_step]
         return np.reshape(gains, (*shape, -1))
 
     def _actions(self, t: Ints, regime: Ints, x: Floats) -> Floats:

@@ -59,7 +59,7 @@ class BatchedPaths(Paths):
         visits, cost = self._charge(groups)
         y, regime = np.empty(len(self.x)), self.regime.copy()
         for group in groups:
-            y[group.rows], regime[group.rows] = self._draw_plain(group.law, group.x, group.u)
+            y[group.rows], regime[group.rows] = group.law.draw(group.x, group.u, self._rng)
         self._move(y, regime, 0.0)
         return Step(visits, cost, self.solution.problem.discount * y**2)
 
@@ -80,7 +80,7 @@ class BatchedPaths(Paths):
             mean_score[rows] = plain_score[rows] + expected_value(moments, law, tilt)
             is_plain = self._rng.random(len(rows)) * mean_score[rows] <= plain_score[rows]
             if (chosen := rows[is_plain]).size:
-                y[chosen], regime[chosen] = self._draw_plain(law, x[is_plain], u[is_plain])
+                y[chosen], regime[chosen] = law.draw(x[is_plain], u[is_plain], self._rng)
             if (chosen := rows[~is_plain]).size:
                 y[chosen], regime[chosen] = self._draw_tilted(law, x[~is_plain], u[~is_plain], tilt)
         self._move(y, regime, next_floor)
@@ -127,10 +127,6 @@ class BatchedPaths(Paths):
         least = flow.sum() * least_share(len(mass), flow.size)
         boost = np.where(flow > 0, least / np.maximum(flow, least / _LARGEST_BOOST + _TINY), 1.0)
         return tilt * boost.clip(1.0)
-
-    def _draw_plain(self, law: Law, x: Floats, u: Floats) -> tuple[Floats, Ints]:
-        y, branch = law.draw(x, u, self._rng)
-        return y, pick(law.successors[branch], self._rng)
 
     def _draw_tilted(self, law: Law, x: Floats, u: Floats, tilt: Floats) -> tuple[Floats, Ints]:
         y, branch = law.draw_tilted(x, u, law.successors @ tilt, self._rng)

@@ -178,9 +178,11 @@ def _estimate(
 
 
 def _actor_of_table(table: GainPolicy) -> Actor:
-    if table.conventions.action == "control":  # so that it is shown |x| whatever the env shows
+    if (
+        not table.conventions.action_map.is_relative
+    ):  # so that it is shown |x| whatever the env shows
         table = GainPolicy(table.gains, Conventions(table.conventions.problem, "state", "control"))
-    adapter = Adapter(table, table.conventions.action_space(), deterministic=True)
+    adapter = Adapter(table, table.conventions.action_map.space(), deterministic=True)
     return Actor(adapter, Shortcut(table.conventions))
 
 
@@ -192,7 +194,7 @@ def _gap_of_optimal_gains(conventions: Conventions) -> float:
 
 
 def _warn_if_out_of_reach(conventions: Conventions) -> None:
-    if conventions.action == "gain" and (gap := _gap_of_optimal_gains(conventions)) > _REACHABLE:
+    if (gap := _gap_of_optimal_gains(conventions)) > _REACHABLE:
         stages = map(conventions.problem.stage, range(conventions.problem.steps))
         gains = zip(optimum(conventions.problem).gains, stages, strict=True)
         needed = max(np.abs(table - stage.polytope.nearest_zero).max() for table, stage in gains)

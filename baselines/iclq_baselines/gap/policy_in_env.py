@@ -162,14 +162,14 @@ def _prepare_on(policy: Any, stack: Stack, deterministic: bool, allows_memory: b
 
 
 def _check_table_behind(shortcut: Shortcut, policy: GainPolicy, step: Transition) -> None:
-    own = shortcut.conventions.observe(step.t, step.regime, step.x)
+    own = shortcut.conventions.observation_map.encode(step.t, step.regime, step.x)
     pairs = ((own, step.observations), (shortcut.act(step.actions), step.actions))
     if not all(batches.agree(*pair) for pair in pairs):
         warn_user(
             "env: its wrappers change what this table of gains sees or does, and the gap includes "
             "that. For the table's own gap, pass the task's id or an environment without them"
         )
-    if policy.reads_simulator:
+    if policy.conventions.hides_needed_size:
         raise NoShortcut("the policy reads |x| from the environment")
 
 

@@ -95,7 +95,7 @@ class Adapter:
 
     def reading_states_of(self, states: Any) -> "Adapter":
         """This adapter, for episodes whose states `states.x` a table of gains may have to read."""
-        if not (isinstance(self.policy, GainPolicy) and self.policy.reads_simulator):
+        if not (isinstance(self.policy, GainPolicy) and self.policy.conventions.hides_needed_size):
             return self
         return Adapter(replace(self.policy, simulator=states), self._space, deterministic=True)
 

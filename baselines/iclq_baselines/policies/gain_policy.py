@@ -41,21 +41,18 @@ class GainPolicy:
             )
         return cls(_as_table(gains, interface.conventions), bare.conventions, interface.simulator)
 
-    @property
-    def reads_simulator(self) -> bool:
-        """Whether its observations hide the |x| that its actions need."""
-        return (self.conventions.observation, self.conventions.action) == ("scale_free", "control")
-
     def __call__(self, observation: Any) -> NDArray[np.float32]:
+        """The action for one observation, or the actions [batch, n] for a batch."""
         observation = np.asarray(observation)
-        t, regime, x = self.conventions.read(np.atleast_2d(observation))
-        actions = self.gains[t, regime, np.signbit(x).astype(int)]
-        if self.conventions.action == "control":
-            actions = (actions * self._sizes(x)[:, None]).clip(-1e38, 1e38)
-        else:
-            for step in np.unique(t):
-                actions[t == step] = self.conventions.to_actions(step, actions[t == step])
-        return actions.astype(np.float32).reshape(*observation.shape[:-1], -1)
+        t, regime, x = self.conventions.observation_map.decode(np.atleast_2d(observation))
+        gains = self.gains[t, regime, np.signbit(x).astype(int)]
+        if self.conventions.hides_needed_size:
+            x = self._live_x(x)
+        actions = np.empty(gains.shape, dtype=np.float32)
+        for step in np.unique(t):
+            rows = t == step
+            actions[rows] = self.conventions.action_map.from_gains(step, x[rows], gains[rows])
+        return actions.reshape(*observation.shape[:-1], -1)
 
     def predict(
         self,
@@ -64,29 +61,27 @@ class GainPolicy:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[NDArray[np.float32], None]:
+        """The actions and no state, as Stable-Baselines3's models answer."""
         return self(observation), None
 
     def applied_gains(self) -> Floats:
         """The gains that the environment applies, after its action map and projection."""
-        applied = np.empty(self.gains.shape)
+        applied, action_map = np.empty(self.gains.shape), self.conventions.action_map
         for t, table in enumerate(self.gains):
-            actions = np.array(table).reshape(-1, table.shape[-1])
-            if self.conventions.action == "gain":
-                actions = self.conventions.to_actions(t, actions)
-            controls, _ = self.conventions.to_controls(t, np.ones(len(actions)), actions)
-            applied[t] = controls.reshape(table.shape)
+            gains = table.reshape(-1, table.shape[-1])
+            ones = np.ones(len(gains))
+            actions = np.ascontiguousarray(action_map.from_gains(t, ones, gains))
+            applied[t] = action_map.to_controls(t, ones, actions)[0].reshape(table.shape)
         return applied
 
-    def _sizes(self, x: Floats) -> Floats:
-        if not self.reads_simulator:
-            return np.abs(x)
+    def _live_x(self, x: Floats) -> Floats:
         live = None if self.simulator is None else self.simulator.x
         if live is None or live.shape != x.shape or ((live < 0) != np.signbit(x)).any():
             raise InputError(
                 'observation: "scale_free" hides |x|, so with the "control" action this policy '
                 "acts only on the current observation of the environment that it was made for"
             )
-        return np.abs(live)
+        return live
 
 
 def _as_table(gains: Any, conventions: Conventions) -> Floats:

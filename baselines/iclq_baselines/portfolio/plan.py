@@ -17,7 +17,7 @@ from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import solve
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, frozen
-from iclq_gym.model.noise.law import Law, pick
+from iclq_gym.model.noise.law import Law
 from iclq_gym.model.polytope import Polytope
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
@@ -96,8 +96,7 @@ class Plan:
             holdings, now = self.holdings(wealth, t, regime), regime.copy()
             for present in np.unique(now):
                 rows, law = now == present, problem.stage(t).laws[present]
-                wealth[rows], branch = law.draw(wealth[rows], holdings[rows], rng)
-                regime[rows] = pick(law.successors[branch], rng)
+                wealth[rows], regime[rows] = law.draw(wealth[rows], holdings[rows], rng)
         return wealth
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_gym.envs.simulator import Simulator
+from iclq_gym.envs.starts import draw_starts, start_size
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.problem import Problem
@@ -116,9 +117,9 @@ class Script(NamedTuple):
     def draw(cls, problem: Problem, count: int, rng: np.random.Generator) -> "Script":
         """The problem's own starts, then states in every regime and on both sides."""
         shape = (_SCRIPT_STEPS, count)
-        sizes = problem.start_size * np.exp(rng.uniform(-_SCRIPT_SPREAD, _SCRIPT_SPREAD, shape))
+        sizes = start_size(problem) * np.exp(rng.uniform(-_SCRIPT_SPREAD, _SCRIPT_SPREAD, shape))
         script = cls(rng.integers(problem.regimes, size=shape), rng.choice([-1, 1], shape) * sizes)
-        script.regime[0], script.x[0] = problem.draw_starts(count, rng)
+        script.regime[0], script.x[0] = draw_starts(problem, count, rng)
         return script
 
     def take(self, rows: Ints) -> "Script":

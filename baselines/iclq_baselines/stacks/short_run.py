@@ -13,6 +13,7 @@ from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
+from iclq_gym.envs.starts import start_size
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.tasks import TIME_LIMIT
 
@@ -79,7 +80,7 @@ def check_agreement(shortcut: Shortcut, transitions: Sequence[Transition]) -> No
         actions = batches.flatten(shortcut.act(step.actions))
         if actions.shape != step.controls.shape:
             raise NoShortcut("its controls are not a function of the action alone")
-        controls, _ = shortcut.conventions.to_controls(t, step.x, actions)
+        controls, _ = shortcut.conventions.action_map.to_controls(t, step.x, actions)
         sizes = np.abs(step.x)[:, None] + (step.x == 0)[:, None]
         if not batches.agree(controls / sizes, step.controls / sizes, _AGREEMENT):
             raise NoShortcut("its controls are not a function of the action alone")
@@ -102,7 +103,7 @@ def users_env_moved(stack: Stack, share: float = 0.5) -> Iterator[None]:
         changes += [
             (each, "t", np.full_like(each.t, step)),
             (each, "regime", (each.regime + 1) % problem.regimes),
-            (each, "x", np.where(each.x < 0, -1, 1) * _OTHER_X * problem.start_size),
+            (each, "x", np.where(each.x < 0, -1, 1) * _OTHER_X * start_size(problem)),
         ]
     for layer in stack.layers:
         clocks = {name: vars(layer)[name] for name in _CLOCKS if name in vars(layer)}

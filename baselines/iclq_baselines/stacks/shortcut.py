@@ -62,7 +62,7 @@ class Shortcut:
 
     def observe(self, t: Ints, regime: Ints, x: Floats) -> Batch:
         """What the policy sees in these states."""
-        return self.show(self.conventions.observe(t, regime, x))
+        return self.show(self.conventions.observation_map.encode(t, regime, x))
 
     def show(self, observations: Batch) -> Batch:
         """What the policy sees of the environment's own observations."""

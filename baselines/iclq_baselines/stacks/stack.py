@@ -13,7 +13,7 @@ from iclq_baselines.stacks.roles import Role, role_of, without_recorders
 from iclq_baselines.stacks.running_statistics import freeze, running_statistics
 from iclq_baselines.stacks.workers import fetch_members, local_vector
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.interface import conventions_without_env, not_iclq
+from iclq_gym.envs.interface import default_conventions, not_iclq
 from iclq_gym.envs.layers import (
     has_workers,
     is_env,
@@ -24,7 +24,7 @@ from iclq_gym.envs.layers import (
     single_spaces,
 )
 from iclq_gym.envs.simulator import Simulator
-from iclq_gym.envs.single import IclqEnv
+from iclq_gym.envs.single import bare_env
 from iclq_gym.errors import InputError
 from iclq_gym.problem import Problem
 
@@ -59,8 +59,8 @@ class Stack:
 
     @classmethod
     def of(cls, source: Any) -> "Stack":
-        """The stack of an environment, or of a bare one for a problem or for conventions."""
-        return cls(source if is_env(source) else _bare_env(conventions_without_env(source)))
+        """The stack of an environment, or of a bare one for a task or a problem."""
+        return cls(source if is_env(source) else bare_env(default_conventions(source)))
 
     @property
     def simulators(self) -> list[Simulator]:
@@ -198,14 +198,10 @@ def _active(layers: list[Any]) -> list[Any]:
     return [layer for layer in layers if role_of(layer) not in (Role.PASSIVE, Role.NEUTRAL)]
 
 
-def _bare_env(conventions: Conventions) -> IclqEnv:
-    return IclqEnv(conventions.problem, conventions.observation, conventions.action)
-
-
 def _members_of(vector: Any, stand_in: Conventions | None) -> list[Any]:
     """The environments of a vector that holds separate ones; none for any other layer."""
     if not has_workers(vector):
         return list(vars(vector).get("envs", ()))
     if vector.closed and stand_in is not None:
-        return [_bare_env(stand_in) for _ in range(vector.num_envs)]
+        return [bare_env(stand_in) for _ in range(vector.num_envs)]
     return fetch_members(vector)

@@ -1,5 +1,6 @@
 """Compares a stack with what a model remembers of the one that it was trained on."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.stack import Stack
+from iclq_gym.envs.actions import action_named_by
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import has_workers, layers_of, single_spaces
 from iclq_gym.errors import InputError, warn_user
@@ -72,6 +74,9 @@ def check_spaces(model: Any, stack: Stack) -> None:
     A mismatch is refused where no wrapper could make up for it, and otherwise warned about.
     """
     roles = {role_of(layer) for layer in stack.wrappers}
+    trained = action_named_by(getattr(model, "action_space", None))
+    if trained is not None and not roles & _CHANGES["action"]:  # the two boxes may be equal
+        check_same_meaning(replace(stack.conventions, action=trained), stack.conventions)
     for key, changing_roles in _CHANGES.items():
         space, offered = getattr(model, f"{key}_space", None), getattr(stack, f"{key}_space")
         if space is None or space == offered:
@@ -82,7 +87,7 @@ def check_spaces(model: Any, stack: Stack) -> None:
         )
         if not roles & changing_roles:
             raise InputError(f"{key}: {message}")
-        if space != getattr(stack.shown_conventions, f"{key}_space")():
+        if space != getattr(stack.shown_conventions, f"{key}_map").space():
             warn_user(f"{key}: {message}")
 
 
@@ -156,7 +161,6 @@ def _looks_raw(observations: Batch | None, conventions: Conventions) -> bool:
         return False
     rows = batches.flatten(observations)
     is_raw = bool((rows == 1).any(axis=1).all())
-    if rows.shape[1:] == conventions.observation_space().shape:
-        is_raw &= bool(np.isin(rows[:, -conventions.problem.regimes :], (0, 1)).all())
-        is_raw &= conventions.observation == "state" or {*rows[:, 0]} <= {-1, 0, 1}
+    if rows.shape[1] == conventions.observation_map.width:
+        is_raw &= conventions.observation_map.could_have_made(rows)
     return is_raw

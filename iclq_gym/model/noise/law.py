@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_gym.model.arrays import Bools, Floats, Ints
+from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
 
+ONE_REGIME = frozen([[1.0]])  # the successors of a law that is independent over time
 ROUNDING = 1e-13  # y counts as 0 when it is this small beside the terms that cancel in it
 
 
@@ -62,13 +63,13 @@ class Law(ABC):
         """(H, d) of the gains for which y never lands on a forbidden [branch, side]."""
 
     def draw(self, x: Floats, u: Floats, rng: np.random.Generator) -> tuple[Floats, Ints]:
-        """y and its branch, drawn from the law itself."""
+        """y and the next regime, drawn from the law itself."""
         probability, centres, spread, branch = self.mixture()
         point = np.column_stack([x, u])
         drawn = rng.choice(len(probability), size=len(x), p=probability)
         deviation = np.hypot.reduce(point @ spread, axis=1)
         y = (centres[drawn] * point).sum(axis=1) + deviation * rng.standard_normal(len(x))
-        return y, branch[drawn]
+        return y, pick(self.successors[branch[drawn]], rng)
 
     def mean(self) -> Floats:
         """E[(A, B)]."""

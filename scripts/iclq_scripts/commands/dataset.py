@@ -28,26 +28,33 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Write a Minari dataset, with the behaviour policy's true cost and the optimal cost."""
+    from iclq_agents import make_dataset
     from iclq_agents.learners.user_learner import blaming
     from iclq_gym import load_problem
-    from iclq_gym.errors import require_extra
     from iclq_scripts.commands.policies import load_policy
     from iclq_scripts.display.console import progress_bar, say, show_gaps, show_json
 
-    require_extra("minari", "datasets", "iclq dataset")
-    from iclq_agents.datasets import Behaviour, dataset_folder, default_id, write_dataset
-
-    actor, conventions = load_policy(policy, load_problem(task), observation, action, seed)
-    behaviour = Behaviour(Path(policy).name, actor, conventions, noise, seed)
-    dataset_id = dataset_id or default_id(task, behaviour)
-    folder = dataset_folder(dataset_id, out, overwrite)
+    actor, env = load_policy(policy, load_problem(task), observation, action, seed)
+    name = Path(policy).name
     with progress_bar() as bar, blaming(policy):
         line = bar.add_task("episodes", total=episodes)
-        truth = write_dataset(
-            dataset_id, folder, task, behaviour, episodes, lambda: bar.advance(line)
+        dataset = make_dataset(
+            task,
+            actor,
+            episodes=episodes,
+            noise=noise,
+            observation=env.conventions.observation,
+            action=env.conventions.action,
+            seed=seed,
+            name=name,
+            dataset_id=dataset_id,
+            root=out,
+            overwrite=overwrite,
+            progress=lambda played: bar.update(line, completed=played),
         )
+    truth = dataset.gap.to_dict()
     if as_json:
-        show_json({"id": dataset_id, "out": str(folder), "episodes": episodes} | truth)
+        show_json({"id": dataset.id, "out": str(dataset.folder), "episodes": episodes} | truth)
     else:
-        show_gaps([(behaviour.name, truth)])
-        say(f"Wrote {episodes:,} episodes as {dataset_id}, in {folder}")
+        show_gaps([(name, truth)])
+        say(f"Wrote {episodes:,} episodes as {dataset.id}, in {dataset.folder}")

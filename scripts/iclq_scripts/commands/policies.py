@@ -15,14 +15,17 @@ from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_baselines.stacks.training import was_trained_on_changed_input
 from iclq_gym import InputError, Problem
-from iclq_gym.envs.conventions import ACTIONS, OBSERVATIONS, Conventions
+from iclq_gym.envs.actions import ACTIONS, action_named_by
+from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import interface_of
+from iclq_gym.envs.observations import OBSERVATIONS
+from iclq_gym.envs.single import IclqEnv, bare_env
 from iclq_gym.errors import require_extra, suggestion
 
 
 def load_policy(
     name: str, problem: Problem, observation: str | None, action: str | None, seed: int
-) -> tuple[Any, Conventions]:
+) -> tuple[Any, IclqEnv]:
     """A heuristic's name, a run folder, an SB3 zip or module:callable.
 
     A trained network knows its own observation and action; asking for others is refused.
@@ -30,7 +33,8 @@ def load_policy(
     asked = Conventions(problem, observation or "features", action or "gain")
     path = Path(name)
     if name in POLICY_NAMES:
-        return heuristic(name, asked, seed), asked
+        env = bare_env(asked)
+        return heuristic(name, env, seed), env
     if path.is_dir():
         policy, env = load_run(path).policy_and_env(problem)
         is_free = isinstance(policy, np.ndarray) and (observation or action)  # as tables are
@@ -41,7 +45,7 @@ def load_policy(
         _check_trained_on_raw_input(path, policy, own)
     elif ":" in name:
         policy = import_object(name)
-        return (policy() if inspect.isclass(policy) else policy), asked
+        return (policy() if inspect.isclass(policy) else policy), bare_env(asked)
     else:
         raise InputError(
             f"policy: {name!r} is no run folder, SB3 zip, module:callable or heuristic. "
@@ -50,7 +54,7 @@ def load_policy(
     for key, given in (("observation", observation), ("action", action)):
         if given not in (None, getattr(own, key)):
             raise InputError(f"{name} was trained with {key} {getattr(own, key)!r}, not {given!r}")
-    return policy, own
+    return policy, bare_env(own)
 
 
 def _load_zip(path: Path) -> Any:
@@ -83,10 +87,11 @@ def _load_zip(path: Path) -> Any:
 
 def _conventions_of(model: Any, asked: Conventions) -> Conventions:
     spaces: tuple[gym.Space[Any], ...] = (model.observation_space, model.action_space)
+    named = action_named_by(model.action_space)  # zips of release 0.1 tell by the box alone
     for observation in OBSERVATIONS:
-        for action in ACTIONS:
+        for action in [named] if named else ACTIONS:
             candidate = Conventions(asked.problem, observation, action)
-            if spaces == (candidate.observation_space(), candidate.action_space()):
+            if spaces == (candidate.observation_map.space(), candidate.action_map.space()):
                 return candidate
     return asked  # measure_gap then says how the spaces differ
 

@@ -241,3 +241,14 @@ def test_envs_in_other_processes(start):
         lambda o: model.predict(o, deterministic=True)[0], BOX3
     )
     env.close()
+
+
+def test_a_zip_knows_its_action_where_the_two_boxes_are_equal(iclq):
+    problem = scalar([0.5, 1.2], 1, 3, lower=-0.1, upper=0.1)
+    problem.save("narrow.toml")
+    model = small_ppo(custom(problem, action="control"), 32)
+    model.save("model.zip")
+    expected = measure_gap(model, model.get_env()).gap
+    assert iclq("gap narrow.toml model.zip --json").json["gap"] == pytest.approx(expected)
+    with pytest.raises(InputError, match="the policy uses 'control'"):
+        measure_gap(PPO.load("model.zip"), problem)

@@ -1,0 +1,1 @@
+"""Offline datasets in Minari's format, with their ground truth."""

@@ -1,0 +1,56 @@
+"""The dynamics and the step cost stand in several forms, for speed. Here they meet."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cases import GAUSSIAN, random_document
+from iclq_baselines.gap.tilted_outcomes import PathStates, Sampling, draw_outcomes
+from iclq_baselines.solver.local_qp import add_cost
+from iclq_gym import Problem
+from iclq_gym.envs.dynamics import pack
+
+DRAWS = 20_000
+DOCUMENTS = st.integers(0, 10**6).map(random_document) | st.just(GAUSSIAN)
+
+
+def one_step(document):
+    """The environment's first step from x = -1 in regime 0, for many envs under one control."""
+    problem = Problem(**document)
+    env = gym.make_vec("iclq/Custom-v0", DRAWS, problem=problem, action="control")
+    env.reset(seed=0, options={"x": -1, "regime": 0})
+    return problem, env.step(np.full((DRAWS, problem.controls), 0.3))[4]
+
+
+@given(DOCUMENTS)
+def test_the_environment_the_model_and_the_solver_charge_the_same(document):
+    problem, info = one_step(document)
+    cost, u = problem.stage(0).cost, info["control"][0]
+    by_hand = u @ cost.R @ u - 2 * cost.S @ u + cost.q
+    in_solver, _ = add_cost(cost.matrix, -1.0, u, 0.0, 0.0, np.zeros(len(u)), np.empty((0, 0)))
+    charged = [info["cost"][0], cost(np.array([-1.0]), u[None])[0], in_solver]
+    assert charged == pytest.approx([by_hand] * 3)
+
+
+@settings(max_examples=15)
+@given(DOCUMENTS, st.sampled_from([0.0, 1.0]))
+def test_every_sampler_has_the_laws_own_moments(document, power):
+    problem, info = one_step(document)
+    law, x, u = problem.stage(0).laws[0], np.full(DRAWS, -1.0), info["control"]
+    rng, pairs = np.random.default_rng(0), 2 * problem.regimes
+    exact = (law.successors.T @ law.moments(x[:1], u[:1])[0]).ravel()
+
+    states = PathStates(*np.zeros((2, DRAWS), int), x.copy(), x.copy(), *np.ones((3, DRAWS)))
+    sampling = Sampling(rng.uniform(0.5, 1, (1, pairs)) ** power, power, 0.01 * power, 0.0, 1.0)
+    draw_outcomes(pack(problem), tuple(states), tuple(sampling), 0, u, rng.random((DRAWS, 3)))
+    drawn, regime = law.draw(x, u, rng)
+    for y, next_regime, mass in (
+        (info["x"], info["regime"], info["x"] ** 2),
+        (drawn, regime, drawn**2),
+        (states.x, states.regime, states.factor),
+    ):
+        sample = mass[:, None] * (np.arange(pairs) == (2 * next_regime + (y < 0))[:, None])
+        error = 5 * sample.std(axis=0) / DRAWS**0.5 + 1e-3 * exact.sum()
+        np.testing.assert_array_less(np.abs(sample.mean(axis=0) - exact), error)
