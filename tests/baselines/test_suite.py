@@ -21,7 +21,8 @@ def test_a_task_is_frozen_and_its_optimum_is_within_reach(task):
     assert solution.cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
     assert max(solution.kkt_residual, solution.bellman_residual) < 1e-10
     policy = solution.policy(env)
-    assert measure_gap(lambda seen: policy(seen), env).gap < 1e-4  # float32 actions, near the edge
+    result = measure_gap(lambda seen: policy(seen), env)
+    assert (result.method, result.gap < 1e-4) == ("exact", True)  # float32 actions, near the edge
     if TASKS[task].family != "gaussian":
         np.testing.assert_allclose(solve(task, "cvxpy").values, solution.values, rtol=1e-6)
 

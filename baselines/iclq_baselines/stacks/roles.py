@@ -11,15 +11,17 @@ from iclq_gym.envs.scale_free import ScaleFree, VectorScaleFree
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.envs.vector import IclqVectorEnv
 
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "minari.", "iclq_")
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "minari.", "rl_zoo3.", "iclq_")
 # These write files, open windows or check their input, so copies do without them.
 _RECORDERS = {
     *("DataCollector", "HumanRendering", "Monitor", "OrderEnforcing", "PassiveEnvChecker"),
     *("RecordVideo", "RenderCollection", "VecCheckNan", "VecMonitor", "VecVideoRecorder"),
 }
+_TIME_LIMITS = {"TimeLimit", "PatchedTimeLimit"}  # importing rl_zoo3 swaps in the second
 _PASSIVE = {
     *_RECORDERS,
-    *("Autoreset", "DictInfoToList", "NormalizeReward", "RecordEpisodeStatistics", "TimeLimit"),
+    *_TIME_LIMITS,
+    *("Autoreset", "DictInfoToList", "NormalizeReward", "RecordEpisodeStatistics"),
     *("AsyncVectorEnv", "DummyVecEnv", "IclqVecEnv", "SubprocVecEnv", "SyncVectorEnv"),
     *("IclqEnv", "IclqVectorEnv", "_NeverTruncated", "_StepCounter"),
 }
@@ -61,6 +63,11 @@ def role_of(layer: Any) -> Role:
         if isinstance(layer, base) and steps_like(layer, base):
             return role
     return Role.UNKNOWN
+
+
+def is_time_limit(layer: Any) -> bool:
+    """Whether this is a library's TimeLimit."""
+    return _library_name(layer) in _TIME_LIMITS
 
 
 def without_recorders(layers: Sequence[Any]) -> dict[int, Any]:

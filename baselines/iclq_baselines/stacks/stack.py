@@ -9,7 +9,7 @@ import numpy as np
 
 from iclq_baselines.policies.held_objects import STATISTICS
 from iclq_baselines.stacks.copying import Template
-from iclq_baselines.stacks.roles import Role, role_of, without_recorders
+from iclq_baselines.stacks.roles import Role, is_time_limit, role_of, without_recorders
 from iclq_baselines.stacks.running_statistics import freeze, running_statistics
 from iclq_baselines.stacks.workers import fetch_members, local_vector
 from iclq_gym.envs.conventions import Conventions
@@ -139,7 +139,7 @@ class Stack:
         for simulator in self.simulators:
             simulator.time_limit = None
         for layer in self._every_layer:
-            if type(layer) is gym.wrappers.TimeLimit:
+            if is_time_limit(layer):
                 layer.__class__ = _StepCounter
         if self._members:  # the vector would reset an environment that another wrapper truncates
             self._outer[-1].envs = [_NeverTruncated(layers[0]) for layers in self._members]
@@ -177,14 +177,16 @@ def members_differ(index: int, how: str) -> InputError:
     )
 
 
-class _StepCounter(gym.wrappers.TimeLimit[Any, Any]):
+class _StepCounter(gym.Wrapper[Any, Any, Any, Any]):
     """A TimeLimit that never truncates. It still counts, since other wrappers may read that."""
 
-    _elapsed_steps: Any
+    def reset(self, **options: Any) -> Any:
+        self._elapsed_steps = 0
+        return self.env.reset(**options)
 
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
-        self._elapsed_steps = (self._elapsed_steps or 0) + 1
+        self._elapsed_steps += 1
         return result
 
 

@@ -3,6 +3,8 @@
 import copy
 import pickle
 import random
+import subprocess
+import sys
 import threading
 import warnings
 
@@ -339,3 +341,9 @@ def test_an_array_without_sides_is_warned_about_and_the_advice_gives_the_lqr_pol
         assert measure_gap(-K, problem).gap == np.inf
     with warnings.catch_warnings(action="error"):
         assert measure_gap(np.array([-K, K]), problem).gap < 1e-12
+
+
+def test_the_time_limit_that_rl_zoo3_patches_in_is_known():
+    code = "import rl_zoo3, gymnasium as gym; from iclq_baselines import measure_gap\n"
+    code += f"print(measure_gap([[0.1] * 3] * 2, gym.make('{BOX3}')).method)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split()[-1] == "exact"
