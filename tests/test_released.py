@@ -75,8 +75,11 @@ def test_a_zip_has_its_recorded_gap_and_trains_on(iclq, name, kind, task, option
     env = make_sb3_env(task, 8, **options)
     assert iclq("gap --json", task, path).json["gap"] == pytest.approx(recorded, rel=1e-4)
     assert measure_gap(kind.load(path), env).gap == pytest.approx(recorded, rel=1e-4)
-    model = kind.load(path, env).learn(256, reset_num_timesteps=False)
-    assert measure_gap(model, env).gap != pytest.approx(recorded, rel=1e-6)
+    model = kind.load(path, env)
+    before = model.policy.parameters_to_vector().copy()
+    assert (
+        model.learn(256, reset_num_timesteps=False).policy.parameters_to_vector() != before
+    ).any()
 
 
 def test_a_dataset_replays_in_its_recovered_environment(monkeypatch, tmp_path):

@@ -177,7 +177,8 @@ class WidenedInFormat1(Box):
         return _symmetric(Box, np.where(np.isclose(self.high, 1), 2, self.high))
 
     def __eq__(self, other: object) -> bool:
-        return super().__eq__(other) or Box.__eq__(self.widened(), other)
+        other = other.widened() if isinstance(other, WidenedInFormat1) else other
+        return super().__eq__(other) or self.widened() == other
 
 
 ACTIONS: dict[str, type[ActionMap]] = {kind.name: kind for kind in (GainAction, ControlAction)}

@@ -72,11 +72,15 @@ def write_runs():
 
 
 def write_zips():
-    small = {"policy_kwargs": {"net_arch": [4]}, "seed": 0}
+    def small():
+        return {"policy_kwargs": {"net_arch": [4]}, "seed": 0}
+
     env = make_sb3_env(BOX3, 8, scale_free=True)
     models = {
-        "scale-free-ppo": ScaleFreePPO("MlpPolicy", env, n_steps=8, gamma=1, **small),
-        "sac-control": SAC("MlpPolicy", make_sb3_env("narrow.toml", 8, action="control"), **small),
+        "scale-free-ppo": ScaleFreePPO("MlpPolicy", env, n_steps=8, gamma=1, **small()),
+        "sac-control": SAC(
+            "MlpPolicy", make_sb3_env("narrow.toml", 8, action="control"), **small()
+        ),
     }
     gaps = {}
     for name, model in models.items():
