@@ -53,9 +53,26 @@ def task_groups() -> list[str]:
     return ["quick", "full", *dict.fromkeys(task.family for task in TASKS.values())]
 
 
+def is_full_id(name: str) -> bool:
+    """Whether the name is a task's id with its version; the prefixes may be left out."""
+    return _with_namespace(name) in TASKS
+
+
 def find_task(name: str) -> Task | None:
-    """The task of an id, with or without its namespace and module prefix."""
-    return TASKS.get("iclq/" + name.removeprefix("iclq_gym:").removeprefix("iclq/"))
+    """The task of an id. A name such as "Box3" means its latest version, unless a file has it."""
+    if is_full_id(name):
+        return TASKS[_with_namespace(name)]
+    wanted = _with_namespace(name).casefold()
+    found = [
+        task
+        for id, task in TASKS.items()
+        if wanted in (id.casefold(), id.rpartition("-v")[0].casefold())
+    ]
+    return found[-1] if found and not Path(name).is_file() else None
+
+
+def _with_namespace(name: str) -> str:
+    return "iclq/" + name.removeprefix("iclq_gym:").removeprefix("iclq/")
 
 
 def task_file(name: str) -> Path:

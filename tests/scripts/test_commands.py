@@ -43,6 +43,14 @@ def test_solve(iclq):
     assert "NOT mean-square stable" in iclq("solve free.toml").out
 
 
+def test_a_task_may_be_named_without_its_version_unless_a_file_has_that_name(iclq):
+    for name in ("Box3", "iclq/Box3", "box3-v0"):
+        assert iclq(f"solve {name} --json").json["cost"] == pytest.approx(3.55154775)
+    assert iclq("train Box3 --agent greedy --out run --json").json["task"] == BOX3
+    scalar(1, 0, 2).save("Box3")
+    assert iclq("solve Box3 --json").json["cost"] == 2
+
+
 def test_no_finite_cost_exits_with_3(iclq):
     scalar(2, 0).save("wild.toml")
     result = iclq("solve wild.toml --json", status=3).json
