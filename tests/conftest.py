@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already run on every core
@@ -51,40 +51,81 @@ def iclq(capsys, tmp_path, monkeypatch):
     return run
 
 
-@pytest.fixture
-def free_port():
+def find_free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
 
 
 @pytest.fixture
-def loopback_ray(monkeypatch, free_port):
-    """The address of a real Ray cluster that talks to nothing but loopback."""
+def free_port():
+    return find_free_port()
+
+
+class RayCluster:
+    """Real Ray nodes on loopback. Make it only through the fixture, which keeps them there."""
+
+    def __init__(self, home, stack):
+        self.home, self.stack, self.client_port = home, stack, find_free_port()
+        self.address = os.environ["RAY_ADDRESS"]
+        self.client_address = f"ray://127.0.0.1:{self.client_port}"
+
+    def start_head(self, cpus=3):
+        options = f"--head --port={self.address.rpartition(':')[2]} --include-dashboard=false"
+        self._start(
+            f"{options} --ray-client-server-port={self.client_port} --temp-dir={self.home}", cpus
+        )
+        return self.address
+
+    def add_node(self):
+        return self._start(f"--address={self.address}", cpus=1)
+
+    def _start(self, options, cpus):
+        options += " --block --node-ip-address=127.0.0.1 --object-store-memory=200000000"
+        node = subprocess.Popen(
+            [
+                sys.executable,
+                "-m",
+                "ray.scripts.scripts",
+                "start",
+                *options.split(),
+                f"--num-cpus={cpus}",
+            ],
+            cwd=self.home,
+            env=os.environ | {"HOME": self.home, "PYTHONUNBUFFERED": "1"},
+            stdout=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        self.stack.enter_context(node)
+        self.stack.callback(self._stop, node)
+        assert any("Ray runtime started" in line for line in node.stdout)
+        return node
+
+    @staticmethod
+    def _stop(node):
+        node.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            node.wait(20)
+        with suppress(ProcessLookupError):
+            os.killpg(node.pid, signal.SIGKILL)
+
+
+@pytest.fixture
+def ray_cluster(monkeypatch, free_port):
+    """A cluster to start nodes of, which talk to nothing but loopback."""
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # no search for a public address
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     monkeypatch.setenv("RES_OPTIONS", "attempts:0")  # no DNS queries
     monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
     monkeypatch.setenv("RAY_ADDRESS", f"127.0.0.1:{free_port}")
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home, ExitStack() as stack:
         # Without this file Ray asks cloud metadata servers where it runs, even with statistics off.
         Path(home, "ray_bootstrap_config.yaml").write_text("max_workers: 0")
-        options = f"--head --block --node-ip-address=127.0.0.1 --port={free_port} --num-cpus=3"
-        options += f" --include-dashboard=false --object-store-memory=200000000 --temp-dir={home}"
-        with subprocess.Popen(
-            [sys.executable, "-m", "ray.scripts.scripts", "start", *options.split()],
-            cwd=home,
-            env=os.environ | {"HOME": home, "PYTHONUNBUFFERED": "1"},
-            stdout=subprocess.PIPE,
-            text=True,
-            start_new_session=True,
-        ) as head:
-            try:
-                assert any("Ray runtime started" in line for line in head.stdout)
-                yield os.environ["RAY_ADDRESS"]
-            finally:
-                head.terminate()
-                with suppress(subprocess.TimeoutExpired):
-                    head.wait(20)
-                with suppress(ProcessLookupError):
-                    os.killpg(head.pid, signal.SIGKILL)
+        yield RayCluster(home, stack)
+
+
+@pytest.fixture
+def loopback_ray(ray_cluster):
+    """The address of a running cluster of one node."""
+    return ray_cluster.start_head()

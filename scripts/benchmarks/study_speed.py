@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from iclq_agents import train
+from iclq_agents.runs.job import Job
 from iclq_agents.studies.folder import StudyFolder
-from iclq_agents.studies.plan import Job, Study
+from iclq_agents.studies.plan import StudyPlan
 from iclq_gym import list_tasks
 
 
@@ -27,7 +28,7 @@ def write_large_study(path: Path) -> None:
     """25 tasks, 10 agents and 20 seeds: one real run for each task, with its gaps jittered."""
     rng, agents = np.random.default_rng(0), [f"agent-{k}" for k in range(10)]
     runs = [train(task, "model-based", steps=2000) for task in list_tasks()[:25]]
-    with StudyFolder(path).writing(Study({}, {}, 20), overwrite=False) as folder:
+    with StudyFolder(path).writing(StudyPlan({}, {}, 20), overwrite=False) as folder:
         for run, agent, seed in ((r, a, s) for r in runs for a in agents for s in range(20)):
             curve = [(50_000 * k, rng.lognormal() / k**2) for k in range(1, 23)]
             result = run.record.result.model_copy(

@@ -2,11 +2,11 @@
 
 import pkgutil
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from iclq_agents.learners.learner import Learner
+from iclq_agents.learners.learner import Learner, SettingKeys
 from iclq_agents.learners.training import Training
 from iclq_agents.learners.user_learner import UserLearner, import_object
 from iclq_gym import Problem
@@ -17,47 +17,91 @@ _FILES = {
 }
 AGENTS = tuple(_FILES)
 _USER_SETTINGS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
+_SB3_LEARNER = "iclq_agents.sb3.learner:Sb3Learner"
 _COUNTS = ("steps", "num_envs", "n_steps", "batch_size", "rounds", "memory", "buffer_size")
 
 
 def is_users(agent: str) -> bool:
+    """Whether the name is a user's own module:callable."""
     return ":" in agent
 
 
-def settings_for(agent: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """The agent's defaults with the overrides, which must keep each default's type."""
-    if is_users(agent):
-        if not callable(import_object(agent)):
-            raise InputError(f"agent: {agent} is not callable")
-        defaults = _USER_SETTINGS
-    else:
-        defaults = _read(agent)["settings"]
-    settings = defaults | dict(overrides)
-    for key, default in defaults.items():
-        value = settings[key]
-        if type(default) is float and type(value) is int:
-            value = settings[key] = float(value)
-        if type(value) is not type(default) and key != "ent_coef":  # SAC's may be "auto"
-            raise InputError(f"{key}: expected a value like {default!r}, got {value!r}")
-        if key in _COUNTS and value < 1:
-            raise InputError(f"{key}: expected at least 1, got {value}")
+def settings_for(
+    agent: str, overrides: Mapping[str, Any], stored: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The settings of a run, checked.
+
+    Args:
+        agent: Its name.
+        overrides: What the user set. Each must keep the type of its default.
+        stored: The settings of a run or study that goes on. They take the place of the defaults,
+            which may have changed since.
+
+    Raises:
+        InputError: If an override is unknown, or of the wrong type.
+    """
+    if is_users(agent) and not callable(import_object(agent)):
+        raise InputError(f"agent: {agent} is not callable")
+    defaults = _defaults(agent)
+    settings = dict(defaults if stored is None else stored)
+    for key, value in overrides.items():
+        if key in defaults:
+            value = _like_default(key, value, defaults[key])
+        elif key not in settings and (keys := _setting_keys(agent)) is not None:
+            check_choice("setting", key, (*keys.required, *keys.optional))
+        settings[key] = value
     return settings
 
 
-def check_settings(agent: str, settings: dict[str, Any], problem: Problem) -> None:
-    """Raise now what the learner would raise when it starts."""
-    make_learner(agent, Training(problem, 0, settings))
+def start_learner(
+    agent: str,
+    problem: Problem,
+    seed: int,
+    settings: Mapping[str, Any],
+    on_report: Callable[[int, Any], None] = lambda steps, policy: None,
+) -> Learner:
+    """A learner that has taken no steps.
+
+    Stored settings may lack a key that the learner now needs, or have one that it no longer reads.
+
+    Raises:
+        InputError: If the learner refuses the settings.
+    """
+    defaults, keys = _defaults(agent), _setting_keys(agent)
+    usable = defaults | dict(settings)
+    if keys is not None:
+        kept = {*keys.required, *(key for key in keys.optional if key in settings)}
+        usable = {key: value for key, value in usable.items() if key in kept}
+    kind, description = _learner_of(agent)
+    return kind(Training(problem, seed, usable, on_report), **description)
 
 
-def make_learner(agent: str, training: Training) -> Learner:
+def _like_default(key: str, value: Any, default: Any) -> Any:
+    if type(default) is float and type(value) is int:
+        value = float(value)
+    if type(value) is not type(default) and key != "ent_coef":  # SAC's may be "auto"
+        raise InputError(f"{key}: expected a value like {default!r}, got {value!r}")
+    if key in _COUNTS and value < 1:
+        raise InputError(f"{key}: expected at least 1, got {value}")
+    return value
+
+
+def _defaults(agent: str) -> dict[str, Any]:
+    return dict(_USER_SETTINGS if is_users(agent) else _read(agent)["settings"])
+
+
+def _setting_keys(agent: str) -> SettingKeys | None:
+    kind, description = _learner_of(agent)
+    return kind.setting_keys(**description)
+
+
+def _learner_of(agent: str) -> tuple[type[Learner], dict[str, Any]]:
+    """The learner's class, and its arguments beside the Training."""
     if is_users(agent):
-        return UserLearner(training, agent)
+        return UserLearner, {"name": agent}
     description = _read(agent)
-    if "learner" in description:
-        return pkgutil.resolve_name(description["learner"])(training)
-    from iclq_agents.sb3.learner import Sb3Learner
-
-    return Sb3Learner(training, description["algorithm"], description.get("scale_free", False))
+    del description["settings"]
+    return pkgutil.resolve_name(description.pop("learner", _SB3_LEARNER)), description
 
 
 def _read(agent: str) -> dict[str, Any]:

@@ -1,11 +1,11 @@
 """What the two learners without a network share: a table of gains, improved in rounds."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from iclq_agents.learners.learner import Learner, Tensors
+from iclq_agents.learners.learner import Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
 from iclq_gym.envs.actions import HEADROOM
 from iclq_gym.envs.observations import StateObservation
@@ -38,10 +38,15 @@ class Transitions(NamedTuple):
 class Explorer(Learner):
     """It is told the polytope, and learns the rest from states and rewards."""
 
-    def __init__(self, training: Training, *own_settings: str) -> None:
-        self.training, self.settings = training, training.settings
-        for key in self.settings:
-            check_choice("setting", key, (*_SETTINGS, *own_settings))
+    own_settings: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def setting_keys(cls, **description: Any) -> SettingKeys:
+        return SettingKeys(required=(*_SETTINGS, *cls.own_settings))
+
+    def __init__(self, training: Training) -> None:
+        super().__init__(training)
+        self.settings = training.settings
         check_choice("observation", self.settings["observation"], ["state"])
         check_choice("action", self.settings["action"], ["control"])
         env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")

@@ -1,9 +1,11 @@
 """What the training loop needs of a learner."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
+
+from iclq_agents.learners.training import Training
 
 Tensors = dict[str, NDArray[Any]]
 
@@ -12,7 +14,28 @@ class Diverged(ArithmeticError):
     """The learner's numbers stopped being finite."""
 
 
+class SettingKeys(NamedTuple):
+    """The settings that a learner reads.
+
+    A key that is added later must be optional, and its absence must mean what earlier releases
+    did: stored runs and studies go on with the settings that they have.
+    """
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+
 class Learner(ABC):
+    """An algorithm, from its start or from stored arrays up to its budget."""
+
+    def __init__(self, training: Training) -> None:
+        self.training = training
+
+    @classmethod
+    def setting_keys(cls, **description: Any) -> SettingKeys | None:
+        """Its settings, given the rest of its agent's file; None if it takes any."""
+        return None
+
     @property
     @abstractmethod
     def policy(self) -> Any:
@@ -27,4 +50,5 @@ class Learner(ABC):
         """The arrays that `restore` needs; with `resumable`, also the bulky ones."""
 
     @abstractmethod
-    def restore(self, tensors: Tensors) -> None: ...
+    def restore(self, tensors: Tensors) -> None:
+        """Take up the state that `state` gave."""

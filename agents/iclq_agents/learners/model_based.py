@@ -16,8 +16,10 @@ _FALLBACK_HORIZON = 30
 class ModelBased(Explorer):
     """One model serves all steps, so data that vary with time are fitted by their average."""
 
+    own_settings = ("memory",)
+
     def __init__(self, training: Training) -> None:
-        super().__init__(training, "memory")
+        super().__init__(training)
         self.seen = np.empty((0, 7 + self.gains.shape[-1]))
 
     def goals(self) -> Floats:

@@ -45,7 +45,8 @@ class UserLearner(Learner):
     """Its policy is stored only where it is a table of gains, since nothing is pickled."""
 
     def __init__(self, training: Training, name: str) -> None:
-        self.training, self.name = training, name
+        super().__init__(training)
+        self.name = name
 
     @property
     def policy(self) -> Any:

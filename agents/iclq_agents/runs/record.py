@@ -1,10 +1,11 @@
 """What a run did and what came of it: the content of run.json."""
 
 import math
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
+from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_baselines import Gap
 
 FORMAT_VERSION = 1
@@ -30,16 +31,21 @@ class Result(_Model):
 
     @classmethod
     def of(cls, gap: Gap) -> "Result":
+        """The stored form of a gap."""
         return cls(**gap.to_dict())
 
 
 class Record(_Model):
+    """Everything about a run but its problem and its weights."""
+
     format_version: int = FORMAT_VERSION
     task: str
     problem: str  # its fingerprint
     agent: str
     seed: int
-    settings: dict[str, Any]
+    settings: Annotated[
+        dict[str, Any], BeforeValidator(from_json), PlainSerializer(to_json, when_used="json")
+    ]
     versions: dict[str, str]
     status: Status
     message: str = ""
@@ -56,8 +62,10 @@ class Record(_Model):
 
     @property
     def gap(self) -> float:
+        """The final gap, which is infinite if the run broke down."""
         return math.inf if self.result.gap is None else self.result.gap
 
     @property
     def broke_down(self) -> bool:
+        """Whether it diverged or failed, and so has no policy."""
         return self.status in ("diverged", "failed")

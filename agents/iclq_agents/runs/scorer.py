@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Record, Result, Status
 from iclq_baselines import Gap, measure_gap
 from iclq_baselines.gap.measure import first_gains_of
@@ -27,6 +28,8 @@ _LIBRARIES = "iclq-gym numpy scipy numba daqp gymnasium torch stable-baselines3 
 
 
 class Scorer:
+    """Keeps one run's learning curve and final gap, going on from an `earlier` record if given."""
+
     def __init__(self, problem: Problem, budget: int, earlier: Record | None = None) -> None:
         self.problem, self.started = problem, time.perf_counter()
         self.curve = list(earlier.curve) if earlier else []
@@ -39,6 +42,7 @@ class Scorer:
         self._gains: Any = None
 
     def offer(self, steps: int, policy: Any, env: Any) -> None:
+        """Add a point to the curve, if one is due."""
         if self._due and self._due[0] <= steps < self._budget:
             self._due = [due for due in self._due if due > steps]
             try:
@@ -51,15 +55,22 @@ class Scorer:
             self._due = [due for due in self._due if due > steps + min(pause, self._budget / 3)]
 
     def finish(self, steps: int, policy: Any, env: Any) -> None:
+        """Measure the final policy."""
         self._gap = self._measure(steps, policy, env)
         before = time.perf_counter()
         self._gains = first_gains_of(policy, env)[self.problem.start_regimes.argmax()].tolist()
         self.gap_seconds += time.perf_counter() - before
 
-    def record(self, status: Status, **fields: Any) -> Record:
-        """A run that was never finished has an infinite gap."""
+    def record(self, job: Job, status: Status, steps: int, message: str = "") -> Record:
+        """The run's record. If `finish` was never reached, its gap is infinite."""
         return Record(
+            task=job.task,
             problem=self.problem.fingerprint,
+            agent=job.agent,
+            seed=job.seed,
+            settings=job.settings,
+            steps=steps,
+            message=message,
             versions=_versions(),
             status=status,
             seconds=self.earlier_seconds + time.perf_counter() - self.started,
@@ -67,7 +78,7 @@ class Scorer:
             result=Result.of(self._gap),
             curve=self.curve,
             first_gains=self._gains,
-            **fields | self._gap.excess_by(),
+            **self._gap.excess_by(),
         )
 
     def _measure(self, steps: int, policy: Any, env: Any, **options: Any) -> Gap:

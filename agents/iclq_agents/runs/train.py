@@ -9,12 +9,13 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from iclq_agents.learners.catalogue import AGENTS, is_users, make_learner, settings_for
+from iclq_agents.learners.catalogue import AGENTS, is_users, settings_for, start_learner
 from iclq_agents.learners.learner import Diverged, Tensors
-from iclq_agents.learners.training import Training
+from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Status
 from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import Scorer
+from iclq_agents.runs.stored_settings import first_difference
 from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.envs.single import IclqEnv
@@ -35,37 +36,61 @@ def train(
     resume: Run | None = None,
     progress: Progress | None = None,
 ) -> Run:
-    """Train an agent and measure its gap. `settings` override the agent's defaults.
+    """Train an agent, and measure its gap along the way and at the end.
 
-    Ctrl-C and divergence do not raise: they are the run's status. A heuristic's name gives a
-    run of no steps.
+    Ctrl-C and divergence do not raise: they are the run's status.
+
+    Args:
+        task: A task id, a problem file, a dict or a Problem.
+        agent: An agent's name, or your own as "module:callable". A heuristic's name gives a run of
+            no steps.
+        steps: The budget of environment steps; by default the agent's own.
+        seed: Seeds the learner and its environments.
+        settings: Overrides of the agent's defaults.
+        resume: A run to go on with. Its settings take the place of the defaults.
+        progress: Called with the steps so far and the latest gap, which is None if there is none
+            yet or it is infinite.
+
+    Returns:
+        The run. It is in memory until you `save` it.
+
+    Raises:
+        InputError: If an argument cannot be used, or does not fit the run to resume.
+        NoFiniteSolution: If no policy has a finite cost.
+
+    Example:
+        >>> run = train("iclq/Gaussian1-v0", "model-based", steps=5000, settings={"rounds": 3})
+        >>> run.record.status, run.record.gap < 0.01
+        ('finished', True)
     """
     problem = load_problem(task)
     if not 0 <= seed < 2**32:
         raise InputError(f"seed: expected 0 to 2**32 - 1, got {seed}")
-    chosen = resolve_settings(agent, steps, settings or {}, resume)
+    overrides = {**(settings or {}), **({} if steps is None else {"steps": steps})}
+    stored = resume.record.settings if resume and resume.record.agent == agent else None
+    job = Job(task_name(task), problem, agent, seed, resolve_settings(agent, overrides, stored))
     if resume is not None:
-        _check_resumable(resume, problem, agent, seed, chosen)
-    fields = {"task": task_name(task), "agent": agent, "seed": seed, "settings": chosen}
+        _check_resumable(resume, job)
+    return run_job(job, resume, progress)
+
+
+def run_job(job: Job, resume: Run | None = None, progress: Progress | None = None) -> Run:
+    """`train`, for a job whose settings are already resolved."""
     with threadpool_limits(1):  # results must not depend on the number of cores
-        if agent not in POLICY_NAMES:
-            return _learn(problem, fields, resume, progress)
-        scorer, env = Scorer(problem, 0), IclqEnv(problem)
-        scorer.finish(0, heuristic(agent, env, seed), env)
-        return Run(scorer.record("finished", steps=0, **fields), problem, {})
+        if job.agent not in POLICY_NAMES:
+            return _learn(job, resume, progress)
+        scorer, env = Scorer(job.problem, 0), IclqEnv(job.problem)
+        scorer.finish(0, heuristic(job.agent, env, job.seed), env)
+        return Run(scorer.record(job, "finished", steps=0), job.problem, {})
 
 
 def resolve_settings(
-    agent: str, steps: int | None, overrides: Mapping[str, Any], resume: Run | None = None
+    agent: str, overrides: Mapping[str, Any], stored: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
+    """As `settings_for`, but a heuristic is known too, and has no settings."""
     if not is_users(agent):
         check_choice("agent", agent, (*AGENTS, *POLICY_NAMES))
-    if agent in POLICY_NAMES:
-        return {}
-    earlier = resume.record.settings if resume and resume.record.agent == agent else {}
-    return settings_for(
-        agent, {**earlier, **overrides, **({} if steps is None else {"steps": steps})}
-    )
+    return {} if agent in POLICY_NAMES else settings_for(agent, overrides, stored)
 
 
 def task_name(task: ProblemSource) -> str:
@@ -76,10 +101,8 @@ def task_name(task: ProblemSource) -> str:
     return registered.id if registered else Path(task).name
 
 
-def _learn(
-    problem: Problem, fields: dict[str, Any], resume: Run | None, progress: Progress | None
-) -> Run:
-    agent, interrupted = fields["agent"], threading.Event()
+def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
+    problem, agent, interrupted = job.problem, job.agent, threading.Event()
 
     def on_report(steps: int, policy: Any) -> None:
         scorer.offer(steps, policy, training.scored_env)
@@ -88,9 +111,9 @@ def _learn(
         if interrupted.is_set():
             raise KeyboardInterrupt
 
-    training = Training(problem, fields["seed"], fields["settings"], on_report)
+    learner = start_learner(agent, problem, job.seed, job.settings, on_report)
+    training = learner.training
     scorer = Scorer(problem, training.steps, resume.record if resume else None)
-    learner = make_learner(agent, training)
     if resume is not None:
         training.steps_done = resume.record.steps
         learner.restore(resume.tensors)
@@ -112,22 +135,23 @@ def _learn(
         status, message = "failed", f"its gap could not be measured: {error}"
     except (Diverged, NanAction) as error:
         status, message = "diverged", str(error)
-    record = scorer.record(status, message=message, steps=training.steps_done, **fields)
+    record = scorer.record(job, status, training.steps_done, message)
     return Run(record, problem, tensors)
 
 
-def _check_resumable(
-    run: Run, problem: Problem, agent: str, seed: int, settings: dict[str, Any]
-) -> None:
+def _check_resumable(run: Run, job: Job) -> None:
     record = run.record
     if record.broke_down or is_users(record.agent):
         reason = "is a user's own algorithm" if is_users(record.agent) else record.status
         raise InputError(f"resume: the run {reason}, so it cannot go on")
-    now = {"problem": problem.fingerprint, "agent": agent, "seed": seed} | settings
-    before = {"problem": record.problem, "agent": record.agent, "seed": record.seed}
-    for key, value in now.items():
-        if key != "steps" and value != (old := (before | record.settings).get(key)):
-            raise InputError(f"resume: the run has {key} = {old!r}, not {value!r}")
+    if run.problem != job.problem:
+        raise InputError(f"resume: the run is on another problem, {record.task}")
+    before = record.settings | {"seed": record.seed, "steps": None}
+    now = job.settings | {"seed": job.seed, "steps": None}
+    if record.agent != job.agent:
+        raise InputError(f"resume: the run has agent = {record.agent!r}, not {job.agent!r}")
+    if difference := first_difference(before, now):
+        raise InputError(f"resume: the run has {difference}")
 
 
 @contextmanager

@@ -9,16 +9,37 @@ from iclq_baselines import Gap, measure_gap
 
 
 class GapCallback(BaseCallback):
-    """Measures the model's gap every `every` steps and at the end.
+    """Measures the model's gap at intervals and at the end of `learn`.
 
-    `curve` collects (steps, Gap). The model's logger gets gap/gap, gap/low and gap/high, and so
-    does TensorBoard if the model has `tensorboard_log`. `options` go to measure_gap.
+    The model's logger gets gap/gap, gap/low and gap/high, and so does TensorBoard if the model has
+    `tensorboard_log`.
+
+    Args:
+        every: The steps between two measurements.
+        **options: Those of `measure_gap`, such as `paths`.
+
+    Attributes:
+        curve: The pairs (steps, Gap) of the latest run. It goes on if the same model learns more
+            with `reset_num_timesteps=False`, and otherwise starts anew.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> callback = GapCallback(every=128)
+        >>> _ = PPO("MlpPolicy", make_sb3_env("iclq/Box3-v0", 8), n_steps=16).learn(256, callback)
+        >>> [steps for steps, gap in callback.curve]
+        [128, 256]
     """
 
     def __init__(self, every: int = 10_000, **options: Any) -> None:
         super().__init__()
         self.every, self.options = every, options
         self.curve: list[tuple[int, Gap]] = []
+        self._measured_model: Any = None
+
+    def _on_training_start(self) -> None:
+        last = self.curve[-1][0] if self.curve else 0
+        if self.model is not self._measured_model or self.model.num_timesteps < last:
+            self.curve, self._measured_model = [], self.model
 
     def _on_step(self) -> bool:
         if self.num_timesteps >= self.every + (self.curve[-1][0] if self.curve else 0):

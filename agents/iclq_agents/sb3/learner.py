@@ -11,43 +11,29 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from iclq_agents.learners.learner import Diverged, Learner, Tensors
+from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
 from iclq_agents.sb3.scale_free import ScaleFreeReplayBuffer
+from iclq_agents.sb3.settings import arguments_for, setting_keys
 from iclq_agents.sb3.state import restore_state, save_state
 from iclq_agents.sb3.vec_env import IclqVecEnv
 from iclq_gym import VectorScaleFree
 from iclq_gym.envs.interface import interface_of
-from iclq_gym.errors import InputError, check_choice
-
-_POLICY_KEYS = ("net_arch", "log_std_init")
-_OWN_KEYS = (
-    *_POLICY_KEYS,
-    *("steps", "observation", "action", "num_envs", "time_limit", "final_learning_rate"),
-    *("normalize_reward", "normalize_observation", "action_noise", "activation"),
-    *("learning_rate_power", "log_std_final"),
-)
-_ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
-_RESERVED = ("env", "seed", "gamma", "policy_kwargs", "device", "verbose", "_init_setup_model")
+from iclq_gym.errors import InputError
 
 
 class Sb3Learner(Learner):
+    """Runs the `algorithm`, named as module:class; with `scale_free`, behind that wrapper."""
+
+    @classmethod
+    def setting_keys(cls, **description: Any) -> SettingKeys:
+        return setting_keys(pkgutil.resolve_name(description["algorithm"]))
+
     def __init__(self, training: Training, algorithm: str, scale_free: bool = False) -> None:
+        super().__init__(training)
         torch.set_num_threads(1)
-        self.training, settings = training, training.settings
-        kind = pkgutil.resolve_name(algorithm)
-        accepted = inspect.signature(kind).parameters
-        known = [*_OWN_KEYS, *(name for name in accepted if name not in _RESERVED)]
-        for key in settings:
-            check_choice("setting", key, known)
-        options = {key: value for key, value in settings.items() if key not in _OWN_KEYS}
-        options["policy_kwargs"] = {key: settings[key] for key in _POLICY_KEYS if key in settings}
-        if "activation" in settings:
-            check_choice("activation", settings["activation"], _ACTIVATIONS)
-            options["policy_kwargs"]["activation_fn"] = _ACTIVATIONS[settings["activation"]]
-        first, last = settings["learning_rate"], settings["final_learning_rate"]
-        power = settings.get("learning_rate_power", 1)
-        options["learning_rate"] = lambda left: last + (first - last) * max(left, 0.0) ** power
+        settings, kind = training.settings, pkgutil.resolve_name(algorithm)
+        accepted, options = inspect.signature(kind).parameters, arguments_for(kind, settings)
         env = self._make_env(scale_free, sums_rewards="gamma" not in accepted)
         if "gamma" in accepted:
             options["gamma"] = training.discount
@@ -57,12 +43,11 @@ class Sb3Learner(Learner):
             ones = np.ones(env.action_space.shape or ())
             options["action_noise"] = NormalActionNoise(0 * ones, settings["action_noise"] * ones)
         try:
-            self.model = kind(
-                options.pop("policy", "MlpPolicy"), env, seed=training.seed, device="cpu", **options
-            )
+            self.model = kind(env=env, seed=training.seed, **options)
         except (AssertionError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"settings: {kind.__name__} refused them: {error}") from None
-        self.model.set_logger(Logger(None, []))
+        if not options.get("tensorboard_log"):  # or SB3 would make a folder for its own logs
+            self.model.set_logger(Logger(None, []))
 
     @property
     def policy(self) -> Any:
@@ -82,6 +67,9 @@ class Sb3Learner(Learner):
             raise Diverged("the policy's output became NaN") from error
         finally:
             self.training.steps_done = done + model.env.steps_taken
+            if model.tensorboard_log:
+                model.logger.dump(self.training.steps_done)
+                model.logger.close()
         if not all(weights.isfinite().all() for weights in model.policy.parameters()):
             raise Diverged("the network's weights are no longer finite")
 

@@ -11,11 +11,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from iclq_agents import Run
+from iclq_agents.runs.folder import RECORD_FILE, load_record, load_runs_problem
+from iclq_agents.runs.job import Job
 from iclq_agents.runs.output import claim_folder, save_or_rescue
-from iclq_agents.runs.run import RECORD_FILE, load_record
-from iclq_agents.studies.plan import FORMAT_VERSION, Job, Study
-from iclq_gym import InputError
+from iclq_agents.runs.run import Run
+from iclq_agents.runs.stored_settings import first_difference, from_json, to_json
+from iclq_agents.studies.plan import FORMAT_VERSION, StudyPlan
+from iclq_gym import InputError, Problem
 from iclq_gym.formats.files import check_format, read_document, write_atomically
 
 MANIFEST = "study.json"
@@ -23,70 +25,82 @@ MANIFEST = "study.json"
 
 @dataclass(frozen=True)
 class StudyFolder:
+    """The folder at `path`, which need not exist yet."""
+
     path: Path
 
     @contextmanager
-    def writing(self, study: Study, overwrite: bool) -> Iterator["StudyFolder"]:
+    def writing(self, plan: StudyPlan, overwrite: bool) -> Iterator["StudyFolder"]:
         """Hold the lock, which the system frees however the process ends, and add the study."""
         is_study = (self.path / MANIFEST).exists()
-        claim_folder(self.path, ["results.csv", "report.html", "run.json"], overwrite or is_study)
+        claim_folder(self.path, [RECORD_FILE], overwrite or is_study)
         try:
             lock = FileLock(self.path / ".lock").acquire(timeout=0)
         except Timeout:
             raise InputError(f"{self.path}: another iclq bench is writing to it") from None
         with lock:
-            self._extend(study)
+            self._extend(plan)
             yield self
 
     def manifest(self) -> dict[str, Any]:
+        """The content of study.json: each task's fingerprint and each agent's settings."""
         path = self.path / MANIFEST
         document = read_document(path)
         check_format(path, document.get("format_version"), FORMAT_VERSION)
         if not all(isinstance(document.get(key), dict) for key in ("tasks", "agents")):
             raise InputError(f"{path}: damaged: it lacks its tasks or agents")
-        return document
+        return document | {"agents": from_json(document["agents"])}
+
+    def stored_settings(self) -> dict[str, dict[str, Any]]:
+        """Each agent's settings; none if there is no study here yet."""
+        return self.manifest()["agents"] if (self.path / MANIFEST).exists() else {}
 
     def run_folders(self) -> list[Path]:
+        """The folders of all runs, in order."""
         self.manifest()
         return sorted(path.parent for path in self.path.glob(f"runs/*/*/seed-*/{RECORD_FILE}"))
 
-    def missing(self, study: Study, retry_failed: bool) -> list[Job]:
+    def missing(self, plan: StudyPlan, retry_failed: bool) -> list[Job]:
         """The jobs without a whole run. A damaged run is an error, not something to redo."""
+        again = {"interrupted", "failed"} if retry_failed else {"interrupted"}
         return [
             job
-            for job in study.jobs()
+            for job in plan.jobs()
             if not (self._folder(job) / RECORD_FILE).exists()
-            or (load_record(self._folder(job)).status == "failed" and retry_failed)
+            or load_record(self._folder(job)).status in again
         ]
 
     def store(self, job: Job, run: Run) -> None:
+        """Write a job's run."""
         save_or_rescue(run.save, self._folder(job))
 
     def _folder(self, job: Job) -> Path:
-        return (
-            self.path
-            / "runs"
-            / _slug(job.task.removeprefix("iclq/"))
-            / _slug(job.agent)
-            / f"seed-{job.seed}"
+        return self._task_folder(job.task) / _slug(job.agent) / f"seed-{job.seed}"
+
+    def _task_folder(self, task: str) -> Path:
+        return self.path / "runs" / _slug(task.removeprefix("iclq/"))
+
+    def _has_runs_on(self, task: str, problem: Problem) -> bool:
+        """Whether the task's runs are on this problem, which may have been written another way."""
+        path = next(self._task_folder(task).glob(f"*/seed-*/{RECORD_FILE}"), None)
+        return path is not None and problem == load_runs_problem(
+            path.parent, load_record(path.parent)
         )
 
-    def _extend(self, study: Study) -> None:
+    def _extend(self, plan: StudyPlan) -> None:
         manifest = {"format_version": FORMAT_VERSION, "tasks": {}, "agents": {}}
         stored: dict[str, Any] = self.manifest() if (self.path / MANIFEST).exists() else manifest
         advice = "A study can gain tasks, agents and seeds; for other settings use another folder"
-        for task, problem in study.problems.items():
-            if stored["tasks"].setdefault(task, problem.fingerprint) != problem.fingerprint:
+        for task, problem in plan.problems.items():
+            fingerprint = stored["tasks"].setdefault(task, problem.fingerprint)
+            if fingerprint != problem.fingerprint and not self._has_runs_on(task, problem):
                 raise InputError(f"{self.path}: its task {task} is a different problem. {advice}")
-        for agent, settings in study.settings.items():
-            before = stored["agents"].setdefault(agent, settings)
-            for key in sorted({*before, *settings}):
-                if before.get(key) != settings.get(key):
-                    raise InputError(
-                        f"{self.path}: its runs of {agent} have {key} = {before.get(key)!r}, not "
-                        f"{settings.get(key)!r}. {advice}"
-                    )
-        write_atomically(self.path / MANIFEST, json.dumps(stored, indent=1))
+        for agent, settings in plan.settings.items():
+            if difference := first_difference(
+                stored["agents"].setdefault(agent, settings), settings
+            ):
+                raise InputError(f"{self.path}: its runs of {agent} have {difference}. {advice}")
+        write_atomically(self.path / MANIFEST, json.dumps(to_json(stored), indent=1))
 
 
 def _slug(name: str) -> str:

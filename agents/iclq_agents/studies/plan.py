@@ -1,12 +1,14 @@
 """From flags and a study file to the list of runs to make."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from iclq_agents.learners.catalogue import AGENTS, check_settings
+from iclq_agents.learners.catalogue import AGENTS, is_users, start_learner
+from iclq_agents.runs.job import Job
 from iclq_agents.runs.train import resolve_settings, task_name
 from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES, is_defined
 from iclq_baselines.solver.solve import optimum
@@ -14,7 +16,7 @@ from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice
 from iclq_gym.formats.files import check_format, read_document
 from iclq_gym.formats.validation import Integer, Table, fold_keys
-from iclq_gym.tasks import find_task, task_groups
+from iclq_gym.tasks import is_full_id, task_groups
 
 FORMAT_VERSION = 1
 _MOST_RUNS = 100_000
@@ -34,16 +36,9 @@ class _StudyTable(Table):
 
 
 @dataclass(frozen=True)
-class Job:
-    task: str
-    problem: Problem
-    agent: str
-    seed: int
-    settings: dict[str, Any]
+class StudyPlan:
+    """Every agent on every problem, with the seeds 0 to `seeds` - 1."""
 
-
-@dataclass(frozen=True)
-class Study:
     problems: dict[str, Problem]
     settings: dict[str, dict[str, Any]]  # by agent
     seeds: int
@@ -61,30 +56,46 @@ class Study:
         ]
 
 
-def plan_study(file: Path | None, flags: dict[str, Any], overrides: dict[str, Any]) -> Study:
-    """Everything that can be checked is checked here, before any run starts."""
+def plan_study(
+    file: Path | None,
+    flags: dict[str, Any],
+    overrides: dict[str, Any],
+    stored: Mapping[str, dict[str, Any]] | None = None,
+    problems: dict[str, Problem] | None = None,
+) -> StudyPlan:
+    """Check everything that can be checked before any run starts.
+
+    Args:
+        file: A study file, if there is one.
+        flags: `tasks`, `agents`, `seeds` and `steps`. Each overrides the file, unless it is None.
+        overrides: Settings, which override the file's.
+        stored: Each agent's settings in the study that goes on, if there is one.
+        problems: The tasks by name, if they are already loaded.
+    """
     document = {} if file is None else fold_keys("", read_document(file))
     check_format(file, document.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
     table = _StudyTable.read("", document | {k: v for k, v in flags.items() if v is not None})
-    problems = _problems(table.tasks, file.parent if file and not flags.get("tasks") else Path())
+    folder = file.parent if file and not flags.get("tasks") else Path()
+    problems = problems or _problems(table.tasks, folder)
     names = [part.strip() for entry in table.agents for part in entry.split(",") if part.strip()]
     names = [name if ":" in name else name.lower() for name in names]
     agents = list(dict.fromkeys(each for name in names for each in _AGENT_GROUPS.get(name, [name])))
+    if any(agent.startswith("__main__:") for agent in agents):
+        raise InputError("agents: workers cannot import __main__; put the agent in its own module")
     if not 0 < (runs := len(problems) * len(agents) * table.seeds) <= _MOST_RUNS:
         raise InputError(f"seeds: a study has 1 to {_MOST_RUNS:,} runs, not {runs:,}")
     own = _overrides_by_agent(agents, table.settings, overrides)
+    steps = {} if table.steps is None else {"steps": table.steps}
     settings = {
-        agent: resolve_settings(
-            agent, None, own[agent] if table.steps is None else {"steps": table.steps} | own[agent]
-        )
+        agent: resolve_settings(agent, steps | own[agent], (stored or {}).get(agent))
         for agent in agents
     }
     for agent in agents:
-        if own[agent] and agent not in POLICY_NAMES:
-            check_settings(agent, settings[agent], next(iter(problems.values())))
+        if own[agent] and agent not in POLICY_NAMES:  # it raises now what it would raise later
+            start_learner(agent, next(iter(problems.values())), 0, settings[agent])
     for problem in problems.values():
         optimum(problem)
-    return Study(problems, settings, table.seeds)
+    return StudyPlan(problems, settings, table.seeds)
 
 
 def _problems(entries: list[str], folder: Path) -> dict[str, Problem]:
@@ -93,11 +104,9 @@ def _problems(entries: list[str], folder: Path) -> dict[str, Problem]:
         parts = [entry] if Path(entry).suffix and (folder / entry).is_file() else entry.split(",")
         for part in filter(None, map(str.strip, parts)):
             for source in list_tasks(part.lower()) if part.lower() in task_groups() else [part]:
-                is_file = find_task(source) is None and (folder / source).is_file()
-                problem, name = (
-                    load_problem(folder / source if is_file else source),
-                    task_name(source),
-                )
+                is_file = not is_full_id(source) and (folder / source).is_file()
+                found = folder / source if is_file else source
+                problem, name = load_problem(found), task_name(found)
                 if problems.setdefault(name, problem) != problem:
                     raise InputError(f"tasks: two different problems are named {name}; rename one")
     return problems
@@ -109,8 +118,10 @@ def _overrides_by_agent(
     """A plain key is for every agent; AGENT.key, or a table [settings.AGENT], for one."""
     pairs = []
     for key, value in (*from_file.items(), *from_flags.items()):
-        is_table = isinstance(value, dict)
-        pairs += [(f"{key}.{k}", v) for k, v in value.items()] if is_table else [(key, value)]
+        if isinstance(value, dict) and _names_an_agent(key):
+            pairs += [(f"{key}.{name}", each) for name, each in value.items()]
+        else:  # a table may be one setting, as policy_kwargs is
+            pairs.append((key, value))
     own: dict[str, dict[str, Any]] = {agent: {} for agent in agents}
     for path, value in sorted(pairs, key=lambda pair: "." in pair[0]):
         agent, _, key = path.rpartition(".")
@@ -119,3 +130,8 @@ def _overrides_by_agent(
         for each in [agent] if agent else agents:
             own[each][key] = value
     return own
+
+
+def _names_an_agent(key: str) -> bool:
+    """Also for "module:callable", but not for "module:callable.setting"."""
+    return key in (*AGENTS, *POLICY_NAMES) or (is_users(key) and "." not in key.partition(":")[2])

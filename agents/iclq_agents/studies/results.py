@@ -4,12 +4,15 @@ import gzip
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from iclq_agents.runs.folder import RECORD_FILE, load_record, load_runs_problem
 from iclq_agents.runs.record import Record
-from iclq_agents.runs.run import RECORD_FILE, load_record
+from iclq_agents.runs.stored_settings import first_difference
 from iclq_agents.studies.folder import MANIFEST, StudyFolder
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_gym import InputError, Problem, load_problem
+from iclq_gym import InputError, Problem
+from iclq_gym.errors import warn_user
 
 REFERENCE_FILE = Path(__file__).parent / "reference.json.gz"
 _REFERENCE_MARK = " (reference)"
@@ -17,6 +20,8 @@ _REFERENCE_MARK = " (reference)"
 
 @dataclass(frozen=True)
 class Results:
+    """Finished runs, and their problems by task."""
+
     records: list[Record]
     problems: dict[str, Problem]
 
@@ -29,16 +34,21 @@ def load_results(folders: list[Path], with_reference: bool = False) -> Results:
     """A run that stands in several folders counts once; a name must mean one thing in all."""
     records: dict[tuple[str, str, int], Record] = {}
     problems: dict[str, Problem] = {}
-    settings: dict[str, object] = {}
+    settings: dict[str, dict[str, Any]] = {}
+    written: dict[tuple[str, str], Problem] = {}  # by task and fingerprint
     for run_folder in (each for folder in folders for each in _run_folders(folder)):
         record = load_record(run_folder)
-        if record.task not in problems:
-            problems[record.task] = load_problem(run_folder / "problem.json")
-        if problems[record.task].fingerprint != record.problem:
+        if record.status == "interrupted":
+            warn_user(f"{run_folder}: left out, since it was interrupted. Finish it with --resume")
+            continue
+        key = (record.task, record.problem)
+        if key not in written:
+            written[key] = load_runs_problem(run_folder, record)
+        if problems.setdefault(record.task, written[key]) != written[key]:
             raise InputError(
                 f"{run_folder}: another run has a different problem named {record.task}"
             )
-        if settings.setdefault(record.agent, record.settings) != record.settings:
+        if first_difference(settings.setdefault(record.agent, record.settings), record.settings):
             raise InputError(
                 f"{run_folder}: another run of {record.agent} has different settings, so they "
                 "cannot be pooled; report them apart"

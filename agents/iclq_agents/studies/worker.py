@@ -1,42 +1,46 @@
-"""One job, as a worker runs it."""
+"""One job as a worker runs it, and the jobs that wait for a worker."""
 
-import os
 import sys
-import threading
-import time
+from collections import deque
+from collections.abc import Iterable
 from contextlib import redirect_stdout
 
-from iclq_agents import Run, train
+from iclq_agents.runs.job import Job
+from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import Scorer
-from iclq_agents.studies.plan import Job
+from iclq_agents.runs.train import run_job
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ATTEMPTS = 3
 
 
-def run_job(job: Job) -> Run:
+def run_in_worker(job: Job) -> Run:
     """Never raises for a fault of the agent: that is a failed run."""
     try:
         with redirect_stdout(sys.stderr):
-            run = train(job.problem, job.agent, seed=job.seed, settings=job.settings)
+            run = run_job(job)
     except (Exception, SystemExit) as error:
-        return failed_run(job, f"{type(error).__name__}: {error}")
+        return _failed_run(job, f"{type(error).__name__}: {error}")
     if run.record.status == "interrupted":
         raise KeyboardInterrupt
-    return Run(run.record.model_copy(update={"task": job.task}), run.problem, run.tensors)
+    return run
 
 
-def failed_run(job: Job, message: str) -> Run:
-    fields = {"task": job.task, "agent": job.agent, "seed": job.seed, "settings": job.settings}
-    return Run(
-        Scorer(job.problem, 0).record("failed", message=message, steps=0, **fields), job.problem, {}
-    )
+class JobQueue:
+    """The jobs that have not started. One whose worker dies is tried a few times."""
+
+    def __init__(self, jobs: Iterable[Job]) -> None:
+        self.waiting = deque(jobs)
+        self._deaths: dict[int, int] = {}
+
+    def retry(self, job: Job, cause: str) -> Run | None:
+        """Put a job back, or return its failed run if that was the last attempt."""
+        self._deaths[id(job)] = deaths = self._deaths.get(id(job), 0) + 1
+        if deaths == _ATTEMPTS:
+            return _failed_run(job, f"{cause} {deaths} times")
+        self.waiting.appendleft(job)
+        return None
 
 
-def end_with_parent(parent: int) -> None:
-    """So that killing the study leaves no worker behind."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+def _failed_run(job: Job, message: str) -> Run:
+    return Run(Scorer(job.problem, 0).record(job, "failed", 0, message), job.problem, {})

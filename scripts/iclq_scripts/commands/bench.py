@@ -48,27 +48,29 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Run many agents, tasks and seeds, and write a report. Run it again to go on or extend."""
-    from iclq_agents.studies.engines import run_locally, run_on_ray
-    from iclq_agents.studies.folder import StudyFolder
+    from iclq_agents.runs.record import Record
+    from iclq_agents.studies.folder import MANIFEST, StudyFolder
     from iclq_agents.studies.plan import plan_study
+    from iclq_agents.studies.run import make_missing_runs
+    from iclq_scripts.commands.report import write_and_show
     from iclq_scripts.display.console import percent, progress_bar, tell
+    from iclq_scripts.report.build import claim_report
 
     flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
-    study = plan_study(file, flags, parse_settings(settings))
-    with StudyFolder(out).writing(study, overwrite) as folder:
-        jobs = folder.missing(study, retry_failed)
+    folder = StudyFolder(out)
+    plan = plan_study(file, flags, parse_settings(settings), folder.stored_settings())
+    claim_report(out, overwrite, is_rebuild=(out / MANIFEST).exists())
+    with folder.writing(plan, overwrite):
         with progress_bar() as bar:
-            line = bar.add_task("runs", total=len(jobs))
-            finished = run_on_ray(jobs, ray, workers) if ray else run_locally(jobs, workers)
-            for count, (job, run) in enumerate(finished, 1):
-                folder.store(job, run)
-                bar.advance(line)
-                record = run.record
+            line = bar.add_task("runs", total=None)
+
+            def show(done: int, total: int, record: Record) -> None:
+                bar.update(line, completed=done, total=total)
                 outcome = (
                     f"{record.status}: {record.message}" if record.message else percent(record.gap)
                 )
-                tell(f"[{count}/{len(jobs)}] {job.agent} on {job.task}, seed {job.seed}: {outcome}")
+                run = f"{record.agent} on {record.task}, seed {record.seed}"
+                tell(f"[{done}/{total}] {run}: {outcome}")
 
-        from iclq_scripts.commands.report import write_and_show
-
+            make_missing_runs(plan, folder, workers, ray, retry_failed, show)
         write_and_show([out], out, False, as_json)

@@ -18,17 +18,19 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Rebuild a study's report, or merge several studies into one."""
-    from iclq_agents.runs.output import claim_folder
-    from iclq_scripts.report.build import REPORT_FILES
+    from iclq_scripts.report.build import claim_report
 
     if out is None and len(folders) > 1:
         raise typer.BadParameter("say where the merged report goes", param_hint="--out")
-    if out is not None and [out.resolve()] != [folder.resolve() for folder in folders]:
-        claim_folder(out, REPORT_FILES, overwrite)
-    write_and_show(folders, out or folders[0], reference, as_json)
+    out = out or folders[0]
+    is_rebuild = [out.resolve()] == [folder.resolve() for folder in folders]
+    if out.is_dir() or not is_rebuild:  # a missing study gets its own message below
+        claim_report(out, overwrite, is_rebuild)
+    write_and_show(folders, out, reference, as_json)
 
 
 def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: bool) -> None:
+    """Write the report of these studies, and print its ranking."""
     from iclq_agents.studies.results import load_results
     from iclq_scripts.display.console import say, show_json, show_table
     from iclq_scripts.report.build import write_report

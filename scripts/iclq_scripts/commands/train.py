@@ -41,17 +41,19 @@ def command(
     earlier = load_run(out) if resume else None
     agent = agent or (earlier.record.agent if earlier else "ppo")
     seed = seed if seed is not None else (earlier.record.seed if earlier else 0)
-    chosen = resolve_settings(agent, steps, parse_settings(settings), earlier)
+    overrides = parse_settings(settings) | ({} if steps is None else {"steps": steps})
+    stored = earlier.record.settings if earlier and earlier.record.agent == agent else None
+    budget = resolve_settings(agent, overrides, stored).get("steps")
     optimum(problem)
     files = ["run.json", "problem.json", "curve.csv", "plot.png"]
     claim_folder(out, files, overwrite or resume, " or --resume")
     with progress_bar() as bar:
-        line = bar.add_task(agent, total=chosen.get("steps"))
+        line = bar.add_task(agent, total=budget)
 
         def show(done: int, gap: float | None) -> None:
             bar.update(line, completed=done, description=f"{agent}, gap {percent(gap)}")
 
-        run = train(task, agent, seed=seed, settings=chosen, resume=earlier, progress=show)
+        run = train(task, agent, seed=seed, settings=overrides, resume=earlier, progress=show)
     record, result = run.record, run.record.result.model_dump()
     if as_json:
         facts = record.model_dump(include={"task", "agent", "seed", "steps", "status", "seconds"})

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+from iclq_agents.runs.output import claim_folder
 from iclq_agents.studies.results import Results
 from iclq_agents.studies.summary import Summary
 from iclq_gym.formats.files import write_atomically
@@ -13,9 +14,23 @@ from iclq_scripts.report import tables
 from iclq_scripts.report.charts import chart_data
 
 REPORT_FILES = ("results.csv", "results.md", "results.tex", "report.html")
+_HEAD = 512  # bytes
+_LEAST_GAP = 1e-9  # keeps the logarithm finite
+
+
+def claim_report(out: Path, overwrite: bool, is_rebuild: bool) -> None:
+    """Check that a report can be written there. A study's own earlier report may be replaced."""
+    names = [name for name in REPORT_FILES if not (is_rebuild and _is_ours(out / name))]
+    claim_folder(out, names, overwrite)
+
+
+def _is_ours(path: Path) -> bool:
+    """Every file of a report states its format version near its start."""
+    return path.is_file() and b"format_version" in path.read_bytes()[:_HEAD]
 
 
 def write_report(results: Results, out: Path) -> Summary:
+    """Write the report's files into a folder."""
     summary = Summary(results)
     titled: dict[str, Rows] = {
         "Ranking": tables.ranking_table(summary),
@@ -45,5 +60,5 @@ def write_report(results: Results, out: Path) -> Summary:
 
 def _heat(gap: float) -> str:
     """Blue at 0.1% and below, through white at 10%, to red at 1,000% and above."""
-    place = min(max((math.log10(max(gap, 1e-9)) + 1) / 2, -1), 1)
+    place = min(max((math.log10(max(gap, _LEAST_GAP)) + 1) / 2, -1), 1)
     return f"hsl({210 if place < 0 else 12} 75% {97 - 32 * abs(place):.0f}%)"

@@ -1,19 +1,22 @@
 import builtins
+import errno
 import json
 import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from cases import BOX3, box3, scalar
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import AGENTS
 from iclq_agents.learners.model_fit import fit_cost, fit_noise
-from iclq_baselines import measure_gap
+from iclq_baselines import heuristic, measure_gap
 from iclq_gym import InputError
 
 SHORT = 6144
@@ -60,11 +63,10 @@ def test_learners_optimise_the_discounted_cost(agent):
 
 
 @pytest.mark.parametrize("constraint", [{"lower": 0}, {"lower": -1e6, "upper": 1e6}])
-def test_sac_on_a_cone_and_on_a_huge_box(constraint):
-    run = train(box3(constraint=constraint), "sac", steps=8192)
-    assert run.record.status == "finished"
-    assert np.isfinite(run.record.gap)
-    assert np.abs(run.record.first_gains).max() <= 10
+def test_sac_learns_on_a_cone_and_on_a_huge_box(constraint):
+    problem = box3(constraint=constraint)
+    untrained = measure_gap(heuristic("random", problem), problem).gap
+    assert train(problem, "sac", steps=20_000).record.gap < untrained / 3
 
 
 @pytest.mark.parametrize("agent", ["ppo", "td3", "sac", "ars", "model-based", "scale-free-q"])
@@ -189,3 +191,59 @@ def test_a_users_agent_is_scored_behind_wrappers_that_must_be_stepped(monkeypatc
     assert record.result.method == "stepped"
     assert record.gap == pytest.approx(measure_gap(gains, BOX3).gap, rel=0.02)
     np.testing.assert_allclose(record.first_gains, gains)
+
+
+@pytest.mark.parametrize("failing", ["run.json", "problem.json", "weights-500.safetensors"])
+def test_a_failed_overwrite_leaves_a_whole_run(failing, tmp_path, monkeypatch):
+    old, new = (train(task, "model-based", steps=500) for task in (BOX3, box3(discount=0.5)))
+    old.save(tmp_path)
+    (tmp_path / "weights-best.safetensors").write_text("the user's own")
+    replace = Path.replace
+
+    def full(self, target):
+        if target.name == failing:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return replace(self, target)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(Path, "replace", full)
+        new.save(tmp_path)
+    kept = load_run(tmp_path)
+    assert kept.measure().gap == (old if failing == "run.json" else new).record.gap
+    new.save(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {
+        *("run.json", "problem.json", "curve.csv"),
+        *("weights-500.safetensors", "weights-best.safetensors"),
+    }
+
+
+def test_an_infinite_setting_is_stored_and_resumes(iclq):
+    line = f"train {BOX3} --out run --set max_grad_norm=inf --json --steps"
+    iclq(line, 5120)
+    assert load_run("run").record.settings["max_grad_norm"] == np.inf
+    json.loads(Path("run/run.json").read_text(), parse_constant=pytest.fail)
+    assert iclq(line, 10_240, "--resume").json["steps"] == 10_240
+
+
+def test_policy_kwargs_the_device_and_tensorboard_reach_the_algorithm(tmp_path):
+    policy = {"activation_fn": "ELU", "optimizer_class": "RMSprop", "net_arch": [5]}
+    settings = {"policy_kwargs": policy, "device": "cpu:0", "tensorboard_log": str(tmp_path / "tb")}
+    train(BOX3, steps=5120, settings=settings).save(tmp_path)
+    model, _ = load_run(tmp_path).policy_and_env()
+    layers = model.policy.mlp_extractor.policy_net
+    assert (layers[0].out_features, type(layers[1]).__name__) == (5, "ELU")
+    assert (type(model.policy.optimizer).__name__, str(model.device)) == ("RMSprop", "cpu:0")
+    [events] = (tmp_path / "tb").iterdir()
+    assert EventAccumulator(str(events)).Reload().Scalars("train/loss")[-1].step == 5120
+
+
+def test_a_runs_result_has_the_fields_of_a_gap():
+    run = train(BOX3, "random")
+    assert run.record.result.model_dump() == run.measure().to_dict()
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_every_agent_learns_something(agent):
+    problem = scalar([1.2, 1.6], 1, 3, terminal=1, R=0.1, lower=-1, upper=1)
+    untrained = measure_gap(np.zeros((2, 1)), problem).gap
+    assert train(problem, agent, steps=40_000).record.gap < untrained / 10

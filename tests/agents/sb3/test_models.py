@@ -65,6 +65,16 @@ def test_the_callback_logs_the_gap_to_tensorboard(tmp_path):
     assert events[-1].value == pytest.approx(callback.curve[-1][1].gap)
 
 
+def test_a_callback_starts_anew_for_a_new_run():
+    callback, env = GapCallback(every=64), gym.make(BOX3, observation="scale_free")
+    model = PPO("MlpPolicy", env, n_steps=64).learn(128, callback)
+    model.learn(64, callback, reset_num_timesteps=False)
+    assert [steps for steps, _ in callback.curve] == [64, 128, 192]
+    for again in (model, PPO("MlpPolicy", env, n_steps=64)):
+        again.learn(64, callback)
+        assert callback.curve == [(64, measure_gap(again, env))]
+
+
 def test_a_model_behind_vecnormalize_is_scored_right_or_warned_about(tmp_path, iclq):
     env = VecNormalize(make_vec_env(BOX3, 2, env_kwargs={"observation": "scale_free"}))
     model, bare = small_ppo(env, learning_rate=0.02), gym.make(BOX3, observation="scale_free")

@@ -1,5 +1,9 @@
+import json
 import os
+import re
+import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -11,7 +15,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cases import BOX3, ROOT
+from cases import BOX3, ROOT, scalar
+from iclq_agents import load_run, run_study, train
+from iclq_agents.learners import catalogue
+from iclq_agents.studies import ray_engine
 from iclq_agents.studies.plan import plan_study
 from iclq_gym import InputError
 
@@ -30,6 +37,14 @@ def raises(training):
 def diverges(training):
     return lambda seen: np.full((len(seen), 3), np.nan)
 
+def has_workers(training):
+    import gymnasium as gym
+    for start in (None, "spawn"):
+        envs = gym.make_vec("iclq_gym:iclq/Box3-v0", 1, "async", {"context": start})
+        envs.reset(seed=0)
+        envs.close()
+    return steady(training)
+
 def crashes(training):
     os._exit(1)
 
@@ -39,6 +54,7 @@ def waits(training):
         time.sleep(0.1)
     return steady(training)
 """
+KEYS = r"study\.toml|format_version|tasks?|agents?|seeds|steps|settings?"
 COMMAND = [sys.executable, "-m", "iclq_scripts"]
 
 
@@ -105,13 +121,16 @@ def test_a_study_file_and_the_reference_results(iclq):
 
 @settings(max_examples=300)
 @given(st.integers(0, 170), st.integers(0, 20), st.text('[]{}=".,:/ \n019-ax', max_size=4))
-def test_fuzzed_study_files_raise_only_our_error(position, length, insert):
+def test_a_fuzzed_study_file_gives_a_plan_or_an_error_that_names_the_key(position, length, insert):
     text = (ROOT / "examples" / "study.toml").read_text()
     Path("study.toml").write_text(text[:position] + insert + text[position + length :])
     try:
-        assert plan_study(Path("study.toml"), {}, {}).problems
+        plan = plan_study(Path("study.toml"), {}, {})
     except InputError as error:
-        assert ":" in str(error)
+        cause = "unknown key|No such file|cannot be imported|not a regular file"
+        assert re.match(rf"({KEYS})[.:]|.*({cause})", str(error), re.DOTALL)
+    else:
+        assert len(plan.jobs()) >= plan.seeds * len(plan.problems) > 0
 
 
 def test_a_second_writer_is_refused_and_kill_9_loses_nothing(iclq):
@@ -130,6 +149,131 @@ def test_a_second_writer_is_refused_and_kill_9_loses_nothing(iclq):
     Path("gate").unlink()
     assert "[2/2]" in iclq(line).err
     assert (len(results("s")), kept.stat().st_mtime_ns) == (3, written)
+
+
+def test_a_study_from_python_ranks_named_problems_and_matches_them_by_meaning():
+    done = []
+    options = {"seeds": 1, "workers": 1, "progress": lambda *counts: done.append(counts[:2])}
+    agents = ["nearest-zero", "optimal"]
+    run_study({"mine": scalar(1, -1, 2, lower=0)}, agents[0], "s", **options)
+    study = run_study({"mine": scalar(1, -1, 2, lower=0.0)}, agents, "s", **options)
+    # Without control two steps cost 2. The optimum is 1.5 from x = 1, and 2 from x = -1.
+    assert [each["agent"] for each in study.ranking] == agents[::-1]
+    assert [each.gap for each in study.records] == pytest.approx([2 / 1.75 - 1, 0])
+    assert done == [(1, 1)] * 2
+    with pytest.raises(InputError, match="a different problem"):
+        run_study({"mine": scalar(1, -1, 2, lower=0.1)}, agents, "s")
+
+
+def test_a_study_keeps_its_settings_when_the_defaults_and_keys_change(iclq, monkeypatch, tmp_path):
+    line = f"bench --tasks {BOX3} --agents ppo --steps 5120 --out s --json --seeds"
+    iclq(line, 1)
+    first = results("s")
+    changed = catalogue._FILES["ppo"].read_text().replace("[32, 32]", "[7]")
+    Path("ppo.toml").write_text(changed.replace("gae_lambda = 0.8", "ent_coef = 0.5"))
+    monkeypatch.setitem(catalogue._FILES, "ppo", tmp_path / "ppo.toml")
+    manifest = json.loads(Path("s/study.json").read_text())
+    manifest["agents"]["ppo"]["since_retired"] = 1
+    Path("s/study.json").write_text(json.dumps(manifest))
+    shutil.rmtree("s/runs")
+    iclq(line, 1)
+    pd.testing.assert_frame_equal(results("s"), first)
+    stored = load_run("s/runs/Box3-v0/ppo/seed-0")
+    assert stored.measure().gap == pytest.approx(first["gap"][0])
+
+
+def test_a_table_is_a_setting_unless_it_is_named_for_an_agent():
+    table = {"overshoot_penalty": 0.5}
+    flags = {"tasks": [BOX3], "agents": ["scale-free-ppo"]}
+    for overrides in (
+        {"rollout_buffer_kwargs": table},
+        {"scale-free-ppo.rollout_buffer_kwargs": table},
+        {"scale-free-ppo": {"rollout_buffer_kwargs": table}},
+    ):
+        settings = plan_study(None, flags, overrides).settings["scale-free-ppo"]
+        assert settings["rollout_buffer_kwargs"] == table
+
+
+def test_an_agent_may_start_processes_of_its_own(iclq):
+    iclq(f"bench --tasks {BOX3} --agents own_agents:has_workers --seeds 1 --out s")
+    assert results("s")["status"].tolist() == ["finished"]
+
+
+@pytest.mark.parametrize("name", ["results.md", "results.tex", "results.csv", "report.html"])
+def test_a_users_own_files_are_not_replaced(iclq, name):
+    line = f"bench --tasks {BOX3} --agents greedy --seeds 1 --out s"
+    train(BOX3, "greedy").save("run")
+    Path("s").mkdir()
+    for folder, command in (("s", line), ("run", "report run")):
+        Path(folder, name).write_text("my notes")
+        assert f"{name} exists already" in iclq(command, status=2).err
+        assert Path(folder, name).read_text() == "my notes"
+    iclq("report run --overwrite")
+    iclq("report run")
+
+
+def test_an_interrupted_run_is_not_ranked(iclq):
+    def interrupt(steps, gap):
+        signal.raise_signal(signal.SIGINT)
+
+    train(BOX3, "model-based", progress=interrupt).save("stopped")
+    train(BOX3, "greedy").save("whole")
+    outcome = iclq("report stopped whole --out both --json")
+    assert [each["agent"] for each in outcome.json["ranking"]] == ["greedy"]
+    assert "stopped: left out, since it was interrupted" in outcome.err
+
+
+def test_a_ray_address_without_a_node_here_says_what_works(iclq, monkeypatch):
+    monkeypatch.setattr(ray_engine, "_has_local_node", lambda: False)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        line = f"bench --tasks {BOX3} --agents greedy --out s --ray"
+        outcome = iclq(line, f"127.0.0.1:{server.getsockname()[1]}", status=2)
+    assert "ray://127.0.0.1:10001" in outcome.err
+
+
+def bench_on(address, *words):
+    line = f"bench --tasks {BOX3} --seeds 2 --out s --ray {address} --agents"
+    return subprocess.Popen([*COMMAND, *line.split(), *words])
+
+
+@pytest.mark.slow
+def test_a_study_goes_on_when_a_ray_node_is_lost(ray_cluster):
+    address = ray_cluster.start_head(cpus=0)
+    doomed = ray_cluster.add_node()
+    Path("gate").touch()
+    with bench_on(address, "own_agents:waits", f"--set=gate={Path('gate').resolve()}") as study:
+        try:
+            waiting_worker()
+            os.killpg(doomed.pid, signal.SIGKILL)
+            Path("gate").unlink()
+            ray_cluster.add_node()
+            assert study.wait(180) == 0
+        finally:
+            study.kill()
+    assert results("s")["status"].tolist() == ["finished"] * 2
+
+
+@pytest.mark.slow
+def test_kills_for_lack_of_memory_end_in_a_failed_run(ray_cluster, monkeypatch):
+    monkeypatch.setenv("RAY_memory_usage_threshold", "0.001")  # so any worker uses too much
+    monkeypatch.setenv("RAY_min_memory_free_bytes", "-1")
+    with bench_on(ray_cluster.start_head(), "own_agents:steady") as study:
+        try:
+            assert study.wait(180) == 0
+        finally:
+            study.kill()
+    assert set(results("s")["message"]) == {"Ray ended its worker for lack of memory 3 times"}
+
+
+@pytest.mark.slow
+def test_a_study_through_the_ray_client(ray_cluster):
+    ray_cluster.start_head()
+    with bench_on(ray_cluster.client_address, "own_agents:steady") as study:
+        try:
+            assert study.wait(180) == 0
+        finally:
+            study.kill()
+    assert results("s")["status"].tolist() == ["finished"] * 2
 
 
 def test_a_ray_address_with_no_cluster_is_refused(iclq, free_port):

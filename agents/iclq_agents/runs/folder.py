@@ -1,0 +1,106 @@
+"""A run's folder: run.json, problem.json, the weights and curve.csv.
+
+run.json names the run's other files with their checksums, and replacing it is the one moment at
+which the folder changes from one run to another.
+"""
+
+import hashlib
+import json
+from contextlib import suppress
+from pathlib import Path
+
+import safetensors.numpy
+from pydantic import ValidationError
+
+from iclq_agents.learners.learner import Tensors
+from iclq_agents.runs.record import FORMAT_VERSION, Record
+from iclq_gym.errors import InputError
+from iclq_gym.formats.files import check_format, read_document, write_atomically
+from iclq_gym.problem import Problem, load_problem
+
+RECORD_FILE = "run.json"
+_PROBLEM_FILE = "problem.json"
+
+
+def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) -> None:
+    """Whatever fails on the way, the folder holds one whole run: the old one or the new."""
+    files = {_PROBLEM_FILE: json.dumps(problem.to_dict()).encode()}
+    if tensors:
+        weights = safetensors.numpy.save(tensors, {"format_version": str(FORMAT_VERSION)})
+        files[f"weights-{record.steps}.safetensors"] = weights
+    old = _checksums_in(folder)
+    # A file that the old run still needs is first written under a name of its own.
+    aside = {}
+    for name, content in files.items():
+        is_needed = name in old and old[name] != _hash(content)
+        aside[f"{_hash(content)[:8]}-{name}" if is_needed else name] = content
+    _switch_to(folder, record, aside)
+    if aside.keys() != files.keys():
+        _switch_to(folder, record, files)
+    rows = [
+        f"{FORMAT_VERSION},{steps},{'inf' if gap is None else gap}" for steps, gap in record.curve
+    ]
+    write_atomically(folder / "curve.csv", "\n".join(["format_version,steps,gap", *rows, ""]))
+
+
+def load_record(folder: Path) -> Record:
+    """A run's record, without its other files."""
+    path = folder / RECORD_FILE
+    if not path.is_file():
+        raise InputError(f"{folder}: not a run folder, or an incomplete one: it lacks {path.name}")
+    try:
+        document = read_document(path)
+    except InputError as error:
+        raise InputError(f"{folder}: the run is truncated or damaged. {error}") from None
+    check_format(path, document.get("format_version"), FORMAT_VERSION)
+    try:
+        return Record.model_validate(document)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(f"{path}: damaged at {key}: {error.errors()[0]['msg']}") from None
+
+
+def load_runs_problem(folder: Path, record: Record) -> Problem:
+    """The problem that a run was trained on."""
+    names = (name for name in record.checksums if name.endswith(_PROBLEM_FILE))
+    return load_problem(folder / Path(next(names, _PROBLEM_FILE)).name)
+
+
+def load_tensors(folder: Path, record: Record) -> Tensors:
+    """A run's weights, after checking all its files against their checksums."""
+    tensors: Tensors = {}
+    for name, checksum in record.checksums.items():
+        path = folder / Path(name).name
+        if not path.is_file():
+            raise InputError(f"{folder}: the run is incomplete: it lacks {name}")
+        if _hash(content := path.read_bytes()) != checksum:
+            raise InputError(f"{path}: truncated or changed since the run was saved")
+        if path.suffix == ".safetensors":
+            tensors = safetensors.numpy.load(content)
+    return tensors
+
+
+def _switch_to(folder: Path, record: Record, files: dict[str, bytes]) -> None:
+    """Write the files and the record that names them, then remove what no record names."""
+    before = _checksums_in(folder)
+    checksums = {name: _hash(content) for name, content in files.items()}
+    try:
+        for name, content in files.items():
+            write_atomically(folder / name, content)
+        record = record.model_copy(update={"checksums": checksums})
+        write_atomically(folder / RECORD_FILE, record.model_dump_json(indent=1))
+    finally:
+        for name in {*before, *files} - _checksums_in(folder).keys():
+            with suppress(OSError):
+                (folder / Path(name).name).unlink()
+
+
+def _checksums_in(folder: Path) -> dict[str, str]:
+    try:
+        return load_record(folder).checksums
+    except InputError:
+        return {}
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,65 @@
+"""From an agent's settings to the arguments of an SB3 algorithm."""
+
+import inspect
+import math
+from typing import Any
+
+import torch
+
+from iclq_agents.learners.learner import SettingKeys
+from iclq_gym.errors import InputError, check_choice, warn_user
+
+# Settings of our own, as opposed to the algorithm's arguments.
+_REQUIRED = (
+    *("steps", "observation", "action", "num_envs", "time_limit"),
+    *("normalize_reward", "normalize_observation", "learning_rate", "final_learning_rate"),
+)
+_OF_THE_POLICY = ("net_arch", "log_std_init")
+_OPTIONAL = (*_OF_THE_POLICY, "activation", "action_noise", "learning_rate_power", "log_std_final")
+_SET_BY_THE_RUN = ("env", "seed", "gamma", "verbose", "_init_setup_model")
+_ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
+_CLASSES_BY_NAME = {"activation_fn": torch.nn, "optimizer_class": torch.optim}
+
+
+def setting_keys(algorithm: type) -> SettingKeys:
+    """Our own settings, and the algorithm's arguments but for those that the run sets."""
+    arguments = [
+        key for key in inspect.signature(algorithm).parameters if key not in _SET_BY_THE_RUN
+    ]
+    return SettingKeys(_REQUIRED, (*_OPTIONAL, *arguments))
+
+
+def arguments_for(algorithm: type, settings: dict[str, Any]) -> dict[str, Any]:
+    """The algorithm's arguments, but for the environment, the seed and what depends on those."""
+    parameters = inspect.signature(algorithm).parameters
+    arguments: dict[str, Any] = {"policy": "MlpPolicy", "device": "cpu"}
+    for key, value in settings.items():
+        if value is None and key in parameters and isinstance(parameters[key].default, float):
+            value = math.inf  # as release 0.1 stored it
+        if key not in (*_REQUIRED, *_OPTIONAL):
+            arguments[key] = value
+    first, last = settings["learning_rate"], settings["final_learning_rate"]
+    power = settings.get("learning_rate_power", 1)
+    arguments["learning_rate"] = lambda left: last + (first - last) * max(left, 0.0) ** power
+    arguments["policy_kwargs"] = _policy_arguments(settings)
+    if str(arguments["device"]).startswith("cuda") and not torch.cuda.is_available():
+        warn_user(f"device: torch sees no {arguments['device']}, so the CPU is used")
+    return arguments
+
+
+def _policy_arguments(settings: dict[str, Any]) -> dict[str, Any]:
+    """`policy_kwargs` comes last. A file cannot hold a class, so it names one of torch's."""
+    arguments = {key: settings[key] for key in _OF_THE_POLICY if key in settings}
+    if "activation" in settings:
+        check_choice("activation", settings["activation"], _ACTIVATIONS)
+        arguments["activation_fn"] = _ACTIVATIONS[settings["activation"]]
+    given = settings.get("policy_kwargs") or {}
+    if not isinstance(given, dict):
+        raise InputError(f"policy_kwargs: expected a table, got {given!r:.60}")
+    arguments |= given
+    for key, module in _CLASSES_BY_NAME.items():
+        if isinstance(arguments.get(key), str):
+            classes = dict(inspect.getmembers(module, inspect.isclass))
+            check_choice(f"policy_kwargs.{key}", arguments[key], classes)
+            arguments[key] = classes[arguments[key]]
+    return arguments

@@ -1,0 +1,109 @@
+"""Carries out a study."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from iclq_agents.runs.record import Record
+from iclq_agents.studies.folder import StudyFolder
+from iclq_agents.studies.local_engine import run_locally
+from iclq_agents.studies.plan import StudyPlan, plan_study
+from iclq_agents.studies.ray_engine import run_on_ray
+from iclq_agents.studies.results import load_results
+from iclq_agents.studies.summary import Summary
+from iclq_gym.errors import InputError
+from iclq_gym.formats.files import PathLike
+from iclq_gym.problem import ProblemSource, load_problem
+
+Progress = Callable[[int, int, Record], None]  # runs done, runs to do in all, and the latest
+
+
+class Study(NamedTuple):
+    """What `run_study` returns: every run in its folder, those of earlier calls too.
+
+    Attributes:
+        folder: Where the runs are. `iclq report` makes tables and a page of them.
+        records: Each run's record, with its `task`, `agent`, `seed`, `gap` and `curve`.
+        ranking: Each agent's statistics, best first, with the fields of `iclq bench --json`.
+    """
+
+    folder: Path
+    records: list[Record]
+    ranking: list[dict[str, Any]]
+
+
+def run_study(
+    tasks: PathLike | Sequence[PathLike] | Mapping[str, ProblemSource],
+    agents: str | Sequence[str],
+    out: PathLike,
+    *,
+    seeds: int = 5,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    retry_failed: bool = False,
+    progress: Progress | None = None,
+) -> Study:
+    """Train every agent on every task with several seeds, in parallel, and rank the agents.
+
+    Each run is stored as it finishes. Called again on the same folder, it makes only the runs that
+    are missing, with the settings that the study already has.
+
+    Args:
+        tasks: Task ids, problem files, families, "quick" or "full"; or problems by name.
+        agents: Agents, heuristics, your own as "module:callable", "heuristics" or "all".
+        out: The study's folder.
+        seeds: Runs use the seeds 0 to this number - 1.
+        steps: The budget of each run; by default each agent's own.
+        settings: Overrides for every agent, and under an agent's name for that one.
+        workers: How many runs go at a time; by default one for each core.
+        ray: The address of a Ray cluster to run on.
+        retry_failed: Whether to make again the runs that failed.
+        progress: Called after each run with the number done, the number to do, and its record.
+
+    Returns:
+        The runs' records and the ranking.
+
+    Raises:
+        InputError: If an argument cannot be used, or does not fit the study in the folder.
+        NoFiniteSolution: If on some task no policy has a finite cost.
+
+    Example:
+        >>> study = run_study("iclq/Box3-v0", ["nearest-zero", "greedy"], "study", seeds=1)
+        >>> [score["agent"] for score in study.ranking]
+        ['greedy', 'nearest-zero']
+    """
+    if workers is not None and workers < 1:
+        raise InputError(f"workers: expected at least 1, got {workers}")
+    folder, problems = StudyFolder(Path(out)), None
+    if isinstance(tasks, Mapping):
+        problems = {name: load_problem(source) for name, source in tasks.items()}
+    names = [tasks] if isinstance(tasks, str | os.PathLike) else list(tasks)
+    if not all(isinstance(name, str | os.PathLike) for name in names):
+        raise InputError('tasks: give problems by name, as in {"mine": problem}')
+    flags = {"tasks": list(map(str, names)), "agents": agents, "seeds": seeds, "steps": steps}
+    plan = plan_study(None, flags, dict(settings or {}), folder.stored_settings(), problems)
+    with folder.writing(plan, overwrite=False):
+        make_missing_runs(plan, folder, workers, ray, retry_failed, progress)
+        results = load_results([folder.path])
+    ranking = [score.to_dict() for score in Summary(results).ranking]
+    return Study(folder.path, results.records, ranking)
+
+
+def make_missing_runs(
+    plan: StudyPlan,
+    folder: StudyFolder,
+    workers: int | None,
+    ray: str | None,
+    retry_failed: bool,
+    progress: Progress | None,
+) -> None:
+    """Run and store the plan's jobs that the folder lacks. The caller holds its lock."""
+    jobs = folder.missing(plan, retry_failed)
+    finished = run_on_ray(jobs, ray, workers) if ray else run_locally(jobs, workers)
+    for done, (job, run) in enumerate(finished, 1):
+        folder.store(job, run)
+        if progress:
+            progress(done, len(jobs), run.record)
