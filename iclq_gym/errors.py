@@ -10,7 +10,15 @@ _OWN_PACKAGES = ("iclq_gym.", "iclq_baselines.", "iclq_agents.")
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the key or file, and the cause."""
+    """Input that cannot be used. The message names the key or file, and the cause.
+
+    Example:
+        >>> try:
+        ...     list_tasks("quik")
+        ... except InputError as error:
+        ...     print(error)
+        'quik' is no suite or family. Did you mean 'quick'?
+    """
 
 
 class NanAction(InputError):
@@ -18,7 +26,16 @@ class NanAction(InputError):
 
 
 class NotConverged(ArithmeticError):
-    """A computation could not certify its result, so none is returned."""
+    """A computation could not certify its result, so none is returned.
+
+    Example:
+        >>> barely_stable = Problem.from_arrays(horizon="infinite", A=1 - 1e-11, B=0, R=1, q=1)
+        >>> try:
+        ...     solve(barely_stable)
+        ... except NotConverged as error:
+        ...     print(error)
+        the optimal policy is too near instability for its cost to be computed
+    """
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
@@ -31,12 +48,14 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 
 
 def check_choice(key: str, name: object, known: Iterable[str]) -> None:
+    """Raise InputError, with the nearest known name, unless the name is among the known."""
     options = list(known)
     if not isinstance(name, str) or name not in options:
         raise InputError(f"{key}: {name!r} is unknown. {suggestion(name, options)}")
 
 
 def require_extra(module: str, extra: str, purpose: str) -> None:
+    """Raise InputError, with the command that installs the extra, if the module is missing."""
     if importlib.util.find_spec(module) is None:
         raise InputError(
             f"{purpose} needs the '{extra}' extra. "

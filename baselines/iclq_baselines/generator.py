@@ -33,15 +33,30 @@ class _Dials(Table):
 
 
 def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Problem:
-    """A new problem. `like` starts from the dials of a task of the suite; others override them.
+    """Make a random problem, as the tasks of the suite were made.
 
-    controls, horizon, scenarios, regimes: the sizes.
-    constraint: "box", "slanted" or "cone"; faces: how many slanted faces the last two have.
-    noise: "scenarios" or "gaussian".
-    drift, deviation: the mean of A and its deviation, which makes the tails heavy.
-    penalty: the size of R.
-    seasons: how many cycles the cost, constraint and noise go through over the horizon.
-    growth: if given, (A, B) is scaled so that the least growth rate of E[x^2] is this.
+    Args:
+        seed: The same seed and dials give the same problem.
+        like: A generated task, whose dials are the defaults.
+        **dials: Any of these.
+            controls, horizon, scenarios, regimes: the sizes.
+            constraint: "box", "slanted" or "cone".
+            faces: how many slanted faces the last two have.
+            noise: "scenarios" or "gaussian".
+            drift, deviation: the mean of A, and its deviation, which makes the tails heavy.
+            penalty: the size of R.
+            seasons: how many cycles the cost, constraint and noise go through over the horizon.
+            growth: if given, (A, B) is scaled so that the least growth rate of E[x^2] is this.
+
+    Returns:
+        The problem.
+
+    Raises:
+        InputError: If a dial is unknown or out of range.
+
+    Example:
+        >>> generate_problem(1000, like="iclq/Slanted1-v0", horizon=12)
+        Problem(horizon=12, controls=3, regimes=1)
     """
     if like is not None:
         task = find_task(like)

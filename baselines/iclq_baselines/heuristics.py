@@ -81,7 +81,28 @@ POLICY_NAMES = (*TABLE_NAMES, "random", "optimal")
 
 
 def heuristic(name: str, env: Any, seed: int = 0) -> Any:
-    """The named policy, acting in that environment. `seed` is for "random"."""
+    """Make a simple policy that a learner should beat, or the optimal one.
+
+    Args:
+        name: "projected", "certainty-equivalent", "greedy", "regime-blind", "nearest-zero",
+            "random" or "optimal".
+        env: The environment that it is to act in. A task id or a problem stands for its
+            environment with the default options.
+        seed: Seeds "random".
+
+    Returns:
+        A function of one observation or of a batch. All but "random" have their table `gains`
+        [t, regime, side, n].
+
+    Raises:
+        InputError: If the name is unknown or makes no sense for the problem, or if wrappers give
+            a table of gains other observations or actions than its own.
+
+    Example:
+        >>> env = gym.make("iclq/Box3-v0")
+        >>> round(measure_gap(heuristic("projected", env), env).gap, 4)
+        0.0142
+    """
     check_choice("heuristic", name, POLICY_NAMES)
     interface = interface_of(env)
     problem = interface.conventions.problem

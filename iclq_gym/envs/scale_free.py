@@ -22,9 +22,26 @@ _VANISHED = 1e-140  # below this x^2 nears underflow; the sign shows 0 and the d
 
 
 class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Turns observation="state" into "scale_free", with the reward r / x^2.
+    """Divides Bellman's equation by x^2, which takes the heavy tails out of learning.
 
-    A learner must multiply its discount by `info["discount"]`, which is (x'/x)^2.
+        v(sign of x) = r / x^2 + gamma (x'/x)^2 v(sign of x')
+
+    The observation becomes "scale_free" and the reward r / x^2. A learner must multiply its
+    discount by `info["discount"]`, which is (x'/x)^2.
+
+    Args:
+        env: An iclq environment with observation="state" and action="gain".
+
+    Raises:
+        InputError: If it is any other.
+
+    Example:
+        >>> env = ScaleFree(gym.make("iclq/Box3-v0", observation="state"))
+        >>> env.reset(options={"x": -7.0})[0]
+        array([-1.,  1.,  1.], dtype=float32)
+        >>> info = env.step([0, 0, 0])[4]
+        >>> bool(np.isclose(info["discount"], (info["x"] / 7) ** 2))
+        True
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
@@ -34,11 +51,13 @@ class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         self.observation_space = self.conventions.observation_map.space()
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        """Reset as the environment does. The first discount is 1."""
         state, info = self.env.reset(seed=seed, options=options)
         self._x = state[0]
         return hide_size(state), info | {"discount": 1.0}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Step as the environment does, with the reward r / x^2 and the discount in the info."""
         state, reward, terminated, truncated, info = self.env.step(action)
         inverse, self._x = _inverse(self._x), state[0]
         info = info | {"discount": float((state[0] * inverse) ** 2)}
@@ -46,7 +65,19 @@ class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
 
 
 class VectorScaleFree(gym.vector.VectorWrapper):
-    """ScaleFree for a vector environment, in any autoreset mode."""
+    """`ScaleFree` for a vector environment, in any autoreset mode.
+
+    Args:
+        env: A vector of iclq environments with observation="state" and action="gain".
+
+    Raises:
+        InputError: If it is any other.
+
+    Example:
+        >>> envs = VectorScaleFree(gym.make_vec("iclq/Box3-v0", 4, observation="state"))
+        >>> envs.reset(seed=0)[1]["discount"]
+        array([1., 1., 1., 1.])
+    """
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
@@ -57,12 +88,14 @@ class VectorScaleFree(gym.vector.VectorWrapper):
         self._restarting = np.zeros(env.num_envs, dtype=np.bool_)  # their next step is a reset
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        """Reset as the environment does. The first discount is 1."""
         chosen = np.ones(self.num_envs, dtype=np.bool_) & (options or {}).get("reset_mask", True)
         states, info = self.env.reset(seed=seed, options=options)
         self._x, self._restarting = states[:, 0].copy(), self._restarting & ~chosen
         return hide_size(states), info | _discounts(np.ones(self.num_envs), chosen)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Step as the environment does, with the reward r / x^2 and the discount in the info."""
         states, rewards, terminated, truncated, info = self.env.step(actions)
         inverse, self._x, reached = _inverse(self._x), states[:, 0].copy(), states[:, 0].copy()
         for row in np.flatnonzero(info.get("_final_obs", ())):

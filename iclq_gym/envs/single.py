@@ -87,6 +87,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[Any], dict[str, Any]]:
+        """Start an episode. `options` may fix its "x" and its "regime"."""
         super().reset(seed=None if seed is None else int(seed))
         self.simulator.reset(np.ones(1, dtype=np.bool_), self.np_random, options)
         self._running = True
@@ -94,6 +95,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         return self.simulator.observe()[0], info
 
     def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
+        """Apply an action [n]. The reward is minus the step cost."""
         if not self._running:
             raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
         simulator = self.simulator
@@ -109,6 +111,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         return self.simulator.polytope(0)
 
     def render(self) -> Any:
+        """The episode's path so far as an RGB image, or None without a render mode."""
         return self.simulator.frame(0)
 
     def _apply_to_outermost(self, function: Callable[[Any], Any]) -> Any:

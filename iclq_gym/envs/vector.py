@@ -109,6 +109,7 @@ class IclqVectorEnv(VectorEnv):
         return self.simulator.observe(), self._idle_info(chosen)
 
     def step(self, actions: Any) -> tuple[NDArray[Any], Floats, Bools, Bools, dict[str, Any]]:
+        """Apply the actions [num_envs, n]. The rewards are minus the step costs."""
         if self._ended is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         simulator, waiting = self.simulator, self._ended
@@ -144,6 +145,7 @@ class IclqVectorEnv(VectorEnv):
         return self.simulator.polytope(index)
 
     def render(self) -> Any:
+        """An RGB image for each environment, or None without a render mode."""
         if self.render_mode is None:
             return None
         return tuple(self.simulator.frame(index) for index in range(self.num_envs))

@@ -9,10 +9,26 @@ from iclq_gym.limits import check_limit
 
 
 def sample_scenarios(distribution: Any, count: int, seed: int = 0) -> dict[str, Any]:
-    """A noise table of `count` equally likely draws of (A, B1, ..., Bn).
+    """Make a noise table from equally likely draws of any distribution of (A, B1, ..., Bn).
 
-    `distribution` is a frozen SciPy distribution, or a function of (rng, count) that returns
-    [count, 1 + n]. The environment draws from these same scenarios, so the optimum stays exact.
+    The environment draws from these same scenarios, so the optimum stays exact.
+
+    Args:
+        distribution: A frozen SciPy distribution, or a function of (rng, count) that returns
+            [count, 1 + n].
+        count: How many scenarios.
+        seed: Seeds the draws.
+
+    Returns:
+        A table for the `noise` of a Problem, with A [count] and B [count, n].
+
+    Raises:
+        InputError: If the count is out of range, or the draws have another shape.
+
+    Example:
+        >>> noise = sample_scenarios(lambda rng, count: rng.laplace(size=(count, 3)), 100)
+        >>> Problem(horizon=4, cost={"R": 1, "q": 1}, noise=noise)
+        Problem(horizon=4, controls=2, regimes=1)
     """
     check_limit("count", count, "scenarios")
     if count < 1:

@@ -27,12 +27,68 @@ _FACTOR_WARNINGS = {
 }
 
 
-def read_returns(path: PathLike, **options: Any) -> pd.DataFrame:
-    """Simple returns as fractions, oldest first, with a column for each asset.
+def read_returns(
+    path: PathLike,
+    *,
+    kind: str | None = None,
+    units: str | None = None,
+    layout: str | None = None,
+    assets: list[str] | None = None,
+    column: str | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    date_order: str | None = None,
+    table: int | None = None,
+    sheet: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    na_values: list[str] | None = None,
+    missing: str | None = None,
+    duplicates: str | None = None,
+    period: str | None = None,
+    **others: Any,
+) -> pd.DataFrame:
+    r"""Read a history of prices or returns from a CSV or xlsx file.
 
-    `attrs` says what was understood: "kind", "units", "frequency" and the sentences in "notes".
-    Notes on doubtful data are also raised as warnings. The options are ReadOptions' fields.
+    Each option settles something that is otherwise guessed. Doubtful data raise warnings.
+
+    Args:
+        path: The file.
+        kind: "prices", "returns" or "log-returns".
+        units: Of returns: "fraction" or "percent".
+        layout: "wide", with a column for each asset, or "long", with a row for each.
+        assets: The assets to read; by default all.
+        column: The column of prices, where an asset has several.
+        date_column: The column of dates.
+        asset_column: In a long table, the column of names.
+        date_order: "dmy", "mdy" or "ymd".
+        table: Which of several tables, from 1.
+        sheet: Which sheet of a workbook.
+        separator: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        encoding: The text's encoding, such as "cp1251".
+        na_values: More marks of a missing value.
+        missing: What becomes of a period with a gap: "drop" (the default), "keep" or "error".
+        duplicates: What becomes of a repeated date: "error" (the default), "first" or "last".
+        period: Compound the returns to a "week", "month", "quarter" or "year".
+        **others: An option in another letter case. Any other name is refused, with the nearest.
+
+    Returns:
+        Simple returns as fractions [periods, assets], oldest first. Its `attrs` say what was
+        understood: "kind", "units", "frequency", and the sentences in "notes".
+
+    Raises:
+        InputError: If the file cannot be read, or could be read in two ways. The message names
+            the option that settles it.
+
+    Example:
+        >>> _ = Path("prices.csv").write_text("Date,Oak\n2024-01-31,100\n2024-02-29,110\n")
+        >>> read_returns("prices.csv", kind="prices")["Oak"].round(3).tolist()
+        [0.1]
     """
+    given = {name: value for name, value in locals().items() if name in ReadOptions.model_fields}
+    options = {name: value for name, value in given.items() if value is not None} | others
     returns = read_quietly(Path(path), ReadOptions.read("", options))
     for note in returns.attrs["notes"]:
         if note.startswith("Warning: "):
@@ -41,6 +97,7 @@ def read_returns(path: PathLike, **options: Any) -> pd.DataFrame:
 
 
 def read_quietly(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """`read_returns`, with its notes only in `attrs`."""
     rows, decimal = read_rows(path, options.separator, options.encoding, options.sheet)
     try:
         with np.errstate(all="ignore"):

@@ -15,6 +15,8 @@ TIME_LIMIT = 100  # steps after which an episode without a horizon is truncated
 
 @dataclass(frozen=True)
 class Task:
+    """An entry of index.toml."""
+
     id: str
     family: str
     level: int = 1
@@ -25,10 +27,12 @@ class Task:
 
     @property
     def name(self) -> str:
+        """The id without its namespace."""
         return self.id.removeprefix("iclq/")
 
     @property
     def file(self) -> Path:
+        """Its problem file."""
         return _FOLDER / "data" / f"{self.name}.json"
 
 
@@ -39,7 +43,21 @@ TASKS = {
 
 
 def list_tasks(group: str = "full") -> list[str]:
-    """The ids of a suite ("quick" or "full") or of a family."""
+    """List the registered tasks.
+
+    Args:
+        group: A suite, "quick" or "full", or a family such as "heavy".
+
+    Returns:
+        Their ids, which `gym.make` and `load_problem` take.
+
+    Raises:
+        InputError: If there is no such group.
+
+    Example:
+        >>> list_tasks("heavy")
+        ['iclq/Heavy1-v0', 'iclq/Heavy2-v0', 'iclq/Heavy3-v0']
+    """
     if group not in task_groups():
         raise InputError(f"{group!r} is no suite or family. {suggestion(group, task_groups())}")
     return [
@@ -50,6 +68,7 @@ def list_tasks(group: str = "full") -> list[str]:
 
 
 def task_groups() -> list[str]:
+    """The suites and the families."""
     return ["quick", "full", *dict.fromkeys(task.family for task in TASKS.values())]
 
 
@@ -100,6 +119,7 @@ def declared_episode_steps(horizon: int | None, time_limit: int | None) -> int |
 
 
 def register_tasks() -> None:
+    """Register every id with Gymnasium. No problem file is read."""
     entry_points = {
         "entry_point": "iclq_gym.envs.single:IclqEnv",
         "vector_entry_point": "iclq_gym.envs.vector:IclqVectorEnv",

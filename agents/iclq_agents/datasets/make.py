@@ -29,6 +29,10 @@ class Dataset(NamedTuple):
         id: What `minari.load_dataset` takes.
         folder: Where it is.
         gap: The true gap and cost of the policy that played it, noise included.
+
+    Example:
+        >>> make_dataset("iclq/Box3-v0", episodes=2, root="datasets").folder.name
+        'optimal-v0'
     """
 
     id: str
@@ -78,7 +82,7 @@ def make_dataset(
     Example:
         >>> dataset = make_dataset("iclq/Box3-v0", "greedy", episodes=5, root="datasets")
         >>> dataset.id, round(dataset.gap.gap, 4)
-        ('iclq/Box3_v0/greedy-v0', 0.0067)
+        ('iclq/Box3_v0/greedy-v0', 0.0066)
     """
     require_extra("minari", "datasets", "A dataset")
     from iclq_agents.datasets import minari_folder

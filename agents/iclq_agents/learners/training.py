@@ -13,9 +13,28 @@ _Env = TypeVar("_Env")
 
 
 class Training:
-    """The argument of a user's own algorithm: `def train(training) -> policy`.
+    """All that a learner is given. Your own algorithm is `def train(training) -> policy`.
 
     Policies are scored on the environment that was made last, or on the one given to `score_on`.
+
+    Args:
+        problem: The problem, which the learner does not get to see.
+        seed: The run's seed.
+        settings: The run's settings, with at least `steps`, `observation` and `action`.
+        on_report: Gets what `report` is given.
+
+    Attributes:
+        steps: The budget of environment steps.
+        seed: As given.
+        settings: As given.
+        discount: The problem's discount.
+        horizon: The problem's horizon, or None if it is infinite.
+
+    Example:
+        >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
+        >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+        >>> training.steps, training.horizon
+        (100, 5)
     """
 
     def __init__(
@@ -35,23 +54,88 @@ class Training:
         self.scored_env: Any = IclqEnv(problem, **self._modes)
 
     def make_env(self, **options: Any) -> gym.Env[Any, Any]:
+        """Make an environment of the problem.
+
+        Args:
+            **options: The environment's options, which override the run's observation and action.
+
+        Returns:
+            The environment.
+
+        Example:
+            >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
+            >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+            >>> training.make_env(observation="scale_free").observation_space.shape
+            (3,)
+        """
         return self.score_on(gym.make("iclq/Custom-v0", **self._arguments(options)))
 
     def make_vec(self, num_envs: int, **options: Any) -> gym.vector.VectorEnv:
+        """Make a native vector environment of the problem.
+
+        Args:
+            num_envs: How many environments step together.
+            **options: As for `make_env`, and `autoreset_mode`.
+
+        Returns:
+            The vector environment.
+
+        Example:
+            >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
+            >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+            >>> training.make_vec(64).action_space.shape
+            (64, 3)
+        """
         return self.score_on(gym.make_vec("iclq/Custom-v0", num_envs, **self._arguments(options)))
 
     def score_on(self, env: _Env) -> _Env:
-        """Name the wrapped environment whose observations and actions the policy uses."""
+        """Name the wrapped environment whose observations and actions the policy uses.
+
+        Args:
+            env: An environment from `make_env` or `make_vec`, inside your wrappers.
+
+        Returns:
+            That same environment.
+
+        Example:
+            >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
+            >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+            >>> env = training.score_on(gym.wrappers.FrameStackObservation(training.make_env(), 2))
+            >>> env.observation_space.shape
+            (2, 4)
+        """
         self.scored_env = env
         return env
 
     def report(self, steps: int, policy: Any) -> None:
-        """Offer the current policy. Call it often: a gap is measured only when one is due."""
+        """Offer the current policy. Call it often: a gap is measured only when one is due.
+
+        Args:
+            steps: The environment steps taken so far.
+            policy: Anything that `measure_gap` takes.
+
+        Example:
+            >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
+            >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+            >>> training.report(50, lambda observation: [0, 0, 0])
+            >>> training.steps_done
+            50
+        """
         self.steps_done, self.last_policy = steps, policy
         self._on_report(steps, policy)
 
     def polytopes(self) -> list[tuple[Floats, Floats]]:
-        """(H, d) for each step, or a single pair if it never changes."""
+        """Tell the constraint H u <= d |x|, for learners that are meant to know it.
+
+        Returns:
+            (H [rows, n], d [rows]) for each step, or a single pair if it never changes.
+
+        Example:
+            >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
+            >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+            >>> [H.shape for H, d in training.polytopes()]
+            [(6, 3)]
+        """
         polytopes = [stage.polytope for stage in self._problem.stages]
         return [
             (each.H, each.d) for each in (polytopes if len({*polytopes}) > 1 else polytopes[:1])

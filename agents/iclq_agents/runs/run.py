@@ -30,7 +30,7 @@ class Run:
     Example:
         >>> record = train("iclq/Box3-v0", "greedy").record
         >>> record.status, round(record.gap, 4)
-        ('finished', 0.0067)
+        ('finished', 0.0066)
     """
 
     record: Record

@@ -18,10 +18,19 @@ _LARGEST_LOG = 300.0
 
 
 class ScaleFreePPO(PPO):
-    """PPO for an environment wrapped in ScaleFree. Pass the task's discount as `gamma`.
+    """PPO for an environment wrapped in ScaleFree. It takes PPO's arguments.
 
-    Costs to go span orders of magnitude over a horizon, so the critic learns their logarithm
-    and each advantage is relative to its state's cost. Rewards need no normalisation.
+    Pass the task's discount as `gamma`; each transition's is then gamma (x'/x)^2. Costs to go span
+    orders of magnitude over a horizon, so the critic learns their logarithm, and each advantage is
+    relative to its state's cost. Rewards need no normalisation. With
+    `rollout_buffer_kwargs={"overshoot_penalty": p}`, actions outside the box lose p times their
+    squared distance from it.
+
+    Example:
+        >>> env = make_sb3_env("iclq/Heavy1-v0", 16, scale_free=True)
+        >>> model = ScaleFreePPO("MlpPolicy", env, gamma=1, gae_lambda=0, n_steps=8).learn(128)
+        >>> measure_gap(model, env).method
+        'exact'
     """
 
     rollout_buffer: "_ScaleFreeRolloutBuffer"
@@ -69,10 +78,22 @@ class _ScaleFreeRolloutBuffer(RolloutBuffer):
 
 
 class ScaleFreeReplayBuffer(ReplayBuffer):
-    """For SAC, TD3 and the like: fills each sample's discount with gamma (x'/x)^2.
+    """A replay buffer that gives each sample the discount gamma (x'/x)^2, for SAC and the like.
 
-    Pass it as `replay_buffer_class`. It follows the model's `gamma`, unless it is given its own
-    with `replay_buffer_kwargs={"gamma": ...}`.
+    Args:
+        *args: Those of SB3's ReplayBuffer.
+        gamma: The discount; by default that of the model which owns the buffer.
+        **kwargs: Those of SB3's ReplayBuffer, but for `optimize_memory_usage`.
+
+    Raises:
+        InputError: If the environment is not wrapped in ScaleFree.
+
+    Example:
+        >>> from stable_baselines3 import SAC
+        >>> env = make_sb3_env("iclq/Box3-v0", 4, scale_free=True)
+        >>> model = SAC("MlpPolicy", env, gamma=1, replay_buffer_class=ScaleFreeReplayBuffer)
+        >>> model.learn(64).replay_buffer.sample(8).discounts.shape
+        torch.Size([8, 1])
     """
 
     _follows_model = False  # also for buffers that an earlier release pickled
@@ -86,6 +107,7 @@ class ScaleFreeReplayBuffer(ReplayBuffer):
         self.discounts = np.zeros((self.buffer_size, self.n_envs), dtype=np.float32)
 
     def add(self, obs: Any, next_obs: Any, action: Any, reward: Any, done: Any, infos: Any) -> None:
+        """Store a transition of each environment, with its discount."""
         if self._follows_model:
             self.gamma = _gamma_of_calling_model(self.gamma)
         self.discounts[self.pos] = self.gamma * _discounts(infos)

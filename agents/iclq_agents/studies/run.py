@@ -26,6 +26,11 @@ class Study(NamedTuple):
         folder: Where the runs are. `iclq report` makes tables and a page of them.
         records: Each run's record, with its `task`, `agent`, `seed`, `gap` and `curve`.
         ranking: Each agent's statistics, best first, with the fields of `iclq bench --json`.
+
+    Example:
+        >>> study = run_study("iclq/Box3-v0", "greedy", "study", seeds=2, workers=1)
+        >>> [(record.seed, round(record.gap, 4)) for record in study.records]
+        [(0, 0.0066), (1, 0.0066)]
     """
 
     folder: Path

@@ -37,7 +37,7 @@ class Actor:
         self._memory = take_memory(self._memory, rows)
 
     def controls(self, t: int, regime: Ints, x: Floats, size: Floats) -> Floats:
-        """u / size. Past the blow-up limit a policy keeps the gain that it has there."""
+        """U / size. Past the blow-up limit a policy keeps the gain that it has there."""
         actions = self._actions(np.full(len(x), t), regime, x)
         shrink = BLOW_UP / np.maximum(np.abs(x), BLOW_UP)
         return (

@@ -111,7 +111,7 @@ class BatchedPaths(Paths):
         cost, later = np.empty((2, count))
         for rows, law, x, u, moments in groups:
             cost[rows] = solution.problem.stage(row).cost(x, u)
-            later[rows] = expected_value(moments, law, solution.following(row))
+            later[rows] = expected_value(moments, law, solution.next_values(row))
         least = weigh((self.x / self.size) ** 2, solution.values[row].ravel()[self.pair])
         advantage = excess_over(cost + later, least)
         return Visits(np.arange(count), np.full(count, self.t), self.pair, advantage), cost

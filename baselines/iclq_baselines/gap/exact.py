@@ -44,5 +44,5 @@ def _without_end(solution: Solution, loop: Loop) -> Excess:
 
 
 def _advantages(solution: Solution, t: int, loop: Loop) -> Floats:
-    cost = loop.c + weigh(loop.L, solution.following(t).ravel()).sum(axis=1)
+    cost = loop.c + weigh(loop.L, solution.next_values(t).ravel()).sum(axis=1)
     return excess_over(cost, solution.values[t].ravel())

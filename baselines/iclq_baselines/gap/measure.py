@@ -69,7 +69,6 @@ def measure_gap(
         NotConverged: If the estimate cannot be trusted.
 
     Example:
-        >>> import gymnasium as gym
         >>> env = gym.wrappers.FrameStackObservation(gym.make("iclq/Box3-v0"), 2)
         >>> result = measure_gap(lambda frames: [0.0, 0.0, 0.0], env, paths=256)
         >>> print(f"{result.gap:.1f}", result.method)

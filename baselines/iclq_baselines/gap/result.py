@@ -22,9 +22,26 @@ class Excess(NamedTuple):
 
 @dataclass(frozen=True)
 class Gap:
-    """gap = (cost - optimal_cost) / optimal_cost, with its 95% interval from low to high.
+    """How far a policy's expected cost is above the optimum. `measure_gap` returns it.
 
-    Where the optimal cost is 0, `relative` is False and those three are the excess cost itself.
+        gap = (cost - optimal_cost) / optimal_cost
+
+    Attributes:
+        gap: That fraction. It is infinite if the policy's cost is.
+        low: The lower end of its 95% interval.
+        high: The upper end.
+        cost: The policy's expected cost.
+        optimal_cost: The least expected cost.
+        excess: Their difference.
+        relative: False if the optimal cost is 0. Then gap, low and high are the excess itself.
+        method: "exact", "tilted", "stepped" or "plain".
+        growth_rate: For an infinite horizon, the factor on E[x^2] a step, where it is known.
+        breakdown: The excess by [t, regime, side], or None.
+
+    Example:
+        >>> result = measure_gap(heuristic("greedy", "iclq/Box3-v0"), "iclq/Box3-v0")
+        >>> round(result.gap, 4), result.method, result.breakdown.shape
+        (0.0066, 'exact', (5, 1, 2))
     """
 
     gap: float
@@ -34,12 +51,27 @@ class Gap:
     optimal_cost: float
     excess: float
     relative: bool
-    method: str  # "exact", "tilted", "stepped" or "plain"
-    growth_rate: float | None  # of E[x^2] under the policy, where there is no end and it is known
-    breakdown: Floats | None = field(repr=False, compare=False)  # the excess by [t, regime, side]
+    method: str
+    growth_rate: float | None
+    breakdown: Floats | None = field(repr=False, compare=False)
 
     @classmethod
     def of(cls, excess: Excess, optimal_cost: float, method: str) -> "Gap":
+        """Put an estimator's result in relation to the optimal cost.
+
+        Args:
+            excess: The policy's expected cost less the optimal one, with its margin of error.
+            optimal_cost: The least expected cost.
+            method: The estimator's name.
+
+        Returns:
+            The gap.
+
+        Example:
+            >>> result = Gap.of(Excess(mean=1.0, margin=0.5), optimal_cost=4.0, method="tilted")
+            >>> result.low, result.gap, result.high
+            (0.125, 0.25, 0.375)
+        """
         unit, mean = optimal_cost or 1.0, float(excess.mean)
         margin = float(excess.margin) if math.isfinite(mean) else 0.0
         low = mean - margin if method == "plain" else max(mean - margin, 0.0)
@@ -57,7 +89,16 @@ class Gap:
         )
 
     def excess_by(self) -> dict[str, Any]:
-        """The breakdown summed by step, by regime and by side."""
+        """Sum the breakdown in three ways.
+
+        Returns:
+            The lists "excess_by_step", "excess_by_regime" and "excess_by_side"; each is None if
+            there is no breakdown.
+
+        Example:
+            >>> len(measure_gap(np.zeros((2, 3)), "iclq/Box3-v0").excess_by()["excess_by_step"])
+            5
+        """
         others = {"step": (1, 2), "regime": (0, 2), "side": (0, 1)}
         parts = self.breakdown
         return {
@@ -66,6 +107,14 @@ class Gap:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields but for the breakdown, fit for strict JSON: an infinite number is None."""
+        """Give the fields as strict JSON holds them.
+
+        Returns:
+            Every field but the breakdown. An infinite number is None.
+
+        Example:
+            >>> measure_gap(np.zeros((2, 3)), "iclq/Box3-v0").to_dict()["method"]
+            'exact'
+        """
         fields = {name: value for name, value in vars(self).items() if name != "breakdown"}
         return {name: None if value == math.inf else value for name, value in fields.items()}

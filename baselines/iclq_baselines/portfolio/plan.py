@@ -28,7 +28,24 @@ class NoExcessReturn(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The optimal policy for one target. Holdings are amounts of money in each risky asset."""
+    """The policy with the least variance for one target. `mean_variance` returns it.
+
+    Holdings are amounts of money in each risky asset.
+
+    Attributes:
+        solution: The optimum of the problem that it rests on.
+        wealth: The starting wealth.
+        target: The mean of the final wealth.
+        growth: Of the riskless asset, from each step to the end [T + 1].
+        unit_penalty: E[sum of u'Ru], from one unit below the threshold.
+        unit_square: The mean squared final distance to the threshold, from there.
+
+    Example:
+        >>> market = Problem.from_arrays(horizon=1, A=1, B=[0.3, -0.1], R=0, q=0, terminal=1)
+        >>> plan = mean_variance(market, wealth=100, target=110)
+        >>> round(plan.mean), round(plan.variance)
+        (110, 400)
+    """
 
     solution: Solution
     wealth: float
@@ -45,6 +62,7 @@ class Plan:
 
     @property
     def multiplier(self) -> float:
+        """The Lagrange multiplier of the constraint on the mean."""
         return float(
             -self._share * (self.target - self.growth[0] * self.wealth) / (1 - self._share)
         )
@@ -56,15 +74,18 @@ class Plan:
 
     @property
     def mean(self) -> float:
+        """The mean of the final wealth."""
         return float(self.thresholds[-1] - self._share * self.growth[0] * self._distance)
 
     @property
     def variance(self) -> float:
+        """The variance of the final wealth."""
         spread = self.unit_square - (self._share * self.growth[0]) ** 2
         return float(max(spread, 0.0) * self._distance**2)
 
     @property
     def penalty(self) -> float:
+        """E[sum of u'Ru]."""
         return self.unit_penalty * self._distance**2
 
     @property
@@ -72,7 +93,25 @@ class Plan:
         return float(self.thresholds[0] - self.wealth)
 
     def holdings(self, wealth: Any, t: int = 0, regime: Any = 0) -> Floats:
-        """The money [..., n] to hold in each risky asset; the rest is lent or borrowed."""
+        """Say what to hold: u = K |wealth - threshold|. The rest is lent or borrowed.
+
+        Args:
+            wealth: The present wealth [...].
+            t: The step.
+            regime: The present regime, one or [...].
+
+        Returns:
+            The money in each risky asset [..., n].
+
+        Raises:
+            InputError: If the step or the regime is out of range.
+
+        Example:
+            >>> market = Problem.from_arrays(horizon=1, A=1, B=[0.3, -0.1], R=0, q=0, terminal=1)
+            >>> plan = mean_variance(market, wealth=100, target=110)
+            >>> plan.holdings(100).round()
+            array([100.])
+        """
         steps, regimes = self.solution.gains.shape[:2]
         if t not in range(steps) or not np.isin(regime, range(regimes)).all():
             raise InputError(f"expected t below {steps} and a regime below {regimes}")
@@ -81,14 +120,44 @@ class Plan:
         return gains * np.abs(distance)[..., None]
 
     def frontier(self, targets: Any) -> Floats:
-        """The variance of final wealth for each target."""
+        """Trace the efficient frontier, which needs no further solve.
+
+        Args:
+            targets: Means of the final wealth [...].
+
+        Returns:
+            The variance of the final wealth for each [...].
+
+        Raises:
+            InputError: If a target is below what the riskless asset gives.
+
+        Example:
+            >>> market = Problem.from_arrays(horizon=1, A=1, B=[0.3, -0.1], R=0, q=0, terminal=1)
+            >>> plan = mean_variance(market, wealth=100, target=110)
+            >>> plan.frontier([100, 105]).round()
+            array([  0., 100.])
+        """
         targets, riskless = np.asarray(targets, dtype=np.float64), self.growth[0] * self.wealth
         if not (targets >= riskless * (1 - 1e-12)).all():
             raise InputError(f"targets: the frontier starts at the riskless {riskless:.6g}")
         return self.variance * ((targets - riskless) / (self.target - riskless)) ** 2
 
     def sample_final_wealth(self, paths: int, seed: int = 0) -> Floats:
-        """Simulated final wealth, to draw its distribution. No figure of the plan rests on it."""
+        """Simulate the plan, to draw its distribution. No figure of the plan rests on this.
+
+        Args:
+            paths: How many paths.
+            seed: Seeds them.
+
+        Returns:
+            The final wealth of each [paths].
+
+        Example:
+            >>> market = Problem.from_arrays(horizon=1, A=1, B=[0.3, -0.1], R=0, q=0, terminal=1)
+            >>> plan = mean_variance(market, wealth=100, target=110)
+            >>> np.unique(plan.sample_final_wealth(50).round())
+            array([ 90., 130.])
+        """
         problem, rng = self.solution.problem, np.random.default_rng(seed)
         wealth = np.full(paths, self.wealth)
         regime = rng.choice(problem.regimes, paths, p=problem.start_regimes)
@@ -116,10 +185,28 @@ class Plan:
 
 
 def mean_variance(problem: ProblemSource, wealth: float, target: float) -> Plan:
-    """The plan whose final wealth has the mean `target`, at the least variance plus penalty.
+    """Plan a portfolio over several periods.
 
-    In the problem, A is the riskless growth factor, B the excess returns and R the penalty;
-    q and S are 0 and terminal is 1. Its start.x is not used.
+        minimise  Var[x_T] + E[sum of u'Ru]  subject to  E[x_T] = target,  x' = A x + B u
+
+    Args:
+        problem: The market. A is the riskless growth factor, B the excess returns and R the
+            penalty; q and S are 0, terminal is 1, and the constraint is a cone. Its start.x is
+            not used.
+        wealth: The starting wealth.
+        target: The mean of the final wealth.
+
+    Returns:
+        The plan.
+
+    Raises:
+        InputError: If the problem is not of that form, or no plan reaches the target.
+
+    Example:
+        >>> market = Problem.from_arrays(horizon=1, A=1, B=[0.3, -0.1], R=0, q=0, terminal=1)
+        >>> plan = mean_variance(market, wealth=100, target=110)
+        >>> plan.thresholds.round()
+        array([150., 150.])
     """
     problem = load_problem(problem)
     growth = _riskless_growth(problem)

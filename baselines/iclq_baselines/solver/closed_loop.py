@@ -44,7 +44,7 @@ def second_moments(problem: Problem, gains: Floats, start: Floats) -> Iterator[t
 
 
 def weigh(mass: Floats, values: Floats) -> Floats:
-    """mass * values, where 0 times infinity is 0 and overflow is infinity."""
+    """Mass * values, where 0 times infinity is 0 and overflow is infinity."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.where((mass == 0) | (values == 0), 0.0, mass * values)
 
@@ -68,7 +68,7 @@ def spectral_radius(L: Floats, pairs: Bools) -> float:
 
 
 def sum_forever(L: Floats, source: Floats, pairs: Bools) -> Floats:
-    """source + L source + L^2 source + ... over the chosen pairs, and 0 move_users_env."""
+    """Source + L source + L^2 source + ... over the chosen pairs, and 0 move_users_env."""
     system, total = np.eye(pairs.sum()) - L[np.ix_(pairs, pairs)], np.zeros(len(pairs))
     first = np.linalg.solve(system, source[pairs])
     # One refinement makes the small entries as accurate as the large ones.

@@ -16,7 +16,22 @@ from iclq_gym.problem import Problem
 
 
 class NoFiniteSolution(ArithmeticError):
-    """Every feasible policy has an infinite cost. `bracket` bounds `growth_rate` on both sides."""
+    """Every feasible policy has an infinite cost.
+
+    Args:
+        bracket: A lower and an upper bound on the growth rate.
+        discount: The problem's discount.
+
+    Attributes:
+        growth_rate: The least factor by which any policy multiplies E[x^2] a step.
+
+    Example:
+        >>> try:
+        ...     solve(Problem.from_arrays(horizon="infinite", A=2, B=0, R=1, q=1))
+        ... except NoFiniteSolution as error:
+        ...     print(error.growth_rate)
+        4.0
+    """
 
     def __init__(self, bracket: tuple[float, float], discount: float = 1.0) -> None:
         super().__init__(bracket, discount)
@@ -33,6 +48,7 @@ class NoFiniteSolution(ArithmeticError):
 
 
 def solve_infinite(problem: Problem, minimiser: Minimiser) -> Sweep:
+    """The values [regime, side] and gains of an infinite horizon, or NoFiniteSolution."""
     stage, discount = problem.stage(0), problem.discount
     free, gains = _free_pairs(stage)
     unbounded = np.zeros_like(free)

@@ -1,4 +1,4 @@
-"""One minimisation of the Riccati recursion:
+"""One minimisation of the Riccati recursion.
 
     min over H K <= d of  K'RK + 2 s S'K + q + E[weight y^2],   y = A s + B K.
 

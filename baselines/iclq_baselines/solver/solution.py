@@ -23,15 +23,29 @@ from iclq_gym.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The optimal cost from (t, regime, x) is values[t, regime, side] x^2, by u = gain |x|.
+    """The exact optimum of a problem. `solve` returns it.
 
-    Side 0 is x >= 0. A pair that the start never has to reach may have an infinite value.
+        V*(t, regime, x) = values[t, regime, side] x^2,    u* = gains[t, regime, side] |x|
+
+    Side 0 is x >= 0, and side 1 is x < 0.
+
+    Attributes:
+        problem: The problem.
+        values: G as [T + 1, regimes, 2], or with one row for an infinite horizon. A regime and
+            side that the start never has to reach may have an infinite value.
+        gains: K as [T, regimes, 2, n], or with one row.
+        kkt_residual: The worst relative residual of any minimisation's optimality conditions.
+
+    Example:
+        >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
+        >>> solution.cost, solution.gains[0, 0].tolist()
+        (1.5, [[-0.5], [0.5]])
     """
 
     problem: Problem
-    values: Floats  # [t, regime, side]: T + 1 rows, or one where there is no end
-    gains: Floats  # [t, regime, side, n]: T rows, or one
-    kkt_residual: float  # the worst over all minimisations, relative
+    values: Floats
+    gains: Floats
+    kkt_residual: float
 
     @property
     def cost(self) -> float:
@@ -44,7 +58,7 @@ class Solution:
         worst = 0.0
         for t, gains in enumerate(self.gains):
             c, L = close_loop(self.problem.stage(t), gains)
-            values, again = self.values[t].ravel(), c + weigh(L, self.following(t).ravel()).sum(1)
+            values, again = self.values[t].ravel(), c + weigh(L, self.next_values(t).ravel()).sum(1)
             judged = np.isfinite(values) & (values > 0)
             # A value far below q is what is left of terms that cancel, and has their rounding.
             sizes = np.maximum(values[judged], 1e-6 * self.problem.stage(t).cost.q)
@@ -65,16 +79,69 @@ class Solution:
         return None if self.growth_rate is None else is_summable(1.0, self.growth_rate)
 
     def policy(self, env: Any) -> GainPolicy:
-        """The optimal policy, in that environment's observations and actions."""
+        """Make the optimal policy.
+
+        Args:
+            env: The environment whose observations and actions it is to use. A task id or a
+                problem stands for its environment with the default options.
+
+        Returns:
+            A function of one observation or of a batch, which also has SB3's `predict`.
+
+        Raises:
+            InputError: If wrappers give the environment other observations or actions.
+
+        Example:
+            >>> env = gym.make("iclq/Box3-v0")
+            >>> measure_gap(solve("iclq/Box3-v0").policy(env), env).gap < 1e-12
+            True
+        """
         return GainPolicy.for_interface(self.gains, interface_of(env))
 
     def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
-        """V*: the least expected cost from these states. The arguments broadcast."""
+        """Evaluate V*, the least expected cost from some states. The arguments broadcast.
+
+        Args:
+            x: The states [...].
+            t: The steps [...].
+            regime: The regimes [...].
+
+        Returns:
+            The costs [...].
+
+        Raises:
+            InputError: If an argument is out of range.
+
+        Example:
+            >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
+            >>> solution.value([1, -2]).tolist()
+            [1.5, 6.0]
+        """
         x, t, regime = self._states(x, t, regime)
         return weigh(x**2, self.values[t, regime, (x < 0).astype(int)])
 
     def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
-        """Q*: the cost of the controls u [..., n], projected as the env does, then the optimum."""
+        """Evaluate Q*, the expected cost of some controls followed by the optimal policy.
+
+            Q*(t, regime, x, u) = u'Ru + 2 x S'u + q x^2 + discount E[V*(t + 1, regime', A x + B u)]
+
+        Args:
+            x: The states [...].
+            u: The controls [..., n], which are projected as the environment does.
+            t: The steps [...].
+            regime: The regimes [...].
+
+        Returns:
+            The costs [...].
+
+        Raises:
+            InputError: If an argument is out of range.
+
+        Example:
+            >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
+            >>> solution.q_value(1, [[0], [-0.5]]).tolist()
+            [2.0, 1.5]
+        """
         u = np.asarray(u, dtype=np.float64)
         if u.shape[-1:] != (self.problem.controls,) or not np.isfinite(u).all():
             raise InputError(f"u: expected finite numbers of shape [..., {self.problem.controls}]")
@@ -90,20 +157,67 @@ class Solution:
         return result
 
     def advantage(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
-        """Q* - V*, never negative: what these controls add to the expected cost."""
+        """Evaluate Q* - V*: what some controls add to the expected cost.
+
+        Args:
+            x: The states [...].
+            u: The controls [..., n], which are projected as the environment does.
+            t: The steps [...].
+            regime: The regimes [...].
+
+        Returns:
+            The advantages [...], none of them negative.
+
+        Raises:
+            InputError: If an argument is out of range.
+
+        Example:
+            >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
+            >>> solution.advantage(1, [[0], [-0.5]]).tolist()
+            [0.5, 0.0]
+        """
         return excess_over(self.q_value(x, u, t, regime), self.value(x, t, regime))
 
-    def following(self, t: int) -> Floats:
-        """The discounted values one step after t."""
+    def next_values(self, t: int) -> Floats:
+        """Look up the discounted values one step later.
+
+        Args:
+            t: The present step.
+
+        Returns:
+            discount * G[t + 1] as [regimes, 2].
+
+        Example:
+            >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
+            >>> solution.next_values(0).tolist()
+            [[1.0, 1.0]]
+        """
         return self.problem.discount * self.values[t + 1 if self.problem.horizon else 0]
 
+    following = next_values  # its name in release 0.1
+
     def cost_after(self, t: int, regime: Ints, x: Floats, u: Floats) -> Floats:
-        """Q* for feasible controls at one step, unchecked."""
+        """Evaluate Q* at one step, quickly: nothing is checked or projected.
+
+        Args:
+            t: The step.
+            regime: The regimes [batch].
+            x: The states [batch].
+            u: Feasible controls [batch, n].
+
+        Returns:
+            The costs [batch].
+
+        Example:
+            >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
+            >>> solution.cost_after(0, np.array([0]), np.array([1.0]), np.array([[0.0]])).tolist()
+            [2.0]
+        """
         stage = self.problem.stage(t)
         total = stage.cost(x, u)
         for present in np.unique(regime):
             rows, law = regime == present, stage.laws[present]
-            total[rows] += expected_value(law.moments(x[rows], u[rows]), law, self.following(t))
+            total[rows] += expected_value(law.moments(x[rows], u[rows]), law, self.next_values(t))
         return total
 
     def _states(self, x: Any, t: Any, regime: Any) -> tuple[Any, ...]:
@@ -131,5 +245,5 @@ def expected_value(moments: Floats, law: Law, values: Floats) -> Floats:
 
 
 def excess_over(cost: Floats, least: Floats) -> Floats:
-    """cost - least, without rounding's negatives; infinite wherever the cost is."""
+    """Cost - least, without rounding's negatives; infinite wherever the cost is."""
     return np.maximum(cost - np.where(np.isinf(least), 0.0, least), 0.0)

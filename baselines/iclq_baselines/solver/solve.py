@@ -13,10 +13,29 @@ from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 
 def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
-    """Solve the extended Riccati equations; `backend="cvxpy"` uses the second solver.
+    """Compute the exact optimum, by the extended Riccati equations of Wu, Gao, Li and Shi.
 
-    Raises NoFiniteSolution if every policy's cost is infinite, and NotConverged rather than
-    return a number that it cannot certify.
+        G[t, i, side] = min over H K <= d of
+            K'RK + 2 s S'K + q + discount E[y^2 G[t + 1, next regime, side of y]]
+
+    Here s is the sign of x, i the regime, and y = A s + B K. For an infinite horizon, G is the
+    least fixed point.
+
+    Args:
+        problem: A task id, a problem file, a dict or a Problem.
+        backend: "daqp", or "cvxpy" for a slower second solver of scenario problems.
+
+    Returns:
+        The optimal values and gains.
+
+    Raises:
+        InputError: If the problem is invalid.
+        NoFiniteSolution: If every policy's cost is infinite.
+        NotConverged: Rather than return a number that it cannot certify.
+
+    Example:
+        >>> round(solve("iclq/Box3-v0").cost, 6)
+        3.551548
     """
     check_choice("backend", backend, ("daqp", "cvxpy"))
     if backend == "daqp":
@@ -27,6 +46,7 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
 
 
 def solve_with(problem: Problem, minimiser: Minimiser) -> Solution:
+    """`solve`, with the given minimiser for each regime and side."""
     if problem.horizon is None:
         values, gains, residual = solve_infinite(problem, minimiser)
         return Solution(problem, frozen(values[None]), frozen(gains[None] + 0.0), residual)

@@ -12,7 +12,26 @@ from iclq_gym.problem import ProblemSource, load_problem
 
 
 def growth_rate(problem: ProblemSource) -> Bracket:
-    """(low, high) around the least factor by which any policy multiplies E[x^2] a step."""
+    """Find the least factor by which any feasible policy multiplies E[x^2] a step.
+
+    With a positive definite cost, the infinite horizon has a finite optimum exactly when
+    discount * rate < 1.
+
+    Args:
+        problem: A task id, a problem file, a dict or a Problem.
+
+    Returns:
+        (low, high): proved bounds on the rate.
+
+    Raises:
+        InputError: If the problem varies with time.
+        NotConverged: If no lower bound could be proved.
+
+    Example:
+        >>> problem = Problem.from_arrays(horizon="infinite", A=[1, 0], B=[1, 1], R=1, q=1)
+        >>> round(growth_rate(problem).high, 9)
+        0.25
+    """
     problem = load_problem(problem)
     start = problem.start_moments() > 0
     found = layers(_only_stage(problem), np.ones_like(start))
@@ -20,7 +39,24 @@ def growth_rate(problem: ProblemSource) -> Bracket:
 
 
 def uncertainty_threshold(problem: ProblemSource) -> float:
-    """E[A^2] - E[AB] E[B'B]^-1 E[AB]': the growth rate if there were no constraint."""
+    """Compute the growth rate that the problem would have without its constraint.
+
+        E[A^2] - E[AB] E[B'B]^-1 E[AB]'
+
+    Args:
+        problem: A task id, a problem file, a dict or a Problem.
+
+    Returns:
+        That rate.
+
+    Raises:
+        InputError: If the problem has regimes, or varies with time.
+
+    Example:
+        >>> problem = Problem.from_arrays(horizon="infinite", A=[1, 0], B=[1, 1], R=1, q=1)
+        >>> round(uncertainty_threshold(problem), 9)
+        0.25
+    """
     moment = _second_moment(_only_stage(problem))
     scale = np.sqrt(np.diag(moment))
     scale[scale == 0] = 1.0
@@ -30,9 +66,25 @@ def uncertainty_threshold(problem: ProblemSource) -> float:
 
 
 def sufficient_bound(problem: ProblemSource) -> float:
-    """sqrt(E[A^2]) + sqrt(eta) |K| at the smallest feasible K. Below 1, a finite cost exists.
+    """Compute a bound that proves a finite cost if it is below 1: the paper's Theorem 4, corrected.
 
-    eta is the largest eigenvalue of E[B'B]. This corrects the paper's Theorem 4.
+        sqrt(E[A^2]) + sqrt(eta) |K|
+
+    Here K is the smallest feasible gain, and eta the largest eigenvalue of E[B'B].
+
+    Args:
+        problem: A task id, a problem file, a dict or a Problem.
+
+    Returns:
+        The bound.
+
+    Raises:
+        InputError: If the problem has regimes, or varies with time.
+
+    Example:
+        >>> problem = Problem.from_arrays(horizon="infinite", A=[1, 0], B=[1, 1], R=1, q=1)
+        >>> round(sufficient_bound(problem), 4)
+        0.7071
     """
     stage = _only_stage(problem)
     moment = _second_moment(stage)
@@ -41,9 +93,24 @@ def sufficient_bound(problem: ProblemSource) -> float:
 
 
 def value_iteration(problem: ProblemSource, iterations: int) -> Floats:
-    """The paper's algorithm from G = 0, as its history [iterations + 1, regime, side].
+    """Run the paper's algorithm: the Riccati recursion, over and over from G = 0.
 
-    It gives no verdict: slow convergence and divergence look alike here.
+    It gives no verdict, since slow convergence and divergence look alike. `solve` does.
+
+    Args:
+        problem: A task id, a problem file, a dict or a Problem.
+        iterations: How many.
+
+    Returns:
+        The history of G [iterations + 1, regimes, 2].
+
+    Raises:
+        InputError: If the problem varies with time.
+
+    Example:
+        >>> problem = Problem.from_arrays(horizon="infinite", A=[1, 0], B=[1, 1], R=1, q=1)
+        >>> value_iteration(problem, 2)[:, 0, 0].round(3).tolist()
+        [0.0, 1.0, 1.375]
     """
     problem = load_problem(problem)
     check_limit("iterations", iterations, "steps")

@@ -1,6 +1,6 @@
-"""(A, B) is jointly normal, so y is normal with some mean m and deviation v, and
+"""(A, B) is jointly normal, so y is normal with some mean m and deviation v.
 
-E[y^2; y >= 0] = (m^2 + v^2) Phi(m/v) + m v phi(m/v).
+E[y^2; y >= 0] = (m^2 + v^2) Phi(m/v) + m v phi(m/v)
 """
 
 from dataclasses import dataclass, replace
@@ -94,7 +94,7 @@ def _upper_moment(m: Floats, v: Floats) -> Floats:
 
 
 def _draw_size_biased(mean: Floats, rng: np.random.Generator) -> Floats:
-    """t > 0 with density proportional to t^2 phi(t - mean), by rejection.
+    """T > 0 with density proportional to t^2 phi(t - mean), by rejection.
 
     The envelope is a normal about the mode, with 2 log t replaced by its tangent there.
     """

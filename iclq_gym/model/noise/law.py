@@ -56,14 +56,14 @@ class Law(ABC):
     def draw_tilted(
         self, x: Floats, u: Floats, weights: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Ints]:
-        """y and its branch, drawn in proportion to probability * weight * y^2."""
+        """Y and its branch, drawn in proportion to probability * weight * y^2."""
 
     @abstractmethod
     def rows_avoiding(self, sign: float, forbidden: Bools) -> tuple[Floats, Floats]:
         """(H, d) of the gains for which y never lands on a forbidden [branch, side]."""
 
     def draw(self, x: Floats, u: Floats, rng: np.random.Generator) -> tuple[Floats, Ints]:
-        """y and the next regime, drawn from the law itself."""
+        """Y and the next regime, drawn from the law itself."""
         probability, centres, spread, branch = self.mixture()
         point = np.column_stack([x, u])
         drawn = rng.choice(len(probability), size=len(x), p=probability)

@@ -78,7 +78,7 @@ class Scenarios(Law):
         return self.outcomes, self.outcomes.T.copy(), self.probability, self.branch, totals
 
     def _next_states(self, x: Floats, u: Floats) -> Iterator[tuple[slice, Floats]]:
-        """y [rows, scenarios], a few rows at a time so that memory stays bounded."""
+        """Y [rows, scenarios], a few rows at a time so that memory stays bounded."""
         points, sizes = np.column_stack([x, u]), np.abs(self.outcomes.T)
         chunk = max(1, 2**18 // len(self.outcomes))
         for first in range(0, len(points), chunk):
