@@ -40,7 +40,7 @@ def full_table(summary: Summary) -> list[list[str]]:
         for agent in SHOWN:
             seeds = len(summary.cells.get((task, agent), ()))
             cells.append(
-                gap_cell(summary.median_gap(task, agent)) + f" ({seeds})" * (0 < seeds < 5)
+                gap_cell(summary.median_gap(task, agent)) + (f" ({seeds})" if 0 < seeds < 5 else "")
             )
         rows.append([task.removeprefix("iclq/"), *cells])
     return rows

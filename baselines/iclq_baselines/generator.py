@@ -15,6 +15,8 @@ from iclq_gym.problem import Problem
 from iclq_gym.tasks import TASKS, find_task
 
 _Count = Annotated[Integer, Field(ge=1)]
+_LEAST_RATE = 1e-6  # a smaller growth rate is 0, which no scaling changes
+_LEAST_VARIANCE = 1e-4  # keeps a covariance positive definite when it is rounded
 
 
 class _Dials(Table):
@@ -69,7 +71,7 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
     problem = Problem(**_document(settings, seed, 1.0))
     if settings.growth is not None:
         rate = growth_rate(problem).high
-        if rate < 1e-6:
+        if rate < _LEAST_RATE:
             raise InputError("growth: this problem can be brought to 0 at once; use more scenarios")
         problem = Problem(**_document(settings, seed, np.sqrt(settings.growth / rate)))
     if settings.constraint == "cone":  # a round limit that holds the optimum with room to spare
@@ -155,7 +157,7 @@ def _model(dials: _Dials, rng: np.random.Generator) -> tuple[Floats, Floats]:
 
 def _law(dials: _Dials, mean: Floats, shocks: Floats) -> dict[str, Any]:
     if dials.noise == "gaussian":
-        covariance = shocks.T @ shocks / len(shocks) + 1e-4 * np.eye(len(mean))
+        covariance = shocks.T @ shocks / len(shocks) + _LEAST_VARIANCE * np.eye(len(mean))
         return {"kind": "gaussian", "mean": mean.round(6), "covariance": covariance.round(6)}
     outcomes = (mean + shocks).round(6)
     return {"kind": "scenarios", "A": outcomes[:, 0], "B": outcomes[:, 1:]}

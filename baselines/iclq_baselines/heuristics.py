@@ -46,8 +46,8 @@ def _greedy(problem: Problem) -> Floats:
     for t in range(problem.steps):
         stage, is_last = problem.stage(t), t + 1 == problem.horizon
         weight = (0.0 if is_last else problem.stage(t + 1).cost.q) or problem.terminal
-        following = np.full((problem.regimes, 2), problem.discount * weight)
-        gains.append(sweep(stage, following, first_gains(stage)).gains)
+        next_values = np.full((problem.regimes, 2), problem.discount * weight)
+        gains.append(sweep(stage, next_values, first_gains(stage)).gains)
     return np.array(gains)
 
 

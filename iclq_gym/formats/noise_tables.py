@@ -218,7 +218,7 @@ def _transition(key: str, transition: Floats, regimes: int) -> Floats:
     return probabilities(key, shaped(key, transition, (regimes, regimes), "regimes by regimes"))
 
 
-def _table_laws(key: str, outcomes: Floats, chances: Floats, following: Ints) -> tuple[Law, ...]:
+def _table_laws(key: str, outcomes: Floats, chances: Floats, next_regime: Ints) -> tuple[Law, ...]:
     check_limit(key, np.count_nonzero(chances) * outcomes.shape[1], "stored numbers")
-    successors = frozen(np.eye(following.max() + 1))
-    return tuple(Scenarios.of(successors, outcomes, row, following) for row in chances)
+    successors = frozen(np.eye(next_regime.max() + 1))
+    return tuple(Scenarios.of(successors, outcomes, row, next_regime) for row in chances)

@@ -92,7 +92,8 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[Row]:
                     cells_read += len(cells)
                     check_limit(str(path), cells_read, "stored numbers")
                     rows.append((line, [_cell_text(cell) for cell in cells]))
-                rows.append((0, ["(end of sheet)"] * (worksheet is not chosen[-1])))
+                if worksheet is not chosen[-1]:
+                    rows.append((0, ["(end of sheet)"]))
             return rows
     except InputError:
         raise

@@ -56,7 +56,7 @@ def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
         raise InputError(
             f"expected one named column for each asset; the columns are {listed(names)}"
         )
-    notes = [f"Not assets, so left out: {listed(left_out)}."] * bool(left_out)
+    notes = [f"Not assets, so left out: {listed(left_out)}."] if left_out else []
     return Layout(by_name, None, None, False, names, notes)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from iclq_gym.errors import InputError
 from iclq_gym.histories.cleaning import days_between
 from iclq_gym.histories.options import listed, option
+from iclq_gym.model.arrays import TINY
 
 _FREQUENCIES = {
     "intraday": 0.9,
@@ -96,7 +97,7 @@ def check_columns_are_assets(values: np.ndarray, names: list[str]) -> None:
 def _has_high_and_low(rows: np.ndarray) -> bool:
     """Whether a column always lies between two others, and as near them as a day's range."""
     gap = np.abs(rows[:, :, None] / rows[:, None, :] - 1).mean(axis=0)
-    move = np.abs(np.diff(rows, axis=0)).mean(axis=0) / np.abs(rows).mean(axis=0).clip(1e-300)
+    move = np.abs(np.diff(rows, axis=0)).mean(axis=0) / np.abs(rows).mean(axis=0).clip(TINY)
     below = (rows[:, :, None] <= rows[:, None, :]).mean(axis=0) > 0.98
     near = below & (gap > 0) & (gap < 4 * move)
     return bool((near.any(axis=0) & near.any(axis=1)).any())

@@ -4,6 +4,8 @@ from typing import Literal
 
 from iclq_gym.formats.validation import Integer, Table
 
+_MOST_LISTED = 20
+
 
 class ReadOptions(Table):
     kind: Literal["prices", "returns", "log-returns"] | None = None
@@ -31,4 +33,6 @@ def option(name: str, value: str = "...") -> str:
 
 
 def listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
+    return ", ".join(map(repr, names[:_MOST_LISTED])) + (
+        ", ..." if len(names) > _MOST_LISTED else ""
+    )

@@ -11,8 +11,13 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
+TINY = 1e-300  # keeps a quotient finite where its divisor may be 0
 SIGNS = np.array([1.0, -1.0])  # the sign of x on side 0 and on side 1
 SIGNS.flags.writeable = False
+_SUM_TOLERANCE = 1e-6  # probabilities that people type are rounded
+_ASYMMETRY = 1e-9  # allowed in a matrix with a unit diagonal
+_NEGATIVE_EIGENVALUE = 1e-10  # what rounding can make of an eigenvalue of 0
+_RANK_TOLERANCE = 1e-15  # for each row: smaller eigenvalues, beside the largest, count as 0
 
 
 def frozen(values: Any, dtype: type = np.float64) -> NDArray[Any]:
@@ -39,7 +44,7 @@ def probabilities(key: str, values: Floats) -> Floats:
     if (values < 0).any():
         raise InputError(f"{key}: a probability is negative ({values.min():g})")
     totals = values.sum(axis=-1, keepdims=True)
-    wrong = np.flatnonzero(np.abs(totals - 1) > 1e-6)
+    wrong = np.flatnonzero(np.abs(totals - 1) > _SUM_TOLERANCE)
     if wrong.size:
         where = f"row {wrong[0]} sums" if values.ndim > 1 else "the probabilities sum"
         raise InputError(f"{key}: {where} to {totals.flat[wrong[0]]:.9g}, not 1")
@@ -55,11 +60,11 @@ def square_root(key: str, matrix: Floats, name: str = "the matrix") -> Floats:
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     with np.errstate(over="ignore"):
         unit = np.clip(matrix / scale / scale[:, None], -2, 2)
-    if np.abs(unit - unit.T).max() > 1e-9:
+    if np.abs(unit - unit.T).max() > _ASYMMETRY:
         raise InputError(f"{key}: {name} is not symmetric")
     eigenvalues, vectors = np.linalg.eigh(unit)
-    if eigenvalues[0] < -1e-10 or matrix[diagonal <= 0].any():
+    if eigenvalues[0] < -_NEGATIVE_EIGENVALUE or matrix[diagonal <= 0].any():
         raise InputError(f"{key}: {name} is not positive semidefinite")
-    kept = eigenvalues > 1e-15 * len(matrix) * eigenvalues[-1]
+    kept = eigenvalues > _RANK_TOLERANCE * len(matrix) * eigenvalues[-1]
     root = scale[:, None] * vectors[:, kept] * np.sqrt(eigenvalues[kept])
     return np.where(diagonal[:, None] > 0, root, 0.0)

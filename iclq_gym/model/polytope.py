@@ -9,6 +9,15 @@ from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.projection import project_rows
 
+_CROSSED = 1e-14  # relative: bounds that cross by less are an equality, rounded
+_LARGEST_FORCED = 1e100  # a row that forces a larger gain counts as impossible
+_LARGEST_OFFSET = 1e200  # a face this far away binds nothing, and stays finite
+_EMPTY = 1e-10  # a projection that still violates a face by this share found no feasible point
+_FACE_ROUNDING = 1e-13  # of the gain, which does not count as a violation
+_ABSENT = 1e-100  # a smaller entry says nothing of units
+_BALANCING_ROUNDS = 20  # of scaling rows and columns in turn
+_UNBOUNDED = 3  # linprog's status
+
 
 class EmptyPolytope(InputError):
     pass
@@ -41,12 +50,23 @@ class Polytope:
             lengths = np.hypot.reduce(H[used > 1], axis=1)
             normals, offsets = H[used > 1] / lengths[:, None], d[used > 1] / lengths
         forced = np.concatenate([lower, -upper, -offsets])
-        crossed = lower > upper + 1e-14 * np.abs(upper) if (forced < 1e100).all() else np.True_
+        crossed = (
+            lower > upper + _CROSSED * np.abs(upper)
+            if (forced < _LARGEST_FORCED).all()
+            else np.True_
+        )
         if (d[used == 0] < 0).any() or crossed.any():
             raise empty
-        parts = (H, d, np.minimum(lower, upper), upper, normals, np.minimum(offsets, 1e200))
+        parts = (
+            H,
+            d,
+            np.minimum(lower, upper),
+            upper,
+            normals,
+            np.minimum(offsets, _LARGEST_OFFSET),
+        )
         polytope = cls(*map(frozen, parts))
-        if polytope.violation(polytope.nearest_zero) > 1e-10:
+        if polytope.violation(polytope.nearest_zero) > _EMPTY:
             raise empty
         return polytope
 
@@ -73,7 +93,7 @@ class Polytope:
     def violation(self, gain: Floats) -> float:
         """How far a gain is outside the slanted faces, relative to the size of the terms."""
         terms = np.abs(self.normals) @ np.abs(gain) + np.abs(self.offsets)
-        excess = self.normals @ gain - self.offsets - 1e-13 * np.abs(gain).max()
+        excess = self.normals @ gain - self.offsets - _FACE_ROUNDING * np.abs(gain).max()
         return float(np.max(excess[excess > 0] / terms[excess > 0], initial=0.0))
 
     @cached_property
@@ -84,9 +104,9 @@ class Polytope:
     def units(self) -> Floats:
         """A size for each control that brings the entries of the slanted faces near 1."""
         rows = np.abs(np.column_stack([self.normals, self.offsets]))
-        present = rows > 1e-100
+        present = rows > _ABSENT
         logs, column = np.log(np.where(present, rows, 1.0)), np.zeros(self.controls + 1)
-        for _ in range(20):
+        for _ in range(_BALANCING_ROUNDS):
             row = ((logs + column) * present).sum(axis=1) / present.sum(axis=1)
             column = ((row[:, None] - logs) * present).sum(axis=0) / present.sum(axis=0).clip(1)
         return frozen(np.exp(column[:-1] - column[-1]))
@@ -114,7 +134,7 @@ class Polytope:
             bounds=np.column_stack([self.lower, self.upper]) / self.units[:, None],
             options={"presolve": False},
         )
-        if result.status == 3:
+        if result.status == _UNBOUNDED:
             return -np.inf
         if result.status != 0:
             raise NotConverged(f"the polytope's bounding box was not found: {result.message}")

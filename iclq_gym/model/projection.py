@@ -7,7 +7,15 @@ call from Python for each environment of a vector, which costs more than the pro
 import numpy as np
 from numba import njit
 
-from iclq_gym.model.arrays import Floats
+from iclq_gym.model.arrays import TINY, Floats
+
+_PASSES = 40  # each shrinks a far point, and with it the rounding
+_SHRINKAGE = 100  # a pass that shrinks the point by less than this factor is the last
+_FEASIBLE = 1e-15  # a violation this small, for each control and beside the point, is rounding
+_DEPENDENT = 1e-26  # the squared part of a normal outside the active ones, below which it has none
+_IMPLIED = 1e-13  # of the point: such a dependent face is met but for rounding
+_LEAST_RATE = 1e-14  # a multiplier that falls more slowly does not fall
+_STEPS_PER_CONSTRAINT = 100  # far more than are ever needed
 
 # The helpers allocate nothing, so they do without reference counts, which are slow.
 _helper = njit(cache=True, _nrt=False, error_model="numpy")  # type: ignore[call-overload]
@@ -42,10 +50,10 @@ def _project_on_faces(
     for i in range(len(points)):
         point = points[i]
         # From far away, rounding is large beside the result; another pass removes it.
-        for _ in range(40):
+        for _ in range(_PASSES):
             before = _largest(point)
             _project(point, low, high, normals, offsets, work)
-            if before <= 100 * _largest(point):
+            if before <= _SHRINKAGE * _largest(point):
                 break
 
 
@@ -102,9 +110,9 @@ def _orthogonalise(vector: Floats, basis: Floats, count: int, rest: Floats, alon
 
 @_helper
 def _extend(
-    basis: Floats, triangle: Floats, count: int, rest: Floats, along: Floats, room: float
+    basis: Floats, triangle: Floats, count: int, rest: Floats, along: Floats, rest_squared: float
 ) -> None:
-    length = np.sqrt(room)
+    length = np.sqrt(rest_squared)
     for j in range(len(rest)):
         basis[count, j], triangle[count, j] = rest[j] / length, along[j]
     triangle[count, count] = length
@@ -118,17 +126,17 @@ def _project(
     active, basis, triangle = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
     rates, normal, rest, along, multipliers = work[-5], work[-4], work[-3], work[-2], work[-1]
     count, size = 0, _largest(point)
-    for _ in range(100 * (n + len(offsets))):
+    for _ in range(_STEPS_PER_CONSTRAINT * (n + len(offsets))):
         violation = _most_violated(point, low, high, normals, offsets, normal)
         size = max(size, _largest(point))
-        if violation <= 1e-15 * n * size + 1e-300:
+        if violation <= _FEASIBLE * n * size + TINY:
             return
         multiplier = 0.0
         while True:
-            room = _orthogonalise(normal, basis, count, rest, along)
-            if room <= 1e-26 and violation <= 1e-13 * size:
+            rest_squared = _orthogonalise(normal, basis, count, rest, along)
+            if rest_squared <= _DEPENDENT and violation <= _IMPLIED * size:
                 return  # implied by the active constraints, and met but for rounding
-            full = violation / room if room > 1e-26 else np.inf
+            full = violation / rest_squared if rest_squared > _DEPENDENT else np.inf
             step, leaving = full, -1
             for k in range(count):
                 rates[k] = along[k]
@@ -136,17 +144,17 @@ def _project(
                 for later in range(k + 1, count):
                     rates[k] -= triangle[later, k] * rates[later]
                 rates[k] /= triangle[k, k]
-                if rates[k] > 1e-14 and multipliers[k] < step * rates[k]:
+                if rates[k] > _LEAST_RATE and multipliers[k] < step * rates[k]:
                     step, leaving = multipliers[k] / rates[k], k
             if step == np.inf:
                 return  # the polytope is empty, which its constructor then reports
             for k in range(count):
                 multipliers[k] -= step * rates[k]
             multiplier += step
-            if room > 1e-26:
+            if rest_squared > _DEPENDENT:
                 for j in range(n):
                     point[j] -= step * rest[j]
-                violation -= step * room
+                violation -= step * rest_squared
             if leaving < 0:
                 break
             count -= 1
@@ -154,11 +162,11 @@ def _project(
                 multipliers[k] = multipliers[k + 1]
                 for j in range(n):
                     active[k, j] = active[k + 1, j]
-                room = _orthogonalise(active[k], basis, k, rest, along)
-                _extend(basis, triangle, k, rest, along, room)
+                rest_squared = _orthogonalise(active[k], basis, k, rest, along)
+                _extend(basis, triangle, k, rest, along, rest_squared)
         for j in range(n):
             active[count, j] = normal[j]
         multipliers[count] = multiplier
-        _extend(basis, triangle, count, rest, along, room)
+        _extend(basis, triangle, count, rest, along, rest_squared)
         count += 1
     raise ArithmeticError("the projection onto the polytope did not converge")

@@ -31,8 +31,8 @@ class Transitions(NamedTuple):
 
     @classmethod
     def from_rows(cls, rows: Floats) -> "Transitions":
-        t, regime, following = rows[:, :3].T.astype(np.int64)
-        return cls(t, regime, following, rows[:, 3], rows[:, 4], rows[:, 5], rows[:, 6:])
+        t, regime, next_regime = rows[:, :3].T.astype(np.int64)
+        return cls(t, regime, next_regime, rows[:, 3], rows[:, 4], rows[:, 5], rows[:, 6:])
 
 
 class Explorer(Learner):

@@ -10,7 +10,12 @@ from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
 
 MOST_CONTROLS = 32  # a quadratic in n controls has about n^2 / 2 numbers to fit
-_SWEEPS_WITHOUT_END = 10
+_SWEEPS_IF_INFINITE = 10
+_LARGEST_TARGET = 1e100  # so that squares of targets stay finite
+_RIDGE = 1e-6  # keeps the regression solvable where the polytope hides a direction
+_POSITIVE = 1e-9  # the least curvature, and the least share of the budget, that is divided by
+_UNBOUNDED = 1e30  # DAQP takes no infinite bound
+_SPREAD_RANGE = (1e-6, 0.6)  # of the exploration along any axis, in half-widths of the polytope
 _TRUST = 2.0  # a gain moves at most this many deviations of the exploration in one round
 
 
@@ -40,16 +45,16 @@ class FittedQ(Explorer):
     def improve(self, rows: Floats) -> None:
         seen, shape = Transitions.from_rows(rows), self.values.shape
         cells = np.ravel_multi_index((seen.t, seen.regime, seen.z[:, 0] < 0), shape)
-        following = (np.minimum(seen.t + 1, shape[0] - 1), seen.next_regime, (seen.y < 0) * 1)
+        next_cells = (np.minimum(seen.t + 1, shape[0] - 1), seen.next_regime, (seen.y < 0) * 1)
         discounts = self.training.discount * seen.y**2 * (1 - seen.is_last)
         order = np.argsort(cells, kind="stable")
         groups = np.split(order, np.cumsum(np.bincount(cells))[:-1])
         centres, spreads = self.gains.copy(), self.spreads.copy()
-        for _ in range(1 if self.training.horizon else _SWEEPS_WITHOUT_END):
+        for _ in range(1 if self.training.horizon else _SWEEPS_IF_INFINITE):
             for group in reversed([group for group in groups if len(group)]):
                 cell = np.unravel_index(cells[group[0]], shape)
-                later = self.values[tuple(index[group] for index in following)]
-                targets = np.minimum(seen.cost[group] + discounts[group] * later, 1e100)
+                later = self.values[tuple(index[group] for index in next_cells)]
+                targets = np.minimum(seen.cost[group] + discounts[group] * later, _LARGEST_TARGET)
                 self._fit(cell, centres[cell], spreads[cell], seen.z[group, 1:], targets)
 
     def state(self, resumable: bool) -> Tensors:
@@ -62,7 +67,7 @@ class FittedQ(Explorer):
     def _step_share(self) -> float:
         """Whole steps at first; then shorter ones, which average the last rounds' noise."""
         done = self.training.steps_done / self.training.steps
-        return float(np.clip(0.2 / max(done - 0.1, 1e-9), 0, 1))
+        return float(np.clip(0.2 / max(done - 0.1, _POSITIVE), 0, 1))
 
     def _fit(
         self,
@@ -82,18 +87,21 @@ class FittedQ(Explorer):
         features = np.column_stack([np.ones(len(e)), e, e[:, upper[0]] * e[:, upper[1]]])
         gram = features.T @ features / len(e)
         fit = np.linalg.solve(
-            gram + 1e-6 * np.eye(len(gram)), features.T @ targets / len(e) / level
+            gram + _RIDGE * np.eye(len(gram)), features.T @ targets / len(e) / level
         )
         slope, half = fit[1 : 1 + n], np.zeros((n, n))
         half[upper] = fit[1 + n :]
         curvatures, axes = np.linalg.eigh(half + half.T)
         noise = 2 * np.sqrt(n / len(e)) * (targets / level - features @ fit).std()
         # Where the fit cannot tell the curvature, step cautiously and explore boldly.
-        curvatures, certain = curvatures.clip(noise + 1e-9), (curvatures - noise).clip(1e-9)
+        curvatures, certain = (
+            curvatures.clip(noise + _POSITIVE),
+            (curvatures - noise).clip(_POSITIVE),
+        )
 
         polytope, to_gain = self.polytope_at(int(cell[0])), reach[:, None] * spread
         limits = np.append(np.full(n, _TRUST), (polytope.d - polytope.H @ centre).clip(0))
-        floors = np.append(np.full(n, -_TRUST), np.full(len(polytope.d), -1e30))
+        floors = np.append(np.full(n, -_TRUST), np.full(len(polytope.d), -_UNBOUNDED))
         hessian = (axes * curvatures) @ axes.T
         step, _, status, _ = daqp.solve(hessian, slope.copy(), polytope.H @ to_gain, limits, floors)
         if status < 1:
@@ -105,4 +113,4 @@ class FittedQ(Explorer):
         directions, sizes, _ = np.linalg.svd(
             spread @ axes * np.sqrt(wanted / certain).clip(0.4, 1.5)
         )
-        self.spreads[cell] = directions * sizes.clip(1e-6, 0.6)
+        self.spreads[cell] = directions * sizes.clip(*_SPREAD_RANGE)

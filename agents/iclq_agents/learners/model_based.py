@@ -10,6 +10,7 @@ from iclq_baselines import NoFiniteSolution, solve
 from iclq_gym import InputError, NotConverged, Problem
 from iclq_gym.model.arrays import Floats, Ints
 
+_PRIOR_COUNT = 1e-3  # of each transition, so that an unseen regime has a row
 _FALLBACK_HORIZON = 30
 
 
@@ -52,7 +53,7 @@ class ModelBased(Explorer):
 
     def _model(self, seen: Transitions) -> Problem:
         form, final_weight = fit_cost(seen.z, seen.cost, seen.is_last * seen.y**2)
-        counts = np.full((self.regimes, self.regimes), 1e-3)
+        counts = np.full((self.regimes, self.regimes), _PRIOR_COUNT)
         np.add.at(counts, (seen.regime, seen.next_regime), 1)
         laws = []
         for regime in range(self.regimes):

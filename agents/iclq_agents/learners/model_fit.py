@@ -8,23 +8,34 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from iclq_gym.model.arrays import Floats
 
+# Directions of z that were explored less than this are left out of the mean.
+_RANK_TOLERANCE = 1e-10
+_UNEXPLORED = 1e-12  # the same for a quadratic form, as a share of the largest variance
+_NOISE_PRECISION = 1e-4  # LSQR's tolerance for the covariance, which the data know no better
+_COST_PRECISION = 1e-10  # and for the cost, which they know exactly
+_LEAST_VARIANCE = 1e-24  # keeps the weights finite for a system without noise
+
 
 def fit_noise(z: Floats, y: Floats) -> tuple[Floats, Floats]:
     """The mean and covariance of (A, B), by least squares reweighted with the fitted variance."""
     deviation = np.linalg.norm(z, axis=1)
     for _ in range(3):
-        mean = np.linalg.lstsq(z / deviation[:, None], y / deviation, rcond=1e-10)[0]
+        mean = np.linalg.lstsq(z / deviation[:, None], y / deviation, rcond=_RANK_TOLERANCE)[0]
         squares = (y - z @ mean) ** 2
-        covariance, _ = _fit_form(z / deviation[:, None], squares / deviation**2, None, 1e-4)
+        covariance, _ = _fit_form(
+            z / deviation[:, None], squares / deviation**2, None, _NOISE_PRECISION
+        )
         variance = ((z @ covariance) * z).sum(axis=1)
-        deviation = np.sqrt(variance + 0.2 * np.median(variance) + 1e-24)
+        deviation = np.sqrt(variance + 0.2 * np.median(variance) + _LEAST_VARIANCE)
     return mean, covariance
 
 
 def fit_cost(z: Floats, cost: Floats, final_squares: Floats) -> tuple[Floats, float]:
     """[[q, S'], [S, R]] and the weight on `final_squares`, which is y^2 on last steps, else 0."""
     size = np.sqrt((z**2).sum(axis=1) + final_squares)
-    form, weight = _fit_form(z / size[:, None], cost / size**2, final_squares / size**2, 1e-10)
+    form, weight = _fit_form(
+        z / size[:, None], cost / size**2, final_squares / size**2, _COST_PRECISION
+    )
     return form, max(weight, 0.0)
 
 
@@ -36,7 +47,7 @@ def _fit_form(
     The n^2 features are never formed, and whitening z lets LSQR converge in a few steps.
     """
     eigenvalues, vectors = np.linalg.eigh(z.T @ z / len(z))
-    kept = eigenvalues > 1e-12 * eigenvalues[-1]
+    kept = eigenvalues > _UNEXPLORED * eigenvalues[-1]
     whiten = vectors[:, kept] / np.sqrt(eigenvalues[kept])
     white, rank = z @ whiten, int(kept.sum())
     extra = np.zeros(len(z)) if extra is None else extra

@@ -27,7 +27,7 @@ def import_object(name: str) -> Any:
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def reporting_faults_of(name: str) -> Iterator[None]:
     """Word a fault in a user's code as bad input, with the line where it arose."""
     try:
         yield
@@ -53,7 +53,7 @@ class UserLearner(Learner):
         return self.training.last_policy
 
     def learn(self) -> None:
-        with blaming(self.name):
+        with reporting_faults_of(self.name):
             try:
                 policy = import_object(self.name)(self.training)
             except (FloatingPointError, OverflowError) as error:

@@ -23,7 +23,7 @@ _SHARES = (0.01, 0.02, 0.035, *np.arange(1, 20) / 20)  # of the budget
 _CURVE_PATHS = 512
 # A simulated gap is followed by a pause in measuring, so that training keeps most of the time.
 _STEPS_PER_SIMULATED_STEP = 4000
-_STEPS_WITHOUT_END = 400
+_STEPS_IF_INFINITE = 400
 _LIBRARIES = "iclq-gym numpy scipy numba daqp gymnasium torch stable-baselines3 sb3-contrib"
 
 
@@ -51,7 +51,7 @@ class Scorer:
                         return
             except NotConverged:
                 pass  # the curve does without this point
-            pause = _STEPS_PER_SIMULATED_STEP * (self.problem.horizon or _STEPS_WITHOUT_END)
+            pause = _STEPS_PER_SIMULATED_STEP * (self.problem.horizon or _STEPS_IF_INFINITE)
             self._due = [due for due in self._due if due > steps + min(pause, self._budget / 3)]
 
     def finish(self, steps: int, policy: Any, env: Any) -> None:

@@ -14,6 +14,8 @@ from iclq_agents.runs.record import Record
 from iclq_gym.model.arrays import Floats
 
 Sample = Sequence[Floats]
+_MIDDLE = 1e-7  # the share of the weight on each side of the median that is kept
+_ROUNDING = 1e-12  # a weight this small is none, and must not bring in an infinite gap
 _RESAMPLES = 2000
 
 
@@ -27,7 +29,7 @@ class Estimate(NamedTuple):
 
 def median(gaps: Floats, weights: Floats) -> Floats:
     """Along the last axis: the mean of the two values that meet at half the weight."""
-    return trimmed_mean(gaps, weights, 0.5 - 1e-7)
+    return trimmed_mean(gaps, weights, 0.5 - _MIDDLE)
 
 
 def interquartile_mean(gaps: Floats, weights: Floats) -> Floats:
@@ -39,7 +41,7 @@ def trimmed_mean(gaps: Floats, weights: Floats, cut: float) -> Floats:
     order = np.argsort(gaps, axis=-1)
     ordered, running = np.take_along_axis(gaps, order, -1), weights[order].cumsum(axis=-1)
     kept = np.diff(running.clip(cut, 1 - cut), prepend=cut)
-    kept = np.where(kept > 1e-12, kept, 0.0)
+    kept = np.where(kept > _ROUNDING, kept, 0.0)
     shares = kept / kept.sum(axis=-1, keepdims=True)
     return (np.where(kept > 0, ordered, 0.0) * shares).sum(axis=-1)
 

@@ -14,6 +14,7 @@ from iclq_agents.studies.statistics import Estimate, estimate, steps_to_reach, t
 from iclq_gym.model.arrays import Floats
 from iclq_gym.tasks import TASKS
 
+_SOLVED = 1e-9  # a smaller gap is rounding, and has no relative error
 _FAMILY_RANGE = (1e-5, 10.0)  # so that one solved or hopeless task does not decide a family
 
 
@@ -94,7 +95,7 @@ class Summary:
         errors = [
             (record.result.high - record.gap) / record.gap
             for record in runs
-            if record.result.high is not None and record.gap > 1e-9
+            if record.result.high is not None and record.gap > _SOLVED
         ]
         return Score(
             agent=agent,

@@ -6,14 +6,13 @@ import numpy as np
 
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_share, tilt_toward
-from iclq_baselines.solver.closed_loop import weigh
+from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solution import Solution, excess_over, expected_value
-from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.arrays import TINY, Floats, Ints
 from iclq_gym.model.noise.law import Law, pick
 
 _PLAIN_WEIGHT = 0.5  # the tilt toward the floor's part of a size, beside tilts of about 1
 _LARGEST_BOOST = 1e12
-_TINY = 1e-300  # keeps a quotient of zeros finite
 
 
 class _Group(NamedTuple):
@@ -112,7 +111,7 @@ class BatchedPaths(Paths):
         for rows, law, x, u, moments in groups:
             cost[rows] = solution.problem.stage(row).cost(x, u)
             later[rows] = expected_value(moments, law, solution.next_values(row))
-        least = weigh((self.x / self.size) ** 2, solution.values[row].ravel()[self.pair])
+        least = times_or_zero((self.x / self.size) ** 2, solution.values[row].ravel()[self.pair])
         advantage = excess_over(cost + later, least)
         return Visits(np.arange(count), np.full(count, self.t), self.pair, advantage), cost
 
@@ -125,7 +124,7 @@ class BatchedPaths(Paths):
         ]
         flow = np.sum(flows, axis=0) * tilt
         least = flow.sum() * least_share(len(mass), flow.size)
-        boost = np.where(flow > 0, least / np.maximum(flow, least / _LARGEST_BOOST + _TINY), 1.0)
+        boost = np.where(flow > 0, least / np.maximum(flow, least / _LARGEST_BOOST + TINY), 1.0)
         return tilt * boost.clip(1.0)
 
     def _draw_tilted(self, law: Law, x: Floats, u: Floats, tilt: Floats) -> tuple[Floats, Ints]:

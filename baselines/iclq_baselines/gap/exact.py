@@ -7,12 +7,12 @@ from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
     costly_pairs,
+    geometric_sum,
     is_summable,
     reachable,
     second_moments,
     spectral_radius,
-    sum_forever,
-    weigh,
+    times_or_zero,
 )
 from iclq_baselines.solver.solution import Solution, excess_over
 from iclq_gym.model.arrays import Floats
@@ -22,14 +22,16 @@ def exact_excess(solution: Solution, gains: Floats) -> Excess:
     """For feasible gains [t, regime, side, n]."""
     problem = solution.problem
     if problem.horizon is None:
-        return _without_end(solution, close_loop(problem.stage(0), gains[0]))
+        return _infinite_horizon_excess(solution, close_loop(problem.stage(0), gains[0]))
     steps = enumerate(second_moments(problem, gains, problem.start_moments()))
-    parts = np.array([weigh(mass, _advantages(solution, t, loop)) for t, (mass, loop) in steps])
+    parts = np.array(
+        [times_or_zero(mass, _advantages(solution, t, loop)) for t, (mass, loop) in steps]
+    )
     with np.errstate(over="ignore"):
         return Excess(parts.sum(), breakdown=parts.reshape(gains.shape[:3]))
 
 
-def _without_end(solution: Solution, loop: Loop) -> Excess:
+def _infinite_horizon_excess(solution: Solution, loop: Loop) -> Excess:
     discount, mass = solution.problem.discount, solution.problem.start_moments().ravel()
     rate = spectral_radius(loop.L, reachable(loop.L, mass > 0))
     costly = costly_pairs(loop, mass > 0)
@@ -38,11 +40,11 @@ def _without_end(solution: Solution, loop: Loop) -> Excess:
     forward, masses = discount * loop.L.T * costly[:, None], [mass * costly]
     for _ in range(BREAKDOWN_STEPS - 1):
         masses.append(forward @ masses[-1])
-    masses[-1] = sum_forever(forward, masses[-1], costly)
-    parts = weigh(np.array(masses), _advantages(solution, 0, loop))
+    masses[-1] = geometric_sum(forward, masses[-1], costly)
+    parts = times_or_zero(np.array(masses), _advantages(solution, 0, loop))
     return Excess(parts.sum(), breakdown=parts.reshape(len(parts), -1, 2), growth_rate=rate)
 
 
 def _advantages(solution: Solution, t: int, loop: Loop) -> Floats:
-    cost = loop.c + weigh(loop.L, solution.next_values(t).ravel()).sum(axis=1)
+    cost = loop.c + times_or_zero(loop.L, solution.next_values(t).ravel()).sum(axis=1)
     return excess_over(cost, solution.values[t].ravel())

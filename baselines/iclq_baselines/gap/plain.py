@@ -5,7 +5,7 @@ from scipy.special import stdtrit
 
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.result import Excess
-from iclq_baselines.solver.closed_loop import weigh
+from iclq_baselines.solver.closed_loop import times_or_zero
 
 _INFINITE_COST = 1e290
 
@@ -16,9 +16,9 @@ def plain_excess(paths: Paths, steps: int) -> Excess:
     mass, costs = paths.size**2, np.zeros(count)
     while paths.t < steps:
         step = paths.advance_plain()
-        costs += weigh(mass, step.cost)
-        mass = weigh(mass, step.factor)
-    costs += weigh(mass, np.array(solution.problem.terminal))
+        costs += times_or_zero(mass, step.cost)
+        mass = times_or_zero(mass, step.factor)
+    costs += times_or_zero(mass, np.array(solution.problem.terminal))
     if not (largest := costs.max() or 1.0) < _INFINITE_COST:
         return Excess(np.inf)
     margin = stdtrit(count - 1, 0.975) * largest * (costs / largest).std(ddof=1) / np.sqrt(count)

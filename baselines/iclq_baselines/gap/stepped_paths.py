@@ -9,7 +9,7 @@ from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_shar
 from iclq_baselines.gap.tilted_outcomes import PathStates, Sampling, draw_outcomes
 from iclq_baselines.policies.adapter import Adapter, take_memory
 from iclq_baselines.policies.batches import round_up
-from iclq_baselines.solver.closed_loop import weigh
+from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solution import Solution, excess_over
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Episodes
@@ -62,8 +62,8 @@ class SteppedPaths(Paths):
         self._copies = EnvCopies(stack.template.copy, stack.width, self._episodes, rng)
         self._adapter, self._memory = adapter, None
         guide = solution.values if guide is None else guide
-        following = guide[1:] if solution.problem.horizon else guide
-        self._tilt = np.array([tilt_toward(values).ravel() for values in following])
+        next_values = guide[1:] if solution.problem.horizon else guide
+        self._tilt = np.array([tilt_toward(values).ravel() for values in next_values])
         self.controls: list[Controls] = []  # of the earliest steps
         self._read_states()
 
@@ -108,12 +108,12 @@ class SteppedPaths(Paths):
         for row in np.unique(table_row):
             at = table_row == row
             cost[at] = solution.problem.stage(row).cost(x[at], u[at])
-            least = weigh(x[at] ** 2, solution.values[row].ravel()[pair[at]])
+            least = times_or_zero(x[at] ** 2, solution.values[row].ravel()[pair[at]])
             advantage[at] = excess_over(solution.cost_after(row, regime[at], x[at], u[at]), least)
         if len(self.controls) * self._count < _REMEMBERED_VISITS:
             self.controls.append(Controls(table_row, pair, u))
-        visits = Visits(path, t, pair, weigh(mass, advantage))
-        return visits, np.bincount(path, weigh(mass, cost), self._count).astype(np.float64)
+        visits = Visits(path, t, pair, times_or_zero(mass, advantage))
+        return visits, np.bincount(path, times_or_zero(mass, cost), self._count).astype(np.float64)
 
     def _read_states(self) -> None:
         states, own = self._episodes.states, slice(self._count)

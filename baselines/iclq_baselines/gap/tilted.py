@@ -15,10 +15,10 @@ from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
 from iclq_baselines.gap.trend import Negligible, Trend
 from iclq_baselines.solver.closed_loop import (
     close_loop,
+    geometric_sum,
     is_summable,
     spectral_radius,
-    sum_forever,
-    weigh,
+    times_or_zero,
 )
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.envs.conventions import Conventions
@@ -78,9 +78,11 @@ def own_values(solution: Solution, gains_at: Callable[[int], Floats]) -> Floats:
         c, L = close_loop(problem.stage(t), gains_at(t))
         everywhere = np.ones(len(c), dtype=np.bool_)
         if problem.horizon:
-            values[t].flat = c + weigh(problem.discount * L, values[t + 1].ravel()).sum(axis=1)
+            values[t].flat = c + times_or_zero(problem.discount * L, values[t + 1].ravel()).sum(
+                axis=1
+            )
         elif is_summable(problem.discount, spectral_radius(L, everywhere)):
-            values[t].flat = sum_forever(problem.discount * L, c, everywhere)
+            values[t].flat = geometric_sum(problem.discount * L, c, everywhere)
     return values
 
 
@@ -109,8 +111,8 @@ def tilted_excess(
     while not paths.is_finished and trend.masses[-1] > 0:
         effective_paths = _effective_count(mass * paths.priority)
         visits, _, factor = paths.advance_tilted(mass, _next_floor(paths, mass))
-        parts = weigh(mass[visits.path], visits.advantage) / count
-        mass = np.minimum(weigh(mass, factor), _LARGEST_MASS)
+        parts = times_or_zero(mass[visits.path], visits.advantage) / count
+        mass = np.minimum(times_or_zero(mass, factor), _LARGEST_MASS)
         if not parts.max(initial=0.0) < _INFINITE_EXCESS / count:
             return _infinite(paths, trend)
         totals += islands * np.bincount(visits.path // (count // islands), parts, islands)

@@ -56,7 +56,7 @@ def find_fault(ask: Ask, is_batched: bool, held: Sequence[Any]) -> Fault | None:
     _, beside_others = halves(_FIRST, _SECOND)
     after_first, after_second = halves(_LATER, _LATER)
     pasts = np.random.default_rng(0).integers(_FIRST, _SECOND + 1, half)
-    following = ask(np.column_stack([pasts, np.full(half, _LATER)]).ravel())[1::2]
+    after_a_past = ask(np.column_stack([pasts, np.full(half, _LATER)]).ravel())[1::2]
     in_company = (
         beside_others,
         halves(_LATER, _SECOND)[1],
@@ -65,7 +65,7 @@ def find_fault(ask: Ask, is_batched: bool, held: Sequence[Any]) -> Fault | None:
     if (
         any(means_differ(actions, alone) for actions in in_company)
         or means_differ(after_first, after_second)
-        or means_differ(following[pasts == _FIRST], following[pasts == _SECOND])
+        or means_differ(after_a_past[pasts == _FIRST], after_a_past[pasts == _SECOND])
         or is_autocorrelated(alone, _LAGS)
     ):
         return Fault.DEPENDS_ON_OTHERS

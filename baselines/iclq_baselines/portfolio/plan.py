@@ -21,6 +21,11 @@ from iclq_gym.model.noise.law import Law
 from iclq_gym.model.polytope import Polytope
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
+_ROUNDING = 1e-12  # relative: a target this near the riskless growth is that growth
+_LEAST_ARBITRAGE = 1e-7  # of the largest return: a smaller sure gain is the LP solver's tolerance
+_RISKLESS = 1e-14  # the spread that rounding leaves in a constant A
+_MOST_SHOWN = 8  # entries of a holding in a note
+
 
 class NoExcessReturn(InputError):
     """No allowed holding beats the riskless asset on average."""
@@ -138,7 +143,7 @@ class Plan:
             array([  0., 100.])
         """
         targets, riskless = np.asarray(targets, dtype=np.float64), self.growth[0] * self.wealth
-        if not (targets >= riskless * (1 - 1e-12)).all():
+        if not (targets >= riskless * (1 - _ROUNDING)).all():
             raise InputError(f"targets: the frontier starts at the riskless {riskless:.6g}")
         return self.variance * ((targets - riskless) / (self.target - riskless)) ** 2
 
@@ -174,10 +179,11 @@ class Plan:
         for t, stage in enumerate(self.solution.problem.stages):
             for regime, law in enumerate(stage.laws):
                 if (holding := find_arbitrage(stage.polytope, law)) is not None:
-                    shown = ", ".join(f"{amount:.3g}" for amount in holding[:8])
+                    shown = ", ".join(f"{amount:.3g}" for amount in holding[:_MOST_SHOWN])
+                    shown += ", ..." if len(holding) > _MOST_SHOWN else ""
                     return (
                         f"The scenarios contain an arbitrage: at step {t} in regime {regime} the "
-                        f"holding ({shown}{', ...' * (len(holding) > 8)}) never loses and "
+                        f"holding ({shown}) never loses and "
                         "sometimes gains. The plan leans on it, so its variance understates real "
                         "risk. Use more periods, fewer assets or regimes, or a larger penalty.",
                     )
@@ -217,7 +223,7 @@ def mean_variance(problem: ProblemSource, wealth: float, target: float) -> Plan:
     penalty = sum(mass @ loop.c for mass, loop in steps)
     square = (steps[-1][0] @ steps[-1][1].L).sum()
     plan = Plan(solution, float(wealth), float(target), growth, float(penalty), float(square))
-    if plan._share > 1 - 1e-12:
+    if plan._share > 1 - _ROUNDING:
         raise NoExcessReturn(
             "no allowed holding has a positive expected excess return, so no plan reaches a "
             "target above the riskless growth; the best plan holds only the riskless asset"
@@ -241,14 +247,16 @@ def find_arbitrage(polytope: Polytope, law: Law) -> Floats | None:
         bounds=np.column_stack([polytope.lower, polytope.upper]).clip(-1, 1),
     )
     return (
-        result.x / np.abs(result.x).max() + 0.0 if result.success and result.fun < -1e-7 else None
+        result.x / np.abs(result.x).max() + 0.0
+        if result.success and result.fun < -_LEAST_ARBITRAGE
+        else None
     )
 
 
 def _check_target(wealth: float, target: float, growth: float) -> None:
     if not (math.isfinite(wealth) and math.isfinite(target)):
         raise InputError("wealth and target: expected finite numbers")
-    if target <= growth * wealth + 1e-12 * abs(wealth):
+    if target <= growth * wealth + _ROUNDING * abs(wealth):
         raise InputError(
             f"target: {target:.6g} is at or below {growth * wealth:.6g}, which the riskless asset "
             "gives with no risk at all; hold only that, or choose a higher target"
@@ -270,7 +278,7 @@ def _riskless_growth(problem: Problem) -> Floats:
             raise InputError("cost: mean_variance needs q = 0 and S = 0; R is the penalty")
         mixtures = [law.mixture() for law in stage.laws]
         A = np.concatenate([mixture.centres[:, 0] for mixture in mixtures])
-        if np.ptp(A) > 1e-14 or A[0] <= 0 or any(each.spread[0].any() for each in mixtures):
+        if np.ptp(A) > _RISKLESS or A[0] <= 0 or any(each.spread[0].any() for each in mixtures):
             raise InputError("noise: A is the riskless growth, so one positive number at each step")
         rates.append(A[0])
     return frozen(np.append(np.cumprod(np.resize(rates, problem.horizon)[::-1])[::-1], 1.0))

@@ -15,7 +15,8 @@ from iclq_gym.model.stage import Stage
 
 Minimiser = Callable[[Cost, Polytope, Law, float, Floats, Floats], Minimum]
 OVERFLOW = 1e200  # values past this count as infinite, so that their products stay in float64
-_CANCELLATION = 1e-9
+_EQUAL_SIDES = 1e-15  # values this close differ only by rounding
+_CANCELLATION = 1e-9  # of its terms: a smaller value has lost too many digits to be trusted
 
 
 class Sweep(NamedTuple):
@@ -46,31 +47,31 @@ def minimise(
 
 def sweep(
     stage: Stage,
-    following: Floats,
+    next_values: Floats,
     gains: Floats,
     minimiser: Minimiser = minimise,
     pairs: Bools | None = None,
 ) -> Sweep:
     """The least cost now, given the discounted values one step later, from feasible gains.
 
-    An infinite entry of `following` must be avoided, and a pair that cannot avoid one is
+    An infinite entry of `next_values` must be avoided, and a pair that cannot avoid one is
     infinite too. Pairs outside `pairs` keep their gains and get the value 0.
     """
-    values, gains, worst = np.zeros(following.shape), gains.copy(), 0.0
+    values, gains, worst = np.zeros(next_values.shape), gains.copy(), 0.0
     cost, polytope = stage.cost, stage.polytope
     infinite = None
-    if max(following.flat) > OVERFLOW:
-        infinite = following > OVERFLOW
-        following = np.where(infinite, 0.0, following)
+    if max(next_values.flat) > OVERFLOW:
+        infinite = next_values > OVERFLOW
+        next_values = np.where(infinite, 0.0, next_values)
     is_symmetric = (
         polytope.is_everything
         and minimiser is minimise
         and infinite is None
         and pairs is None
-        and np.allclose(following[:, 0], following[:, 1], rtol=1e-15, atol=0)
+        and np.allclose(next_values[:, 0], next_values[:, 1], rtol=_EQUAL_SIDES, atol=0)
     )
     for regime, law in enumerate(stage.laws):
-        weights = law.successors.dot(following)
+        weights = law.successors.dot(next_values)
         if is_symmetric and (exact := closed_form(cost, law, weights[:, 0])):
             values[regime], gains[regime] = exact.value, (exact.gain, -exact.gain)
             worst = max(worst, exact.residual)

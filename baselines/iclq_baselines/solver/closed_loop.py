@@ -40,11 +40,11 @@ def second_moments(problem: Problem, gains: Floats, start: Floats) -> Iterator[t
     for t, table in enumerate(gains):
         loop = close_loop(problem.stage(t), table)
         yield moments, loop
-        moments = problem.discount * weigh(loop.L.T, moments).sum(axis=1)
+        moments = problem.discount * times_or_zero(loop.L.T, moments).sum(axis=1)
 
 
-def weigh(mass: Floats, values: Floats) -> Floats:
-    """Mass * values, where 0 times infinity is 0 and overflow is infinity."""
+def times_or_zero(mass: Floats, values: Floats) -> Floats:
+    """The product, in which 0 times infinity is 0 and overflow is infinity."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.where((mass == 0) | (values == 0), 0.0, mass * values)
 
@@ -67,7 +67,7 @@ def spectral_radius(L: Floats, pairs: Bools) -> float:
     return max(float(np.abs(np.linalg.eigvals(block)).max()) for block in blocks)
 
 
-def sum_forever(L: Floats, source: Floats, pairs: Bools) -> Floats:
+def geometric_sum(L: Floats, source: Floats, pairs: Bools) -> Floats:
     """Source + L source + L^2 source + ... over the chosen pairs, and 0 move_users_env."""
     system, total = np.eye(pairs.sum()) - L[np.ix_(pairs, pairs)], np.zeros(len(pairs))
     first = np.linalg.solve(system, source[pairs])

@@ -17,11 +17,17 @@ from iclq_gym.model.cost import Cost
 from iclq_gym.model.noise.law import Law
 from iclq_gym.model.polytope import Polytope
 
+_TOLERANCE = 1e-11  # Clarabel's, at the first attempt
+_LOOSER_TOLERANCES = (1e-9, 1e-8)  # at later attempts
+_REGULARISATIONS = (1e-8, 1e-6, 1e-10)  # each is tried at each tolerance
+_LEAST_SIZE = 1e-3  # of the weights: keeps the scaling finite where the objective is near 0
+_LEAST_WEIGHT = 1e-13  # added to the scaled weights
+
 
 class CvxpyMinimiser:
     """Compiles each program once, and solves it again with new parameters."""
 
-    def __init__(self, tolerance: float = 1e-11) -> None:
+    def __init__(self, tolerance: float = _TOLERANCE) -> None:
         self._tolerance = tolerance
         self._programs: dict[tuple[Cost, Polytope, Law], _Program] = {}
 
@@ -68,13 +74,13 @@ class _Program:
 
     def solve(self, sign: float, weights: Floats, start: Floats, tightest: float) -> Minimum:
         masses = self.probability[:, None] * weights[self.branch]
-        floor = 1e-3 * max(weights.max(), self.cost.q)
+        floor = _LEAST_SIZE * max(weights.max(), self.cost.q)
         size = max(self._objective(sign, masses, start), floor) or self.typical
         self.sign.value, self.cost_scale.value = sign, self.typical / size
         self.linear.value = 2 * sign * self.cost.S * self.unit / size
         # Without a trace of weight, `above` and `below` could both grow without bound.
-        self.masses[0].value, self.masses[1].value = masses.T / size + 1e-13
-        for tolerance, damping in product((tightest, 1e-9, 1e-8), (1e-8, 1e-6, 1e-10)):
+        self.masses[0].value, self.masses[1].value = masses.T / size + _LEAST_WEIGHT
+        for tolerance, damping in product((tightest, *_LOOSER_TOLERANCES), _REGULARISATIONS):
             if self._attempt(tolerance, damping):
                 gain = self.polytope.project(np.asarray(self.scaled.value) * self.unit)
                 value = self._objective(sign, masses, gain)

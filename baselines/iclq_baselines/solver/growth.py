@@ -11,12 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from iclq_baselines.solver.bellman import first_gains, sweep
-from iclq_baselines.solver.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
+from iclq_baselines.solver.closed_loop import (
+    close_loop,
+    geometric_sum,
+    is_summable,
+    spectral_radius,
+)
 from iclq_gym.errors import NotConverged
 from iclq_gym.model.arrays import Bools, Floats, frozen
 from iclq_gym.model.cost import Cost
 from iclq_gym.model.stage import Stage
 
+_WIDEST = 1e-5  # the share of the rate that a bracket may span when rounding stops it narrowing
+_FIRST_SHIFT = 1e-2  # how far above the spectral radius the trial rate starts, relative
+_LEAST_SHIFT = 1e-12  # nearer than this, the linear system is singular to rounding
+_SHIFT_DIVISOR = 100  # the shift falls by this once the radius gains less than the new shift
+_ZERO_RATE = 1e-20  # what rounding leaves of a rate of 0
+_NEGLIGIBLE_ENTRY = 1e-11  # of the Perron vector, beside its largest: such a pair grows more slowly
+_ITERATIONS = 500  # of the policy
+_INVERSE_ITERATIONS = 3  # for the Perron vector, each of which gains about twelve digits
 _WIDTH = 1e-9  # the bracket is narrowed to this share of the rate, where rounding allows
 
 
@@ -56,18 +69,20 @@ def _fastest(
     stage: Stage, faster: Floats, left: Bools, gains: Floats, discount: float | None
 ) -> Layer:
     """Policy iteration on h = 1 + L h / rate, with the rate just above the spectral radius."""
-    flat, shift, previous = left.ravel(), 1e-2, np.inf
-    for _ in range(500):
+    flat, shift, previous = left.ravel(), _FIRST_SHIFT, np.inf
+    for _ in range(_ITERATIONS):
         L = close_loop(stage, gains).L
         radius = spectral_radius(L, flat)
-        if radius < 1e-20 or (discount is not None and is_summable(discount, radius)):
+        if radius < _ZERO_RATE or (discount is not None and is_summable(discount, radius)):
             return Layer(left, Bracket(0.0, radius), gains)
-        if radius > previous * (1 - shift / 100):
+        if radius > previous * (1 - shift / _SHIFT_DIVISOR):
             low, pairs = _lower_bound(stage, faster, left, gains, L / radius, radius)
-            if low >= radius * (1 - _WIDTH) or (shift < 1e-11 and low >= radius * (1 - 1e-5)):
+            if low >= radius * (1 - _WIDTH) or (
+                shift < 10 * _LEAST_SHIFT and low >= radius * (1 - _WIDEST)
+            ):
                 return Layer(pairs, Bracket(min(low, radius), radius), gains)
-            shift = max(shift / 100, 1e-12)
-        h = sum_forever(L / (radius * (1 + shift)), np.ones(len(flat)), flat).reshape(left.shape)
+            shift = max(shift / _SHIFT_DIVISOR, _LEAST_SHIFT)
+        h = geometric_sum(L / (radius * (1 + shift)), np.ones(len(flat)), flat).reshape(left.shape)
         gains, previous = sweep(stage, faster + h / h.max(), gains, pairs=left).gains, radius
     raise NotConverged(f"the growth rate is at most {radius:.9g}, but no lower bound was proved")
 
@@ -77,10 +92,10 @@ def _lower_bound(
 ) -> tuple[float, Bools]:
     """The best bound that the Perron vector of L proves, and the pairs for which it holds."""
     h: Floats = np.ones(left.size)
-    for _ in range(3):
-        h = sum_forever(L / (1 + 1e-12), h, left.ravel())
+    for _ in range(_INVERSE_ITERATIONS):
+        h = geometric_sum(L / (1 + _LEAST_SHIFT), h, left.ravel())
         h /= h.max()
-    h = np.where(h > 1e-11, h, 0.0).reshape(left.shape)
+    h = np.where(h > _NEGLIGIBLE_ENTRY, h, 0.0).reshape(left.shape)
     best = (0.0, left)
     while (pairs := h > 0).any():
         ratios = sweep(stage, faster + h, gains, pairs=pairs).values / np.where(pairs, h, 1.0)
@@ -88,5 +103,5 @@ def _lower_bound(
             best = (low, pairs)
         if low >= radius * (1 - _WIDTH):
             break
-        h = np.where(ratios > max(low, radius * (1 - 1e-5)), h, 0.0)
+        h = np.where(ratios > max(low, radius * (1 - _WIDEST)), h, 0.0)
     return best

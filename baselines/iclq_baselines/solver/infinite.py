@@ -7,12 +7,22 @@ growth rate makes every policy's cost infinite, and the rest, where the fixed po
 import numpy as np
 
 from iclq_baselines.solver.bellman import Minimiser, Sweep, first_gains, sweep
-from iclq_baselines.solver.closed_loop import close_loop, is_summable, spectral_radius, sum_forever
+from iclq_baselines.solver.closed_loop import (
+    close_loop,
+    geometric_sum,
+    is_summable,
+    spectral_radius,
+)
 from iclq_baselines.solver.growth import Bracket, layers
 from iclq_gym.errors import NotConverged
 from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.model.stage import Stage
 from iclq_gym.problem import Problem
+
+_FREE = 1e-26  # of the step cost: the square of a gain's rounding, so a smaller cost is none
+_ITERATIONS = 150  # of the policy
+_VALUE_ROUNDING = 1e-14  # relative, before the margin of stability magnifies it
+_LEAST_MARGIN = 1e-9  # rounding, divided by a smaller margin, would reach the seventh digit
 
 
 class NoFiniteSolution(ArithmeticError):
@@ -68,7 +78,7 @@ def _free_pairs(stage: Stage) -> tuple[Bools, Floats]:
     """The largest set of pairs in which some policy stays at no cost, and that policy."""
     gains = first_gains(stage)
     free = np.ones(gains.shape[:2], dtype=np.bool_)
-    rounding = 1e-26 * max(stage.cost.q, float(stage.cost(np.ones(1), gains[0, :1])[0]))
+    rounding = _FREE * max(stage.cost.q, float(stage.cost(np.ones(1), gains[0, :1])[0]))
     while free.any():
         values, gains, _ = sweep(stage, np.where(free, 0.0, np.inf), gains, pairs=free)
         if (values <= rounding).all():
@@ -94,18 +104,18 @@ def _iterate_policy(
     minimiser: Minimiser,
 ) -> Sweep:
     previous, residual = np.full(finite.sum(), np.inf), 0.0
-    for _ in range(150):
+    for _ in range(_ITERATIONS):
         c, L = close_loop(stage, gains)
-        room = 1 - discount * spectral_radius(L, finite.ravel())
-        if room <= 0:
+        stability_margin = 1 - discount * spectral_radius(L, finite.ravel())
+        if stability_margin <= 0:
             break
-        values = sum_forever(discount * L, c, finite.ravel()).reshape(finite.shape)
+        values = geometric_sum(discount * L, c, finite.ravel()).reshape(finite.shape)
         values[unbounded] = np.inf
-        settled = (values[finite] >= previous * (1 - 1e-14 / room)).all()
+        settled = (values[finite] >= previous * (1 - _VALUE_ROUNDING / stability_margin)).all()
         pairs = None if finite.all() else finite
         _, improved, residual = sweep(stage, discount * values, gains, minimiser, pairs)
         if settled:
-            if room < 1e-9:  # rounding, divided by the room, would reach the seventh digit
+            if stability_margin < _LEAST_MARGIN:
                 break
             return Sweep(values, improved, residual)
         gains, previous = improved, np.minimum(previous, values[finite])

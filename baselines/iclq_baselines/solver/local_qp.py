@@ -1,19 +1,34 @@
 """The QP of one Newton step, before and after DAQP. It is compiled to cut overhead."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
-from iclq_gym.model.arrays import Floats
+from iclq_gym.model.arrays import TINY, Floats
 from iclq_gym.model.cost import COST_ROUNDING
 
-UNDERFLOW = 1e-290
+UNDERFLOW = 1e-290  # a value or a curvature below this counts as 0
+_UNBOUNDED = 1e30  # DAQP takes no infinite bound
+_FLAT_RIDGE = 1e-6  # damps a control without curvature that a slanted face couples to others
+_COUPLED_SHARE = 1e-3  # of the others' curvature, by which such a control's gradient is judged
+_STEP_ROUNDING = 4e-15  # of the step: a gain this near a bound, or 0, is put exactly there
+_LEAST_GAIN = 1e-200  # a smaller one is 0, so that its square does not underflow
 _AT_UPPER, _AT_LOWER = 1, 3  # DAQP's flags for a bound that starts active
 
 
+class Faces(NamedTuple):
+    """A polytope's arrays. Kernels take them as a plain tuple, which Numba reads faster."""
+
+    lower: Floats
+    upper: Floats
+    normals: Floats
+    offsets: Floats
+    units: Floats
+
+
 def empty_qp(controls: int, faces: int) -> tuple[Any, ...]:
-    """Room for DAQP's arguments. Arrays that a kernel returns would cost more than it does."""
+    """Space for DAQP's arguments. Arrays that a kernel returns would cost more than it does."""
     rows = controls + faces
     matrices = np.empty((controls, controls)), np.empty(controls), np.empty((faces, controls))
     return *matrices, np.empty(rows), np.empty(rows), np.empty(rows, dtype=np.intc)
@@ -29,6 +44,7 @@ def add_cost(
     gradient: Floats,
     hessian: Floats,
 ) -> tuple[float, float]:
+    """Add the step cost's half gradient and half Hessian; return the new value and its size."""
     cost = terms = matrix[0, 0]
     for j in range(len(gain)):
         row = sign * matrix[j + 1, 0]
@@ -71,12 +87,14 @@ def scale_qp(
     (quadratic, linear, slanted, above, below, sense), scale, norms = qp, sizes[0], sizes[1]
     for j in range(n):
         own, shared = max(hessian[j, j], 0.0), steepest * coupled[j]
-        damped = own + ridge * max(own, shared) if own > UNDERFLOW else max(ridge, 1e-6) * shared
+        damped = (
+            own + ridge * max(own, shared) if own > UNDERFLOW else max(ridge, _FLAT_RIDGE) * shared
+        )
         scale[j] = np.sqrt(value) / np.sqrt(damped) if damped > UNDERFLOW else units[j]
-        norms[j] = np.sqrt(own) + 1e-3 * np.sqrt(shared)
+        norms[j] = np.sqrt(own) + _COUPLED_SHARE * np.sqrt(shared)
         linear[j] = gradient[j] * scale[j] / value
-        above[j] = min((upper[j] - gain[j]) / scale[j], 1e30)
-        below[j] = max((lower[j] - gain[j]) / scale[j], -1e30)
+        above[j] = min((upper[j] - gain[j]) / scale[j], _UNBOUNDED)
+        below[j] = max((lower[j] - gain[j]) / scale[j], -_UNBOUNDED)
         sense[j] = _AT_LOWER if below[j] == 0 else _AT_UPPER if above[j] == 0 else 0
     for j in range(n):
         share = scale[j] / value
@@ -90,8 +108,8 @@ def scale_qp(
             length = np.hypot(length, normals[row, j] * scale[j])
         for j in range(n):
             slanted[row, j] = normals[row, j] * scale[j] / length
-        above[n + row] = min(max(slack, 0.0) / length, 1e30)
-        below[n + row], sense[n + row] = -1e30, 0
+        above[n + row] = min(max(slack, 0.0) / length, _UNBOUNDED)
+        below[n + row], sense[n + row] = -_UNBOUNDED, 0
 
 
 @njit(cache=True, error_model="numpy")
@@ -105,11 +123,11 @@ def take_step(
     faces: Any,
 ) -> float:
     """Write the new gain, exactly on any bound that it meets; return the predicted decrease."""
-    lower, upper = faces[0], faces[1]
+    lower, upper = Faces(*faces).lower, Faces(*faces).upper
     scale, predicted = sizes[0], 0.0
     for j in range(len(gain)):
         trial[j] = gain[j] + step[j] * scale[j]
-        rounding = 4e-15 * abs(step[j] * scale[j]) + 1e-200
+        rounding = _STEP_ROUNDING * abs(step[j] * scale[j]) + _LEAST_GAIN
         if multipliers[j] < 0 or trial[j] <= lower[j] + rounding:
             trial[j] = lower[j]
         elif multipliers[j] > 0 or trial[j] >= upper[j] - rounding:
@@ -143,10 +161,10 @@ def kkt_residual(
             terms += abs(multipliers[n + row] * slanted[row, j])
         unit = value / scale[j]
         error = abs(gradient[j] + pull * unit)
-        worst = max(worst, error / (np.sqrt(size) * norms[j] + terms * unit + 1e-300))
+        worst = max(worst, error / (np.sqrt(size) * norms[j] + terms * unit + TINY))
     for row in range(len(slanted)):
         slack = above[n + row]
         for j in range(n):
             slack -= slanted[row, j] * moved[j] / scale[j]
         slackness += abs(multipliers[n + row] * slack) + max(-multipliers[n + row], 0.0)
-    return max(worst, slackness * value / (size + 1e-300))
+    return max(worst, slackness * value / (size + TINY))

@@ -12,13 +12,15 @@ from iclq_baselines.solver.closed_loop import (
     is_summable,
     reachable,
     spectral_radius,
-    weigh,
+    times_or_zero,
 )
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.noise.law import Law
 from iclq_gym.problem import Problem
+
+_LEAST_JUDGED = 1e-6  # of q: the least size against which a residual is judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Solution:
     @property
     def cost(self) -> float:
         """The expected cost from the start distribution."""
-        return float(weigh(self.problem.start_moments(), self.values[0]).sum())
+        return float(times_or_zero(self.problem.start_moments(), self.values[0]).sum())
 
     @cached_property
     def bellman_residual(self) -> float:
@@ -58,10 +60,13 @@ class Solution:
         worst = 0.0
         for t, gains in enumerate(self.gains):
             c, L = close_loop(self.problem.stage(t), gains)
-            values, again = self.values[t].ravel(), c + weigh(L, self.next_values(t).ravel()).sum(1)
+            values, again = (
+                self.values[t].ravel(),
+                c + times_or_zero(L, self.next_values(t).ravel()).sum(1),
+            )
             judged = np.isfinite(values) & (values > 0)
             # A value far below q is what is left of terms that cancel, and has their rounding.
-            sizes = np.maximum(values[judged], 1e-6 * self.problem.stage(t).cost.q)
+            sizes = np.maximum(values[judged], _LEAST_JUDGED * self.problem.stage(t).cost.q)
             worst = max(worst, (np.abs(again[judged] - values[judged]) / sizes).max(initial=0.0))
         return float(worst)
 
@@ -118,7 +123,7 @@ class Solution:
             [1.5, 6.0]
         """
         x, t, regime = self._states(x, t, regime)
-        return weigh(x**2, self.values[t, regime, (x < 0).astype(int)])
+        return times_or_zero(x**2, self.values[t, regime, (x < 0).astype(int)])
 
     def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """Evaluate Q*, the expected cost of some controls followed by the optimal policy.

@@ -1,4 +1,4 @@
-"""Whether a problem without an end has a finite cost, and the paper's tools for asking."""
+"""Whether an infinite horizon has a finite cost, and the paper's tools for asking."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.stage import Stage
 from iclq_gym.problem import ProblemSource, load_problem
+
+_RANK_TOLERANCE = 1e-14  # controls that are this nearly redundant count as redundant
 
 
 def growth_rate(problem: ProblemSource) -> Bracket:
@@ -61,7 +63,7 @@ def uncertainty_threshold(problem: ProblemSource) -> float:
     scale = np.sqrt(np.diag(moment))
     scale[scale == 0] = 1.0
     unit = moment / scale / scale[:, None]
-    hedged = unit[0, 1:] @ np.linalg.pinv(unit[1:, 1:], rtol=1e-14) @ unit[1:, 0]
+    hedged = unit[0, 1:] @ np.linalg.pinv(unit[1:, 1:], rtol=_RANK_TOLERANCE) @ unit[1:, 0]
     return max(float((unit[0, 0] - hedged) * scale[0] ** 2), 0.0)
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from iclq_gym.model.arrays import SIGNS, Bools, Floats, Ints, frozen
+from iclq_gym.model.arrays import SIGNS, TINY, Bools, Floats, Ints, frozen
 from iclq_gym.model.noise.law import ROUNDING, Law, Mixture, pick
 
+_NO_NOISE = 1e-16  # of the mean: a smaller deviation is lost in rounding
 _FAR = 40.0  # deviations past which the normal tail is 0 in float64
 
 
@@ -85,7 +86,7 @@ def _density(z: Floats | float) -> Floats:
 
 
 def _ratio(m: Floats, v: Floats | np.floating) -> Floats:
-    return m / np.maximum(np.maximum(v, np.abs(m) / _FAR), 1e-300)
+    return m / np.maximum(np.maximum(v, np.abs(m) / _FAR), TINY)
 
 
 def _upper_moment(m: Floats, v: Floats) -> Floats:
@@ -111,6 +112,6 @@ def _draw_size_biased(mean: Floats, rng: np.random.Generator) -> Floats:
 
 def _draw_far(m: Floats, v: Floats, rng: np.random.Generator) -> Floats:
     """The same draw in y's own units, where m / v is too large to form."""
-    drawn, noisy = m.copy(), v > 1e-16 * m
+    drawn, noisy = m.copy(), v > _NO_NOISE * m
     drawn[noisy] = v[noisy] * _draw_size_biased(m[noisy] / v[noisy], rng)
     return drawn

@@ -11,6 +11,9 @@ from numba import njit
 from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
 from iclq_gym.model.noise.law import ROUNDING, Law, Mixture, pick
 
+_LEAST_WEIGHT_RATIO = 1e-4  # of the two sides' weights; below it the correction would cancel
+_CHUNK = 2**18  # numbers of y held at a time
+_BLOCK = 128  # scenarios, few enough for the cache
 _NO_HESSIAN = np.empty((0, 0))
 
 
@@ -80,7 +83,7 @@ class Scenarios(Law):
     def _next_states(self, x: Floats, u: Floats) -> Iterator[tuple[slice, Floats]]:
         """Y [rows, scenarios], a few rows at a time so that memory stays bounded."""
         points, sizes = np.column_stack([x, u]), np.abs(self.outcomes.T)
-        chunk = max(1, 2**18 // len(self.outcomes))
+        chunk = max(1, _CHUNK // len(self.outcomes))
         for first in range(0, len(points), chunk):
             rows = slice(first, first + chunk)
             y = points[rows] @ self.outcomes.T
@@ -143,12 +146,12 @@ def _curvature(
     n, common, base = len(hessian), int(2 * sides.sum() > len(sides)), np.zeros(len(weights))
     hessian[:] = 0.0
     for each in range(len(totals)):
-        if weights[each, 1 - common] >= 1e-4 * weights[each, common]:  # or the correction cancels
+        if weights[each, 1 - common] >= _LEAST_WEIGHT_RATIO * weights[each, common]:
             base[each] = weight = weights[each, common]
             for j in range(n):
                 for other in range(n):
                     hessian[j, other] += weight * totals[each, j, other]
-    left = np.empty((min(len(sides), 128), n))  # in blocks small enough for the cache
+    left = np.empty((min(len(sides), _BLOCK), n))
     right, filled = np.empty_like(left), 0
     for k in range(len(sides)):
         extra = probability[k] * (weights[branch[k], sides[k]] - base[branch[k]])

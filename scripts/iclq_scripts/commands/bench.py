@@ -53,7 +53,7 @@ def command(
     from iclq_agents.studies.plan import plan_study
     from iclq_agents.studies.run import make_missing_runs
     from iclq_scripts.commands.report import write_and_show
-    from iclq_scripts.display.console import percent, progress_bar, tell
+    from iclq_scripts.display.console import percent, print_note, progress_bar
     from iclq_scripts.report.build import claim_report
 
     flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
@@ -70,7 +70,7 @@ def command(
                     f"{record.status}: {record.message}" if record.message else percent(record.gap)
                 )
                 run = f"{record.agent} on {record.task}, seed {record.seed}"
-                tell(f"[{done}/{total}] {run}: {outcome}")
+                print_note(f"[{done}/{total}] {run}: {outcome}")
 
             make_missing_runs(plan, folder, workers, ray, retry_failed, show)
         write_and_show([out], out, False, as_json)

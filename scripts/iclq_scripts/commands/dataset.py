@@ -29,14 +29,14 @@ def command(
 ) -> None:
     """Write a Minari dataset, with the behaviour policy's true cost and the optimal cost."""
     from iclq_agents import make_dataset
-    from iclq_agents.learners.user_learner import blaming
+    from iclq_agents.learners.user_learner import reporting_faults_of
     from iclq_gym import load_problem
     from iclq_scripts.commands.policies import load_policy
-    from iclq_scripts.display.console import progress_bar, say, show_gaps, show_json
+    from iclq_scripts.display.console import progress_bar, show_gaps, show_json
 
     actor, env = load_policy(policy, load_problem(task), observation, action, seed)
     name = Path(policy).name
-    with progress_bar() as bar, blaming(policy):
+    with progress_bar() as bar, reporting_faults_of(policy):
         line = bar.add_task("episodes", total=episodes)
         dataset = make_dataset(
             task,
@@ -57,4 +57,4 @@ def command(
         show_json({"id": dataset.id, "out": str(dataset.folder), "episodes": episodes} | truth)
     else:
         show_gaps([(name, truth)])
-        say(f"Wrote {episodes:,} episodes as {dataset.id}, in {dataset.folder}")
+        print(f"Wrote {episodes:,} episodes as {dataset.id}, in {dataset.folder}")

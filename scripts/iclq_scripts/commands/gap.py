@@ -28,7 +28,7 @@ def command(
     """Measure how far policies are from the optimum. Give it only zips that you trust."""
     problem = read_task(task)
 
-    from iclq_agents.learners.user_learner import blaming
+    from iclq_agents.learners.user_learner import reporting_faults_of
     from iclq_baselines import measure_gap
     from iclq_scripts.commands.policies import load_policy
     from iclq_scripts.display.console import progress_bar, show_gaps, show_json
@@ -37,7 +37,7 @@ def command(
     with progress_bar() as bar:
         for name in bar.track(policies, description="measuring"):
             policy, env = load_policy(name, problem, observation, action, seed)
-            with blaming(name):
+            with reporting_faults_of(name):
                 gap = measure_gap(
                     policy, env, seed, method=method, paths=paths, deterministic=not stochastic
                 )

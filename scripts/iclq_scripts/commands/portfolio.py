@@ -74,7 +74,7 @@ def command(
     from iclq_gym.formats.files import write_atomically
     from iclq_gym.histories.options import ReadOptions
     from iclq_gym.histories.reader import read_quietly
-    from iclq_scripts.display.console import progress_bar, say, show_json, tell
+    from iclq_scripts.display.console import print_note, progress_bar, show_json
     from iclq_scripts.portfolio.analysis import analyse, parse_rate
     from iclq_scripts.portfolio.page import portfolio_page
     from iclq_scripts.portfolio.text import show_analysis
@@ -87,7 +87,7 @@ def command(
     gain = parse_rate("target", target)
     returns = read_quietly(file, ReadOptions.read("", options))
     for note in returns.attrs["notes"]:
-        (tell if as_json else say)(note)
+        (print_note if as_json else print)(note)
     page = out or Path(f"{file.stem}-portfolio.html")
     page = page if page.suffix.lower() in (".html", ".htm") else page / "portfolio.html"
     for path in filter(None, (page, save_task)):
@@ -110,4 +110,4 @@ def command(
         show_json(analysis.to_dict() | {"page": str(page)})
     else:
         show_analysis(analysis)
-        say(f"\nPage: {page}" + (f"\nProblem file: {save_task}" if save_task else ""))
+        print(f"\nPage: {page}" + (f"\nProblem file: {save_task}" if save_task else ""))

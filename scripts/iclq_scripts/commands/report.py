@@ -32,7 +32,7 @@ def command(
 def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: bool) -> None:
     """Write the report of these studies, and print its ranking."""
     from iclq_agents.studies.results import load_results
-    from iclq_scripts.display.console import say, show_json, show_table
+    from iclq_scripts.display.console import show_json, show_table
     from iclq_scripts.report.build import write_report
     from iclq_scripts.report.tables import ranking_table
 
@@ -44,4 +44,4 @@ def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: boo
     else:
         header, *rows = ranking_table(summary)
         show_table(header, rows)
-        say(f"Report: {out / 'report.html'}")
+        print(f"Report: {out / 'report.html'}")

@@ -14,7 +14,7 @@ def command(
     """Recompute the paper's three examples, beside its printed figures."""
     from iclq_agents.runs.output import claim_folder
     from iclq_gym.formats.files import write_atomically
-    from iclq_scripts.display.console import say, show_json, show_table
+    from iclq_scripts.display.console import show_json, show_table
     from iclq_scripts.display.plots import to_bytes
     from iclq_scripts.display.table_formats import markdown_file, to_csv
     from iclq_scripts.paper.figures import FIGURES
@@ -33,7 +33,7 @@ def command(
         )
         return
     for table in tables:
-        say(table.title)
+        print(table.title)
         show_table(table.shown()[0], table.shown()[1:])
-        say()
-    say(f"Tables and figures: {out}")
+        print()
+    print(f"Tables and figures: {out}")

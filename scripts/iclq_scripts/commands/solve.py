@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from iclq_baselines import Solution
 
 _MOST_ROWS = 24
+_MOST_CONTROLS = 4  # shown of each gain
+_LEAST_JUDGED = 1e-3  # of the cost of x: the least size against which a difference is judged
 _AGREEMENT = 1e-6
 
 
@@ -50,7 +52,10 @@ def _compare(solution: "Solution") -> float:
 
     finite = np.isfinite(solution.values)
     ours, theirs = solution.values[finite], solve(solution.problem, "cvxpy").values[finite]
-    floor = 1e-3 * (solution.problem.terminal + solution.problem.stage(0).cost.q) or 1e-3
+    floor = (
+        _LEAST_JUDGED * (solution.problem.terminal + solution.problem.stage(0).cost.q)
+        or _LEAST_JUDGED
+    )
     difference = float((np.abs(ours - theirs) / np.maximum(ours, floor)).max(initial=0.0))
     if not difference <= _AGREEMENT:
         raise NotConverged(f"the two solvers' values differ by {difference:.3g}, relative")
@@ -62,10 +67,12 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
 
     import numpy as np
 
-    from iclq_scripts.display.console import say, show_table
+    from iclq_scripts.display.console import show_table
 
     def cell(gain: Any) -> str:
-        return " ".join(f"{entry:.4g}" for entry in gain[:4]) + " ..." * (len(gain) > 4)
+        return " ".join(f"{entry:.4g}" for entry in gain[:_MOST_CONTROLS]) + (
+            " ..." if len(gain) > _MOST_CONTROLS else ""
+        )
 
     rows = [
         [
@@ -77,15 +84,15 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
         for t, regime in itertools.islice(np.ndindex(solution.gains.shape[:2]), _MOST_ROWS)
     ]
     show_table(["t", "regime", "G, x >= 0", "G, x < 0", "K, x >= 0", "K, x < 0"], rows, labels=0)
-    if solution.gains[..., 0, 0].size > _MOST_ROWS or solution.problem.controls > 4:
-        say("The table is cut short; --json gives all of it.")
-    say(f"\nOptimal cost: {solution.cost:.10g}")
-    say(f"Residuals: KKT {solution.kkt_residual:.1e}, Bellman {solution.bellman_residual:.1e}")
+    if solution.gains[..., 0, 0].size > _MOST_ROWS or solution.problem.controls > _MOST_CONTROLS:
+        print("The table is cut short; --json gives all of it.")
+    print(f"\nOptimal cost: {solution.cost:.10g}")
+    print(f"Residuals: KKT {solution.kkt_residual:.1e}, Bellman {solution.bellman_residual:.1e}")
     if solution.growth_rate is not None:
         verdict = "mean-square stable" if solution.stable else "NOT mean-square stable"
-        say(
+        print(
             f"The closed loop is {verdict}: "
             f"E[x^2] is multiplied by {solution.growth_rate:.7g} a step."
         )
     if "verify_difference" in facts:
-        say(f"Verified: cvxpy's values differ by {facts['verify_difference']:.1e}, relative.")
+        print(f"Verified: cvxpy's values differ by {facts['verify_difference']:.1e}, relative.")

@@ -35,7 +35,7 @@ def command(
     from iclq_agents.runs.train import resolve_settings
     from iclq_baselines.solver.solve import optimum
     from iclq_gym.formats.files import write_atomically
-    from iclq_scripts.display.console import percent, progress_bar, say, show_gaps, show_json, tell
+    from iclq_scripts.display.console import percent, print_note, progress_bar, show_gaps, show_json
     from iclq_scripts.display.plots import plot_run, to_bytes
 
     earlier = load_run(out) if resume else None
@@ -62,10 +62,10 @@ def command(
         show_gaps([(agent, result)])
     save_or_rescue(run.save, out)
     write_atomically(out / "plot.png", to_bytes(plot_run(run)))
-    (tell if as_json else say)(
+    (print_note if as_json else print)(
         f"{record.status.capitalize()} after {record.steps:,} steps and {record.seconds:.1f} s"
         f"{': ' if record.message else ''}{record.message}. Plot: {out / 'plot.png'}"
     )
     if record.status == "interrupted":
-        tell("To go on, run the same command with --resume.")
+        print_note("To go on, run the same command with --resume.")
         raise typer.Exit(130)

@@ -13,14 +13,12 @@ from rich.measure import Measurement
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+_SHOWN_AS_ZERO = 1e-9  # a smaller gap is rounding
+_MOST_IN_FULL = 1e4  # a larger gap is shown with an exponent
 FORMAT_VERSION = 1
 
 
-def say(text: str = "") -> None:
-    print(text)
-
-
-def tell(text: str) -> None:
+def print_note(text: str) -> None:
     """A remark beside the result, on standard error."""
     print(text, file=sys.stderr)
 
@@ -73,9 +71,9 @@ def percent(share: float | None) -> str:
     """A gap with three digits; None and infinity are "inf"."""
     if share is None or math.isinf(share):
         return "inf"
-    if abs(share) < 1e-9:
+    if abs(share) < _SHOWN_AS_ZERO:
         return "0%"
-    return f"{100 * share:,.0f}%" if 1 <= share < 1e4 else f"{100 * share:.3g}%"
+    return f"{100 * share:,.0f}%" if 1 <= share < _MOST_IN_FULL else f"{100 * share:.3g}%"
 
 
 def number(value: float | None) -> str:
@@ -99,4 +97,4 @@ def show_gaps(named: Iterable[tuple[str, dict[str, Any]]]) -> None:
             notes.append("The optimal cost is 0, so the gap shown is the excess cost itself.")
     show_table(["policy", "cost", "optimal cost", "gap", "95% interval", "method"], rows)
     for note in dict.fromkeys(notes):
-        say(note)
+        print(note)

@@ -14,6 +14,8 @@ from iclq_baselines.solver.solve import optimum
 from iclq_gym.model.arrays import Floats
 from iclq_scripts.display.console import percent
 
+_LEAST_DRAWN = 1e-6  # the logarithmic axis's lower end
+_HEURISTIC_RANGE = (1e-9, 1e12)  # a heuristic outside it would stretch the axis
 _MOST_CONTROLS = 3
 
 
@@ -46,11 +48,11 @@ def plot_run(run: Run) -> Figure:
 
 
 def _draw_curve(axes: Axes, run: Run) -> None:
-    points = [(steps, max(gap, 1e-6)) for steps, gap in run.record.curve if gap is not None]
+    points = [(steps, max(gap, _LEAST_DRAWN)) for steps, gap in run.record.curve if gap is not None]
     if points:
         axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label="learned")
     for color, (name, gap) in enumerate(heuristic_gaps(run.problem).items(), 2):
-        if 1e-9 < gap < 1e12:
+        if min(_HEURISTIC_RANGE) < gap < max(_HEURISTIC_RANGE):
             axes.axhline(gap, color=f"C{color}", linestyle=":", label=name)
     axes.set(yscale="log", xlabel="steps", ylabel="gap", title="gap to the exact optimum")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))

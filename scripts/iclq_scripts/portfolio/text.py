@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iclq_scripts.display.console import say, show_table
+from iclq_scripts.display.console import show_table
 from iclq_scripts.portfolio.analysis import Analysis, Outcome
 
 IN_SAMPLE = "In sample: final wealth under the fitted model, exact"
@@ -53,7 +53,7 @@ def show_analysis(analysis: Analysis) -> None:
     if analysis.windows:
         sections[out_of_sample_title(analysis)] = outcome_table(analysis.out_of_sample)
     for title, (header, *rows) in sections.items():
-        say(f"\n{title}")
+        print(f"\n{title}")
         show_table(header, rows)
     for note in analysis.notes:
-        say(f"\n{note}")
+        print(f"\n{note}")

@@ -98,5 +98,7 @@ def run_table(summary: Summary) -> list[list[Any]]:
             "gap_seconds": round(record.gap_seconds, 3),
             "message": record.message,
         }
-        rows += [list(fields)] * (not rows) + [list(fields.values())]
+        if not rows:
+            rows.append(list(fields))
+        rows.append(list(fields.values()))
     return rows
