@@ -17,6 +17,25 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.S)
 
 
+SHOWN = {  # what each command's output must have
+    "tasks": r"iclq/\w+-v0 +\w+ +\d",
+    "solve": r"Optimal cost: \d",
+    "train": r"\d% +\S+ to \S+ +(exact|tilted).*Finished after",
+    "gap": r"\d% +\S+ to \S+ +(exact|tilted)",
+    "dataset": r"\d% .*Wrote [\d,]+ episodes",
+    "bench": r"IQM gap.*\d%.*Report: ",
+    "report": r"IQM gap.*\d%.*Report: ",
+    "portfolio": r"Dynamic plan +\d.*Page: ",
+    "reproduce": r"\d\.\d{4}.*Tables and figures: ",
+}
+
+
+def check_command(arguments, output):
+    assert re.search(SHOWN[arguments[0]], output, re.DOTALL), output
+    for path in re.findall(r"(?:Plot|Report|Page|Problem file): (\S+)", output):
+        assert Path(path).stat().st_size > 100
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_works_from_the_top(page, iclq, monkeypatch, tmp_path):
     shutil.copytree(ROOT / "examples", "examples")
@@ -33,7 +52,7 @@ def test_a_page_works_from_the_top(page, iclq, monkeypatch, tmp_path):
             assert solve(tomllib.loads(code)).cost > 0
         for program, *arguments in map(shlex.split, code.splitlines() if language == "sh" else []):
             if program == "iclq":
-                assert iclq("", *arguments).out
+                check_command(arguments, iclq("", *arguments).out)
             else:
                 subprocess.run([sys.executable, *arguments], check=True)
 

@@ -1,15 +1,17 @@
 import json
+import re
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from cases import BOX3, scalar
+from cases import BOX3, ROOT, scalar
 from iclq_baselines import generate_problem, growth_rate, heuristic, measure_gap, solve
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym import InputError, list_tasks, load_problem
 from iclq_gym.tasks import TASKS
+from independent_solver import optimal_cost
 
 PINNED = json.loads((Path(__file__).parent / "pinned_tasks.json").read_text())
 
@@ -27,11 +29,18 @@ def test_a_task_is_frozen_and_its_optimum_is_within_reach(task):
         np.testing.assert_allclose(solve(task, "cvxpy").values, solution.values, rtol=1e-6)
 
 
+@pytest.mark.parametrize("task", list_tasks())
+def test_a_pinned_cost_is_that_of_an_independent_solver(task):
+    document = json.loads(TASKS[task].file.read_text())
+    assert optimal_cost(document) == pytest.approx(PINNED[task]["cost"], rel=1e-8)
+
+
 def test_the_suite_is_too_hard_for_the_heuristics():
     hard = [
         task for task in list_tasks() if min(heuristic_gaps(load_problem(task)).values()) >= 0.1
     ]
-    assert len(hard) >= 12
+    stated = re.search(r"There are (\d+) tasks. On (\d+) of them", (ROOT / "README.md").read_text())
+    assert (len(list_tasks()), len(hard)) == tuple(map(int, stated.groups())) == (29, 20)
 
 
 def test_heuristics_worked_by_hand():

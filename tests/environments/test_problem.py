@@ -1,6 +1,7 @@
 import copy
 import json
 import pickle
+import re
 import subprocess
 import sys
 
@@ -169,7 +170,10 @@ def test_fuzzed_values_raise_only_our_error(path, value):
     try:
         problem = load_problem(changed(path, value))
     except InputError as error:
-        assert str(error)
+        # The key named may be another whose size or kind no longer fits this one.
+        assert (
+            re.match(rf"(problem|{'|'.join(KEYS.split())})\b", str(error)) or path == "noise.file"
+        )
     else:
         assert load_problem(json.loads(json.dumps(problem.to_dict(), allow_nan=False))) == problem
 

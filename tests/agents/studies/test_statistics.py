@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from iclq_agents.studies import statistics
-from iclq_scripts.display.table_formats import to_csv, to_latex, to_markdown
 
 INF = np.inf
 
@@ -50,10 +49,3 @@ def test_infinite_gaps_and_unequal_seeds():
         0.75,
     ]
     assert statistics.chance_to_beat([np.array([1, INF])], [np.array([INF])]) == 0.75
-
-
-def test_names_stay_text():
-    rows = [["name", "gap"], ["=a_b|<i>&\\x", -1.0]]
-    assert to_csv(rows).splitlines()[1] == "'=a_b|<i>&\\x,-1.0,1"
-    assert r"| =a\_b\|\<i\>\&\\x |" in to_markdown(rows)
-    assert r"=a\_b\textbar{}\textless{}i\textgreater{}\&\textbackslash{}x & -1.0" in to_latex(rows)

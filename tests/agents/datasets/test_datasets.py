@@ -1,0 +1,84 @@
+from pathlib import Path
+
+import minari
+import numpy as np
+import pytest
+
+from cases import BOX3, scalar
+from iclq_agents import load_run, make_dataset
+from iclq_baselines import measure_gap
+from iclq_gym import load_problem
+
+
+@pytest.mark.parametrize(
+    ("task", "options"),
+    [
+        (BOX3, "--policy optimal --noise 0.5"),
+        ("own.toml", "--policy greedy --observation state"),
+        (BOX3, "--policy run"),
+    ],
+)
+def test_a_dataset_loads_in_minari_with_its_true_cost(iclq, monkeypatch, tmp_path, task, options):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "data"))
+    load_problem(BOX3).replace(horizon=2).save("own.toml")
+    if "run" in options:
+        iclq(f"train {BOX3} --agent ppo --steps 5000 --set normalize_observation=true --out run")
+    written = iclq(f"dataset {task} {options} --episodes 300 --json").json
+    dataset = minari.load_dataset(written["id"])
+    costs = np.array([-episode.rewards.sum() for episode in dataset])
+    truth = dataset.storage.metadata
+    assert truth["behaviour_cost"] == pytest.approx(costs.mean(), abs=4 * costs.std() / 300**0.5)
+    assert truth["optimal_cost"] < truth["behaviour_cost"] == written["cost"]
+    env, episode = dataset.recover_environment(), dataset[7]
+    [stored] = dataset.storage.get_episode_metadata([7])
+    np.testing.assert_equal(env.reset(seed=stored["seed"])[0], episode.observations[0])
+    assert [env.step(action)[1] for action in episode.actions] == episode.rewards.tolist()
+    assert written["id"] in minari.list_local_datasets()
+    iclq(f"dataset {task} {options}", status=2)
+
+
+def test_a_dataset_has_reference_scores_and_namespaces_under_a_relative_root(iclq, monkeypatch):
+    # Uniform gains in [-1, 1]: a step costs 4/3 x^2, and multiplies E[x^2] by 7/12.
+    scalar(0.5, 1, lower=-1, upper=1).save("data.toml")
+    written = iclq("dataset data.toml --episodes 3 --out sets --json").json
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("sets").resolve()))
+    assert list(minari.list_local_datasets()) == [written["id"]] == ["iclq/data_/optimal-v0"]
+    assert minari.namespace.list_local_namespaces() == ["iclq", "iclq/data_"]
+    returns = -np.array([4 / 3 * 12 / 5, written["optimal_cost"]])
+    scores = minari.get_normalized_score(minari.load_dataset(written["id"]), returns)
+    np.testing.assert_allclose(scores, [0, 1], atol=0.03)
+    for bad in ("a/b-v0", "my/data/b-v0", f"{written['id']}/b-v0"):
+        assert "namespace" in iclq(f"dataset {BOX3} --id {bad}", status=2).err
+    assert list(minari.list_local_datasets()) == [written["id"]]
+
+
+def test_datasets_gaps_and_studies_take_the_same_policies(iclq):
+    Path("mine.py").write_text(
+        "class Policy:\n"
+        "    def predict(self, observation):\n"
+        "        return [1.0, 0.0, 0.0] if observation[0] > 0 else [-1.0, 0.0, 0.0]\n"
+        "def train(training):\n"
+        "    return Policy().predict\n"
+    )
+    mode = "--observation scale_free --json"
+    gaps = [
+        iclq(f"gap {BOX3} mine:Policy {mode}").json["gap"],
+        iclq(f"dataset {BOX3} --policy mine:Policy --episodes 2 --out sets {mode}").json["gap"],
+    ]
+    iclq(f"bench --tasks {BOX3} --agents mine:train --seeds 1 --out s --set observation=scale_free")
+    gaps += [load_run(folder).record.gap for folder in Path("s/runs").glob("*/*/seed-0")]
+    expected = measure_gap(np.array([[0.5, 0.3, 0.3], [0.1, 0.3, 0.3]]), BOX3).gap
+    assert gaps == pytest.approx([expected] * 3)
+
+
+def test_a_dataset_from_python_takes_any_policy(monkeypatch, tmp_path):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    problem, played = scalar(0.5, 1, 2, lower=-1, upper=1), []
+    dataset = make_dataset(problem, lambda seen: -seen[0] / 2, episodes=3, progress=played.append)
+    # The first step costs 1 + 1/4 and takes x to 0.
+    assert (dataset.id, dataset.gap.cost, played) == (
+        "iclq/custom/custom-v0",
+        pytest.approx(1.25),
+        [1, 2, 3],
+    )
+    assert [each.rewards.tolist() for each in minari.load_dataset(dataset.id)] == [[-1.25, 0]] * 3
