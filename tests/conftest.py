@@ -63,57 +63,42 @@ def free_port():
 
 
 class RayCluster:
-    """Real Ray nodes on loopback. Make it only through the fixture, which keeps them there."""
+    """A real Ray cluster on loopback. Make it only through the fixture, which keeps it there."""
 
     def __init__(self, home, stack):
         self.home, self.stack, self.client_port = home, stack, find_free_port()
-        self.address = os.environ["RAY_ADDRESS"]
         self.client_address = f"ray://127.0.0.1:{self.client_port}"
 
-    def start_head(self, cpus=3):
-        options = f"--head --port={self.address.rpartition(':')[2]} --include-dashboard=false"
-        self._start(
-            f"{options} --ray-client-server-port={self.client_port} --temp-dir={self.home}", cpus
-        )
-        return self.address
-
-    def add_node(self):
-        return self._start(f"--address={self.address}", cpus=1)
-
-    def _start(self, options, cpus):
-        options += " --block --node-ip-address=127.0.0.1 --object-store-memory=200000000"
-        node = subprocess.Popen(
-            [
-                sys.executable,
-                "-m",
-                "ray.scripts.scripts",
-                "start",
-                *options.split(),
-                f"--num-cpus={cpus}",
-            ],
+    def start_head(self):
+        address = os.environ["RAY_ADDRESS"]
+        options = f"--head --block --node-ip-address=127.0.0.1 --port={address.rpartition(':')[2]}"
+        options += " --num-cpus=3 --include-dashboard=false --object-store-memory=200000000"
+        options += f" --ray-client-server-port={self.client_port} --temp-dir={self.home}"
+        head = subprocess.Popen(
+            [sys.executable, "-m", "ray.scripts.scripts", "start", *options.split()],
             cwd=self.home,
             env=os.environ | {"HOME": self.home, "PYTHONUNBUFFERED": "1"},
             stdout=subprocess.PIPE,
             text=True,
             start_new_session=True,
         )
-        self.stack.enter_context(node)
-        self.stack.callback(self._stop, node)
-        assert any("Ray runtime started" in line for line in node.stdout)
-        return node
+        self.stack.enter_context(head)
+        self.stack.callback(self._stop, head)
+        assert any("Ray runtime started" in line for line in head.stdout)
+        return address
 
     @staticmethod
-    def _stop(node):
-        node.terminate()
+    def _stop(head):
+        head.terminate()
         with suppress(subprocess.TimeoutExpired):
-            node.wait(20)
+            head.wait(20)
         with suppress(ProcessLookupError):
-            os.killpg(node.pid, signal.SIGKILL)
+            os.killpg(head.pid, signal.SIGKILL)
 
 
 @pytest.fixture
 def ray_cluster(monkeypatch, free_port):
-    """A cluster to start nodes of, which talk to nothing but loopback."""
+    """A cluster that is still to be started, and will talk to nothing but loopback."""
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # no search for a public address
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     monkeypatch.setenv("RES_OPTIONS", "attempts:0")  # no DNS queries

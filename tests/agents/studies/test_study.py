@@ -237,20 +237,21 @@ def bench_on(address, *words):
 
 
 @pytest.mark.slow
-def test_a_study_goes_on_when_a_ray_node_is_lost(ray_cluster):
-    address = ray_cluster.start_head(cpus=0)
-    doomed = ray_cluster.add_node()
-    Path("gate").touch()
-    with bench_on(address, "own_agents:waits", f"--set=gate={Path('gate').resolve()}") as study:
-        try:
-            waiting_worker()
-            os.killpg(doomed.pid, signal.SIGKILL)
-            Path("gate").unlink()
-            ray_cluster.add_node()
-            assert study.wait(180) == 0
-        finally:
-            study.kill()
-    assert results("s")["status"].tolist() == ["finished"] * 2
+def test_a_study_goes_on_when_ray_reports_a_lost_node_or_result(iclq, loopback_ray, monkeypatch):
+    # Ray joins no second node while it is kept to loopback, so its errors are raised by hand.
+    import ray
+
+    get, errors = ray.get, ray.exceptions
+    losses = [errors.NodeDiedError("lost"), errors.ObjectLostError("0" * 56, b"", "")]
+
+    def losing(reference):
+        if losses:
+            raise losses.pop()
+        return get(reference)
+
+    monkeypatch.setattr(ray, "get", losing)
+    iclq(f"bench --tasks {BOX3} --agents greedy --seeds 1 --out s --ray {loopback_ray}")
+    assert (losses, results("s")["status"].tolist()) == ([], ["finished"])
 
 
 @pytest.mark.slow
