@@ -14,7 +14,7 @@ import tomli_w
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike, read_document, write_atomically
-from iclq_gym.formats.problem_reader import FORMAT_VERSION, read_problem
+from iclq_gym.formats.problem_reader import FORMAT_VERSION, read_horizon, read_problem
 from iclq_gym.formats.problem_writer import stage_tables
 from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.digest import digest, digest_stages
@@ -32,7 +32,8 @@ class Problem:
         subject to  x' = A x + B u  with random (A, B),  and  H u <= d |x|
 
     The arguments are the keys of a problem file, and NumPy arrays serve for lists. A problem is
-    immutable. Two problems are equal if they mean the same, however they were written.
+    immutable. Two problems are equal if they mean the same: 0 is 0.0, and a default may be spelt
+    out. The order of scenarios, starts and slanted faces counts, as it does for seeded episodes.
 
     Args:
         horizon: The number of steps T, or "infinite".
@@ -153,7 +154,7 @@ class Problem:
 
     @classmethod
     def from_stages(
-        cls, stages: Sequence[Stage], like: "Problem", horizon: int | None = _NOT_GIVEN
+        cls, stages: Sequence[Stage], like: "Problem", horizon: int | str = _NOT_GIVEN
     ) -> "Problem":
         """Make a problem from stages that are already checked, such as those of other problems.
 
@@ -161,7 +162,7 @@ class Problem:
             stages: One for each step, or a single one for all.
             like: The problem whose discount, terminal cost, gain limit and start it takes. If the
                 stages have another number of regimes, each is equally likely at the start.
-            horizon: The number of steps, or None for an infinite horizon; by default `like`'s.
+            horizon: The number of steps, or "infinite"; by default `like`'s.
 
         Returns:
             The problem.
@@ -174,19 +175,19 @@ class Problem:
             >>> Problem.from_stages(seasons.stages[:2], like=seasons, horizon=2)
             Problem(horizon=2, controls=2, regimes=1)
         """
-        horizon = like.horizon if horizon is _NOT_GIVEN else horizon
-        if len(stages) not in (1, horizon) or (horizon is not None and horizon < 1):
-            raise InputError(f"stages: got {len(stages)} for a horizon of {horizon or 'infinite'}")
+        steps = like.horizon if horizon is _NOT_GIVEN else read_horizon(horizon)
+        if len(stages) not in (1, steps):
+            raise InputError(f"stages: got {len(stages)} for a horizon of {steps or 'infinite'}")
         if len({(stage.polytope.controls, len(stage.laws)) for stage in stages}) > 1:
             raise InputError("stages: their numbers of controls or of regimes differ")
         regimes = len(stages[0].laws)
         evenly = frozen(np.full(regimes, 1 / regimes))
         problem = cls.__new__(cls)
         problem.__dict__.update(
-            horizon=horizon,
+            horizon=steps,
             discount=like.discount,
             gain_limit=like.gain_limit,
-            terminal=like.terminal if horizon else 0.0,
+            terminal=like.terminal if steps else 0.0,
             stages=tuple(stages),
             start_x=like.start_x,
             start_regimes=like.start_regimes if regimes == like.regimes else evenly,

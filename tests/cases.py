@@ -1,14 +1,17 @@
 """Problems and independent calculations that several test files share."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
 
 from iclq_gym import Problem, load_problem
+from iclq_gym.envs.actions import ACTIONS
+from iclq_gym.envs.observations import OBSERVATIONS
 
 ROOT = Path(__file__).parent.parent
 BOX3 = "iclq/Box3-v0"
-MODES = [(o, a) for o in ("features", "scale_free", "state") for a in ("gain", "control")]
+MODES = list(itertools.product(OBSERVATIONS, ACTIONS))
 GAUSSIAN = {
     "horizon": 8,
     "cost": {"R": 0.5, "S": [0.1, 0.0], "q": 1.0, "terminal": 1.0},

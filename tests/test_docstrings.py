@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import re
-import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -13,9 +12,12 @@ import pytest
 import iclq_agents.sb3
 import iclq_baselines
 import iclq_gym
+from iclq_gym.envs.single import IclqEnv
+from iclq_gym.envs.vector import IclqVectorEnv
 
 PACKAGES = (iclq_gym, iclq_baselines, iclq_agents, iclq_agents.sb3)
 PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__}
+ENTRY_POINTS = {kind.__name__: kind for kind in (IclqEnv, IclqVectorEnv)}
 
 
 def own_methods(kind):
@@ -47,11 +49,11 @@ def test_a_public_name_describes_its_arguments_and_result(name):
         assert "\nReturns:\n" in text
 
 
-@pytest.mark.parametrize("name", DOCUMENTED)
+@pytest.mark.parametrize("name", DOCUMENTED | ENTRY_POINTS)
 def test_a_public_names_example_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    documented = DOCUMENTED[name]
-    names = vars(sys.modules[documented.__module__]) | PUBLIC | {"gym": gym, "np": np, "Path": Path}
+    documented = (DOCUMENTED | ENTRY_POINTS)[name]
+    names = PUBLIC | {"gym": gym, "np": np, "Path": Path}
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(documented), names, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert (outcome.attempted > 0, outcome.failed) == (True, 0)

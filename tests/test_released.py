@@ -15,6 +15,7 @@ from cases import BOX3, ROOT
 from iclq_agents import load_run, train
 from iclq_agents.sb3 import ScaleFreePPO, make_sb3_env
 from iclq_baselines import measure_gap
+from iclq_gym import InputError
 
 STORED = ROOT / "tests" / "stored" / "version-1"
 SAMPLES = runpy.run_path(STORED.parent / "make_samples.py")
@@ -93,3 +94,10 @@ def test_a_dataset_replays_in_its_recovered_environment(monkeypatch, tmp_path):
         np.testing.assert_equal(env.reset(seed=seed)[0], episode.observations[0])
         np.testing.assert_allclose([env.step(each)[1] for each in episode.actions], episode.rewards)
     assert dataset.storage.metadata["optimal_cost"] == pytest.approx(3.55154775)
+
+
+def test_a_gain_zip_is_not_taken_for_a_control_zip_where_the_boxes_are_equal():
+    model = SAC.load(STORED / "sac-control.zip")
+    model.action_space = gym.spaces.Box(-1, 1, (1,))  # as release 0.1 saved the "gain" action
+    with pytest.raises(InputError, match="the policy uses 'gain'"):
+        measure_gap(model, make_sb3_env(STORED / "narrow.toml", 1, action="control"))

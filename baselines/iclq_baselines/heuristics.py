@@ -109,7 +109,7 @@ def heuristic(name: str, env: Any, seed: int = 0) -> Any:
     if name == "random":
         return RandomPolicy(interface.observation_space, interface.action_space, seed)
     gains = optimum(problem).gains if name == "optimal" else _feasible_gains(name, problem)
-    return GainPolicy.for_interface(gains, interface)
+    return GainPolicy.for_env(gains, env)
 
 
 def is_defined(name: str, problem: Problem) -> bool:

@@ -45,6 +45,13 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     ## Arguments
     `problem` (an id, a path, a dict or a Problem), `observation`, `action`, `time_limit` and
     `render_mode`.
+
+    ## Example
+        >>> env = gym.make("iclq/Box3-v0", observation="state")
+        >>> env.reset(options={"x": 2.0})[0]
+        array([2., 1., 1.])
+        >>> env.step([1, 1, 1])[4]["control"]
+        array([1., 1., 1.])
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012

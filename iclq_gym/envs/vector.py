@@ -28,6 +28,10 @@ class IclqVectorEnv(VectorEnv):
 
     `autoreset_mode` is any of Gymnasium's three, and `max_episode_steps` is as for gym.make. The
     other arguments are IclqEnv's.
+
+    Example:
+        >>> gym.make_vec("iclq/Box3-v0", 64).reset(seed=0)[0].shape
+        (64, 4)
     """
 
     metadata = {  # noqa: RUF012

@@ -63,6 +63,13 @@ class ProblemFields(NamedTuple):
     document: dict[str, Any]
 
 
+def read_horizon(value: Any) -> int | None:
+    """A horizon as a document gives it, checked; None if it is infinite."""
+    horizon = _ProblemTable.read("", {"horizon": value}).horizon
+    check_limit("horizon", horizon or 0, "steps")
+    return horizon
+
+
 def read_problem(document: Any, folder: Path) -> ProblemFields:
     document = fold_keys("", document)
     check_format("problem", document.get("format_version", FORMAT_VERSION), FORMAT_VERSION)

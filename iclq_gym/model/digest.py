@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from iclq_gym.model.arrays import Floats
 from iclq_gym.model.noise.law import Law
 from iclq_gym.model.stage import Stage
+
+_KEPT_BITS = 36  # of a probability: eleven digits
 
 
 def digest(*values: Any) -> bytes:
@@ -25,7 +28,8 @@ def digest_stages(stages: Sequence[Stage]) -> bytes:
 
     @cache  # stages share their parts, which may be large
     def of_law(law: Law) -> bytes:
-        return digest(law.successors, *law.mixture())
+        probability, *rest = law.mixture()
+        return digest(_rounded(law.successors), _rounded(probability), *rest)
 
     @cache
     def of_parts(cost: Any, polytope: Any) -> bytes:
@@ -36,3 +40,9 @@ def digest_stages(stages: Sequence[Stage]) -> bytes:
     each = [of_parts(s.cost, s.polytope) + b"".join(map(of_law, s.laws)) for s in stages]
     is_constant = len(set(each)) == 1
     return hashlib.sha256(b"".join(each[:1] if is_constant else each)).digest()
+
+
+def _rounded(probability: Floats) -> Floats:
+    """Reading divides probabilities by their sum, which may move their last bits each time."""
+    mantissa, exponent = np.frexp(probability)
+    return np.ldexp(np.round(np.ldexp(mantissa, _KEPT_BITS)), exponent - _KEPT_BITS)

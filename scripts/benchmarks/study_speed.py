@@ -11,6 +11,7 @@ import pandas as pd
 
 from iclq_agents import train
 from iclq_agents.runs.job import Job
+from iclq_agents.runs.record import CurvePoint
 from iclq_agents.studies.folder import StudyFolder
 from iclq_agents.studies.plan import StudyPlan
 from iclq_gym import list_tasks
@@ -30,9 +31,9 @@ def write_large_study(path: Path) -> None:
     runs = [train(task, "model-based", steps=2000) for task in list_tasks()[:25]]
     with StudyFolder(path).writing(StudyPlan({}, {}, 20), overwrite=False) as folder:
         for run, agent, seed in ((r, a, s) for r in runs for a in agents for s in range(20)):
-            curve = [(50_000 * k, rng.lognormal() / k**2) for k in range(1, 23)]
+            curve = [CurvePoint(50_000 * k, rng.lognormal() / k**2) for k in range(1, 23)]
             result = run.record.result.model_copy(
-                update=dict.fromkeys(("gap", "low", "high"), curve[-1][1])
+                update=dict.fromkeys(("gap", "low", "high"), curve[-1].gap)
             )
             record = run.record.model_copy(
                 update={"agent": agent, "seed": seed, "curve": curve, "result": result}

@@ -1,5 +1,7 @@
 """The dynamics and the step cost stand in several forms, for speed. Here they meet."""
 
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -54,3 +56,17 @@ def test_every_sampler_has_the_laws_own_moments(document, power):
         sample = mass[:, None] * (np.arange(pairs) == (2 * next_regime + (y < 0))[:, None])
         error = 5 * sample.std(axis=0) / DRAWS**0.5 + 1e-3 * exact.sum()
         np.testing.assert_array_less(np.abs(sample.mean(axis=0) - exact), error)
+
+
+@settings(max_examples=15)
+@given(DOCUMENTS)
+def test_a_driven_step_to_the_same_outcome_is_the_same_step(document):
+    problem = Problem(**document).replace(horizon=1)
+    drawn, driven = (gym.make("iclq/Custom-v0", problem=problem).unwrapped for _ in range(2))
+    for env in (drawn, driven):
+        env.reset(seed=0)
+    action = np.full(problem.controls, 0.3)
+    expected = drawn.step(action)
+    outcome = drawn.simulator.x, drawn.simulator.regime
+    driven.simulator.driver = SimpleNamespace(outcomes=lambda simulator, controls: outcome)
+    np.testing.assert_equal(driven.step(action), expected)

@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cases import BOX3, GAUSSIAN, box3, scalar
-from iclq_baselines import solve
-from iclq_gym import InputError, Problem, load_problem
+from iclq_gym import InputError, Problem, list_tasks, load_problem
 
 SMALL = {
     "horizon": 3,
@@ -221,12 +220,17 @@ def test_problems_that_differ_in_anything_are_not(change):
     assert problem != problem.replace(**change)
 
 
-@pytest.mark.parametrize("name", ["Box3Markov", "Gaussian1", "Regimes1", "Seasons1", "Edge1"])
-def test_a_problem_from_stages_is_the_same_problem_and_can_be_saved(name, tmp_path):
-    problem = load_problem(f"iclq/{name}-v0")
+@pytest.mark.parametrize("task", list_tasks())
+def test_a_problem_from_stages_is_the_same_problem_and_can_be_saved(task, tmp_path):
+    problem = load_problem(task)
     built = Problem.from_stages(problem.stages, like=problem)
-    built.save(tmp_path / "built.toml")
-    assert built == problem
-    np.testing.assert_allclose(solve(tmp_path / "built.toml").values, solve(problem).values, 1e-12)
-    with pytest.raises(InputError, match="for a horizon of 99"):
-        Problem.from_stages(problem.stages * 2, like=problem, horizon=99)
+    built.save(tmp_path / "built.json")
+    assert built == problem == load_problem(tmp_path / "built.json")
+    assert pickle.loads(pickle.dumps(built)) == built
+
+
+@pytest.mark.parametrize("horizon", [99, "infinite", 2.5])
+def test_stages_must_fit_the_horizon(horizon):
+    problem = load_problem("iclq/Seasons1-v0")
+    with pytest.raises(InputError, match=r"^(stages|horizon): "):
+        Problem.from_stages(problem.stages, like=problem, horizon=horizon)

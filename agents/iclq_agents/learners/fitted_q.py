@@ -16,6 +16,9 @@ _RIDGE = 1e-6  # keeps the regression solvable where the polytope hides a direct
 _POSITIVE = 1e-9  # the least curvature, and the least share of the budget, that is divided by
 _UNBOUNDED = 1e30  # DAQP takes no infinite bound
 _SPREAD_RANGE = (1e-6, 0.6)  # of the exploration along any axis, in half-widths of the polytope
+_SAMPLES_PER_UNKNOWN = 3  # with fewer, a cell keeps its gain
+_LEAST_KEPT = 0.05  # of the mean target: a fit that promises a lower value is extrapolating
+_SPREAD_CHANGE = (0.4, 1.5)  # the range of its factor in one round, against a noisy fit
 _TRUST = 2.0  # a gain moves at most this many deviations of the exploration in one round
 
 
@@ -81,7 +84,7 @@ class FittedQ(Explorer):
         n, reach = len(centre), np.where(self.reach > 0, self.reach, 1.0)
         self.values[cell] = level = targets.mean()
         upper = np.triu_indices(n)
-        if len(targets) < 3 * (1 + n + len(upper[0])) or level <= 0:
+        if len(targets) < _SAMPLES_PER_UNKNOWN * (1 + n + len(upper[0])) or level <= 0:
             return
         e = np.linalg.solve(spread, ((gains - centre) / reach).T).T
         features = np.column_stack([np.ones(len(e)), e, e[:, upper[0]] * e[:, upper[1]]])
@@ -108,9 +111,11 @@ class FittedQ(Explorer):
             return
         step *= self._step_share()
         self.gains[cell] = polytope.project(centre + to_gain @ step)
-        self.values[cell] = level * np.clip(fit[0] + slope @ step + step @ half @ step, 0.05, 1)
+        self.values[cell] = level * np.clip(
+            fit[0] + slope @ step + step @ half @ step, _LEAST_KEPT, 1
+        )
         wanted = 2 * self.settings["exploration"] * self.values[cell] / level / n
         directions, sizes, _ = np.linalg.svd(
-            spread @ axes * np.sqrt(wanted / certain).clip(0.4, 1.5)
+            spread @ axes * np.sqrt(wanted / certain).clip(*_SPREAD_CHANGE)
         )
         self.spreads[cell] = directions * sizes.clip(*_SPREAD_RANGE)

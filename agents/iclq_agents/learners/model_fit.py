@@ -13,6 +13,7 @@ _RANK_TOLERANCE = 1e-10
 _UNEXPLORED = 1e-12  # the same for a quadratic form, as a share of the largest variance
 _NOISE_PRECISION = 1e-4  # LSQR's tolerance for the covariance, which the data know no better
 _COST_PRECISION = 1e-10  # and for the cost, which they know exactly
+_MOST_ITERATIONS = 200  # of LSQR, which needs a few on whitened data
 _LEAST_VARIANCE = 1e-24  # keeps the weights finite for a system without noise
 
 
@@ -61,7 +62,7 @@ def _fit_form(
         return np.append((white.T * errors) @ white, errors @ extra / extra_size)
 
     operator = LinearOperator((len(z), rank**2 + 1), predict, transpose, dtype=np.float64)
-    unknowns = lsqr(operator, target, atol=tolerance, btol=tolerance, iter_lim=200)[0]
+    unknowns = lsqr(operator, target, atol=tolerance, btol=tolerance, iter_lim=_MOST_ITERATIONS)[0]
     eigenvalues, vectors = np.linalg.eigh(unknowns[:-1].reshape(rank, rank))
     root = whiten @ vectors * np.sqrt(eigenvalues.clip(0))
     return root @ root.T, float(unknowns[-1] / extra_size)

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from iclq_agents.learners.learner import Tensors
 from iclq_agents.runs.record import FORMAT_VERSION, Record
+from iclq_agents.runs.stored_settings import to_json
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import check_format, read_document, write_atomically
 from iclq_gym.problem import Problem, load_problem
@@ -24,6 +25,7 @@ _PROBLEM_FILE = "problem.json"
 
 def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) -> None:
     """Whatever fails on the way, the folder holds one whole run: the old one or the new."""
+    to_json(record.settings)  # refuses what cannot be stored, before anything is written
     files = {_PROBLEM_FILE: json.dumps(problem.to_dict()).encode()}
     if tensors:
         weights = safetensors.numpy.save(tensors, {"format_version": str(FORMAT_VERSION)})

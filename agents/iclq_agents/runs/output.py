@@ -12,7 +12,8 @@ def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: st
     for name in names:
         if (folder / name).exists() and not overwrite:
             raise InputError(
-                f"{folder / name} exists already. Choose another place, or pass --overwrite{remedy}"
+                f"{folder / name} exists already. Choose another place, "
+                f"or pass --overwrite{remedy} (in Python, overwrite=True)"
             )
     try:
         folder.mkdir(parents=True, exist_ok=True)

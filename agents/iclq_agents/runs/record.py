@@ -1,7 +1,7 @@
 """What a run did and what came of it: the content of run.json."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
@@ -19,6 +19,8 @@ class _Model(BaseModel):
 class Result(_Model):
     """The fields of measure_gap. An infinite number is stored as null."""
 
+    model_config = ConfigDict(frozen=True, extra="forbid")  # so that no field of Gap is dropped
+
     gap: float | None
     low: float | None
     high: float | None
@@ -35,12 +37,40 @@ class Result(_Model):
         return cls(**gap.to_dict())
 
 
+class CurvePoint(NamedTuple):
+    """A gap that was measured during training; None if it was infinite."""
+
+    steps: int
+    gap: float | None
+
+
 class Record(_Model):
-    """Everything about a run but its problem and its weights."""
+    """Everything about a run but its problem and its weights.
+
+    Attributes:
+        task: The task's id, or its file's name.
+        problem: The problem's fingerprint.
+        agent: The agent's name.
+        seed: The run's seed.
+        settings: All the agent's settings.
+        versions: Of Python and the libraries.
+        status: "finished", "interrupted", "diverged" or "failed".
+        message: Why it diverged or failed.
+        steps: The environment steps taken so far.
+        seconds: The time that it took.
+        gap_seconds: The part of that spent on measuring gaps.
+        result: The fields of the final gap.
+        curve: The gaps along the way.
+        first_gains: The policy's gains [side, n] at the start, at |x| = 1.
+        excess_by_step: The final excess cost by step.
+        excess_by_regime: By regime.
+        excess_by_side: By side.
+        checksums: Of the run's other files, by name.
+    """
 
     format_version: int = FORMAT_VERSION
     task: str
-    problem: str  # its fingerprint
+    problem: str
     agent: str
     seed: int
     settings: Annotated[
@@ -49,16 +79,16 @@ class Record(_Model):
     versions: dict[str, str]
     status: Status
     message: str = ""
-    steps: int  # taken so far
+    steps: int
     seconds: float
-    gap_seconds: float  # the part of that spent on measuring gaps
+    gap_seconds: float
     result: Result
-    curve: list[tuple[int, float | None]]  # steps, gap
-    first_gains: list[list[float]] | None  # [side, n] at |x| = 1, at the start
+    curve: list[CurvePoint]
+    first_gains: list[list[float]] | None
     excess_by_step: list[float] | None
     excess_by_regime: list[float] | None
     excess_by_side: list[float] | None
-    checksums: dict[str, str] = {}  # of the run's other files, by name
+    checksums: dict[str, str] = {}
 
     @property
     def gap(self) -> float:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.runs.job import Job
-from iclq_agents.runs.record import Record, Result, Status
+from iclq_agents.runs.record import CurvePoint, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
 from iclq_baselines.gap.measure import first_gains_of
 from iclq_baselines.gap.result import Excess
@@ -87,8 +87,8 @@ class Scorer:
             gap = measure_gap(policy, env, **options)
         finally:
             self.gap_seconds += time.perf_counter() - before
-        self.curve = [point for point in self.curve if point[0] < steps]
-        self.curve.append((steps, gap.to_dict()["gap"]))
+        self.curve = [point for point in self.curve if point.steps < steps]
+        self.curve.append(CurvePoint(steps, gap.to_dict()["gap"]))
         return gap
 
 

@@ -66,9 +66,9 @@ def train(
     problem = load_problem(task)
     if not 0 <= seed < 2**32:
         raise InputError(f"seed: expected 0 to 2**32 - 1, got {seed}")
-    overrides = {**(settings or {}), **({} if steps is None else {"steps": steps})}
-    stored = resume.record.settings if resume and resume.record.agent == agent else None
-    job = Job(task_name(task), problem, agent, seed, resolve_settings(agent, overrides, stored))
+    job = Job(
+        task_name(task), problem, agent, seed, settings_of_run(agent, steps, settings, resume)
+    )
     if resume is not None:
         _check_resumable(resume, job)
     return run_job(job, resume, progress)
@@ -82,6 +82,15 @@ def run_job(job: Job, resume: Run | None = None, progress: Progress | None = Non
         scorer, env = Scorer(job.problem, 0), IclqEnv(job.problem)
         scorer.finish(0, heuristic(job.agent, env, job.seed), env)
         return Run(scorer.record(job, "finished", steps=0), job.problem, {})
+
+
+def settings_of_run(
+    agent: str, steps: int | None, settings: Mapping[str, Any] | None, resume: Run | None
+) -> dict[str, Any]:
+    """The whole settings that `train` gives a run, from those of its arguments."""
+    overrides = {**(settings or {}), **({} if steps is None else {"steps": steps})}
+    stored = resume.record.settings if resume and resume.record.agent == agent else None
+    return resolve_settings(agent, overrides, stored)
 
 
 def resolve_settings(
@@ -107,7 +116,7 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
     def on_report(steps: int, policy: Any) -> None:
         scorer.offer(steps, policy, training.scored_env)
         if progress:
-            progress(steps, scorer.curve[-1][1] if scorer.curve else None)
+            progress(steps, scorer.curve[-1].gap if scorer.curve else None)
         if interrupted.is_set():
             raise KeyboardInterrupt
 

@@ -36,13 +36,16 @@ class GapCallback(BaseCallback):
         self.curve: list[tuple[int, Gap]] = []
         self._measured_model: Any = None
 
+    @property
+    def _last_steps(self) -> int:
+        return next((steps for steps, _ in reversed(self.curve)), 0)
+
     def _on_training_start(self) -> None:
-        last = self.curve[-1][0] if self.curve else 0
-        if self.model is not self._measured_model or self.model.num_timesteps < last:
+        if self.model is not self._measured_model or self.model.num_timesteps < self._last_steps:
             self.curve, self._measured_model = [], self.model
 
     def _on_step(self) -> bool:
-        if self.num_timesteps >= self.every + (self.curve[-1][0] if self.curve else 0):
+        if self.num_timesteps >= self.every + self._last_steps:
             self._measure()
         return True
 
@@ -51,7 +54,7 @@ class GapCallback(BaseCallback):
 
     def _measure(self) -> None:
         result = measure_gap(self.model, self.training_env, **self.options)
-        self.curve = [point for point in self.curve if point[0] != self.num_timesteps]
+        self.curve = [(steps, gap) for steps, gap in self.curve if steps != self.num_timesteps]
         self.curve.append((self.num_timesteps, result))
         self.logger.record("gap/infinite", int(math.isinf(result.gap)))
         if math.isfinite(result.gap):

@@ -46,7 +46,8 @@ class Sb3Learner(Learner):
             self.model = kind(env=env, seed=training.seed, **options)
         except (AssertionError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"settings: {kind.__name__} refused them: {error}") from None
-        if not options.get("tensorboard_log"):  # or SB3 would make a folder for its own logs
+        if not (options.get("tensorboard_log") or options.get("verbose")):
+            # Left to itself, SB3 would make a folder for logs that nobody asked for.
             self.model.set_logger(Logger(None, []))
 
     @property

@@ -14,7 +14,7 @@ from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
 _LARGEST_RATIO = 30.0  # bounds the pull of one transition while the critic is far off
-_LARGEST_LOG = 300.0
+_LARGEST_LOG = 300.0  # its exponential, and products of two, stay finite
 
 
 class ScaleFreePPO(PPO):

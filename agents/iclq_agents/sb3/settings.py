@@ -16,7 +16,7 @@ _REQUIRED = (
 )
 _OF_THE_POLICY = ("net_arch", "log_std_init")
 _OPTIONAL = (*_OF_THE_POLICY, "activation", "action_noise", "learning_rate_power", "log_std_final")
-_SET_BY_THE_RUN = ("env", "seed", "gamma", "verbose", "_init_setup_model")
+_SET_BY_THE_RUN = ("env", "seed", "gamma", "_init_setup_model")
 _ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
 _CLASSES_BY_NAME = {"activation_fn": torch.nn, "optimizer_class": torch.optim}
 
@@ -38,6 +38,8 @@ def arguments_for(algorithm: type, settings: dict[str, Any]) -> dict[str, Any]:
             value = math.inf  # as release 0.1 stored it
         if key not in (*_REQUIRED, *_OPTIONAL):
             arguments[key] = value
+    if arguments.get("tensorboard_log"):
+        arguments["tensorboard_log"] = str(arguments["tensorboard_log"])
     first, last = settings["learning_rate"], settings["final_learning_rate"]
     power = settings.get("learning_rate_power", 1)
     arguments["learning_rate"] = lambda left: last + (first - last) * max(left, 0.0) ** power

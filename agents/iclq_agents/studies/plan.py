@@ -52,7 +52,9 @@ class StudyPlan:
             if is_defined(agent, problem)
         ]
         return [
-            Job(*cell, seed, self.settings[cell[2]]) for seed in range(self.seeds) for cell in cells
+            Job(task, problem, agent, seed, self.settings[agent])
+            for seed in range(self.seeds)
+            for task, problem, agent in cells
         ]
 
 

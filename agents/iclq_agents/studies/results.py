@@ -11,8 +11,9 @@ from iclq_agents.runs.record import Record
 from iclq_agents.runs.stored_settings import first_difference
 from iclq_agents.studies.folder import MANIFEST, StudyFolder
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_gym import InputError, Problem
+from iclq_gym import InputError, Problem, load_problem
 from iclq_gym.errors import warn_user
+from iclq_gym.tasks import TASKS
 
 REFERENCE_FILE = Path(__file__).parent / "reference.json.gz"
 _REFERENCE_MARK = " (reference)"
@@ -62,10 +63,13 @@ def load_results(folders: list[Path], with_reference: bool = False) -> Results:
         raise InputError(f"{folders[0]}: no run has finished yet")
     ordered = [records[key] for key in sorted(records)]
     if with_reference:
+        registered = {
+            task for task in problems if task in TASKS and problems[task] == load_problem(task)
+        }
         ordered += [
             record.model_copy(update={"agent": record.agent + _REFERENCE_MARK})
             for record in reference_records()
-            if record.task in problems and problems[record.task].fingerprint == record.problem
+            if record.task in registered
         ]
     return Results(ordered, problems)
 

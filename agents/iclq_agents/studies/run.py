@@ -49,6 +49,7 @@ def run_study(
     workers: int | None = None,
     ray: str | None = None,
     retry_failed: bool = False,
+    overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Study:
     """Train every agent on every task with several seeds, in parallel, and rank the agents.
@@ -66,6 +67,7 @@ def run_study(
         workers: How many runs go at a time; by default one for each core.
         ray: The address of a Ray cluster to run on.
         retry_failed: Whether to make again the runs that failed.
+        overwrite: Whether to write into a folder that holds a single run.
         progress: Called after each run with the number done, the number to do, and its record.
 
     Returns:
@@ -90,7 +92,7 @@ def run_study(
         raise InputError('tasks: give problems by name, as in {"mine": problem}')
     flags = {"tasks": list(map(str, names)), "agents": agents, "seeds": seeds, "steps": steps}
     plan = plan_study(None, flags, dict(settings or {}), folder.stored_settings(), problems)
-    with folder.writing(plan, overwrite=False):
+    with folder.writing(plan, overwrite):
         make_missing_runs(plan, folder, workers, ray, retry_failed, progress)
         results = load_results([folder.path])
     ranking = [score.to_dict() for score in Summary(results).ranking]

@@ -35,11 +35,14 @@ class Score:
     measuring_error: float  # the widest half-interval of any one finite gap, as a share of it
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields, as `--json` gives them."""
         fields = vars(self).items()
         return {k: v._asdict() if isinstance(v, Estimate) else v for k, v in fields}
 
 
 class Summary:
+    """The gaps of some runs by task and agent, and the agents' `ranking`."""
+
     def __init__(self, results: Results) -> None:
         self.results = results
         order = {id: position for position, id in enumerate(TASKS)}
@@ -62,13 +65,16 @@ class Summary:
         self.agents = [score.agent for score in self.ranking]
 
     def sample(self, agent: str, tasks: list[str] | None = None) -> list[Floats]:
+        """An agent's gaps on each of these tasks that it ran on; by default on all."""
         chosen = self.tasks if tasks is None else tasks
         return [self.gaps[task, agent] for task in chosen if (task, agent) in self.gaps]
 
     def median_gap(self, task: str, agent: str) -> float | None:
+        """Over seeds; None if the agent did not run on the task."""
         return task_median(self.gaps[task, agent]) if (task, agent) in self.gaps else None
 
     def families(self) -> dict[str, list[str]]:
+        """The tasks by family. Those that are not registered are "custom"."""
         families = defaultdict(list)
         for task in self.tasks:
             families[TASKS[task].family if task in TASKS else "custom"].append(task)

@@ -26,7 +26,6 @@ from iclq_baselines.stacks.short_run import (
 )
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import SIGNS, Floats
 
@@ -71,22 +70,22 @@ class PolicyInEnv:
 
 
 def prepare(
-    policy: Any, env: Any, deterministic: bool = True, allows_memory: bool = False
+    policy: Any, env_or_task: Any, deterministic: bool = True, allows_memory: bool = False
 ) -> PolicyInEnv:
     """Check a policy against an environment. Call it inside `borrowed_generators`.
 
     Args:
         policy: Anything that `measure_gap` takes.
-        env: Anything that `measure_gap` takes.
+        env_or_task: Anything that `measure_gap` takes as its `env`.
         deterministic: False lets the policy sample its actions.
         allows_memory: Whether wrappers with memory may have a shortcut, if a long run agrees.
 
     Raises:
         InputError: If the two do not go together, or have no single gap.
     """
-    given = Stack.of(env)
+    given = Stack.of(env_or_task)
     if isinstance(policy, np.ndarray | list):
-        policy = GainPolicy.for_interface(policy, interface_of(env))
+        policy = GainPolicy.for_env(policy, env_or_task)
     policy = owner_of(policy)
     own = training.training_stack(policy, given)
     prepare_on = partial(

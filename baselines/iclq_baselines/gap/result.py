@@ -39,7 +39,8 @@ class Gap:
         breakdown: The excess by [t, regime, side], or None.
 
     Example:
-        >>> result = measure_gap(heuristic("greedy", "iclq/Box3-v0"), "iclq/Box3-v0")
+        >>> env = gym.make("iclq/Box3-v0")
+        >>> result = measure_gap(heuristic("greedy", env), env)
         >>> round(result.gap, 4), result.method, result.breakdown.shape
         (0.0066, 'exact', (5, 1, 2))
     """
@@ -68,6 +69,7 @@ class Gap:
             The gap.
 
         Example:
+            >>> from iclq_baselines.gap.result import Excess
             >>> result = Gap.of(Excess(mean=1.0, margin=0.5), optimal_cost=4.0, method="tilted")
             >>> result.low, result.gap, result.high
             (0.125, 0.25, 0.375)
@@ -96,7 +98,8 @@ class Gap:
             there is no breakdown.
 
         Example:
-            >>> len(measure_gap(np.zeros((2, 3)), "iclq/Box3-v0").excess_by()["excess_by_step"])
+            >>> result = measure_gap(np.zeros((2, 3)), gym.make("iclq/Box3-v0"))
+            >>> len(result.excess_by()["excess_by_step"])
             5
         """
         others = {"step": (1, 2), "regime": (0, 2), "side": (0, 1)}
@@ -113,7 +116,7 @@ class Gap:
             Every field but the breakdown. An infinite number is None.
 
         Example:
-            >>> measure_gap(np.zeros((2, 3)), "iclq/Box3-v0").to_dict()["method"]
+            >>> measure_gap(np.zeros((2, 3)), gym.make("iclq/Box3-v0")).to_dict()["method"]
             'exact'
         """
         fields = {name: value for name, value in vars(self).items() if name != "breakdown"}

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.interface import Interface
+from iclq_gym.envs.interface import Interface, interface_of
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats
 
@@ -22,12 +22,13 @@ class GainPolicy:
     simulator: Any = None
 
     @classmethod
-    def for_interface(cls, gains: Any, interface: Interface) -> "GainPolicy":
-        """The policy of a table of gains, for an environment with this interface.
+    def for_env(cls, gains: Any, env: Any) -> "GainPolicy":
+        """The policy of a table of gains, for an environment, or for the default one of a task.
 
         Raises:
             InputError: If wrappers give that environment other observations or actions.
         """
+        interface = interface_of(env)
         bare = Interface.of_conventions(interface.conventions)
         if (
             interface.is_normalised

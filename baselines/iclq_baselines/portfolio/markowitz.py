@@ -26,9 +26,9 @@ def buy_and_hold_moments(problem: Problem) -> Moments:
         for regime, law in enumerate(problem.stage(t).laws):
             probability, centres, _, branch = law.mixture()
             growth = centres[:, :1] + centres[:, 1:]
-            for following, chance in enumerate(probability * law.successors[branch].T):
-                next_first[following] += first[regime] * (chance @ growth)
-                next_second[following] += second[regime] * ((growth.T * chance) @ growth)
+            for next_regime, chance in enumerate(probability * law.successors[branch].T):
+                next_first[next_regime] += first[regime] * (chance @ growth)
+                next_second[next_regime] += second[regime] * ((growth.T * chance) @ growth)
         first, second, riskless = next_first, next_second, riskless * centres[0, 0]
     mean = first.sum(axis=0)
     return Moments(mean - riskless, second.sum(axis=0) - np.outer(mean, mean))

@@ -96,12 +96,12 @@ def _lower_bound(
         h = geometric_sum(L / (1 + _LEAST_SHIFT), h, left.ravel())
         h /= h.max()
     h = np.where(h > _NEGLIGIBLE_ENTRY, h, 0.0).reshape(left.shape)
-    best = (0.0, left)
+    best, best_pairs = 0.0, left
     while (pairs := h > 0).any():
         ratios = sweep(stage, faster + h, gains, pairs=pairs).values / np.where(pairs, h, 1.0)
-        if (low := float(ratios[pairs].min())) > best[0]:
-            best = (low, pairs)
+        if (low := float(ratios[pairs].min())) > best:
+            best, best_pairs = low, pairs
         if low >= radius * (1 - _WIDTH):
             break
         h = np.where(ratios > max(low, radius * (1 - _WIDEST)), h, 0.0)
-    return best
+    return best, best_pairs

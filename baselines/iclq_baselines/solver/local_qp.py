@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 
 from iclq_gym.model.arrays import TINY, Floats
 from iclq_gym.model.cost import COST_ROUNDING
@@ -14,6 +15,7 @@ _FLAT_RIDGE = 1e-6  # damps a control without curvature that a slanted face coup
 _COUPLED_SHARE = 1e-3  # of the others' curvature, by which such a control's gradient is judged
 _STEP_ROUNDING = 4e-15  # of the step: a gain this near a bound, or 0, is put exactly there
 _LEAST_GAIN = 1e-200  # a smaller one is 0, so that its square does not underflow
+_STEP_SIZE, _GRADIENT_SIZE = 0, 1  # the rows of `sizes`
 _AT_UPPER, _AT_LOWER = 1, 3  # DAQP's flags for a bound that starts active
 
 
@@ -27,11 +29,22 @@ class Faces(NamedTuple):
     units: Floats
 
 
-def empty_qp(controls: int, faces: int) -> tuple[Any, ...]:
-    """Space for DAQP's arguments. Arrays that a kernel returns would cost more than it does."""
-    rows = controls + faces
-    matrices = np.empty((controls, controls)), np.empty(controls), np.empty((faces, controls))
-    return *matrices, np.empty(rows), np.empty(rows), np.empty(rows, dtype=np.intc)
+class LocalQp(NamedTuple):
+    """min z'(quadratic)z / 2 + linear z, with below <= (z, slanted z) <= above; in DAQP's order."""
+
+    quadratic: Floats
+    linear: Floats
+    slanted: Floats
+    above: Floats
+    below: Floats
+    sense: NDArray[np.intc]  # which bounds start active
+
+    @classmethod
+    def empty(cls, controls: int, faces: int) -> "LocalQp":
+        """Space for kernels to fill. Arrays that one returned would cost more than it does."""
+        rows = controls + faces
+        matrices = np.empty((controls, controls)), np.empty(controls), np.empty((faces, controls))
+        return cls(*matrices, np.empty(rows), np.empty(rows), np.empty(rows, dtype=np.intc))
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
@@ -84,7 +97,11 @@ def scale_qp(
                 coupled[j] = 1 / units[j] ** 2
                 steepest = max(steepest, hessian[j, j] * units[j] ** 2)
                 break
-    (quadratic, linear, slanted, above, below, sense), scale, norms = qp, sizes[0], sizes[1]
+    (quadratic, linear, slanted, above, below, sense), scale, norms = (
+        qp,
+        sizes[_STEP_SIZE],
+        sizes[_GRADIENT_SIZE],
+    )
     for j in range(n):
         own, shared = max(hessian[j, j], 0.0), steepest * coupled[j]
         damped = (
@@ -124,7 +141,7 @@ def take_step(
 ) -> float:
     """Write the new gain, exactly on any bound that it meets; return the predicted decrease."""
     lower, upper = Faces(*faces).lower, Faces(*faces).upper
-    scale, predicted = sizes[0], 0.0
+    scale, predicted = sizes[_STEP_SIZE], 0.0
     for j in range(len(gain)):
         trial[j] = gain[j] + step[j] * scale[j]
         rounding = _STEP_ROUNDING * abs(step[j] * scale[j]) + _LEAST_GAIN
@@ -149,7 +166,7 @@ def kkt_residual(
     moved: Floats,
 ) -> float:
     """The worst of stationarity, the multipliers' signs and complementarity, after the step."""
-    (_, _, slanted, above, below, _), scale, norms = qp, sizes[0], sizes[1]
+    (_, _, slanted, above, below, _), scale, norms = qp, sizes[_STEP_SIZE], sizes[_GRADIENT_SIZE]
     n, worst, slackness = len(gradient), 0.0, 0.0
     for j in range(n):
         pull, terms = multipliers[j], abs(multipliers[j])

@@ -16,8 +16,8 @@ import numpy as np
 from iclq_baselines.solver.local_qp import (
     UNDERFLOW,
     Faces,
+    LocalQp,
     add_cost,
-    empty_qp,
     kkt_residual,
     scale_qp,
     take_step,
@@ -101,13 +101,22 @@ def newton(
     return Minimum(value, gain, np.inf, size)
 
 
+class _Workspace(NamedTuple):
+    gradient: Floats
+    hessian: Floats
+    slope: Floats  # the gradient at a trial point
+    sizes: Floats  # as `scale_qp` fills them
+    qp: tuple[Any, ...]  # the fields of a LocalQp
+    faces: tuple[Any, ...]  # the fields of Faces
+
+
 @lru_cache(maxsize=16)
-def _workspace(polytope: Polytope, thread: int) -> tuple[Any, ...]:
+def _workspace(polytope: Polytope, thread: int) -> _Workspace:
     """Scratch arrays, kept because making them is a good part of a small minimisation."""
     n = polytope.controls
     faces = tuple(getattr(polytope, name) for name in Faces._fields)
-    arrays = np.empty(n), np.empty((n, n)), np.empty(n), np.empty((2, n))
-    return *arrays, empty_qp(n, len(polytope.offsets)), faces
+    qp = tuple(LocalQp.empty(n, len(polytope.offsets)))
+    return _Workspace(np.empty(n), np.empty((n, n)), np.empty(n), np.empty((2, n)), qp, faces)
 
 
 def _rounding(cost: Cost, gain: Floats) -> float:

@@ -14,7 +14,6 @@ from iclq_baselines.solver.closed_loop import (
     spectral_radius,
     times_or_zero,
 )
-from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.noise.law import Law
@@ -101,7 +100,7 @@ class Solution:
             >>> measure_gap(solve("iclq/Box3-v0").policy(env), env).gap < 1e-12
             True
         """
-        return GainPolicy.for_interface(self.gains, interface_of(env))
+        return GainPolicy.for_env(self.gains, env)
 
     def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """Evaluate V*, the least expected cost from some states. The arguments broadcast.

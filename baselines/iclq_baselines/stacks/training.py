@@ -9,7 +9,7 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.actions import action_named_by
+from iclq_gym.envs.actions import ControlAction, GainAction, WidenedInFormat1, action_named_by
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import has_workers, layers_of, single_spaces
 from iclq_gym.errors import InputError, warn_user
@@ -74,9 +74,8 @@ def check_spaces(model: Any, stack: Stack) -> None:
     A mismatch is refused where no wrapper could make up for it, and otherwise warned about.
     """
     roles = {role_of(layer) for layer in stack.wrappers}
-    trained = action_named_by(getattr(model, "action_space", None))
-    if trained is not None and not roles & _CHANGES["action"]:  # the two boxes may be equal
-        check_same_meaning(replace(stack.conventions, action=trained), stack.conventions)
+    if not roles & _CHANGES["action"]:
+        _check_action_kind(getattr(model, "action_space", None), stack)
     for key, changing_roles in _CHANGES.items():
         space, offered = getattr(model, f"{key}_space", None), getattr(stack, f"{key}_space")
         if space is None or space == offered:
@@ -89,6 +88,15 @@ def check_spaces(model: Any, stack: Stack) -> None:
             raise InputError(f"{key}: {message}")
         if space != getattr(stack.shown_conventions, f"{key}_map").space():
             warn_user(f"{key}: {message}")
+
+
+def _check_action_kind(space: Any, stack: Stack) -> None:
+    """The boxes of two kinds of action may be equal, so a space says which it was made for."""
+    trained, offered = action_named_by(space), stack.action_space
+    if trained is None and isinstance(offered, WidenedInFormat1) and space == offered:
+        trained = ControlAction.name if space == offered.widened() else GainAction.name
+    if trained is not None:
+        check_same_meaning(replace(stack.conventions, action=trained), stack.conventions)
 
 
 def warn_about_normalisation(model: Any, stack: Stack, own: Stack | None, seen: Batch) -> None:

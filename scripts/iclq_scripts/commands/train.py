@@ -32,7 +32,7 @@ def command(
 
     from iclq_agents import load_run, train
     from iclq_agents.runs.output import claim_folder, save_or_rescue
-    from iclq_agents.runs.train import resolve_settings
+    from iclq_agents.runs.train import settings_of_run
     from iclq_baselines.solver.solve import optimum
     from iclq_gym.formats.files import write_atomically
     from iclq_scripts.display.console import percent, print_note, progress_bar, show_gaps, show_json
@@ -41,9 +41,8 @@ def command(
     earlier = load_run(out) if resume else None
     agent = agent or (earlier.record.agent if earlier else "ppo")
     seed = seed if seed is not None else (earlier.record.seed if earlier else 0)
-    overrides = parse_settings(settings) | ({} if steps is None else {"steps": steps})
-    stored = earlier.record.settings if earlier and earlier.record.agent == agent else None
-    budget = resolve_settings(agent, overrides, stored).get("steps")
+    overrides = parse_settings(settings)
+    budget = settings_of_run(agent, steps, overrides, earlier).get("steps")
     optimum(problem)
     files = ["run.json", "problem.json", "curve.csv", "plot.png"]
     claim_folder(out, files, overwrite or resume, " or --resume")
@@ -53,7 +52,9 @@ def command(
         def show(done: int, gap: float | None) -> None:
             bar.update(line, completed=done, description=f"{agent}, gap {percent(gap)}")
 
-        run = train(task, agent, seed=seed, settings=overrides, resume=earlier, progress=show)
+        run = train(
+            task, agent, steps=steps, seed=seed, settings=overrides, resume=earlier, progress=show
+        )
     record, result = run.record, run.record.result.model_dump()
     if as_json:
         facts = record.model_dump(include={"task", "agent", "seed", "steps", "status", "seconds"})

@@ -17,6 +17,8 @@ from iclq_scripts.portfolio.analysis import Analysis
 
 _MOST_LINES = 6
 _PATHS = 20_000
+_SHOWN_QUANTILES = (0.005, 0.995)  # of the final wealth
+_MARGIN = 1e-3  # of the starting wealth, so that a certain outcome still has a width
 
 
 def portfolio_page(name: str, analysis: Analysis) -> str:
@@ -76,7 +78,7 @@ def _holdings(axes: Axes, analysis: Analysis) -> None:
 def _distribution(axes: Axes, analysis: Analysis) -> None:
     plan = analysis.plan
     wealth = plan.sample_final_wealth(_PATHS)
-    low, high = np.quantile(wealth, (0.005, 0.995)) + np.array([-1e-3, 1e-3]) * plan.wealth
+    low, high = np.quantile(wealth, _SHOWN_QUANTILES) + np.array([-1, 1]) * _MARGIN * plan.wealth
     shares = np.full(_PATHS, 1 / _PATHS)
     axes.hist(wealth.clip(low, high), 60, weights=shares, label=f"worst path: {wealth.min():,.2f}")
     axes.axvline(plan.target, color="black", linestyle=":", label="target")

@@ -53,8 +53,8 @@ def _curve(runs: list[Record]) -> list[list[float]]:
 
 
 def _gap_at(record: Record, steps: int) -> float:
-    position = bisect.bisect_right(record.curve, steps, key=lambda point: point[0])
+    position = bisect.bisect_right(record.curve, steps, key=lambda point: point.steps)
     if not record.curve or (record.broke_down and steps > record.steps):
         return math.inf
-    gap = record.curve[max(position - 1, 0)][1]
+    gap = record.curve[max(position - 1, 0)].gap
     return math.inf if gap is None else gap

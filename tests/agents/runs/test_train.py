@@ -10,12 +10,14 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from cases import BOX3, box3, scalar
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import AGENTS
 from iclq_agents.learners.model_fit import fit_cost, fit_noise
+from iclq_agents.runs.stored_settings import first_difference, from_json, to_json
 from iclq_baselines import heuristic, measure_gap
 from iclq_gym import InputError
 
@@ -247,3 +249,16 @@ def test_every_agent_learns_something(agent):
     problem = scalar([1.2, 1.6], 1, 3, terminal=1, R=0.1, lower=-1, upper=1)
     untrained = measure_gap(np.zeros((2, 1)), problem).gap
     assert train(problem, agent, steps=40_000).record.gap < untrained / 10
+
+
+def test_settings_from_python_survive_storage_or_are_refused(tmp_path):
+    elu = {"policy_kwargs": {"activation_fn": torch.nn.ELU, "net_arch": (4,)}}
+    train(BOX3, steps=5120, settings=elu).save(tmp_path)
+    assert train(BOX3, steps=10_240, settings=elu, resume=load_run(tmp_path)).record.steps == 10_240
+    given = {"path": Path("a"), "text": "Infinity", "numbers": [np.float32(2), -np.inf, np.nan]}
+    stored = from_json(json.loads(json.dumps(to_json(given), allow_nan=False)))
+    np.testing.assert_equal(stored, given | {"path": "a"})
+    assert first_difference(stored, given) is None
+    with pytest.raises(InputError, match="cannot be stored"):
+        train(BOX3, steps=5120, settings={"clip_range": lambda left: 0.2}).save(tmp_path)
+    assert load_run(tmp_path).record.steps == 5120
