@@ -8,6 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 
 from cases import ROOT
@@ -40,6 +41,9 @@ def check_command(arguments, output):
 def test_a_page_works_from_the_top(page, iclq, monkeypatch, tmp_path):
     shutil.copytree(ROOT / "examples", "examples")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    for module in (gym.wrappers, gym.wrappers.common):
+        # Opening a zip of rl_zoo3's imports it, and it swaps this class for the whole process.
+        monkeypatch.setattr(module, "TimeLimit", module.TimeLimit)
     text, names = page.read_text(), {"__name__": "__main__"}
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
