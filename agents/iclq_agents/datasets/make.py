@@ -88,19 +88,24 @@ def make_dataset(
     from iclq_agents.datasets import minari_folder
 
     problem = load_problem(task)
-    if episodes < 1:
-        raise InputError(f"episodes: expected at least 1, got {episodes}")
+    for key, number, least in (("episodes", episodes, 1), ("seed", seed, 0)):
+        if not isinstance(number, int | np.integer) or number < least:
+            raise InputError(f"{key}: expected a whole number of at least {least}, got {number!r}")
     numbers = episodes * (problem.horizon or TIME_LIMIT) * (problem.controls + problem.regimes)
     check_limit("episodes", numbers, "stored numbers")
     bare = IclqEnv(problem, observation, action)
-    if isinstance(policy, str):
-        name, policy = name or policy, heuristic(policy, bare, seed)
-    name, behaviour = name or "custom", Behaviour(policy, bare, noise, seed)
+    name = name or (policy if isinstance(policy, str) else "custom")
+    # Measuring gets a policy of its own, so that its draws do not change the recorded episodes.
+    measured, recorded = (
+        heuristic(policy, bare, seed) if isinstance(policy, str) else policy for _ in range(2)
+    )
+    behaviour = Behaviour(recorded, bare, noise, seed)
     label = f"{name}-noisy" if noise else name
     dataset_id = dataset_id or minari_folder.default_id(task_name(task), label)
     folder = minari_folder.dataset_folder(dataset_id, Path(root) if root else None, overwrite)
 
-    gap = measure_gap(behaviour if noise else policy, bare, seed, paths=_TRUTH_PATHS)
+    measured = Behaviour(measured, bare, noise, seed) if noise else measured
+    gap = measure_gap(measured, bare, seed, paths=_TRUTH_PATHS)
     facts = {"format_version": FORMAT_VERSION, "policy": name, "noise": noise}
     metadata = {
         "dataset_id": dataset_id,

@@ -7,7 +7,7 @@ import pytest
 from cases import BOX3, scalar
 from iclq_agents import load_run, make_dataset
 from iclq_baselines import measure_gap
-from iclq_gym import load_problem
+from iclq_gym import InputError, load_problem
 
 
 @pytest.mark.parametrize(
@@ -82,3 +82,21 @@ def test_a_dataset_from_python_takes_any_policy(monkeypatch, tmp_path):
         [1, 2, 3],
     )
     assert [each.rewards.tolist() for each in minari.load_dataset(dataset.id)] == [[-1.25, 0]] * 3
+
+
+@pytest.mark.parametrize(("key", "number"), [("seed", -1), ("episodes", 10.0), ("episodes", 0)])
+def test_counts_must_be_whole_numbers(key, number, tmp_path):
+    with pytest.raises(InputError, match=f"{key}: expected a whole number"):
+        make_dataset(BOX3, root=tmp_path, **{key: number})
+
+
+@pytest.mark.parametrize(("policy", "noise"), [("greedy", 0.2), ("random", 0.0)])
+def test_the_episodes_do_not_depend_on_how_the_gap_is_measured(
+    policy, noise, tmp_path, monkeypatch
+):
+    actions = []
+    for paths in (256, 512):
+        monkeypatch.setattr("iclq_agents.datasets.make._TRUTH_PATHS", paths)
+        made = make_dataset(BOX3, policy, episodes=2, noise=noise, root=tmp_path / str(paths))
+        actions.append(minari.MinariDataset(made.folder / "data")[1].actions)
+    np.testing.assert_array_equal(*actions)
