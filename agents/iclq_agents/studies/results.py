@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.folder import RECORD_FILE, load_record, load_runs_problem
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.stored_settings import first_difference
@@ -40,7 +41,8 @@ def load_results(folders: list[Path], with_reference: bool = False) -> Results:
     for run_folder in (each for folder in folders for each in _run_folders(folder)):
         record = load_record(run_folder)
         if record.status == "interrupted":
-            warn_user(f"{run_folder}: left out, since it was interrupted. Finish it with --resume")
+            advice = "Run it again" if is_users(record.agent) else "Finish it with --resume"
+            warn_user(f"{run_folder}: left out, since it was interrupted. {advice}")
             continue
         key = (record.task, record.problem)
         if key not in written:

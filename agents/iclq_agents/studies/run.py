@@ -14,7 +14,7 @@ from iclq_agents.studies.results import load_results
 from iclq_agents.studies.summary import Summary
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike
-from iclq_gym.problem import ProblemSource, load_problem
+from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 Progress = Callable[[int, int, Record], None]  # runs done, runs to do in all, and the latest
 
@@ -85,11 +85,14 @@ def run_study(
     if workers is not None and workers < 1:
         raise InputError(f"workers: expected at least 1, got {workers}")
     folder, problems = StudyFolder(Path(out)), None
+    names = [tasks] if isinstance(tasks, str | os.PathLike | Problem) else list(tasks)
+    is_document = isinstance(tasks, Mapping) and not all(
+        isinstance(source, str | os.PathLike | Mapping | Problem) for source in tasks.values()
+    )
+    if is_document or not all(isinstance(name, str | os.PathLike) for name in names):
+        raise InputError('tasks: give problems by name, as in {"mine": problem}')
     if isinstance(tasks, Mapping):
         problems = {name: load_problem(source) for name, source in tasks.items()}
-    names = [tasks] if isinstance(tasks, str | os.PathLike) else list(tasks)
-    if not all(isinstance(name, str | os.PathLike) for name in names):
-        raise InputError('tasks: give problems by name, as in {"mine": problem}')
     flags = {"tasks": list(map(str, names)), "agents": agents, "seeds": seeds, "steps": steps}
     plan = plan_study(None, flags, dict(settings or {}), folder.stored_settings(), problems)
     with folder.writing(plan, overwrite):

@@ -15,7 +15,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cases import BOX3, ROOT, scalar
+from cases import BOX3, ROOT, box3, scalar
 from iclq_agents import load_run, run_study, train
 from iclq_agents.learners import catalogue
 from iclq_agents.studies import ray_engine
@@ -296,3 +296,9 @@ def test_ray_gives_the_same_results_though_a_worker_is_killed(iclq, loopback_ray
     iclq(line, "local", gate)
     pd.testing.assert_frame_equal(results("ray"), results("local"))
     assert set(results("ray")["status"]) == {"finished"}
+
+
+@pytest.mark.parametrize("problem", [box3(), box3().to_dict()], ids=["Problem", "dict"])
+def test_a_problem_without_a_name_is_asked_for_one(problem, tmp_path):
+    with pytest.raises(InputError, match="give problems by name"):
+        run_study(problem, "greedy", tmp_path)
