@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from iclq_agents.learners.learner import Learner, SettingKeys
 from iclq_agents.learners.training import Training
 from iclq_agents.learners.user_learner import UserLearner, import_object
@@ -77,6 +79,8 @@ def start_learner(
 
 
 def _like_default(key: str, value: Any, default: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
     if type(default) is float and type(value) is int:
         value = float(value)
     if type(value) is not type(default) and key != "ent_coef":  # SAC's may be "auto"

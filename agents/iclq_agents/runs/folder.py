@@ -4,8 +4,10 @@ run.json names the run's other files with their checksums, and replacing it is t
 which the folder changes from one run to another.
 """
 
+import errno
 import hashlib
 import json
+from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,12 +17,13 @@ from pydantic import ValidationError
 from iclq_agents.learners.learner import Tensors
 from iclq_agents.runs.record import FORMAT_VERSION, Record
 from iclq_agents.runs.stored_settings import to_json
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import check_format, read_document, write_atomically
 from iclq_gym.problem import Problem, load_problem
 
 RECORD_FILE = "run.json"
 _PROBLEM_FILE = "problem.json"
+_CURVE_HEADER = "format_version,steps,gap"
 
 
 def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) -> None:
@@ -31,18 +34,14 @@ def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) 
         weights = safetensors.numpy.save(tensors, {"format_version": str(FORMAT_VERSION)})
         files[f"weights-{record.steps}.safetensors"] = weights
     old = _checksums_in(folder)
-    # A file that the old run still needs is first written under a name of its own.
-    aside = {}
-    for name, content in files.items():
-        is_needed = name in old and old[name] != _hash(content)
-        aside[f"{_hash(content)[:8]}-{name}" if is_needed else name] = content
-    _switch_to(folder, record, aside)
-    if aside.keys() != files.keys():
+    # A file that no run names is the user's own, and keeps its place.
+    files = _set_aside(files, [name for name in files if name not in old], folder)
+    # One that the old run still needs keeps it until the new run is whole.
+    first = _set_aside(files, old, folder)
+    _switch_to(folder, record, first)
+    if first.keys() != files.keys():
         _switch_to(folder, record, files)
-    rows = [
-        f"{FORMAT_VERSION},{steps},{'inf' if gap is None else gap}" for steps, gap in record.curve
-    ]
-    write_atomically(folder / "curve.csv", "\n".join(["format_version,steps,gap", *rows, ""]))
+    _write_curve(folder / "curve.csv", record)
 
 
 def load_record(folder: Path) -> Record:
@@ -80,6 +79,29 @@ def load_tensors(folder: Path, record: Record) -> Tensors:
         if path.suffix == ".safetensors":
             tensors = safetensors.numpy.load(content)
     return tensors
+
+
+def _set_aside(files: dict[str, bytes], kept: Container[str], folder: Path) -> dict[str, bytes]:
+    """The files, each under a name of its own if it would change one that is to be kept."""
+    renamed = {}
+    for name, content in files.items():
+        path = folder / name
+        is_taken = name in kept and path.is_file() and path.read_bytes() != content
+        renamed[f"{_hash(content)[:8]}-{name}" if is_taken else name] = content
+    return renamed
+
+
+def _write_curve(path: Path, record: Record) -> None:
+    """The record has the curve too, so the run is whole without this file."""
+    rows = [
+        f"{FORMAT_VERSION},{steps},{'inf' if gap is None else gap}" for steps, gap in record.curve
+    ]
+    try:
+        if path.is_file() and not path.read_bytes().startswith(_CURVE_HEADER.encode()):
+            raise FileExistsError(errno.EEXIST, "a file of your own has that name")
+        write_atomically(path, "\n".join([_CURVE_HEADER, *rows, ""]))
+    except OSError as error:
+        warn_user(f"{path}: not written: {error.strerror}. The run itself is stored")
 
 
 def _switch_to(folder: Path, record: Record, files: dict[str, bytes]) -> None:

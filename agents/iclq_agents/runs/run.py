@@ -91,7 +91,9 @@ class Run:
         return measure_gap(*self.policy_and_env(task), **options)
 
     def save(self, folder: PathLike) -> None:
-        """Write the run to a folder, in place of any run there. A failure leaves that one whole.
+        """Write the run to a folder, in place of any run there. A failure leaves one whole run.
+
+        A problem.json or a curve.csv that belongs to no run is left as it is.
 
         Args:
             folder: The folder, which is made if need be.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from iclq_gym.errors import InputError
 
@@ -33,9 +34,12 @@ def to_json(value: Any) -> Any:
         return value.__name__
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    raise InputError(
-        f"settings: {value!r:.60} cannot be stored. Use numbers, text, lists and tables"
-    )
+    try:
+        return to_json(to_jsonable_python(value))  # dates, sets, enums, dataclasses and the like
+    except PydanticSerializationError:
+        raise InputError(
+            f"settings: {value!r:.60} cannot be stored. Use numbers, text, lists and tables"
+        ) from None
 
 
 def from_json(value: Any) -> Any:

@@ -2,6 +2,8 @@
 
 import inspect
 import pkgutil
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,6 +58,8 @@ class Sb3Learner(Learner):
 
     def learn(self) -> None:
         model, done = self.model, self.model.num_timesteps
+        if model.tensorboard_log:
+            _check_log_folder(Path(model.tensorboard_log))
         if done:  # a resumed run must not see the same noise again
             model.set_random_seed((self.training.seed + done) % 2**32)
         try:
@@ -125,3 +129,11 @@ class _Reporter(BaseCallback):
         self.model.num_timesteps = self._earlier_steps + env.steps_taken
         self._training.report(self.model.num_timesteps, self.model)
         return True
+
+
+def _check_log_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"tensorboard_log: cannot write to {folder}: {error.strerror}") from None

@@ -31,6 +31,7 @@ def command(
     problem = read_task(task)
 
     from iclq_agents import load_run, train
+    from iclq_agents.learners.catalogue import is_users
     from iclq_agents.runs.output import claim_folder, save_or_rescue
     from iclq_agents.runs.train import settings_of_run
     from iclq_baselines.solver.solve import optimum
@@ -45,7 +46,9 @@ def command(
     budget = settings_of_run(agent, steps, overrides, earlier).get("steps")
     optimum(problem)
     files = ["run.json", "problem.json", "curve.csv", "plot.png"]
-    claim_folder(out, files, overwrite or resume, " or --resume")
+    claim_folder(
+        out, files, overwrite or resume, " or --resume" if (out / files[0]).exists() else ""
+    )
     with progress_bar() as bar:
         line = bar.add_task(agent, total=budget)
 
@@ -62,11 +65,16 @@ def command(
     else:
         show_gaps([(agent, result)])
     save_or_rescue(run.save, out)
-    write_atomically(out / "plot.png", to_bytes(plot_run(run)))
+    plot = f" Plot: {out / 'plot.png'}"
+    try:
+        write_atomically(out / "plot.png", to_bytes(plot_run(run)))
+    except OSError as error:
+        plot = f" The run is stored, but not its plot: {error.strerror}."
     (print_note if as_json else print)(
         f"{record.status.capitalize()} after {record.steps:,} steps and {record.seconds:.1f} s"
-        f"{': ' if record.message else ''}{record.message}. Plot: {out / 'plot.png'}"
+        f"{': ' if record.message else ''}{record.message}.{plot}"
     )
     if record.status == "interrupted":
-        print_note("To go on, run the same command with --resume.")
+        if not is_users(agent):
+            print_note("To go on, run the same command with --resume.")
         raise typer.Exit(130)

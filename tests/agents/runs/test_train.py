@@ -1,4 +1,5 @@
 import builtins
+import datetime
 import errno
 import json
 import os
@@ -262,3 +263,36 @@ def test_settings_from_python_survive_storage_or_are_refused(tmp_path):
     with pytest.raises(InputError, match="cannot be stored"):
         train(BOX3, steps=5120, settings={"clip_range": lambda left: 0.2}).save(tmp_path)
     assert load_run(tmp_path).record.steps == 5120
+
+
+def test_saving_keeps_the_users_own_files(tmp_path):
+    own = {"problem.json": json.dumps(scalar(1, 1, 2).to_dict()), "curve.csv": "day,price"}
+    for name, text in own.items():
+        (tmp_path / name).write_text(text)
+    for task in (BOX3, box3(discount=0.5), box3(discount=0.5)):
+        run = train(task, "greedy")
+        with pytest.warns(UserWarning, match="a file of your own"):
+            run.save(tmp_path)
+        assert load_run(tmp_path).problem == run.problem
+        assert {name: (tmp_path / name).read_text() for name in own} == own
+        assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_a_run_is_stored_where_its_plot_cannot_be(iclq):
+    Path("run/plot.png").mkdir(parents=True)
+    line = f"train {BOX3} --agent greedy --out run"
+    assert "--resume" not in iclq(line, status=2).err
+    assert "stored, but not its plot" in iclq(line, "--overwrite").out
+    assert load_run("run").record.agent == "greedy"
+
+
+def test_a_log_folder_that_is_a_file_is_named(iclq):
+    Path("log").touch()
+    line = f"train {BOX3} --out run --set tensorboard_log=log"
+    assert "tensorboard_log: cannot write to log" in iclq(line, status=2).err
+
+
+def test_settings_may_be_numpys_numbers_and_dates():
+    run = train(BOX3, "model-based", steps=500, settings={"rounds": np.int64(2)})
+    assert run.record.settings["rounds"] == 2
+    assert to_json({"from": datetime.date(2020, 1, 2)}) == {"from": "2020-01-02"}
