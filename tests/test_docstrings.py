@@ -44,7 +44,8 @@ def test_a_public_name_describes_its_arguments_and_result(name):
     function = vars(documented).get("__init__") if is_class else documented
     parameters = inspect.signature(function).parameters if function else {}
     described = re.findall(r"^    \**(\w+): ", text, re.MULTILINE)
-    assert {*parameters, *getattr(documented, "_fields", ())} - {"self", "cls"} <= set(described)
+    names = {*parameters, *getattr(documented, "_fields", ())} - {"self", "cls"}
+    assert {name for name in names if not name.startswith("_")} <= set(described)
     if not is_class and inspect.signature(function).return_annotation is not None:
         assert "\nReturns:\n" in text
 

@@ -1,5 +1,6 @@
 """The exact optimum of an iclq problem, and the gap between it and any policy."""
 
+from iclq_baselines.diagnosis.values import PolicyValues, policy_values
 from iclq_baselines.gap.measure import measure_gap
 from iclq_baselines.gap.result import Gap
 from iclq_baselines.generator import generate_problem
@@ -19,12 +20,14 @@ __all__ = [
     "Gap",
     "NoFiniteSolution",
     "Plan",
+    "PolicyValues",
     "Solution",
     "generate_problem",
     "growth_rate",
     "heuristic",
     "mean_variance",
     "measure_gap",
+    "policy_values",
     "solve",
     "sufficient_bound",
     "uncertainty_threshold",

@@ -90,6 +90,11 @@ class Polytope:
         project_rows(rows, size, self.lower, self.upper, self.normals, self.offsets)
         return rows.reshape(np.shape(points))
 
+    def project_each(self, points: Floats, sizes: Floats) -> Floats:
+        """The same for points [batch, n], each with a size of its own."""
+        pairs = zip(points, sizes, strict=True)
+        return np.array([self.project(point, size) for point, size in pairs])
+
     def violation(self, gain: Floats) -> float:
         """How far a gain is outside the slanted faces, relative to the size of the terms."""
         terms = np.abs(self.normals) @ np.abs(gain) + np.abs(self.offsets)

@@ -9,24 +9,24 @@ import numpy as np
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched import BatchedEstimator
 from iclq_baselines.gap.exact import exact_excess
+from iclq_baselines.gap.grid_refinement import rate_if_unstable, refine
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
-from iclq_baselines.gap.result import Gap
+from iclq_baselines.gap.result import Excess, Gap
 from iclq_baselines.gap.stepped import SteppedEstimator
 from iclq_baselines.gap.tilted import DEFAULT_PATHS, ISLANDS
-from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
+from iclq_baselines.stacks.shortcut import NoShortcut
 from iclq_baselines.stacks.stack import generators_of
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.errors import InputError, check_choice, warn_user
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
 
-METHODS = ("auto", "exact", "tilted", "stepped", "plain")
-_NEED_A_SHORTCUT = ("exact", "tilted")
+METHODS = ("auto", "exact", "tilted", "stepped", "grid", "plain")
+_NEED_A_SHORTCUT = ("exact", "tilted", "grid")
 _LEAST_PATHS = 4 * ISLANDS
 _FIRST_GAIN_DRAWS = 64
 _REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
@@ -55,8 +55,8 @@ def measure_gap(
             Gymnasium environment or vector environment, or an SB3 VecEnv. A task id or a problem
             stands for its environment with the default options.
         seed: Seeds an estimate. None gives a new one each time.
-        method: "exact", "tilted", "stepped" or "plain". "auto" takes the first of these that is
-            right for the policy and the wrappers.
+        method: "exact", "tilted" or "stepped", of which "auto" takes the first that is right for
+            the policy and the wrappers; or, for comparison, "grid" or "plain".
         paths: How many episodes an estimate uses. By default 4,096, and for "stepped" fewer if
             they give 1% or are very long.
         deterministic: False lets the policy sample its actions.
@@ -100,12 +100,9 @@ def table_of(policy: Any, env: Any) -> Floats | None:
     """The gains [t, regime, side, n] that a policy applies, if that table is all there is to it."""
     with borrowed_generators(0):
         scored = prepare(policy, env)
-        if scored.table is not None:
-            return scored.table.applied_gains()
         with suppress(NoShortcut):
-            shortcut = _shortcut_of(scored)
-            table = Actor(scored.adapter, shortcut).table()
-            shortcut.check_no_memory()
+            table = scored.table_of_gains()
+            scored.require_shortcut().check_no_memory()
             return table
     return None
 
@@ -117,27 +114,20 @@ def first_gains_of(policy: Any, env: Any) -> Floats:
         if scored.table is not None:
             return scored.table.applied_gains()[0]
         with suppress(NoShortcut):
-            actor = Actor(scored.adapter, _shortcut_of(scored))
-            return actor.gains_at(1.0, _FIRST_GAIN_DRAWS).mean(axis=2)
+            return scored.actor().gains_at(1.0, _FIRST_GAIN_DRAWS).mean(axis=2)
         return scored.stepped_first_gains(_FIRST_GAIN_DRAWS)
-
-
-def _shortcut_of(scored: PolicyInEnv) -> Shortcut:
-    if scored.shortcut is None:
-        raise NoShortcut(scored.why_stepped)
-    return scored.shortcut
 
 
 def _by_shortcut(
     scored: PolicyInEnv, solution: Solution, method: str, paths: int | None, seed: int | None
 ) -> Gap:
-    shortcut, table = _shortcut_of(scored), scored.table
-    actor = Actor(scored.adapter, shortcut) if table is None else _actor_of_table(table)
-    gains = None
-    if method in ("auto", "exact"):
-        gains = actor.table() if table is None else table.applied_gains()
+    shortcut, actor = scored.require_shortcut(), scored.actor()
+    gains = scored.table_of_gains() if method in ("auto", "exact", "grid") else None
     if gains is not None:
-        gap = Gap.of(exact_excess(solution, gains), solution.cost, "exact")
+        label = "exact" if method == "auto" else method
+        gap = Gap.of(exact_excess(solution, gains), solution.cost, label)
+    elif method == "grid":
+        gap = Gap.of(_grid_excess(solution, actor, seed), solution.cost, method)
     elif method == "exact":
         raise InputError(
             'method: "exact" needs a table of gains, or a deterministic policy without memory '
@@ -151,6 +141,14 @@ def _by_shortcut(
     if method not in _NEED_A_SHORTCUT:  # memory may show only in states that the short run missed
         shortcut.check_no_memory()
     return gap
+
+
+def _grid_excess(solution: Solution, actor: Actor, seed: int | None) -> Excess:
+    if (rate := rate_if_unstable(solution, actor, seed)) is not None:
+        return Excess(np.inf, growth_rate=rate)
+    evaluation, error, _ = refine(solution, actor, table=None, tolerance=None)
+    excess = evaluation.start_excess
+    return Excess(excess, error * (solution.cost + excess), evaluation.breakdown)
 
 
 def _by_stepping(
@@ -174,15 +172,6 @@ def _estimate(
         if method == "plain" and np.isfinite(excess.mean):  # it runs for as long as cost was found
             excess = estimator.plain(excess.steps)
     return Gap.of(excess, solution.cost, method)
-
-
-def _actor_of_table(table: GainPolicy) -> Actor:
-    if (
-        not table.conventions.action_map.is_relative
-    ):  # so that it is shown |x| whatever the env shows
-        table = GainPolicy(table.gains, Conventions(table.conventions.problem, "state", "control"))
-    adapter = Adapter(table, table.conventions.action_map.space(), deterministic=True)
-    return Actor(adapter, Shortcut(table.conventions))
 
 
 @lru_cache(maxsize=8)

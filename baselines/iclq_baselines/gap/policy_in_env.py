@@ -1,12 +1,13 @@
 """A policy in an environment, checked, and the quickest right way to run the two together."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from iclq_baselines.gap.actor import Actor
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.policies.batches import Batch, round_up
@@ -47,6 +48,26 @@ class PolicyInEnv:
         if isinstance(policy, GainPolicy) and shortcut is not None and shortcut.is_identity:
             return policy if policy.conventions == shortcut.conventions else None
         return None
+
+    def require_shortcut(self) -> Shortcut:
+        """The shortcut, or NoShortcut with the reason why there is none."""
+        if self.shortcut is None:
+            raise NoShortcut(self.why_stepped)
+        return self.shortcut
+
+    def actor(self) -> Actor:
+        """The policy as a map from batches of states to controls, or NoShortcut."""
+        table = self.table
+        if table is None:
+            return Actor(self.adapter, self.require_shortcut())
+        if not table.conventions.action_map.is_relative:  # it needs |x|, whatever the env shows
+            table = GainPolicy(table.gains, replace(table.conventions, observation="state"))
+        adapter = Adapter(table, table.conventions.action_map.space(), deterministic=True)
+        return Actor(adapter, Shortcut(table.conventions))
+
+    def table_of_gains(self) -> Floats | None:
+        """The gains [t, regime, side, n] that reach the system, if they are all there is to it."""
+        return self.actor().table() if self.table is None else self.table.applied_gains()
 
     def check_fit_for_stepping(self) -> None:
         """Raise InputError if copies of the stack would not behave as it does."""

@@ -34,7 +34,7 @@ class Gap:
         optimal_cost: The least expected cost.
         excess: Their difference.
         relative: False if the optimal cost is 0. Then gap, low and high are the excess itself.
-        method: "exact", "tilted", "stepped" or "plain".
+        method: "exact", "tilted", "stepped", "grid" or "plain".
         growth_rate: For an infinite horizon, the factor on E[x^2] a step, where it is known.
         breakdown: The excess by [t, regime, side], or None.
 

@@ -155,8 +155,7 @@ class Solution:
         u, result = np.broadcast_to(u, (*x.shape, u.shape[-1])), np.empty(x.shape)
         for step in np.unique(t):
             rows, polytope = t == step, self.problem.stage(step).polytope
-            pairs = zip(u[rows], np.abs(x[rows]), strict=True)
-            feasible = np.array([polytope.project(control, size) for control, size in pairs])
+            feasible = polytope.project_each(u[rows], np.abs(x[rows]))
             result[rows] = self.cost_after(step, regime[rows], x[rows], feasible)
         return result
 

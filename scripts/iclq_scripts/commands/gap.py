@@ -13,7 +13,9 @@ def command(
             metavar="POLICY...", help="A run folder, an SB3 zip, module:callable or a heuristic."
         ),
     ],
-    method: Annotated[str, typer.Option(help="auto, exact, tilted, stepped or plain.")] = "auto",
+    method: Annotated[
+        str, typer.Option(help="auto, exact, tilted, stepped, grid or plain.")
+    ] = "auto",
     paths: Annotated[
         int | None, typer.Option(help="How many paths an estimate uses; up to 4096 by default.")
     ] = None,
