@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.gap.grid import Transitions
-from iclq_baselines.gap.grid_refinement import Refined, rate_if_unstable, refine
+from iclq_baselines.gap.grid.evaluation import groups_of
+from iclq_baselines.gap.grid.refinement import Refined, evaluate_table, refine, refuse_memory
+from iclq_baselines.gap.instability import unstable_rate
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.policies.global_randomness import borrowed_generators
-from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.shortcut import NoShortcut
 from iclq_baselines.stacks.stack import generators_of
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats
+
+
+class InfiniteCost(NotConverged):
+    """The policy is not stable enough to have values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class PolicyValues:
 
         For an infinite horizon there is one row: the mean over the first 100 steps.
         """
-        return self._refined.evaluation.probability.copy()
+        return self._refined.evaluation.weights.copy()
 
     def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """Evaluate V, the policy's expected cost from some states. The arguments broadcast.
@@ -80,12 +84,9 @@ class PolicyValues:
         """
         optimal, evaluation = self.solution.value(x, t, regime), self._refined.evaluation
         x, t, regime = self._broadcast(optimal.shape, x, t, regime)
-        excess = evaluation.excess.reshape(*evaluation.excess.shape[:2], -1)
-        column, lower, upper = evaluation.grid.locate(x)
-        row = np.minimum(t, len(excess) - 1)
-        below, above = excess[row, regime, column], excess[row, regime, column + 1]
-        between = times_or_zero(lower, below) + times_or_zero(upper, above)
-        return optimal + np.where(t == self.solution.problem.horizon, 0.0, between)
+        row = np.minimum(t, len(evaluation.excess) - 1)
+        excess = evaluation.grid.interpolate(evaluation.excess, row, regime, x)
+        return optimal + np.where(t == self.solution.problem.horizon, 0.0, excess)
 
     def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """Evaluate Q, the expected cost of some controls followed by the policy.
@@ -108,19 +109,12 @@ class PolicyValues:
             >>> values.q_value(1, [[0], [-1]]).round(6).tolist()
             [5.0, 3.0]
         """
-        costs, problem = self.solution.q_value(x, u, t, regime), self.solution.problem
-        x, t, regime = self._broadcast(costs.shape, x, t, regime)
-        u = np.broadcast_to(np.asarray(u, dtype=np.float64), (*costs.shape, problem.controls))
-        evaluation = self._refined.evaluation
-        for step, present in {*zip(t.flat, regime.flat, strict=True)}:
-            if step + 1 == problem.horizon:
-                continue  # only the terminal cost follows, which no policy changes
-            rows, stage = (t == step) & (regime == present), problem.stage(step)
-            feasible = stage.polytope.project_each(u[rows], np.abs(x[rows]))
-            moves = Transitions.of(evaluation.grid, stage.laws[present], x[rows], feasible[:, None])
-            later = evaluation.excess[step + 1 if problem.horizon else 0]
-            costs[rows] += problem.discount * moves.expect(later)
-        return costs
+        problem, shape = self.solution.problem, self.solution.q_value(x, u, t, regime).shape
+        x, t, regime = (each.ravel() for each in self._broadcast(shape, x, t, regime))
+        u = np.broadcast_to(u, (*shape, problem.controls)).reshape(len(x), -1).astype(np.float64)
+        for rows in groups_of(t):
+            u[rows] = problem.stage(t[rows[0]]).polytope.project_each(u[rows], np.abs(x[rows]))
+        return self._refined.evaluation.q_values(t, regime, x, u).reshape(shape)
 
     def _broadcast(self, shape: tuple[int, ...], x: Any, t: Any, regime: Any) -> tuple[Any, ...]:
         t = t if self.solution.problem.horizon else 0
@@ -165,27 +159,37 @@ def policy_values(
         (5.0, True)
     """
     with borrowed_generators(seed, generators_of(env)):
-        return values_of(prepare(policy, env, deterministic), tolerance, seed)
+        scored = prepare(policy, env, deterministic)
+        solution = optimum(scored.stack.conventions.problem)
+        return PolicyValues(solution, evaluate_policy(scored, solution, tolerance, seed))
 
 
-def values_of(scored: PolicyInEnv, tolerance: float | None, seed: int | None) -> PolicyValues:
-    """`policy_values`, for a policy that is already checked against its environment."""
+def evaluate_policy(
+    scored: PolicyInEnv, solution: Solution, tolerance: float | None, seed: int | None
+) -> Refined:
+    """The work of `policy_values`, for a policy that is already checked against its environment.
+
+    The solution may be that of the same problem with another discount.
+    """
     if tolerance is not None and not 0 < tolerance < 1:
         raise InputError(f"tolerance: expected a number between 0 and 1, got {tolerance!r}")
-    solution = optimum(scored.stack.conventions.problem)
+    rng = np.random.default_rng(seed)
     try:
-        shortcut = scored.require_shortcut()
-        actor = scored.actor()
-        if (rate := rate_if_unstable(solution, actor, seed)) is not None:
-            raise NotConverged(
+        shortcut, actor = scored.require_shortcut(), scored.actor()
+        refuse_memory(actor)
+        if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
+            raise InfiniteCost(
                 f"the policy's cost is infinite, so it has no values: E[x^2] is multiplied by "
                 f"{rate:.6g} a step"
             )
-        refined = refine(solution, actor, scored.table_of_gains(), tolerance)
+        if (gains := scored.table_of_gains()) is None:
+            refined = refine(solution, actor, tolerance, rng)
+        else:
+            refined = evaluate_table(solution, gains)
         shortcut.check_no_memory()
     except NoShortcut as reason:
         raise InputError(
             f"env: values need wrappers that are functions of an observation or an action, and "
             f"{reason}. Its gap can be measured with measure_gap"
         ) from None
-    return PolicyValues(solution, refined)
+    return refined

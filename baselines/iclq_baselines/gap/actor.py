@@ -1,11 +1,14 @@
 """A policy behind a shortcut: a map from batches of states to the controls that the env applies."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter, take_memory
+from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.normal_actions import NormalActions
 from iclq_baselines.policies.probes import PROBE_ROWS
 from iclq_baselines.stacks.shortcut import Shortcut
 from iclq_gym.errors import InputError
@@ -13,6 +16,13 @@ from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
 
 _REPEATS = 4 * PROBE_ROWS  # asked again, to see whether the policy is random
+
+
+class Applied(NamedTuple):
+    """What the environment makes of a batch of actions."""
+
+    controls: Floats  # [batch, n]
+    infeasibility: Floats  # [batch], the distance from the control that was asked for
 
 
 class Actor:
@@ -28,6 +38,11 @@ class Actor:
         """Whether the policy hands back a memory."""
         return self._adapter.is_recurrent
 
+    @cached_property
+    def normal_actions(self) -> NormalActions | None:
+        """The law of the policy's actions, if it samples them from one that is known."""
+        return None if self._adapter.deterministic else NormalActions.of(self._adapter.policy)
+
     def forget(self) -> None:
         """Start new episodes."""
         self._memory = None
@@ -36,14 +51,36 @@ class Actor:
         """Let the memory follow paths that were resampled."""
         self._memory = take_memory(self._memory, rows)
 
-    def controls(self, t: int, regime: Ints, x: Floats, size: Floats) -> Floats:
-        """U / size. Past the blow-up limit a policy keeps the gain that it has there."""
-        actions = self._actions(np.full(len(x), t), regime, x)
+    def observe(self, t: Ints, regime: Ints, x: Floats) -> Batch:
+        """What the policy sees in these states."""
+        return self._shortcut.observe(t, regime, x)
+
+    def ask(self, t: Ints, regime: Ints, x: Floats) -> Batch:
+        """The policy's own actions in these states."""
+        actions, self._memory = self._adapter.act(self.observe(t, regime, x), self._memory)
+        return actions
+
+    def env_actions(self, actions: Batch) -> Floats:
+        """The policy's actions as they reach the environment, [batch, n]."""
+        shape = (batches.count_rows(actions), self.problem.controls)
+        reaching = batches.flatten(self._shortcut.act(actions))
+        if reaching.shape != shape:
+            raise InputError(
+                f"policy: given a batch of {shape[0]} observations it must return numbers of shape "
+                f"{shape}, not {reaching.shape}"
+            )
+        return np.ascontiguousarray(reaching)
+
+    def apply(self, t: int, x: Floats, actions: Batch) -> Applied:
+        """Apply actions. Past the blow-up limit a policy keeps the gain that it has there."""
         shrink = BLOW_UP / np.maximum(np.abs(x), BLOW_UP)
-        return (
-            self.conventions.action_map.to_controls(t, x * shrink, actions)[0]
-            / (size * shrink)[:, None]
-        )
+        to_controls = self.conventions.action_map.to_controls
+        controls, infeasibility = to_controls(t, x * shrink, self.env_actions(actions))
+        return Applied(controls / shrink[:, None], infeasibility / shrink)
+
+    def controls(self, t: int, regime: Ints, x: Floats, size: Floats) -> Floats:
+        """U / size."""
+        return self.apply(t, x, self.ask(np.full(len(x), t), regime, x)).controls / size[:, None]
 
     def gains_at(self, size: float, draws: int, t: int = 0) -> Floats:
         """The gains [regime, side, draw, n] at one |x|, with no memory."""
@@ -73,12 +110,4 @@ class Actor:
         return np.reshape(gains, (*shape, -1))
 
     def _actions(self, t: Ints, regime: Ints, x: Floats) -> Floats:
-        observations = self._shortcut.observe(t, regime, x)
-        actions, self._memory = self._adapter.act(observations, self._memory)
-        actions = batches.flatten(self._shortcut.act(actions))
-        if actions.shape != (len(x), self.problem.controls):
-            raise InputError(
-                f"policy: given a batch of {len(x)} observations it must return numbers of shape "
-                f"{(len(x), self.problem.controls)}, not {actions.shape}"
-            )
-        return np.ascontiguousarray(actions)
+        return self.env_actions(self.ask(t, regime, x))

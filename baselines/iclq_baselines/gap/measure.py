@@ -9,7 +9,8 @@ import numpy as np
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched import BatchedEstimator
 from iclq_baselines.gap.exact import exact_excess
-from iclq_baselines.gap.grid_refinement import rate_if_unstable, refine
+from iclq_baselines.gap.grid.refinement import refine, refuse_memory
+from iclq_baselines.gap.instability import unstable_rate
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.gap.result import Excess, Gap
 from iclq_baselines.gap.stepped import SteppedEstimator
@@ -144,11 +145,13 @@ def _by_shortcut(
 
 
 def _grid_excess(solution: Solution, actor: Actor, seed: int | None) -> Excess:
-    if (rate := rate_if_unstable(solution, actor, seed)) is not None:
+    refuse_memory(actor)
+    rng = np.random.default_rng(seed)
+    if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
         return Excess(np.inf, growth_rate=rate)
-    evaluation, error, _ = refine(solution, actor, table=None, tolerance=None)
+    evaluation, error = refine(solution, actor, None, rng)
     excess = evaluation.start_excess
-    return Excess(excess, error * (solution.cost + excess), evaluation.breakdown)
+    return Excess(excess, error * (solution.cost + excess), evaluation.breakdown())
 
 
 def _by_stepping(

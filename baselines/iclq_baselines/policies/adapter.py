@@ -65,7 +65,7 @@ class Adapter:
 
     def __init__(self, policy: Any, action_space: gym.Space[Any], deterministic: bool) -> None:
         self._function = PolicyFunction(policy, action_space, deterministic)
-        self._space, self._deterministic = action_space, deterministic
+        self._space, self.deterministic = action_space, deterministic
         self._form = _Form(_Input.BATCH, takes_tensors=False)
         self._is_form_known = isinstance(policy, GainPolicy)
         self.is_recurrent = False
@@ -134,7 +134,7 @@ class Adapter:
                 "forgot everything at each step. Pass the SB3 model itself, or give the policy a "
                 "predict(observation, state, episode_start) that returns (actions, state)"
             )
-        if not (self._deterministic or self._function.can_sample):
+        if not (self.deterministic or self._function.can_sample):
             warn_user(
                 "deterministic=False has no effect: the policy has no such option. If it should "
                 "sample its actions, pass a function that does"

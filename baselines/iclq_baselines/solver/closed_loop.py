@@ -68,7 +68,7 @@ def spectral_radius(L: Floats, pairs: Bools) -> float:
 
 
 def geometric_sum(L: Floats, source: Floats, pairs: Bools) -> Floats:
-    """Source + L source + L^2 source + ... over the chosen pairs, and 0 move_users_env."""
+    """Source + L source + L^2 source + ... over the chosen pairs, and 0 elsewhere."""
     system, total = np.eye(pairs.sum()) - L[np.ix_(pairs, pairs)], np.zeros(len(pairs))
     first = np.linalg.solve(system, source[pairs])
     # One refinement makes the small entries as accurate as the large ones.

@@ -156,7 +156,7 @@ def test_memory_is_refused_with_the_reason():
 
 
 def test_no_number_is_returned_that_did_not_converge(monkeypatch):
-    monkeypatch.setattr("iclq_baselines.gap.grid_refinement._MOST_CONTROLS", 2**16)
+    monkeypatch.setattr("iclq_baselines.gap.grid.refinement._MOST_CONTROLS", 2**17)
     unstable = custom(scalar([0.01, 1.5], 1, lower=-1, upper=1))
     with pytest.raises(NotConverged, match=r"1\.12505"):
         policy_values(constant([0.0]), unstable)
@@ -164,6 +164,8 @@ def test_no_number_is_returned_that_did_not_converge(monkeypatch):
     problem = load_problem("iclq/Wide3-v0").replace(horizon=2)
     with pytest.raises(NotConverged, match="larger `tolerance`"):
         policy_values(smooth_policy(problem, 0)[0], with_controls(problem), tolerance=1e-15)
+    with pytest.raises(NotConverged, match="too many steps"):
+        policy_values(constant(np.zeros(64)), problem.replace(horizon=20))
 
 
 def test_a_policy_with_a_jump_converges():
@@ -175,3 +177,17 @@ def test_a_policy_with_a_jump_converges():
     values = policy_values(lambda seen: control(seen[:, :1]), with_controls(problem))
     expected = walked_cost(problem, lambda t, regime, x: np.atleast_1d(control(x)))
     assert values.cost == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("algorithm", ["PPO", "SAC"])
+def test_evenly_spread_noise_gives_what_a_models_own_sampling_does(algorithm):
+    import stable_baselines3 as sb3
+
+    env = custom(box3(horizon=2), action="control")
+    model = getattr(sb3, algorithm)("MlpPolicy", env, policy_kwargs={"net_arch": [8]}, seed=0)
+    values = policy_values(model, env, deterministic=False, tolerance=1e-3)
+    sampled = measure_gap(model, env, deterministic=False, paths=2**15)
+    assert 0 < values.error <= 1e-3
+    assert values.cost / values.solution.cost - 1 == pytest.approx(
+        sampled.gap, abs=2 * (sampled.high - sampled.gap) + 1e-3
+    )

@@ -1,0 +1,1 @@
+"""A policy without memory, evaluated on a grid of |x|."""

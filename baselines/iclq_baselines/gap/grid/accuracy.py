@@ -1,0 +1,64 @@
+"""Estimates of an evaluation's error, each as a share of the values."""
+
+import numpy as np
+
+from iclq_baselines.gap.grid.evaluation import Evaluation
+from iclq_baselines.solver.closed_loop import times_or_zero
+from iclq_gym.model.arrays import TINY, Floats
+
+_BATCHES = 4  # of a random policy's draws
+_NEARBY = 100.0  # a factor on the start's |x|
+_SHARE_OF_NEARBY = 0.99  # not all, since at a jump of the policy the error never gets smaller
+# Away from jumps, half the spacing has a quarter of the error, which is a third of the difference.
+_OF_THE_DIFFERENCE = 0.5  # with a margin
+
+
+def grid_error(evaluation: Evaluation, counts_unvisited: bool) -> float:
+    """The difference from the grid of every second node.
+
+    With `counts_unvisited`, it is judged also at states of about the start's size that the policy
+    does not visit.
+    """
+    coarse = evaluation.on_coarser_grid()
+    rows, regimes = np.ogrid[: len(coarse.excess), : coarse.excess.shape[1]]
+    excess = coarse.grid.interpolate(
+        coarse.excess, rows[..., None], regimes[..., None], evaluation.grid.x
+    ).reshape(evaluation.excess.shape)
+    error = _difference_where_visited(evaluation, excess)
+    if counts_unvisited:
+        error = max(error, _OF_THE_DIFFERENCE * _difference_nearby(evaluation, excess))
+    return error
+
+
+def sampling_error(evaluation: Evaluation) -> float:
+    """Two standard errors, from an evaluation with each batch of the draws.
+
+    Batches of evenly spread draws make up for each other, so for them this errs on the safe side.
+    """
+    size = evaluation.advantages.shape[-1] // _BATCHES
+    parts = (evaluation.with_draws(slice(k * size, (k + 1) * size)) for k in range(_BATCHES))
+    differences = [_difference_where_visited(evaluation, part.excess) for part in parts]
+    return 2 * float(np.sqrt(np.mean(np.square(differences)) / (_BATCHES - 1)))
+
+
+def _difference_where_visited(evaluation: Evaluation, other_excess: Floats) -> float:
+    """E|V - the other V| / E[V], at the step where that is largest, or at the start."""
+    start = evaluation.chain.start
+    errors = []
+    for row, weights in (*enumerate(evaluation.weights), (0, start)):
+        is_visited = weights > 0
+        difference = np.abs(other_excess[row][is_visited] - evaluation.excess[row][is_visited])
+        size = times_or_zero(weights, evaluation.values[row]).sum()
+        errors.append(weights[is_visited] @ difference / (size + TINY))
+    return float(max(errors))
+
+
+def _difference_nearby(evaluation: Evaluation, other_excess: Floats) -> float:
+    """A high quantile of |V - the other V| / V, over the states of about the start's size."""
+    grid, values = evaluation.grid, evaluation.values
+    is_near = (grid.sizes >= grid.centre / _NEARBY) & (grid.sizes <= grid.centre * _NEARBY)
+    counted = is_near & np.isfinite(values) & (values > 0)
+    if not counted.any():
+        return 0.0
+    differences = np.abs(other_excess[counted] - evaluation.excess[counted])
+    return float(np.quantile(differences / values[counted], _SHARE_OF_NEARBY, method="higher"))

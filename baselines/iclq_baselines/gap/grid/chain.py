@@ -1,0 +1,126 @@
+"""The Markov chain that a policy makes of a grid's states: its sums and its probabilities.
+
+Arrays over states are [row, regime, side, node], with a row for each step of a finite horizon and
+a single one for an infinite horizon.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from iclq_baselines.gap.grid.nodes import Grid, Transitions
+from iclq_baselines.gap.result import BREAKDOWN_STEPS
+from iclq_baselines.solver.closed_loop import MARGIN
+from iclq_gym.model.arrays import Bools, Floats
+from iclq_gym.problem import Problem
+
+_AT_LEAST_ONE = 1 - 1e-6  # a convergent series that starts with 1, but for rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The system under the equally likely controls [row, regime, side, node, draw, n]."""
+
+    problem: Problem
+    grid: Grid
+    controls: Floats
+
+    def total(self, charges: Floats) -> Floats:
+        """The expected discounted sum of charges, none of them negative, from each state on.
+
+        total[t] = charges[t] + discount * E[total[t + 1]]
+        """
+        problem = self.problem
+        if problem.horizon is None:
+            flat = _sum_series(problem.discount * self._step, charges.ravel(), self._squares)
+            return flat.reshape(charges.shape)
+        total = charges.copy()
+        for t in reversed(range(problem.horizon - 1)):
+            later = [each.expect(total[t + 1]) for each in self._transitions(t)]
+            total[t] += problem.discount * np.reshape(later, total[t].shape)
+        return total
+
+    @cached_property
+    def start(self) -> Floats:
+        """The probability [regime, side, node] of each starting state."""
+        problem, width = self.problem, len(self.grid.x)
+        column, lower, upper = self.grid.locate(problem.start_x)
+        by_node = np.bincount(column, lower, width) + np.bincount(column + 1, upper, width)
+        return np.multiply.outer(
+            problem.start_regimes, by_node.reshape(2, -1) / len(problem.start_x)
+        )
+
+    @cached_property
+    def probability(self) -> Floats:
+        """[t, regime, side, node] at each step; for an infinite horizon, at the first 100."""
+        horizon = self.problem.horizon
+        probability = np.empty((horizon or BREAKDOWN_STEPS, *self.start.shape))
+        probability[0] = self.start
+        forward = None if horizon else self._step.T
+        for t, now in enumerate(probability[:-1]):
+            if forward is None:
+                pairs = zip(self._transitions(t), now, strict=True)
+                later = np.sum([each.spread(states.ravel()) for each, states in pairs], axis=0)
+            else:
+                later = forward @ now.ravel()
+            probability[t + 1] = later.reshape(now.shape)
+        return probability
+
+    @property
+    def discounts(self) -> Floats:
+        """discount^t, shaped to multiply `probability`."""
+        steps = np.arange(len(self.probability), dtype=np.float64)
+        return np.power(self.problem.discount, steps)[:, None, None, None]
+
+    @cached_property
+    def occupancy(self) -> Floats:
+        """The discounted number of visits to each state: infinite at one that is never left."""
+        if self.problem.horizon:
+            return self.discounts * self.probability
+        forward = (self.problem.discount * self._step.T).tocsr()
+        visits = _sum_series(forward, self.start.ravel(), 1 / self._squares)
+        return visits.reshape(1, *self.start.shape)
+
+    def _transitions(self, t: int) -> list[Transitions]:
+        """One for each regime. They are not kept, since those of all steps would fill memory."""
+        x, pairs = self.grid.x, zip(self.problem.stage(t).laws, self.controls[t], strict=True)
+        return [Transitions.of(self.grid, law, x, u.reshape(-1, *u.shape[2:])) for law, u in pairs]
+
+    @cached_property
+    def _step(self) -> sparse.csr_array:
+        return sparse.vstack([each.matrix() for each in self._transitions(0)], format="csr")
+
+    @property
+    def _squares(self) -> Floats:
+        """The size of a cost in each state, flat. The node 0 counts as the one above it."""
+        sizes = np.maximum(self.grid.sizes, self.grid.sizes[1])
+        return np.tile(sizes**2, 2 * self.problem.regimes)
+
+
+def _sum_series(step: sparse.csr_array, source: Floats, units: Floats) -> Floats:
+    """Source + step source + step^2 source + ..., which is infinite where it diverges.
+
+    It is solved in the given units, in which its terms are of one size.
+    """
+    total = np.where(_can_reach(step, np.isinf(source)), np.inf, 0.0)
+    rows = np.flatnonzero(_can_reach(step, source > 0) & (total == 0))
+    if not rows.size:
+        return total
+    scale = sparse.diags_array(units[rows])
+    scaled = sparse.diags_array(1 / units[rows]) @ step[rows][:, rows] @ scale
+    # With the margin a factor of exactly 1 diverges, and does not make the matrix singular.
+    factors = splu(((1 - MARGIN) * sparse.eye_array(len(rows)) - scaled).tocsc())
+    total[rows] = units[rows] * factors.solve(source[rows] / units[rows]).clip(0)
+    diverges = np.zeros(len(source), dtype=np.bool_)
+    diverges[rows] = ~(factors.solve(np.ones(len(rows))) >= _AT_LEAST_ONE)
+    return np.where(_can_reach(step, diverges), np.inf, total)
+
+
+def _can_reach(step: sparse.csr_array, targets: Bools) -> Bools:
+    reached = targets
+    while (wider := reached | (step @ reached > 0)).sum() > reached.sum():
+        reached = wider
+    return reached
