@@ -1,5 +1,6 @@
 """The exact optimum of an iclq problem, and the gap between it and any policy."""
 
+from iclq_baselines.diagnosis.critic import CriticScore, score_critic
 from iclq_baselines.diagnosis.values import PolicyValues, policy_values
 from iclq_baselines.gap.measure import measure_gap
 from iclq_baselines.gap.result import Gap
@@ -17,6 +18,7 @@ from iclq_baselines.solver.stability import (
 )
 
 __all__ = [
+    "CriticScore",
     "Gap",
     "NoFiniteSolution",
     "Plan",
@@ -28,6 +30,7 @@ __all__ = [
     "mean_variance",
     "measure_gap",
     "policy_values",
+    "score_critic",
     "solve",
     "sufficient_bound",
     "uncertainty_threshold",

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.gap.grid.evaluation import groups_of
-from iclq_baselines.gap.grid.refinement import Refined, evaluate_table, refine, refuse_memory
+from iclq_baselines.gap.grid.refinement import (
+    Refined,
+    Tolerances,
+    evaluate_table,
+    refine,
+    refuse_memory,
+)
 from iclq_baselines.gap.instability import unstable_rate
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.policies.global_randomness import borrowed_generators
@@ -19,7 +25,17 @@ from iclq_gym.model.arrays import Floats
 
 
 class InfiniteCost(NotConverged):
-    """The policy is not stable enough to have values."""
+    """The policy is not stable enough to have values. `rate` is its factor on E[x^2] a step."""
+
+    def __init__(self, rate: float) -> None:
+        super().__init__(rate)
+        self.rate = rate
+
+    def __str__(self) -> str:
+        return (
+            "the policy's cost is infinite, so it has no values: E[x^2] is multiplied by "
+            f"{self.rate:.6g} a step"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +76,7 @@ class PolicyValues:
 
         For an infinite horizon there is one row: the mean over the first 100 steps.
         """
-        return self._refined.evaluation.weights.copy()
+        return self._refined.evaluation.weights_over()
 
     def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """Evaluate V, the policy's expected cost from some states. The arguments broadcast.
@@ -161,29 +177,26 @@ def policy_values(
     with borrowed_generators(seed, generators_of(env)):
         scored = prepare(policy, env, deterministic)
         solution = optimum(scored.stack.conventions.problem)
-        return PolicyValues(solution, evaluate_policy(scored, solution, tolerance, seed))
+        return PolicyValues(
+            solution, evaluate_policy(scored, solution, Tolerances.of(tolerance), seed)
+        )
 
 
 def evaluate_policy(
-    scored: PolicyInEnv, solution: Solution, tolerance: float | None, seed: int | None
+    scored: PolicyInEnv, solution: Solution, tolerances: Tolerances, seed: int | None
 ) -> Refined:
     """The work of `policy_values`, for a policy that is already checked against its environment.
 
     The solution may be that of the same problem with another discount.
     """
-    if tolerance is not None and not 0 < tolerance < 1:
-        raise InputError(f"tolerance: expected a number between 0 and 1, got {tolerance!r}")
     rng = np.random.default_rng(seed)
     try:
         shortcut, actor = scored.require_shortcut(), scored.actor()
         refuse_memory(actor)
         if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
-            raise InfiniteCost(
-                f"the policy's cost is infinite, so it has no values: E[x^2] is multiplied by "
-                f"{rate:.6g} a step"
-            )
+            raise InfiniteCost(rate)
         if (gains := scored.table_of_gains()) is None:
-            refined = refine(solution, actor, tolerance, rng)
+            refined = refine(solution, actor, tolerances, rng)
         else:
             refined = evaluate_table(solution, gains)
         shortcut.check_no_memory()

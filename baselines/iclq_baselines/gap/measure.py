@@ -9,7 +9,7 @@ import numpy as np
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched import BatchedEstimator
 from iclq_baselines.gap.exact import exact_excess
-from iclq_baselines.gap.grid.refinement import refine, refuse_memory
+from iclq_baselines.gap.grid.refinement import Tolerances, refine, refuse_memory
 from iclq_baselines.gap.instability import unstable_rate
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.gap.result import Excess, Gap
@@ -149,7 +149,7 @@ def _grid_excess(solution: Solution, actor: Actor, seed: int | None) -> Excess:
     rng = np.random.default_rng(seed)
     if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
         return Excess(np.inf, growth_rate=rate)
-    evaluation, error = refine(solution, actor, None, rng)
+    evaluation, error = refine(solution, actor, Tolerances(), rng)
     excess = evaluation.start_excess
     return Excess(excess, error * (solution.cost + excess), evaluation.breakdown())
 

@@ -55,6 +55,15 @@ class PolicyInEnv:
             raise NoShortcut(self.why_stepped)
         return self.shortcut
 
+    def actor_as_given(self) -> Actor:
+        """As `actor`, but a table of gains too sees only what the environment shows."""
+        if self.table is not None and self.table.conventions.hides_needed_size:
+            raise InputError(
+                'observation: "scale_free" hides the |x| that this table of gains needs for the '
+                '"control" action. Use another observation, or the "gain" action'
+            )
+        return Actor(self.adapter, self.require_shortcut())
+
     def actor(self) -> Actor:
         """The policy as a map from batches of states to controls, or NoShortcut."""
         table = self.table

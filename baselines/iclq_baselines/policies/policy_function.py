@@ -1,7 +1,6 @@
 """The function behind a user's policy: which options it takes, and what its answer means."""
 
 import inspect
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -20,6 +19,7 @@ from iclq_baselines.policies.sb3_noise import (
     predict_with_own_noise,
     shares_noise,
 )
+from iclq_baselines.policies.torch_modules import as_tensors, evaluating, module_of
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
 
@@ -48,8 +48,7 @@ class PolicyFunction:
             raise InputError(f"policy: expected predict() or a function, got {policy!r:.60}")
         self.policy, self._space, self._deterministic = policy, action_space, deterministic
         self._function = policy.predict if has_predict else policy
-        holder = getattr(policy, "__self__", policy)
-        self.module = holder if has_ancestor(holder, "torch", "Module") else None
+        self.module = module_of(policy)
         described = getattr(self._function, "forward", self._function)  # a Module hides its options
         self._options = _accepted_options(described, takes_unnamed=has_predict)
         self.can_sample = "deterministic" in self._options
@@ -85,15 +84,7 @@ class PolicyFunction:
 
     def as_tensors(self, observations: Batch) -> Batch:
         """The observations in the type and on the device of the policy's weights."""
-        torch = sys.modules["torch"]
-        weights = next(self.module.parameters(), None) if self.module is not None else None
-        like = torch.empty(0) if weights is None else weights
-
-        def convert(array: Any) -> Any:
-            tensor = torch.tensor(array, device=like.device)
-            return tensor.to(like.dtype) if tensor.is_floating_point() else tensor
-
-        return batches.map_leaves(convert, observations)
+        return as_tensors(observations, self.module)
 
     def notice_shared_noise(self, act: Callable[[], Batch]) -> None:
         """Find the gSDE models that a function samples from. Each call then gets new noise.
@@ -121,17 +112,13 @@ class PolicyFunction:
     def evaluating(self) -> Iterator[None]:
         """Stop the policy's running statistics for a while, and a Module's dropout."""
         layers = [*self._trackers, *(() if self.module is None else self.module.modules())]
-        training = [layer for layer in layers if getattr(layer, "training", False)]
         updating = [each for each in self._trackers if not has_ancestor(each, "torch", "Module")]
-        for layer in training:
-            layer.training = False
         for statistics in updating:
             statistics.update = lambda *args, **kwargs: None
         try:
-            yield
+            with evaluating(layers):
+                yield
         finally:
-            for layer in training:
-                layer.training = True
             for statistics in updating:
                 del statistics.update
 

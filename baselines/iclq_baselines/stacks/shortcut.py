@@ -125,7 +125,7 @@ class _RowByRow:
         return snapshot(self._wrapper) != self._before
 
 
-class _NoSimulator:
+class NoSimulator:
     """A batch has many states, so a wrapper that asks its environment for one must be stepped."""
 
     def __getattr__(self, name: str) -> Any:
@@ -136,7 +136,7 @@ class _NoSimulator:
 
 def _hide_what_stepping_changes(layers: list[Any]) -> None:
     """The state, a time limit's count and the like stand still here, so reading them must fail."""
-    layers[-1].simulator = _NoSimulator()
+    layers[-1].simulator = NoSimulator()
     for layer in layers:
         if isinstance(layer, gym.Wrapper) and role_of(layer) in (Role.PASSIVE, Role.NEUTRAL):
             blank: Any = gym.Wrapper(layer.env)

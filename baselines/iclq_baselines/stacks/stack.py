@@ -89,6 +89,17 @@ class Stack:
         """Whether every layer is a library's own, and known to change nothing that matters."""
         return all(role_of(layer) is Role.PASSIVE for layer in self._every_layer)
 
+    @property
+    def episode_steps(self) -> int | None:
+        """The steps after which the horizon or a time limit ends an episode; None if never."""
+        limits = [layer._max_episode_steps for layer in self.layers if is_time_limit(layer)]
+        limits += [self.conventions.problem.horizon, self.simulators[0].time_limit]
+        return min(filter(None, limits), default=None)
+
+    def copy_with_time_limits(self) -> Any:
+        """A copy in this process, whose statistics are frozen: an environment to train on."""
+        return self._frozen_copy().env
+
     def copy(self) -> Any:
         """A copy in this process, whose statistics are frozen and that has no time limit."""
         return self._private_copy().env
@@ -122,17 +133,21 @@ class Stack:
             substitutes[id(vector)] = local_vector(vector, [each[0] for each in self._members])
         return Template(self.env, substitutes)
 
-    def _private_copy(self) -> "Stack":
+    def _frozen_copy(self) -> "Stack":
         private = Stack(self._original.copy())
         for statistics in running_statistics(private._every_layer):
             freeze(statistics)
+        if is_sb3_vector(private.env):
+            private.env.set_options(None)  # they were meant for the user's next reset alone
+        return private
+
+    def _private_copy(self) -> "Stack":
+        private = self._frozen_copy()
         if self.conventions != private.conventions:
             for base in private._bases:
                 base.conventions, base.problem = self.conventions, self.conventions.problem
                 base.simulator = Simulator(self.conventions, len(base.simulator.x), None, None)
         private._lift_time_limits()
-        if is_sb3_vector(private.env):
-            private.env.set_options(None)  # they were meant for the user's next reset alone
         return private
 
     def _lift_time_limits(self) -> None:

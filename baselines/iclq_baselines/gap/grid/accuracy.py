@@ -13,11 +13,11 @@ _SHARE_OF_NEARBY = 0.99  # not all, since at a jump of the policy the error neve
 _OF_THE_DIFFERENCE = 0.5  # with a margin
 
 
-def grid_error(evaluation: Evaluation, counts_unvisited: bool) -> float:
+def grid_error(evaluation: Evaluation) -> float:
     """The difference from the grid of every second node.
 
-    With `counts_unvisited`, it is judged also at states of about the start's size that the policy
-    does not visit.
+    A deterministic policy is judged also at states of about the start's size that it does not
+    visit.
     """
     coarse = evaluation.on_coarser_grid()
     rows, regimes = np.ogrid[: len(coarse.excess), : coarse.excess.shape[1]]
@@ -25,7 +25,7 @@ def grid_error(evaluation: Evaluation, counts_unvisited: bool) -> float:
         coarse.excess, rows[..., None], regimes[..., None], evaluation.grid.x
     ).reshape(evaluation.excess.shape)
     error = _difference_where_visited(evaluation, excess)
-    if counts_unvisited:
+    if not evaluation.is_random:
         error = max(error, _OF_THE_DIFFERENCE * _difference_nearby(evaluation, excess))
     return error
 
@@ -45,7 +45,7 @@ def _difference_where_visited(evaluation: Evaluation, other_excess: Floats) -> f
     """E|V - the other V| / E[V], at the step where that is largest, or at the start."""
     start = evaluation.chain.start
     errors = []
-    for row, weights in (*enumerate(evaluation.weights), (0, start)):
+    for row, weights in (*enumerate(evaluation.weights_over()), (0, start)):
         is_visited = weights > 0
         difference = np.abs(other_excess[row][is_visited] - evaluation.excess[row][is_visited])
         size = times_or_zero(weights, evaluation.values[row]).sum()

@@ -75,11 +75,22 @@ class Evaluation:
         """The policy's expected cost less the optimal one."""
         return float(times_or_zero(self.chain.start, self.excess[0]).sum())
 
-    @cached_property
-    def weights(self) -> Floats:
-        """The probability of each state; for an infinite horizon, its mean over the first steps."""
-        probability = self.chain.probability
-        return probability if self.chain.problem.horizon else probability.mean(axis=0)[None]
+    @property
+    def is_random(self) -> bool:
+        """Whether a state has several controls."""
+        return self.advantages.shape[-1] > 1
+
+    def weights_over(self, steps: int | None = None) -> Floats:
+        """The probability of each state, in episodes that are cut after so many steps.
+
+        For an infinite horizon it is the mean over those steps, of which at most 100 count.
+        """
+        probability = self.chain.probability[:steps]
+        if self.chain.problem.horizon is None:
+            return probability.mean(axis=0)[None]
+        return np.concatenate(
+            [probability, np.zeros_like(self.chain.probability[len(probability) :])]
+        )
 
     def breakdown(self) -> Floats:
         """The start's excess by [t, regime, side]."""

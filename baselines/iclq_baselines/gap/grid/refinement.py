@@ -18,6 +18,9 @@ from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import SIGNS, Floats
 from iclq_gym.problem import Problem
 
+_FIRST_INTERVALS = 256
+_FIRST_INTERVALS_IF_RANDOM = 128
+_FIRST_DRAWS = 32
 _FINER = (1.5, 16.0)  # the least and the greatest factor on the intervals, in one round
 _FINER_MARGIN = 1.15  # so that one more round is seldom needed
 _MULTIPLE = 4  # of the intervals, so that the coarser grid has the start's size as a node too
@@ -26,16 +29,20 @@ _MOST_OUTCOMES = 2**24  # of one step
 _PROBED_SIZES = (0.01, 1.0, 100.0)  # beside the start, where a policy is tested for randomness
 
 
-class _Effort(NamedTuple):
-    """Where a refinement starts, and its default aim."""
+class Tolerances(NamedTuple):
+    """The errors to reach, as shares of the values."""
 
-    intervals: int
-    draws: int
-    tolerance: float  # as a share of the values
+    if_deterministic: float = 1e-4
+    if_random: float = 2e-2  # sampling converges slowly
 
-
-_IF_DETERMINISTIC = _Effort(intervals=256, draws=1, tolerance=1e-4)
-_IF_RANDOM = _Effort(intervals=128, draws=32, tolerance=2e-2)  # sampling converges slowly
+    @classmethod
+    def of(cls, tolerance: float | None) -> "Tolerances":
+        """From a user's one tolerance; None stands for the defaults."""
+        if tolerance is None:
+            return cls()
+        if not 0 < tolerance < 1:
+            raise InputError(f"tolerance: expected a number between 0 and 1, got {tolerance!r}")
+        return cls(tolerance, tolerance)
 
 
 class Refined(NamedTuple):
@@ -56,29 +63,30 @@ def refuse_memory(actor: Actor) -> None:
 
 def evaluate_table(solution: Solution, gains: Floats) -> Refined:
     """Evaluate a table of gains [t, regime, side, n], for which any grid is exact."""
-    grid = Grid(start_size(solution.problem), _IF_DETERMINISTIC.intervals)
+    grid = Grid(start_size(solution.problem), _FIRST_INTERVALS)
     controls = gains[:, :, :, None, None] * grid.sizes[:, None, None]
     return Refined(Evaluation.of(solution, grid, controls), 0.0)
 
 
 def refine(
-    solution: Solution, actor: Actor, tolerance: float | None, rng: np.random.Generator
+    solution: Solution, actor: Actor, tolerances: Tolerances, rng: np.random.Generator
 ) -> Refined:
-    """Evaluate a policy without memory to within a tolerance; None stands for the default.
+    """Evaluate a policy without memory to within its tolerance.
 
     Raises:
         NotConverged: If that would take too fine a grid, or the cost is not finite.
     """
-    problem = solution.problem
-    effort = _IF_RANDOM if _is_random(actor) else _IF_DETERMINISTIC
-    tolerance = tolerance or effort.tolerance
-    grid, draws, error = Grid(start_size(problem), effort.intervals), effort.draws, None
+    problem, error = solution.problem, None
+    intervals, draws, tolerance = _FIRST_INTERVALS, 1, tolerances.if_deterministic
+    if _is_random(actor):
+        intervals, draws, tolerance = _FIRST_INTERVALS_IF_RANDOM, _FIRST_DRAWS, tolerances.if_random
+    grid = Grid(start_size(problem), intervals)
     while _is_affordable(problem, grid, draws):
         evaluation = Evaluation.of(solution, grid, _controls_at_nodes(actor, grid, draws, rng))
         if not np.isfinite(evaluation.start_excess):
             raise NotConverged("the policy's cost on the grid is not finite, so it has no values")
-        grid_error = accuracy.grid_error(evaluation, counts_unvisited=draws == 1)
-        sampling_error = accuracy.sampling_error(evaluation) if draws > 1 else 0.0
+        grid_error = accuracy.grid_error(evaluation)
+        sampling_error = accuracy.sampling_error(evaluation) if evaluation.is_random else 0.0
         if (error := max(grid_error, sampling_error)) <= tolerance:
             return Refined(evaluation, error)
         if sampling_error > grid_error / 2:  # sampling noise shows in the grid's error too

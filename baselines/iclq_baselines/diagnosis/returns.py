@@ -1,0 +1,66 @@
+"""The returns that a critic should predict: minus the policy's costs, and any bonus for entropy."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from iclq_baselines.diagnosis.visits import Visits
+from iclq_baselines.gap.actor import Actor
+from iclq_baselines.gap.grid.evaluation import Evaluation
+from iclq_baselines.policies.batches import Batch
+from iclq_baselines.stacks.reward_units import RewardUnits
+from iclq_gym.model.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Returns:
+    """A policy's expected returns, in the problem's own rewards.
+
+        Q(s, a) = -cost + discount * E[V(s')],    V(s) = E[Q(s, a)] + entropy_weight * entropy(s)
+
+    The entropy's weight is in the units of the stack's rewards, as SAC and TQC have it.
+    """
+
+    evaluation: Evaluation
+    actor: Actor
+    units: RewardUnits
+    entropy_weight: float = 0.0
+
+    @property
+    def is_finite(self) -> bool:
+        """False if the bonus for entropy has no sum, as without a horizon and a discount."""
+        if not self.entropy_weight:
+            return True
+        is_start = self.evaluation.chain.start > 0
+        return all(np.isfinite(total[0][is_start]).all() for total in self._bonus_and_penalty)
+
+    def of_states(self, visits: Visits) -> Floats:
+        """V."""
+        values = -self.evaluation.values.flat[visits.cell]
+        return values + self._entropy_to_go.flat[visits.cell] if self.entropy_weight else values
+
+    def of_actions(self, visits: Visits, actions: Batch) -> Floats:
+        """Q of one of the policy's actions for each visit."""
+        controls = visits.apply(self.actor, actions).controls
+        returns = -self.evaluation.q_values(*visits.states, controls)
+        if self.entropy_weight:
+            returns += self.evaluation.mean_after(self._entropy_to_go, *visits.states, controls)
+        return returns
+
+    @cached_property
+    def _bonus_and_penalty(self) -> tuple[Floats, Floats]:
+        """Entropy may be negative, and a chain sums only what is not. So it is taken in parts."""
+        evaluation, law = self.evaluation, self.actor.normal_actions
+        assert law is not None  # only such a policy is given an entropy weight
+        shape = evaluation.excess.shape
+        everywhere = Visits.of(evaluation, np.ones(shape, dtype=np.int64))
+        entropy = law.entropy(self.actor.observe(*everywhere.states))
+        bonus = (self.entropy_weight * self.units.worth(everywhere.x) * entropy).reshape(shape)
+        total = evaluation.chain.total
+        return total(np.maximum(bonus, 0.0)), total(np.maximum(-bonus, 0.0))
+
+    @cached_property
+    def _entropy_to_go(self) -> Floats:
+        bonus, penalty = (np.nan_to_num(each, posinf=0.0) for each in self._bonus_and_penalty)
+        return bonus - penalty  # `is_finite` says that no infinite one is reached
