@@ -1,9 +1,22 @@
 """Training, studies and datasets. The Stable-Baselines3 bridge is in iclq_agents.sb3."""
 
 from iclq_agents.datasets.make import Dataset, make_dataset
+from iclq_agents.diagnosis.diagnose import diagnose
+from iclq_agents.diagnosis.result import Diagnosis
 from iclq_agents.learners.training import Training
 from iclq_agents.runs.run import Run, load_run
 from iclq_agents.runs.train import train
 from iclq_agents.studies.run import Study, run_study
 
-__all__ = ["Dataset", "Run", "Study", "Training", "load_run", "make_dataset", "run_study", "train"]
+__all__ = [
+    "Dataset",
+    "Diagnosis",
+    "Run",
+    "Study",
+    "Training",
+    "diagnose",
+    "load_run",
+    "make_dataset",
+    "run_study",
+    "train",
+]

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from iclq_agents.diagnosis.diagnose import diagnose
+from iclq_agents.diagnosis.result import Diagnosis
 from iclq_agents.learners.catalogue import start_learner
 from iclq_agents.learners.learner import Tensors
 from iclq_agents.runs.folder import load_record, load_runs_problem, load_tensors, write_run
@@ -89,6 +91,25 @@ class Run:
             'exact'
         """
         return measure_gap(*self.policy_and_env(task), **options)
+
+    def diagnose(self, seed: int | None = 0) -> Diagnosis:
+        """Find out why the stored policy falls short, as `diagnose` does.
+
+        Args:
+            seed: Seeds the samples that some figures take.
+
+        Returns:
+            The diagnosis.
+
+        Raises:
+            InputError: If the run holds no policy.
+            NotConverged: If the policy's own values cannot be computed.
+
+        Example:
+            >>> train("iclq/Box3-v0", "greedy").diagnose().finding
+            'The policy is within 1% of the optimum, so no fault is large.'
+        """
+        return diagnose(*self.policy_and_env(), seed=seed)
 
     def save(self, folder: PathLike) -> None:
         """Write the run to a folder, in place of any run there. A failure leaves one whole run.

@@ -49,7 +49,7 @@ class ScaleFreePPO(PPO):
             last = np.array([infos[row]["terminal_observation"] for row in cut])
             with torch.no_grad():
                 logs = self.policy.predict_values(self.policy.obs_to_tensor(last)[0])
-            buffer.cut_costs[buffer.pos, cut] = _cost(logs.cpu().numpy().ravel())
+            buffer.cut_costs[buffer.pos, cut] = cost_from_log(logs.cpu().numpy().ravel())
 
 
 class _ScaleFreeRolloutBuffer(RolloutBuffer):
@@ -62,9 +62,9 @@ class _ScaleFreeRolloutBuffer(RolloutBuffer):
         self.discounts, self.cut_costs = np.zeros((2, self.buffer_size, self.n_envs))
 
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
-        predicted, targets = _cost(self.values), np.empty(self.values.shape)
+        predicted, targets = cost_from_log(self.values), np.empty(self.values.shape)
         ended = np.vstack([self.episode_starts[1:], dones]) > 0
-        later = _cost(last_values.cpu().numpy().ravel())
+        later = cost_from_log(last_values.cpu().numpy().ravel())
         for step in reversed(range(self.buffer_size)):
             later = np.where(ended[step], self.cut_costs[step], later)
             targets[step] = self.discounts[step] * later - self.rewards[step]
@@ -136,7 +136,8 @@ def _gamma_of_calling_model(default: float) -> float:
     return default
 
 
-def _cost(logs: np.ndarray) -> Floats:
+def cost_from_log(logs: np.ndarray) -> Floats:
+    """The cost to go that the output of a ScaleFreePPO's critic stands for."""
     return np.exp(logs.astype(np.float64).clip(-_LARGEST_LOG, _LARGEST_LOG))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from iclq_agents.learners.learner import Tensors
+from iclq_agents.sb3.replay_sample import restore_sample, sample_of_replay
 from iclq_baselines.policies.batches import to_numpy
 from iclq_gym.envs.actions import WidenedInFormat1
 
@@ -22,6 +23,8 @@ def save_state(model: Any, with_replay: bool) -> Tensors:
             tensors |= {f"{name}/{index}/{key}": to_numpy(value) for key, value in state.items()}
     for name, statistics in _statistics(model):
         tensors |= {f"{name}/{key}": np.asarray(value) for key, value in vars(statistics).items()}
+    if (sample := sample_of_replay(model)) is not None:
+        tensors["replay_sample"] = sample
     buffer = getattr(model, "replay_buffer", None)
     if with_replay and buffer is not None:
         for field in (*_REPLAY, *(["discounts"] if hasattr(buffer, "discounts") else [])):
@@ -51,6 +54,8 @@ def restore_state(model: Any, tensors: Tensors, steps: int) -> None:
         assert buffer is not None
         getattr(buffer, field)[: len(rows)] = rows
         buffer.pos, buffer.full = len(rows) % buffer.buffer_size, len(rows) == buffer.buffer_size
+    if "replay_sample" in tensors:
+        restore_sample(model, tensors["replay_sample"])
     model.num_timesteps = steps
 
 

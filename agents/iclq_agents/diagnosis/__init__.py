@@ -1,0 +1,1 @@
+"""Why an agent falls short: its critic, its gradient and its data, beside the truth."""

@@ -1,0 +1,202 @@
+"""Examines a policy, and the critic and the gradient of the learner behind it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from iclq_agents.diagnosis.finding import finding_of
+from iclq_agents.diagnosis.learner_parts import LearnerParts, parts_of
+from iclq_agents.diagnosis.result import Diagnosis
+from iclq_baselines import NoFiniteSolution, Solution
+from iclq_baselines.diagnosis import behaviour
+from iclq_baselines.diagnosis.critic import clipping_remark, compare_critic
+from iclq_baselines.diagnosis.gradient import cosine, true_gradient
+from iclq_baselines.diagnosis.returns import Returns
+from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
+from iclq_baselines.diagnosis.values import InfiniteCost, evaluate_policy
+from iclq_baselines.gap.grid.refinement import Refined, Tolerances
+from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
+from iclq_baselines.gap.result import BREAKDOWN_STEPS
+from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_baselines.policies.policy_function import owner_of
+from iclq_baselines.solver.solve import optimum
+from iclq_baselines.stacks.reward_units import reward_units
+from iclq_baselines.stacks.stack import generators_of
+from iclq_gym.errors import InputError, NotConverged
+from iclq_gym.model.arrays import Floats
+from iclq_gym.problem import Problem
+
+Fields = dict[str, Any]  # some of a Diagnosis's
+
+# Of the true values. Both estimates err on the safe side, and faults worth finding are far larger.
+_TOLERANCES = Tolerances(if_deterministic=1e-3, if_random=5e-2)
+
+
+def diagnose(policy: Any, env: Any = None, *, seed: int | None = 0) -> Diagnosis:
+    """Find out why a policy falls short, by comparing its learner's estimates with the truth.
+
+    The model, its environment and the global generators are left as they were, so this may be
+    called in the middle of training.
+
+    Args:
+        policy: An SB3 model. Any other policy that `policy_values` takes gets the figures that
+            need no critic and no gradient.
+        env: The environment that it was trained on, with the wrappers that scale its rewards; by
+            default the model's own.
+        seed: Seeds the samples that some figures take.
+
+    Returns:
+        The diagnosis. A figure that cannot be had is None, and its `notes` say why.
+
+    Raises:
+        InputError: If the policy or a wrapper has memory, or they do not go together.
+        NotConverged: If the policy's own values cannot be computed.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO("MlpPolicy", make_sb3_env("iclq/Box3-v0", 8), gamma=1, n_steps=16, seed=0)
+        >>> diagnosis = diagnose(model)
+        >>> diagnosis.critic_bias > 0.5, diagnosis.slope_cosine  # a new critic says about 0
+        (True, None)
+    """
+    if seed is not None and seed < 0:
+        raise InputError(f"seed: expected 0 or more, got {seed}")
+    policy = owner_of(policy)
+    parts = parts_of(policy)
+    env = parts.choose_env(env)
+    with borrowed_generators(seed, generators_of(env)):
+        return _Examination(policy, parts, env, seed).diagnosis()
+
+
+class _Examination:
+    """One diagnosis. Each method gives some of its fields, or notes why it cannot."""
+
+    def __init__(self, policy: Any, parts: LearnerParts, env: Any, seed: int | None) -> None:
+        self._policy, self._parts, self._env, self._seed = policy, parts, env, seed
+        self._rng, self._notes = np.random.default_rng(seed), list(parts.notes)
+        self._greedy = prepare(policy, env)
+        self._stack = self._greedy.stack
+        self._problem = self._stack.conventions.problem
+        self._solution = optimum(self._problem)
+        self._evaluated: dict[tuple[bool, Problem], Refined] = {}
+
+    def diagnosis(self) -> Diagnosis:
+        fields: Fields = {"relative": self._solution.cost > 0}
+        try:
+            fields |= self._of_policy()
+        except InfiniteCost as error:
+            finding = f"The policy is unstable: it multiplies E[x^2] by {error.rate:.4g} a step."
+            fields |= {"gap": None, "finding": finding}
+            self._notes.append("With an infinite cost it has no values to compare anything with.")
+            return Diagnosis(**fields, **self._of_data(), notes=self._notes)
+        fields |= self._of_data()
+        if self._parts.critic is not None:
+            with self._noting_failure("The critic was not scored"):
+                fields |= self._of_critic(self._parts.critic)
+        if self._parts.has_policy_gradient:
+            with self._noting_failure("The gradient was not scored"):
+                fields |= self._of_gradient()
+        diagnosis = Diagnosis(**fields, notes=self._notes)
+        sees_size = not self._stack.shown_conventions.is_scale_free
+        return diagnosis.model_copy(update={"finding": finding_of(diagnosis, sees_size)})
+
+    def _of_policy(self) -> Fields:
+        evaluation = self._evaluate(self._solution, samples=False).evaluation
+        weights = evaluation.weights_over(self._stack.episode_steps)
+        actor = self._greedy.actor()
+        return {
+            "gap": evaluation.start_excess / (self._solution.cost or 1.0),
+            "excess_by_size": _as_shares(behaviour.excess_by_size(evaluation)),
+            "outside_polytope": behaviour.share_outside_polytope(
+                evaluation, actor, weights, self._rng
+            ),
+        }
+
+    def _of_data(self) -> Fields:
+        steps = self._stack.episode_steps or BREAKDOWN_STEPS
+        actor = self._scored(self._parts.samples_actions).actor()
+        exploration = behaviour.explore(actor, self._parts.add_noise, steps, self._rng)
+        replayed = self._parts.replayed_sizes(self._stack)
+        sizes = exploration.sizes if replayed is None else replayed
+        return {
+            "outside_in_training": exploration.outside_polytope,
+            "size_edges": size_edges(self._problem).tolist(),
+            "data_by_size": _as_shares(sum_by_size(self._problem, sizes, np.ones(len(sizes)))),
+            "data_source": "exploration" if replayed is None else "replay buffer",
+        }
+
+    def _of_critic(self, critic: Callable[..., Any]) -> Fields:
+        samples, units = self._parts.samples_actions, reward_units(self._stack)
+        self._parts.check_units(self._stack)
+        evaluation, error = self._evaluate(self._solution_for_critic(), samples)
+        actor = self._scored(samples).actor()
+        returns = Returns(evaluation, actor, units, self._parts.entropy_weight)
+        if not returns.is_finite:
+            self._notes.append(
+                "With no horizon and no discount the bonus for entropy has no finite sum, so the "
+                "critic has nothing to settle on. It is compared with the values without it."
+            )
+            returns = Returns(evaluation, actor, units)
+        if remark := clipping_remark(returns):
+            self._notes.append(f"{remark}.")
+        score = compare_critic(critic, returns, self._stack, self._rng)
+        fields: Fields = {"critic_bias": score.bias, "critic_error": score.error}
+        for name in ("bias_by_step", "error_by_step", "bias_by_size", "error_by_size"):
+            figures = getattr(score, name).tolist()
+            fields[f"critic_{name}"] = [each if np.isfinite(each) else None for each in figures]
+        return fields | {"slope_cosine": score.slope_cosine, "values_error": error}
+
+    def _of_gradient(self) -> Fields:
+        actor = self._scored(samples=True).actor()
+        if actor.normal_actions is None:
+            raise InputError("the true one is known only for a policy with normal noise")
+        evaluation = self._evaluate(self._solution, samples=True).evaluation
+        of_cost = true_gradient(evaluation, actor, self._parts.parameters(), self._rng)
+        cosines = [cosine(each, -of_cost) for each in self._parts.batch_gradients(self._stack)]
+        if not np.isfinite(cosines).all():
+            raise InputError("the model's own is not finite")
+        return {"gradient_cosine": float(np.mean(cosines))}
+
+    def _solution_for_critic(self) -> Solution:
+        """A critic predicts returns at its own discount, whatever the problem's is."""
+        problem, gamma = self._problem, self._parts.discount
+        if gamma is None or gamma == problem.discount:
+            return self._solution
+        self._notes.append(
+            f"The model's gamma is {gamma:g} and the problem's discount {problem.discount:g}, so "
+            "it aims at another optimum. Its critic is compared with the values at its own gamma."
+        )
+        if not 0 < gamma <= 1:
+            raise InputError("true values need a gamma above 0 and at most 1")
+        terminal = problem.terminal * problem.discount / gamma  # the last reward stays as it is
+        cost = problem.to_dict().get("cost", {}) | {"terminal": terminal}
+        return optimum(problem.replace(discount=gamma, cost=cost))
+
+    def _evaluate(self, solution: Solution, samples: bool) -> Refined:
+        key = (samples, solution.problem)
+        if key not in self._evaluated:
+            scored = self._scored(samples)
+            self._evaluated[key] = evaluate_policy(scored, solution, _TOLERANCES, self._seed)
+        return self._evaluated[key]
+
+    def _scored(self, samples: bool) -> PolicyInEnv:
+        return self._sampling if samples else self._greedy
+
+    @cached_property
+    def _sampling(self) -> PolicyInEnv:
+        return prepare(self._policy, self._env, deterministic=False)
+
+    @contextmanager
+    def _noting_failure(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, NotConverged, NoFiniteSolution) as error:
+            self._notes.append(f"{what}: {str(error).removeprefix('env: ')}.")
+
+
+def _as_shares(amounts: Floats) -> list[float] | None:
+    total = amounts.sum()
+    return (amounts / total).tolist() if 0 < total < np.inf else None

@@ -1,0 +1,55 @@
+"""What a diagnosis needs of a learner beside its policy."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from iclq_baselines.policies.batches import Batch
+from iclq_baselines.stacks.stack import Stack
+from iclq_gym.envs.layers import has_ancestor
+from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Floats
+
+
+class LearnerParts:
+    """Those of a bare policy, which has none. A library's learners override what they have."""
+
+    critic: Callable[..., Any] | None = None  # in the stack's rewards, as score_critic takes it
+    discount: float | None = None  # the critic's
+    entropy_weight = 0.0  # of the bonus in the critic's target, in the stack's rewards
+    samples_actions = False  # whether it explores by sampling, and its critic is of that policy
+    has_policy_gradient = False
+    notes: tuple[str, ...] = ()
+
+    def choose_env(self, given: Any) -> Any:
+        """The environment to examine it on, from the one that the user gave, or None."""
+        if given is None:
+            raise InputError("env: the policy has no environment of its own, so pass one")
+        return given
+
+    def check_units(self, stack: Stack) -> None:
+        """Raise InputError if the critic is known to have learned other rewards than these."""
+
+    def add_noise(self, actions: Batch) -> Batch:
+        """The actions with the noise that training adds, beside any that the policy samples."""
+        return actions
+
+    def replayed_sizes(self, stack: Stack) -> Floats | None:
+        """The |x| of a sample of its replay buffer; None if it has none that shows them."""
+        return None
+
+    def parameters(self) -> list[Any]:
+        """The tensors that a policy gradient changes."""
+        return []
+
+    def batch_gradients(self, stack: Stack) -> Iterator[Floats]:
+        """The gradient of the return in `parameters`, as each of several new batches gives it."""
+        return iter(())
+
+
+def parts_of(policy: Any) -> LearnerParts:
+    """The parts of the learner that a policy is."""
+    if not has_ancestor(policy, "stable_baselines3", "BaseAlgorithm"):
+        return LearnerParts()
+    from iclq_agents.sb3.parts import sb3_parts_of  # it needs torch
+
+    return sb3_parts_of(policy)

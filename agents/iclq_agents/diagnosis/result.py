@@ -1,0 +1,87 @@
+"""A diagnosis, as it is returned, printed and stored."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+# The fields that are one number each, which are the ones to plot against steps.
+FIGURES = (
+    "gap",
+    "critic_bias",
+    "critic_error",
+    "slope_cosine",
+    "gradient_cosine",
+    "outside_polytope",
+    "outside_in_training",
+)
+
+
+class Diagnosis(BaseModel):
+    """Why a policy falls short. `diagnose` returns it. What does not apply is None.
+
+    Attributes:
+        finding: A sentence on the largest fault.
+        notes: What could not be measured and why, and what else bears on the figures.
+        gap: That of the policy without its noise, from the grid; None if it is infinite.
+        relative: False if the optimal cost is 0. Then the gap is the excess cost itself.
+        critic_bias: E[critic - true] / E|true|. Above 0, the critic overestimates.
+        critic_error: E|critic - true| / E|true|.
+        slope_cosine: For a critic of actions, the mean cosine between its slope and the true one.
+        gradient_cosine: For an on-policy learner, the mean cosine between the gradient from one of
+            its batches and the true policy gradient.
+        outside_polytope: The share of the policy's actions that the environment has to project.
+        outside_in_training: The same share, with the noise of exploration.
+        values_error: The estimated error of the true values behind the critic's figures.
+        critic_bias_by_step: The bias at each step.
+        critic_error_by_step: The error at each step.
+        size_edges: The borders between ranges of |x|. The first range starts at 0, and the last
+            has no end.
+        critic_bias_by_size: The bias in each range; None in one that the policy never visits.
+        critic_error_by_size: The error in each range.
+        excess_by_size: The share of the excess cost that the actions in each range cause.
+        data_by_size: The share of the training data in each range.
+        data_source: "replay buffer", or "exploration" for episodes as the policy explores now.
+
+    Example:
+        >>> diagnosis = train("iclq/Box3-v0", "greedy").diagnose()
+        >>> round(diagnosis.gap, 4), diagnosis.critic_bias, round(sum(diagnosis.excess_by_size), 6)
+        (0.0066, None, 1.0)
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    finding: str = ""
+    notes: list[str] = []
+    gap: float | None
+    relative: bool
+    critic_bias: float | None = None
+    critic_error: float | None = None
+    slope_cosine: float | None = None
+    gradient_cosine: float | None = None
+    outside_polytope: float | None = None
+    outside_in_training: float
+    values_error: float | None = None
+    critic_bias_by_step: list[float | None] | None = None
+    critic_error_by_step: list[float | None] | None = None
+    size_edges: list[float]
+    critic_bias_by_size: list[float | None] | None = None
+    critic_error_by_size: list[float | None] | None = None
+    excess_by_size: list[float] | None = None
+    data_by_size: list[float]
+    data_source: Literal["replay buffer", "exploration"]
+
+
+def figures_to_log(diagnosis: Diagnosis) -> dict[str, float]:
+    """The figures that it has, under the names that a logger gives them."""
+    figures = {f"diagnosis/{name}": getattr(diagnosis, name) for name in FIGURES}
+    return {name: value for name, value in figures.items() if value is not None}
+
+
+def name_of_range(edges: list[float], first: int, last: int | None = None) -> str:
+    """The |x| of one range, or of all from the first to the last, in words."""
+    last = first if last is None else last
+    if first == 0:
+        return f"below {edges[last]:g}" if last < len(edges) else "of any size"
+    if last == len(edges):
+        return f"above {edges[first - 1]:g}"
+    return f"{edges[first - 1]:g} to {edges[last]:g}"

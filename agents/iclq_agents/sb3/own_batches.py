@@ -1,0 +1,70 @@
+"""The gradients that an on-policy model would take from its next batches."""
+
+import copy
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+
+from iclq_baselines.diagnosis.gradient import flat_gradient
+from iclq_baselines.gap.result import BREAKDOWN_STEPS
+from iclq_baselines.policies.sb3_noise import fresh_exploration_matrices
+from iclq_baselines.stacks.stack import Stack
+from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Floats
+
+# Environments that start together stay in step, so batches differ by their place in an episode.
+_LEAST_STEPS = 128  # of each environment, over all batches; whole episodes are taken beyond that
+_MOST_BATCHES = 64
+
+
+def batch_gradients(model: Any, stack: Stack, parameters: Sequence[Any]) -> Iterator[Floats]:
+    """The policy gradient of each of several rollouts, as the model's own code collects them.
+
+    A rollout has the model's own advantages, and counts whole. No bonus for entropy is added.
+    """
+    env = _copy_to_train_on(stack, model.n_envs)
+    twin = _twin_on(model, env)
+    callback = twin._init_callback(None)
+    episode = stack.episode_steps or BREAKDOWN_STEPS
+    steps = episode * -(-_LEAST_STEPS // episode)
+    for _ in range(min(-(-steps // model.n_steps), _MOST_BATCHES)):
+        # Collecting draws new gSDE noise, and the model is to go on with the noise that it had.
+        with fresh_exploration_matrices(model, 1) if model.use_sde else nullcontext():
+            twin.collect_rollouts(env, callback, twin.rollout_buffer, model.n_steps)
+        [batch] = twin.rollout_buffer.get(batch_size=None)
+        advantages = batch.advantages
+        if model.normalize_advantage and len(advantages) > 1:
+            advantages = advantages - advantages.mean()  # their scale turns no gradient
+        with torch.enable_grad():
+            _, log_density, _ = model.policy.evaluate_actions(batch.observations, batch.actions)
+            gradient = flat_gradient((advantages * log_density).mean(), parameters)
+        yield gradient
+
+
+def _copy_to_train_on(stack: Stack, width: int) -> VecEnv:
+    if isinstance(stack.env, VecEnv):
+        if stack.env.num_envs != width:
+            raise InputError(
+                f"the model's batches come from {width} environments, and the one given has "
+                f"{stack.env.num_envs}"
+            )
+        return stack.copy_with_time_limits()
+    if not isinstance(stack.env, gym.Env):
+        raise InputError("a model collects its batches from a VecEnv or a single environment")
+    return DummyVecEnv([stack.copy_with_time_limits] * width)
+
+
+def _twin_on(model: Any, env: VecEnv) -> Any:
+    """A model with the same networks, and its own of all that collecting a rollout changes."""
+    twin = copy.copy(model)
+    twin.env, twin.rollout_buffer = env, copy.copy(model.rollout_buffer)  # its reset() allocates
+    twin.ep_info_buffer, twin.ep_success_buffer = deque(maxlen=1), deque(maxlen=1)
+    env.seed(np.random.randint(2**31))
+    twin._last_obs, twin._last_episode_starts = env.reset(), np.ones(env.num_envs, dtype=np.bool_)
+    return twin

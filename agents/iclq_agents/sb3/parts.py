@@ -1,0 +1,151 @@
+"""The critics, the noise and the data of SB3's models, as a diagnosis needs them."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from iclq_agents.diagnosis.learner_parts import LearnerParts
+from iclq_agents.sb3.own_batches import batch_gradients
+from iclq_agents.sb3.replay_sample import sample_of_replay
+from iclq_agents.sb3.scale_free import ScaleFreePPO, ScaleFreeReplayBuffer, cost_from_log
+from iclq_baselines.policies.batches import Batch, to_numpy
+from iclq_baselines.policies.normal_actions import NormalActions
+from iclq_baselines.stacks.roles import Role, role_of
+from iclq_baselines.stacks.stack import Stack
+from iclq_gym.envs.layers import has_workers, layers_of
+from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Floats
+
+
+def sb3_parts_of(model: Any) -> LearnerParts:
+    """The parts of any SB3 model."""
+    if isinstance(model, OnPolicyAlgorithm):
+        return _OnPolicy(model)
+    if isinstance(model, OffPolicyAlgorithm):
+        return _ActorCritic(model) if hasattr(model.policy, "critic") else _OffPolicy(model)
+    return _Model(model)
+
+
+class _Model(LearnerParts):
+    def __init__(self, model: Any) -> None:
+        self._model, self.discount = model, getattr(model, "gamma", None)
+
+    def choose_env(self, given: Any) -> Any:
+        """A Gymnasium environment lacks the model's VecNormalize, so the model's own goes first."""
+        own = self._model.get_env()
+        if own is not None and has_workers(vector := layers_of(own)[-1]) and vector.closed:
+            own = None
+        if own is None or isinstance(given, VecEnv):
+            return super().choose_env(given)
+        problem = Stack(own).conventions.problem
+        if given is not None and Stack.of(given).conventions.problem != problem:
+            raise InputError(
+                "env: the model has an environment of its own, with another problem. To examine "
+                "it on this one, pass a VecEnv with the wrappers that it was trained on"
+            )
+        return own
+
+    def _check_discounts(self, stack: Stack, uses_discounts: bool) -> None:
+        is_scale_free = any(role_of(layer) is Role.SCALE_FREE for layer in stack.wrappers)
+        if is_scale_free and not uses_discounts:
+            raise InputError(
+                "behind ScaleFree the model ignores info['discount'], so its critic estimates no "
+                "cost of this problem. Use ScaleFreePPO or ScaleFreeReplayBuffer"
+            )
+        if uses_discounts and not is_scale_free:
+            raise InputError("it was trained behind ScaleFree; pass an environment with that")
+
+
+class _OnPolicy(_Model):
+    """PPO, A2C and their kin: a critic of states, of the policy as it samples."""
+
+    samples_actions = True
+    has_policy_gradient = True
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.critic = self._state_values
+
+    def check_units(self, stack: Stack) -> None:
+        self._check_discounts(stack, isinstance(self._model, ScaleFreePPO))
+        # An on-policy model has this attribute only from a VecNormalize, and its zip keeps it.
+        was_normalised = self._model._last_original_obs is not None
+        if was_normalised and not any(isinstance(each, VecNormalize) for each in stack.layers):
+            raise InputError(
+                "the model was trained behind a VecNormalize, which set the units of its rewards. "
+                "Pass the environment with it, as VecNormalize.load restores it"
+            )
+
+    def parameters(self) -> list[Any]:
+        return [each for each in self._model.policy.parameters() if each.requires_grad]
+
+    def batch_gradients(self, stack: Stack) -> Iterator[Floats]:
+        self.check_units(stack)
+        return batch_gradients(self._model, stack, self.parameters())
+
+    def _state_values(self, observations: Batch) -> Floats:
+        policy = self._model.policy
+        policy.set_training_mode(False)
+        values = to_numpy(policy.predict_values(policy.obs_to_tensor(observations)[0]))
+        return -cost_from_log(values) if isinstance(self._model, ScaleFreePPO) else values
+
+
+class _OffPolicy(_Model):
+    """Any learner with a replay buffer, such as DQN."""
+
+    def replayed_sizes(self, stack: Stack) -> Floats | None:
+        observations = sample_of_replay(self._model)
+        observation_map = stack.conventions.observation_map
+        # The buffer holds observations as they were before a VecNormalize.
+        are_raw = all(
+            isinstance(layer, VecNormalize) or role_of(layer) is Role.ACTION
+            for layer in stack.wrappers
+        )
+        if observations is None or not (are_raw and observation_map.shows_size):
+            return None
+        return np.abs(observation_map.decode(observations).x)
+
+
+class _ActorCritic(_OffPolicy):
+    """SAC, TQC, TD3, DDPG and their kin. The critic that is scored is the one the actor follows."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.critic, self.samples_actions = self._action_values, hasattr(model, "ent_coef")
+        if self.samples_actions:
+            is_learned = model.log_ent_coef is not None
+            weight = model.log_ent_coef.detach().exp() if is_learned else model.ent_coef_tensor
+            self.entropy_weight = float(weight)
+        if model.get_env() is None:
+            self.notes = (
+                "A loaded model does not say whether its rewards were normalised. They are taken "
+                "to be those of the environment that was passed.",
+            )
+        # A copy, since noise may have a state. That of a vector is made from one for a single row.
+        self._noise = copy.deepcopy(getattr(model.action_noise, "base_noise", model.action_noise))
+
+    def check_units(self, stack: Stack) -> None:
+        self._check_discounts(stack, isinstance(self._model.replay_buffer, ScaleFreeReplayBuffer))
+        if self.entropy_weight and NormalActions.of(self._model) is None:
+            raise InputError("its entropy is known only for the library's own policies")
+
+    def add_noise(self, actions: Batch) -> Batch:
+        if self._noise is None:
+            return actions
+        policy, noise = self._model.policy, np.array([self._noise() for _ in actions])
+        return policy.unscale_action(np.clip(policy.scale_action(actions) + noise, -1, 1))
+
+    def _action_values(self, observations: Batch, actions: Floats) -> Any:
+        policy = self._model.policy
+        policy.set_training_mode(False)
+        scaled = torch.as_tensor(policy.scale_action(actions), dtype=torch.float32)
+        values = policy.critic(policy.obs_to_tensor(observations)[0], scaled.to(policy.device))
+        if isinstance(values, torch.Tensor):  # TQC's quantiles, as [batch, networks, quantiles]
+            return values.mean(dim=(1, 2))
+        return torch.cat(values, dim=1).amin(dim=1) if self.samples_actions else values[0]
