@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import tempfile
 import tomllib
 import uuid
 from collections import Counter
@@ -96,6 +97,16 @@ def check_format(where: object, version: object, newest: int) -> None:
             f"{where}: format version {version} is newer than this release reads ({newest}); "
             "upgrade iclq-gym"
         )
+
+
+def make_writable_folder(folder: Path, refusal: str) -> None:
+    """Make a folder if need be, and try it. An InputError gives `refusal`, and then the cause."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise InputError(f"{refusal}: {error.strerror}") from None
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

@@ -11,6 +11,7 @@ import typer
 from iclq_scripts.commands import (
     bench,
     dataset,
+    diagnose,
     gap,
     portfolio,
     report,
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (tasks, solve, train, gap, bench, report, reproduce, portfolio, dataset):
+for module in (tasks, solve, train, gap, diagnose, bench, report, reproduce, portfolio, dataset):
     app.command(module.__name__.rpartition(".")[2], cls=getattr(module, "ManyValues", None))(
         module.command
     )

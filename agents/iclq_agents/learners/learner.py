@@ -52,3 +52,9 @@ class Learner(ABC):
     @abstractmethod
     def restore(self, tensors: Tensors) -> None:
         """Take up the state that `state` gave."""
+
+    def log(self, steps: int, figures: dict[str, float]) -> None:  # noqa: B027
+        """Add figures to the learner's own log, if it keeps one."""
+
+    def close_log(self) -> None:  # noqa: B027
+        """Finish that log, after the run's last figures."""

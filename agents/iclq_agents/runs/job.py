@@ -15,3 +15,4 @@ class Job:
     agent: str
     seed: int
     settings: dict[str, Any]
+    diagnose: bool = False  # it changes what is recorded, and nothing that is learned

@@ -5,6 +5,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from iclq_gym.errors import InputError
+from iclq_gym.formats.files import make_writable_folder
+
+_HEAD = 512  # bytes
 
 
 def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: str = "") -> None:
@@ -15,12 +18,12 @@ def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: st
                 f"{folder / name} exists already. Choose another place, "
                 f"or pass --overwrite{remedy} (in Python, overwrite=True)"
             )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder) as probe:
-            probe.write(b"0")
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written to: {error.strerror}") from None
+    make_writable_folder(folder, f"{folder}: cannot be written to")
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this is a report's file or a figure of ours, which state their format first."""
+    return path.is_file() and b"format_version" in path.read_bytes()[:_HEAD]
 
 
 def save_or_rescue(save: Callable[[Path], None], folder: Path) -> None:

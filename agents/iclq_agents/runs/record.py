@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
+from iclq_agents.diagnosis.result import Diagnosis
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_baselines import Gap
 
@@ -44,6 +45,12 @@ class CurvePoint(NamedTuple):
     gap: float | None
 
 
+class DiagnosisPoint(Diagnosis):
+    """A diagnosis that was made during training, after so many steps."""
+
+    steps: int
+
+
 class Record(_Model):
     """Everything about a run but its problem and its weights.
 
@@ -58,13 +65,14 @@ class Record(_Model):
         message: Why it diverged or failed.
         steps: The environment steps taken so far.
         seconds: The time that it took.
-        gap_seconds: The part of that spent on measuring gaps.
+        gap_seconds: The part of that spent on measuring gaps and on diagnoses.
         result: The fields of the final gap.
         curve: The gaps along the way.
         first_gains: The policy's gains [side, n] at the start, at |x| = 1.
         excess_by_step: The final excess cost by step.
         excess_by_regime: By regime.
         excess_by_side: By side.
+        diagnoses: Those along the way, if they were asked for.
         checksums: Of the run's other files, by name.
     """
 
@@ -88,12 +96,19 @@ class Record(_Model):
     excess_by_step: list[float] | None
     excess_by_regime: list[float] | None
     excess_by_side: list[float] | None
+    diagnoses: list[DiagnosisPoint] = []
     checksums: dict[str, str] = {}
 
     @property
     def gap(self) -> float:
         """The final gap, which is infinite if the run broke down."""
         return math.inf if self.result.gap is None else self.result.gap
+
+    @property
+    def final_diagnosis(self) -> DiagnosisPoint | None:
+        """That of the stored policy, if one was made."""
+        is_final = self.diagnoses and self.diagnoses[-1].steps == self.steps and not self.broke_down
+        return self.diagnoses[-1] if is_final else None
 
     @property
     def broke_down(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.runs.diagnoser import Diagnoser
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import CurvePoint, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
@@ -18,6 +19,7 @@ from iclq_baselines.gap.measure import first_gains_of
 from iclq_baselines.gap.result import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem
+from iclq_gym.errors import warn_user
 
 _SHARES = (0.01, 0.02, 0.035, *np.arange(1, 20) / 20)  # of the budget
 _CURVE_PATHS = 512
@@ -28,9 +30,19 @@ _LIBRARIES = "iclq-gym numpy scipy numba daqp gymnasium torch stable-baselines3 
 
 
 class Scorer:
-    """Keeps one run's learning curve and final gap, going on from an `earlier` record if given."""
+    """Keeps one run's learning curve and final gap, going on from an `earlier` record if given.
 
-    def __init__(self, problem: Problem, budget: int, earlier: Record | None = None) -> None:
+    A `diagnoser` is called at each point of the curve.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        budget: int,
+        earlier: Record | None = None,
+        diagnoser: Diagnoser | None = None,
+    ) -> None:
+        self._diagnoser = diagnoser
         self.problem, self.started = problem, time.perf_counter()
         self.curve = list(earlier.curve) if earlier else []
         self.earlier_seconds = earlier.seconds if earlier else 0.0
@@ -60,6 +72,8 @@ class Scorer:
         before = time.perf_counter()
         self._gains = first_gains_of(policy, env)[self.problem.start_regimes.argmax()].tolist()
         self.gap_seconds += time.perf_counter() - before
+        if self._diagnoser is not None and self._diagnoser.failure:
+            warn_user(f"the final policy has no diagnosis: {self._diagnoser.failure}")
 
     def record(self, job: Job, status: Status, steps: int, message: str = "") -> Record:
         """The run's record. If `finish` was never reached, its gap is infinite."""
@@ -78,6 +92,7 @@ class Scorer:
             result=Result.of(self._gap),
             curve=self.curve,
             first_gains=self._gains,
+            diagnoses=self._diagnoser.points if self._diagnoser else [],
             **self._gap.excess_by(),
         )
 
@@ -85,6 +100,8 @@ class Scorer:
         before = time.perf_counter()
         try:
             gap = measure_gap(policy, env, **options)
+            if self._diagnoser is not None:
+                self._diagnoser.add(steps, policy, env)
         finally:
             self.gap_seconds += time.perf_counter() - before
         self.curve = [point for point in self.curve if point.steps < steps]

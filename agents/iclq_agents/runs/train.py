@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from iclq_agents.learners.catalogue import AGENTS, is_users, settings_for, start_learner
 from iclq_agents.learners.learner import Diverged, Tensors
+from iclq_agents.runs.diagnoser import Diagnoser
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Status
 from iclq_agents.runs.run import Run
@@ -35,6 +36,7 @@ def train(
     settings: Mapping[str, Any] | None = None,
     resume: Run | None = None,
     progress: Progress | None = None,
+    diagnose: bool = False,
 ) -> Run:
     """Train an agent, and measure its gap along the way and at the end.
 
@@ -50,6 +52,8 @@ def train(
         resume: A run to go on with. Its settings take the place of the defaults.
         progress: Called with the steps so far and the latest gap, which is None if there is none
             yet or it is infinite.
+        diagnose: Whether to add a diagnosis to each point of the curve, in `record.diagnoses`. A
+            resumed run that has some goes on with them.
 
     Returns:
         The run. It is in memory until you `save` it.
@@ -66,9 +70,9 @@ def train(
     problem = load_problem(task)
     if not 0 <= seed < 2**32:
         raise InputError(f"seed: expected 0 to 2**32 - 1, got {seed}")
-    job = Job(
-        task_name(task), problem, agent, seed, settings_of_run(agent, steps, settings, resume)
-    )
+    whole_settings = settings_of_run(agent, steps, settings, resume)
+    diagnose = diagnose or bool(resume and resume.record.diagnoses)
+    job = Job(task_name(task), problem, agent, seed, whole_settings, diagnose)
     if resume is not None:
         _check_resumable(resume, job)
     return run_job(job, resume, progress)
@@ -79,7 +83,8 @@ def run_job(job: Job, resume: Run | None = None, progress: Progress | None = Non
     with threadpool_limits(1):  # results must not depend on the number of cores
         if job.agent not in POLICY_NAMES:
             return _learn(job, resume, progress)
-        scorer, env = Scorer(job.problem, 0), IclqEnv(job.problem)
+        diagnoser = Diagnoser() if job.diagnose else None
+        scorer, env = Scorer(job.problem, 0, diagnoser=diagnoser), IclqEnv(job.problem)
         scorer.finish(0, heuristic(job.agent, env, job.seed), env)
         return Run(scorer.record(job, "finished", steps=0), job.problem, {})
 
@@ -122,7 +127,10 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
 
     learner = start_learner(agent, problem, job.seed, job.settings, on_report)
     training = learner.training
-    scorer = Scorer(problem, training.steps, resume.record if resume else None)
+    earlier, diagnoser = resume.record if resume else None, None
+    if job.diagnose:
+        diagnoser = Diagnoser(earlier.diagnoses if earlier else (), learner.log)
+    scorer = Scorer(problem, training.steps, earlier, diagnoser)
     if resume is not None:
         training.steps_done = resume.record.steps
         learner.restore(resume.tensors)
@@ -144,6 +152,8 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         status, message = "failed", f"its gap could not be measured: {error}"
     except (Diverged, NanAction) as error:
         status, message = "diverged", str(error)
+    finally:
+        learner.close_log()
     record = scorer.record(job, status, training.steps_done, message)
     return Run(record, problem, tensors)
 

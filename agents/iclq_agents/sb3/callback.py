@@ -5,7 +5,10 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
+from iclq_agents.diagnosis.diagnose import diagnose
+from iclq_agents.diagnosis.result import Diagnosis, figures_to_log
 from iclq_baselines import Gap, measure_gap
+from iclq_gym.errors import InputError, NotConverged, warn_user
 
 
 class GapCallback(BaseCallback):
@@ -16,11 +19,14 @@ class GapCallback(BaseCallback):
 
     Args:
         every: The steps between two measurements.
+        diagnose: Whether to add a diagnosis to each, logged as diagnosis/critic_bias and so on. One
+            that cannot be made gives a warning, and training goes on.
         **options: Those of `measure_gap`, such as `paths`.
 
     Attributes:
         curve: The pairs (steps, Gap) of the latest run. It goes on if the same model learns more
             with `reset_num_timesteps=False`, and otherwise starts anew.
+        diagnoses: Likewise, the pairs (steps, Diagnosis).
 
     Example:
         >>> from stable_baselines3 import PPO
@@ -30,10 +36,11 @@ class GapCallback(BaseCallback):
         [128, 256]
     """
 
-    def __init__(self, every: int = 10_000, **options: Any) -> None:
+    def __init__(self, every: int = 10_000, *, diagnose: bool = False, **options: Any) -> None:
         super().__init__()
-        self.every, self.options = every, options
+        self.every, self.diagnose, self.options = every, diagnose, options
         self.curve: list[tuple[int, Gap]] = []
+        self.diagnoses: list[tuple[int, Diagnosis]] = []
         self._measured_model: Any = None
 
     @property
@@ -42,7 +49,7 @@ class GapCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         if self.model is not self._measured_model or self.model.num_timesteps < self._last_steps:
-            self.curve, self._measured_model = [], self.model
+            self.curve, self.diagnoses, self._measured_model = [], [], self.model
 
     def _on_step(self) -> bool:
         if self.num_timesteps >= self.every + self._last_steps:
@@ -60,4 +67,17 @@ class GapCallback(BaseCallback):
         if math.isfinite(result.gap):
             for name in ("gap", "low", "high"):
                 self.logger.record(f"gap/{name}", getattr(result, name))
+        if self.diagnose:
+            self._diagnose()
         self.logger.dump(self.num_timesteps)
+
+    def _diagnose(self) -> None:
+        self.diagnoses = [pair for pair in self.diagnoses if pair[0] != self.num_timesteps]
+        try:
+            diagnosis = diagnose(self.model, self.training_env, seed=self.options.get("seed", 0))
+        except (InputError, NotConverged) as error:
+            warn_user(f"no diagnosis was made: {error}")
+            return
+        self.diagnoses.append((self.num_timesteps, diagnosis))
+        for name, value in figures_to_log(diagnosis).items():
+            self.logger.record(name, value)

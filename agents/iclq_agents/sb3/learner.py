@@ -2,7 +2,6 @@
 
 import inspect
 import pkgutil
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,7 @@ from iclq_agents.sb3.vec_env import IclqVecEnv
 from iclq_gym import VectorScaleFree
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError
+from iclq_gym.formats.files import make_writable_folder
 
 
 class Sb3Learner(Learner):
@@ -48,6 +48,8 @@ class Sb3Learner(Learner):
             self.model = kind(env=env, seed=training.seed, **options)
         except (AssertionError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"settings: {kind.__name__} refused them: {error}") from None
+        if "log_std_final" in settings:  # exploration follows a schedule instead of being learned
+            self.model.policy.log_std.requires_grad_(False)
         if not (options.get("tensorboard_log") or options.get("verbose")):
             # Left to itself, SB3 would make a folder for logs that nobody asked for.
             self.model.set_logger(Logger(None, []))
@@ -59,7 +61,8 @@ class Sb3Learner(Learner):
     def learn(self) -> None:
         model, done = self.model, self.model.num_timesteps
         if model.tensorboard_log:
-            _check_log_folder(Path(model.tensorboard_log))
+            folder = Path(model.tensorboard_log)
+            make_writable_folder(folder, f"tensorboard_log: cannot write to {folder}")
         if done:  # a resumed run must not see the same noise again
             model.set_random_seed((self.training.seed + done) % 2**32)
         try:
@@ -72,9 +75,6 @@ class Sb3Learner(Learner):
             raise Diverged("the policy's output became NaN") from error
         finally:
             self.training.steps_done = done + model.env.steps_taken
-            if model.tensorboard_log:
-                model.logger.dump(self.training.steps_done)
-                model.logger.close()
         if not all(weights.isfinite().all() for weights in model.policy.parameters()):
             raise Diverged("the network's weights are no longer finite")
 
@@ -83,6 +83,21 @@ class Sb3Learner(Learner):
 
     def restore(self, tensors: Tensors) -> None:
         restore_state(self.model, tensors, self.training.steps_done)
+
+    def log(self, steps: int, figures: dict[str, float]) -> None:
+        if self._has_log:
+            for name, value in figures.items():
+                self.model.logger.record(name, value)
+            self.model.logger.dump(steps)
+
+    def close_log(self) -> None:
+        if self._has_log:
+            self.model.logger.dump(self.training.steps_done)
+            self.model.logger.close()
+
+    @property
+    def _has_log(self) -> bool:
+        return bool(self.model.tensorboard_log) and hasattr(self.model, "_logger")  # from learn()
 
     def _make_env(self, scale_free: bool, sums_rewards: bool) -> VecEnv:
         training, settings = self.training, self.training.settings
@@ -115,13 +130,13 @@ class _Reporter(BaseCallback):
         self._training, self._earlier_steps = training, training.steps_done
 
     def _on_rollout_start(self) -> None:
-        """With `log_std_final`, exploration follows a schedule instead of being learned."""
+        """Set the exploration by its schedule, if there is one."""
         settings = self._training.settings
         if "log_std_final" in settings:
             share = self.model.num_timesteps / self._training.steps
             level = np.interp(share, (0, 1), (settings["log_std_init"], settings["log_std_final"]))
             log_std: Any = self.model.policy.log_std
-            log_std.requires_grad_(False).fill_(level)
+            log_std.fill_(level)
 
     def _on_step(self) -> bool:
         # ARS counts each step of a vector once for every environment in it, so count them here.
@@ -129,11 +144,3 @@ class _Reporter(BaseCallback):
         self.model.num_timesteps = self._earlier_steps + env.steps_taken
         self._training.report(self.model.num_timesteps, self.model)
         return True
-
-
-def _check_log_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"tensorboard_log: cannot write to {folder}: {error.strerror}") from None

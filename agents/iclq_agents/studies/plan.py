@@ -32,6 +32,7 @@ class _StudyTable(Table):
     agents: _Names
     seeds: Annotated[Integer, Field(ge=1, le=_MOST_RUNS)] = 5
     steps: Annotated[Integer, Field(ge=1)] | None = None
+    diagnose: bool = False
     settings: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -42,6 +43,7 @@ class StudyPlan:
     problems: dict[str, Problem]
     settings: dict[str, dict[str, Any]]  # by agent
     seeds: int
+    diagnose: bool = False
 
     def jobs(self) -> list[Job]:
         """Seed by seed, so that a study that is cut short still covers every task and agent."""
@@ -52,7 +54,7 @@ class StudyPlan:
             if is_defined(agent, problem)
         ]
         return [
-            Job(task, problem, agent, seed, self.settings[agent])
+            Job(task, problem, agent, seed, self.settings[agent], self.diagnose)
             for seed in range(self.seeds)
             for task, problem, agent in cells
         ]
@@ -69,7 +71,7 @@ def plan_study(
 
     Args:
         file: A study file, if there is one.
-        flags: `tasks`, `agents`, `seeds` and `steps`. Each overrides the file, unless it is None.
+        flags: The keys of such a file but `settings`. Each overrides the file, unless it is None.
         overrides: Settings, which override the file's.
         stored: Each agent's settings in the study that goes on, if there is one.
         problems: The tasks by name, if they are already loaded.
@@ -97,7 +99,7 @@ def plan_study(
             start_learner(agent, next(iter(problems.values())), 0, settings[agent])
     for problem in problems.values():
         optimum(problem)
-    return StudyPlan(problems, settings, table.seeds)
+    return StudyPlan(problems, settings, table.seeds, table.diagnose)
 
 
 def _problems(entries: list[str], folder: Path) -> dict[str, Problem]:

@@ -51,6 +51,7 @@ def run_study(
     retry_failed: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
+    diagnose: bool = False,
 ) -> Study:
     """Train every agent on every task with several seeds, in parallel, and rank the agents.
 
@@ -69,6 +70,7 @@ def run_study(
         retry_failed: Whether to make again the runs that failed.
         overwrite: Whether to write into a folder that holds a single run.
         progress: Called after each run with the number done, the number to do, and its record.
+        diagnose: Whether the runs that are made record diagnoses, as in `train`.
 
     Returns:
         The runs' records and the ranking.
@@ -94,7 +96,13 @@ def run_study(
     if isinstance(tasks, Mapping):
         problems = {name: load_problem(source) for name, source in tasks.items()}
     flags = {"tasks": list(map(str, names)), "agents": agents, "seeds": seeds, "steps": steps}
-    plan = plan_study(None, flags, dict(settings or {}), folder.stored_settings(), problems)
+    plan = plan_study(
+        None,
+        flags | {"diagnose": diagnose},
+        dict(settings or {}),
+        folder.stored_settings(),
+        problems,
+    )
     with folder.writing(plan, overwrite):
         make_missing_runs(plan, folder, workers, ray, retry_failed, progress)
         results = load_results([folder.path])

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from iclq_scripts.commands.options import Json, Overwrite, Settings, Steps, parse_settings
+from iclq_scripts.commands.options import Diagnose, Json, Overwrite, Settings, Steps, parse_settings
 
 
 class ManyValues(TyperCommand):
@@ -45,6 +45,7 @@ def command(
         bool, typer.Option("--retry-failed", help="Run again the runs that failed.")
     ] = False,
     overwrite: Overwrite = False,
+    diagnose: Diagnose = False,
     as_json: Json = False,
 ) -> None:
     """Run many agents, tasks and seeds, and write a report. Run it again to go on or extend."""
@@ -57,6 +58,7 @@ def command(
     from iclq_scripts.report.build import claim_report
 
     flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
+    flags["diagnose"] = diagnose or None
     folder = StudyFolder(out)
     plan = plan_study(file, flags, parse_settings(settings), folder.stored_settings())
     claim_report(out, overwrite, is_rebuild=(out / MANIFEST).exists())

@@ -15,6 +15,9 @@ Steps = Annotated[
     int | None, typer.Option(min=1, help="Environment steps; by default the agent's own budget.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Diagnose = Annotated[
+    bool, typer.Option("--diagnose", help="Record what `iclq diagnose` shows, along training.")
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting; may be repeated."),

@@ -1,9 +1,10 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from iclq_scripts.commands.options import (
+    Diagnose,
     Json,
     Overwrite,
     Settings,
@@ -12,6 +13,11 @@ from iclq_scripts.commands.options import (
     parse_settings,
     read_task,
 )
+
+if TYPE_CHECKING:
+    from iclq_agents import Run
+
+_PLOT_FILE = "plot.png"
 
 
 def command(
@@ -25,6 +31,7 @@ def command(
     settings: Settings = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: Overwrite = False,
+    diagnose: Diagnose = False,
     as_json: Json = False,
 ) -> None:
     """Train an agent, and report its gap to the exact optimum."""
@@ -32,12 +39,13 @@ def command(
 
     from iclq_agents import load_run, train
     from iclq_agents.learners.catalogue import is_users
+    from iclq_agents.runs.folder import RECORD_FILE
     from iclq_agents.runs.output import claim_folder, save_or_rescue
     from iclq_agents.runs.train import settings_of_run
     from iclq_baselines.solver.solve import optimum
-    from iclq_gym.formats.files import write_atomically
     from iclq_scripts.display.console import percent, print_note, progress_bar, show_gaps, show_json
-    from iclq_scripts.display.plots import plot_run, to_bytes
+    from iclq_scripts.display.diagnosis_plot import FIGURE_FILE
+    from iclq_scripts.display.diagnosis_text import show_diagnosis
 
     earlier = load_run(out) if resume else None
     agent = agent or (earlier.record.agent if earlier else "ppo")
@@ -45,10 +53,15 @@ def command(
     overrides = parse_settings(settings)
     budget = settings_of_run(agent, steps, overrides, earlier).get("steps")
     optimum(problem)
-    files = ["run.json", "problem.json", "curve.csv", "plot.png"]
-    claim_folder(
-        out, files, overwrite or resume, " or --resume" if (out / files[0]).exists() else ""
-    )
+    files = [
+        RECORD_FILE,
+        "problem.json",
+        "curve.csv",
+        _PLOT_FILE,
+        *([FIGURE_FILE] if diagnose else []),
+    ]
+    remedy = " or --resume" if (out / RECORD_FILE).exists() else ""
+    claim_folder(out, files, overwrite or resume, remedy)
     with progress_bar() as bar:
         line = bar.add_task(agent, total=budget)
 
@@ -56,25 +69,53 @@ def command(
             bar.update(line, completed=done, description=f"{agent}, gap {percent(gap)}")
 
         run = train(
-            task, agent, steps=steps, seed=seed, settings=overrides, resume=earlier, progress=show
+            task,
+            agent,
+            steps=steps,
+            seed=seed,
+            settings=overrides,
+            resume=earlier,
+            progress=show,
+            diagnose=diagnose,
         )
     record, result = run.record, run.record.result.model_dump()
+    diagnosis = record.final_diagnosis
     if as_json:
         facts = record.model_dump(include={"task", "agent", "seed", "steps", "status", "seconds"})
-        show_json(facts | {"out": str(out)} | result)
+        more = {"diagnosis": diagnosis.model_dump() if diagnosis else None}
+        show_json(facts | {"out": str(out)} | result | more)
     else:
         show_gaps([(agent, result)])
+        if diagnosis:
+            print()
+            show_diagnosis(diagnosis)
     save_or_rescue(run.save, out)
-    plot = f" Plot: {out / 'plot.png'}"
-    try:
-        write_atomically(out / "plot.png", to_bytes(plot_run(run)))
-    except OSError as error:
-        plot = f" The run is stored, but not its plot: {error.strerror}."
+    plot = _write_plots(run, out)
     (print_note if as_json else print)(
         f"{record.status.capitalize()} after {record.steps:,} steps and {record.seconds:.1f} s"
-        f"{': ' if record.message else ''}{record.message}.{plot}"
+        f"{': ' if record.message else ''}{record.message}. {plot}"
     )
     if record.status == "interrupted":
         if not is_users(agent):
             print_note("To go on, run the same command with --resume.")
         raise typer.Exit(130)
+
+
+def _write_plots(run: "Run", out: Path) -> str:
+    """Draw the run and its diagnosis, if it has one, and return a sentence on where they are."""
+    from iclq_agents.runs.output import is_ours
+    from iclq_gym.formats.files import write_atomically
+    from iclq_scripts.display.diagnosis_plot import FIGURE_FILE, plot_diagnosis
+    from iclq_scripts.display.plots import plot_run, to_bytes
+
+    figures = {_PLOT_FILE: plot_run(run)}
+    if diagnosis := run.record.final_diagnosis:
+        figures[FIGURE_FILE] = plot_diagnosis(run.record, diagnosis)
+    try:
+        if is_ours(out / FIGURE_FILE):  # it shows the policy that was here before
+            (out / FIGURE_FILE).unlink()
+        for name, figure in figures.items():
+            write_atomically(out / name, to_bytes(figure))
+    except OSError as error:
+        return f"The run is stored, but not its plot: {error.strerror}."
+    return "\n".join(f"Plot: {out / name}" for name in figures)

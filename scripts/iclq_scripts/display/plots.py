@@ -12,17 +12,18 @@ from iclq_agents import Run
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.model.arrays import Floats
-from iclq_scripts.display.console import percent
+from iclq_scripts.display.console import FORMAT_VERSION, percent
 
 _LEAST_DRAWN = 1e-6  # the logarithmic axis's lower end
 _HEURISTIC_RANGE = (1e-9, 1e12)  # a heuristic outside it would stretch the axis
 _MOST_CONTROLS = 3
+_STAMP = {"Comment": f"format_version: {FORMAT_VERSION}"}
 
 
 def to_bytes(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
     with rc_context({"svg.hashsalt": "iclq"}):
-        figure.savefig(buffer, format=kind, dpi=110)
+        figure.savefig(buffer, format=kind, dpi=110, metadata=_STAMP if kind == "png" else None)
     return buffer.getvalue()
 
 

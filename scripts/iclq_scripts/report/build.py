@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from iclq_agents.runs.output import claim_folder
+from iclq_agents.runs.output import claim_folder, is_ours
 from iclq_agents.studies.results import Results
 from iclq_agents.studies.summary import Summary
 from iclq_gym.formats.files import write_atomically
@@ -14,19 +14,13 @@ from iclq_scripts.report import tables
 from iclq_scripts.report.charts import chart_data
 
 REPORT_FILES = ("results.csv", "results.md", "results.tex", "report.html")
-_HEAD = 512  # bytes
 _LEAST_GAP = 1e-9  # keeps the logarithm finite
 
 
 def claim_report(out: Path, overwrite: bool, is_rebuild: bool) -> None:
     """Check that a report can be written there. A study's own earlier report may be replaced."""
-    names = [name for name in REPORT_FILES if not (is_rebuild and _is_ours(out / name))]
+    names = [name for name in REPORT_FILES if not (is_rebuild and is_ours(out / name))]
     claim_folder(out, names, overwrite)
-
-
-def _is_ours(path: Path) -> bool:
-    """Every file of a report states its format version near its start."""
-    return path.is_file() and b"format_version" in path.read_bytes()[:_HEAD]
 
 
 def write_report(results: Results, out: Path) -> Summary:
@@ -38,10 +32,13 @@ def write_report(results: Results, out: Path) -> Summary:
         "Score by family": tables.family_table(summary),
         "Probability of a smaller gap": tables.duel_table(summary),
     }
+    if len(diagnoses := tables.diagnosis_table(summary)) > 1:
+        titled["Diagnosis"] = diagnoses
     page = render_page(
         "report.html",
         summary=summary,
         tables=list(titled.values()),
+        findings=tables.findings(summary),
         broken=[record for record in results.records if record.message],
         absolute=sorted({record.task for record in results.records if not record.result.relative}),
         data=strict(chart_data(summary)),

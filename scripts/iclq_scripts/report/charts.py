@@ -12,6 +12,8 @@ from iclq_agents.studies.statistics import profile
 from iclq_agents.studies.summary import Summary
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
+from iclq_scripts.display.diagnosis_text import FIGURES
+from iclq_scripts.report.tables import median_diagnosed_run, median_run
 
 _LIMITS = np.logspace(-4, 3, 71)
 
@@ -37,10 +39,24 @@ def _task(summary: Summary, task: str) -> dict[str, Any]:
 
 
 def _agent(runs: list[Record]) -> dict[str, Any]:
-    typical = sorted(runs, key=lambda record: record.gap)[(len(runs) - 1) // 2]
+    typical = median_run(runs)
     shown = {"agent", "seed", "first_gains", "excess_by_step", "excess_by_regime", "excess_by_side"}
     curve = [] if is_heuristic(typical.agent) else _curve(runs)
-    return typical.model_dump(include=shown) | {"gap": typical.gap, "curve": curve}
+    more = {"gap": typical.gap, "curve": curve, "diagnosed": _diagnosed(runs)}
+    return typical.model_dump(include=shown) | more
+
+
+def _diagnosed(runs: list[Record]) -> dict[str, Any] | None:
+    """One run's figures along training, and its last shares by |x|."""
+    if (run := median_diagnosed_run(runs)) is None:
+        return None
+    fields = {"steps", *(figure.field for figure in FIGURES)}
+    last = run.diagnoses[-1]
+    return last.model_dump(include={"excess_by_size", "data_by_size"}) | {
+        "seed": run.seed,
+        "points": [point.model_dump(include=fields) for point in run.diagnoses],
+        "size_edges": last.size_edges,
+    }
 
 
 def _curve(runs: list[Record]) -> list[list[float]]:

@@ -1,11 +1,14 @@
 """A report's tables, as rows with the header first."""
 
 import math
+import statistics
 from typing import Any
 
+from iclq_agents.runs.record import Record
 from iclq_agents.studies.statistics import Estimate, steps_to_reach
 from iclq_agents.studies.summary import Summary
 from iclq_scripts.display.console import percent
+from iclq_scripts.display.diagnosis_text import FIGURES
 
 
 class Cell(str):
@@ -77,6 +80,38 @@ def duel_table(summary: Summary) -> list[list[str]]:
         chances = [summary.chance_to_beat(agent, rival) for rival in summary.agents]
         rows.append([agent, *(Cell("-" if p is None else f"{p:.2f}", p) for p in chances)])
     return rows
+
+
+def diagnosis_table(summary: Summary) -> list[list[str]]:
+    """Medians over the runs that have a final diagnosis. With none, it is the header alone."""
+    rows = [["task", "agent", "runs", *(figure.label for figure in FIGURES)]]
+    for (task, agent), runs in summary.cells.items():
+        if diagnoses := [run.final_diagnosis for run in runs if run.final_diagnosis]:
+            cells = []
+            for figure in FIGURES:
+                values = [getattr(each, figure.field) for each in diagnoses]
+                known = [value for value in values if value is not None]
+                middle = statistics.median(known) if known else None
+                cells.append(Cell(figure.text(middle), middle))
+            rows.append([task, agent, _count_cell(len(diagnoses)), *cells])
+    return rows
+
+
+def findings(summary: Summary) -> list[tuple[Record, str]]:
+    """For each task and agent with diagnoses, the median run and the finding of its last one."""
+    typical = (median_diagnosed_run(runs) for runs in summary.cells.values())
+    return [(run, run.final_diagnosis.finding) for run in typical if run and run.final_diagnosis]
+
+
+def median_run(runs: list[Record]) -> Record:
+    """The run with the median gap; of an even number, the better one."""
+    return sorted(runs, key=lambda record: record.gap)[(len(runs) - 1) // 2]
+
+
+def median_diagnosed_run(runs: list[Record]) -> Record | None:
+    """The same among the runs that have diagnoses."""
+    diagnosed = [run for run in runs if run.diagnoses]
+    return median_run(diagnosed) if diagnosed else None
 
 
 def run_table(summary: Summary) -> list[list[Any]]:

@@ -56,6 +56,34 @@ function drawExcess(parent, run, by) {
   chart(parent, `Share of the excess cost by ${by}`, across, { low: 0, high, format: percent }, [{ colour: lookOf(run.agent).colour, fill: 0.85, points }]);
 }
 
+function drawFigures(parent, title, points, labels, yAxis) {
+  const series = Object.entries(labels)
+    .map(([field, name], k) => ({
+      name,
+      colour: COLOURS[k],
+      points: points.filter((point) => point[field] !== null).map((point) => [point.steps, point[field]]),
+    }))
+    .filter((each) => each.points.length);
+  if (!series.length) return;
+  const values = series.flatMap((each) => each.points.map(([, value]) => value));
+  const range = { low: Math.min(0, ...values), high: Math.max(...values) };
+  chart(parent, title, { name: "steps", low: 0, high: points.at(-1).steps }, { ...range, ...yAxis }, series);
+}
+
+function drawDiagnosis(parent, { seed, points, size_edges, excess_by_size, data_by_size }) {
+  const ofCritic = { critic_bias: "bias", critic_error: "error" };
+  drawFigures(parent, `Critic while learning, seed ${seed}`, points, ofCritic, { format: percent });
+  const cosines = { slope_cosine: "critic's slope", gradient_cosine: "batch's gradient" };
+  drawFigures(parent, `Cosine with the truth, seed ${seed}`, points, cosines, { low: -1, high: 1 });
+  // Each range is a factor of ten wide, and the two open ones are drawn so too.
+  const edges = [size_edges[0] / 10, ...size_edges, size_edges.at(-1) * 10];
+  const outline = (shares) => shares.flatMap((share, k) => [[edges[k], share], [edges[k + 1], share]]);
+  const series = [{ name: "training data", colour: COLOURS[0], points: outline(data_by_size) }];
+  if (excess_by_size) series.push({ name: "excess cost", colour: COLOURS[1], points: outline(excess_by_size) });
+  const across = { name: "|x|", log: true, low: edges[0], high: edges.at(-1) };
+  chart(parent, `Shares by |x|, seed ${seed}`, across, { low: 0, high: 1, format: percent }, series);
+}
+
 function drawTask(details) {
   if (!details.open || details.children.length > 1) return;
   const task = DATA.tasks[details.dataset.index];
@@ -72,8 +100,10 @@ function drawTask(details) {
   function draw() {
     grid.replaceChildren();
     drawCurves(grid, task);
-    drawControl(grid, task, task.agents[agent.selectedIndex], control.selectedIndex);
-    drawExcess(grid, task.agents[agent.selectedIndex], by.value);
+    const run = task.agents[agent.selectedIndex];
+    drawControl(grid, task, run, control.selectedIndex);
+    drawExcess(grid, run, by.value);
+    if (run.diagnosed) drawDiagnosis(grid, run.diagnosed);
   }
   draw();
 }

@@ -1,0 +1,35 @@
+"""Diagnoses a learner at the points of its curve."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from iclq_agents.diagnosis.diagnose import diagnose
+from iclq_agents.diagnosis.result import figures_to_log
+from iclq_agents.runs.record import DiagnosisPoint
+from iclq_gym.errors import InputError, NotConverged
+
+Log = Callable[[int, dict[str, float]], None]  # steps so far, and figures by name
+
+
+class Diagnoser:
+    """Keeps one run's diagnoses. One that cannot be made is left out, and never ends the run."""
+
+    def __init__(self, earlier: Sequence[DiagnosisPoint] = (), log: Log | None = None) -> None:
+        self.points, self._log = list(earlier), log
+        self.failure: str | None = None  # why the latest one is missing, if it is
+
+    def add(self, steps: int, policy: Any, env: Any) -> None:
+        """Diagnose the policy as it is after so many steps."""
+        self.points = [point for point in self.points if point.steps < steps]
+        try:
+            # The final gap gives any warning about the policy and its environment.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                diagnosis = diagnose(policy, env)
+        except (InputError, NotConverged) as error:
+            self.failure = str(error)
+            return
+        self.failure = None
+        self.points.append(DiagnosisPoint(steps=steps, **diagnosis.model_dump()))
+        if self._log is not None:
+            self._log(steps, figures_to_log(diagnosis))
