@@ -23,6 +23,7 @@ SHOWN = {  # what each command's output must have
     "solve": r"Optimal cost: \d",
     "train": r"\d% +\S+ to \S+ +(exact|tilted).*Finished after",
     "gap": r"\d% +\S+ to \S+ +(exact|tilted)",
+    "diagnose": r"critic bias +-?\d.*excess cost.*Plot: ",
     "dataset": r"\d% .*Wrote [\d,]+ episodes",
     "bench": r"IQM gap.*\d%.*Report: ",
     "report": r"IQM gap.*\d%.*Report: ",

@@ -6,6 +6,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from cases import BOX3, ROOT, box3
+from iclq_agents import load_run
 
 HOSTILE = "<img src=x onerror=alert(1)>$_{<!--"
 QUIET = [
@@ -69,6 +70,22 @@ def test_the_report_in_a_browser(iclq, visit):
                 menu.select_option(index=index)
                 assert "NaN" not in task.inner_html()
     assert page.locator("details.task").first.locator("svg").count() == 3
+
+
+def test_the_report_shows_diagnoses_where_runs_have_them(iclq, visit):
+    box3(horizon=2).save("short.json")
+    line = "bench --tasks short.json --seeds 1 --steps 2560 --workers 1 --out s --agents"
+    iclq(line, "greedy")
+    assert "Diagnosis" not in Path("s/results.md").read_text()
+    iclq(line, "a2c", "--diagnose")
+    diagnosis = load_run(next(Path("s").rglob("a2c/seed-0"))).record.final_diagnosis
+    page = visit("s/report.html")
+    [row] = page.locator("#diagnoses tbody tr").all()
+    assert float(row.locator("td").nth(3).get_attribute("data-value")) == diagnosis.critic_bias
+    assert diagnosis.finding in page.locator("#findings").inner_text()
+    task = page.locator("details.task")
+    task.locator("select").first.select_option(index=1)
+    assert (task.locator("svg").count(), "NaN" in task.inner_html()) == (6, False)
 
 
 def test_the_portfolio_page_in_a_browser(iclq, visit):

@@ -103,3 +103,4 @@ def _show_shares(axes: Axes) -> None:
 def _fit_scale(axes: Axes) -> None:
     if np.abs(axes.get_ylim()).max() > 3 * _LINEAR_UP_TO:
         axes.set_yscale("symlog", linthresh=_LINEAR_UP_TO)
+        axes.autoscale(axis="y")
