@@ -5,6 +5,9 @@ from iclq_gym.errors import InputError
 LIMITS = {
     "steps": 100_000,
     "controls": 512,
+    "parts": 256,
+    "states": 256,
+    "regimes x states^2 without a horizon": 4096,  # its linear system is dense
     "scenarios": 1_000_000,
     "regimes": 512,
     "constraint rows": 10_000,

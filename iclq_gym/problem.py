@@ -14,11 +14,14 @@ import tomli_w
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike, read_document, write_atomically
-from iclq_gym.formats.problem_reader import FORMAT_VERSION, read_horizon, read_problem
+from iclq_gym.formats.problem_fields import SCALAR_FORMAT, ProblemFields, read_horizon
+from iclq_gym.formats.problem_reader import read_problem
 from iclq_gym.formats.problem_writer import stage_tables
 from iclq_gym.model.arrays import Floats, frozen
-from iclq_gym.model.digest import digest, digest_stages
+from iclq_gym.model.digest import digest
 from iclq_gym.model.stage import Stage
+from iclq_gym.model.systems.scalar import ScalarSystem
+from iclq_gym.model.systems.system import System
 from iclq_gym.tasks import task_file
 
 _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda self: "..."})()
@@ -26,10 +29,13 @@ _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda self: "..."})()
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
-    """A constrained linear-quadratic problem with multiplicative noise and a scalar state.
+    """A constrained linear-quadratic problem with multiplicative noise.
 
         minimise    E[sum over t of discount^t (u'Ru + 2 x S'u + q x^2) + discount^T terminal x_T^2]
         subject to  x' = A x + B u  with random (A, B),  and  H u <= d |x|
+
+    That is for a scalar state. With `parts`, several such problems run side by side behind
+    rotations. With `states`, A and B are matrices and there is no constraint.
 
     The arguments are the keys of a problem file, and NumPy arrays serve for lists. A problem is
     immutable. Two problems are equal if they mean the same: 0 is 0.0, and a default may be spelt
@@ -47,16 +53,19 @@ class Problem:
         discount: In (0, 1]; 1 by default.
         gain_limit: How far the "gain" action reaches from the feasible gain nearest 0; 10 by
             default.
+        parts: In place of the cost, noise, constraint, start and stages: a list of tables that
+            each have those keys, or a `task`; and optionally `copies`.
+        mixing: For parts, the orthogonal matrices `state` and `control`, or a `seed`.
+        states: The number m of states, for matrices. Then A is [k, m, m], B [k, m, n], q and
+            terminal [m, m], S [n, m], and the start's x a list of states.
         **others: `about` and `format_version`, and any key in another letter case.
 
     Attributes:
         horizon: The number of steps, or None if it is infinite.
         discount: The factor on the cost for each step.
         gain_limit: As given.
-        terminal: The weight of x^2 at the horizon.
-        stages: One for each step, or a single one for all.
-        start_x: The starting states, which are equally likely.
-        start_regimes: The probability of starting in each regime.
+        system: All the rest, checked.
+        parts: The scalar problem of each part; none if it has no parts.
 
     Raises:
         InputError: If a key is unknown, missing or invalid. The message names it.
@@ -69,10 +78,8 @@ class Problem:
     horizon: int | None
     discount: float
     gain_limit: float
-    terminal: float
-    stages: tuple[Stage, ...]
-    start_x: Floats
-    start_regimes: Floats
+    system: System
+    parts: tuple["Problem", ...]
 
     def __init__(
         self,
@@ -85,17 +92,25 @@ class Problem:
         stages: Sequence[Mapping[str, Any]] = _NOT_GIVEN,
         discount: float = _NOT_GIVEN,
         gain_limit: float = _NOT_GIVEN,
+        parts: Sequence[Mapping[str, Any]] = _NOT_GIVEN,
+        mixing: Mapping[str, Any] = _NOT_GIVEN,
+        states: int = _NOT_GIVEN,
         **others: Any,
     ) -> None:
         tables = {"cost": cost, "noise": noise, "constraint": constraint, "start": start}
         numbers = {"horizon": horizon, "discount": discount, "gain_limit": gain_limit}
-        keys = numbers | tables | {"stages": stages} | others
-        self._read({key: value for key, value in keys.items() if value is not _NOT_GIVEN}, Path())
+        of_vectors = {"parts": parts, "mixing": mixing, "states": states}
+        keys = numbers | tables | {"stages": stages} | of_vectors | others
+        document = {key: value for key, value in keys.items() if value is not _NOT_GIVEN}
+        self._hold(read_problem(document, Path(), task_file))
 
-    def _read(self, document: Any, folder: Path) -> None:
-        fields = read_problem(document, folder)._asdict()
-        fields["_document"] = fields.pop("document")
-        self.__dict__.update(fields)
+    def _hold(self, fields: ProblemFields) -> "Problem":
+        distinct = {id(part): part for part in fields.parts}
+        made = {key: Problem.__new__(Problem)._hold(part) for key, part in distinct.items()}
+        attributes = fields._asdict() | {"parts": tuple(made[id(part)] for part in fields.parts)}
+        attributes["_document"] = attributes.pop("document")
+        self.__dict__.update(attributes)
+        return self
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any], folder: PathLike = ".") -> "Problem":
@@ -116,13 +131,15 @@ class Problem:
             >>> Problem.from_dict(document).horizon
             2
         """
-        problem = cls.__new__(cls)
-        problem._read(document, Path(folder))
-        return problem
+        return cls.__new__(cls)._hold(read_problem(document, Path(folder), task_file))
 
     @classmethod
-    def from_arrays(cls, *, A: Any, B: Any, R: Any, q: float, **others: Any) -> "Problem":
-        """Make a scenario problem from the keys of its cost, constraint and noise, side by side.
+    def from_arrays(
+        cls, *, A: Any, B: Any, R: Any, q: Any = _NOT_GIVEN, **others: Any
+    ) -> "Problem":
+        """Make a problem from the keys of its cost, constraint and noise, side by side.
+
+        With `states`, the arrays are matrices, as in `Problem`.
 
         Args:
             A: The value of A in each scenario [k].
@@ -130,7 +147,8 @@ class Problem:
             R: The weight of the control [n, n], or a number.
             q: The weight of the state.
             **others: `horizon`, and optionally S, terminal, probability, transition, lower, upper,
-                H, d and the other keys of `Problem`.
+                H, d, additive and the other keys of `Problem`. With C or D, the noise has the kind
+                "multiplicative".
 
         Returns:
             The problem.
@@ -142,10 +160,12 @@ class Problem:
             >>> Problem.from_arrays(horizon=4, A=[0.5, 1.5], B=[[1, 0], [0, 1]], R=1, q=1, lower=0)
             Problem(horizon=4, controls=2, regimes=1)
         """
-        tables: dict[str, Any] = {"cost": {"R": R, "q": q}, "noise": {"A": A, "B": B}}
+        others |= {} if q is _NOT_GIVEN else {"q": q}
+        kind = {"kind": "multiplicative"} if {"C", "D"} & others.keys() else {}
+        tables: dict[str, Any] = {"cost": {"R": R}, "noise": kind | {"A": A, "B": B}}
         for table, names in (
-            ("cost", ("S", "terminal")),
-            ("noise", ("probability", "transition")),
+            ("cost", ("q", "Q", "S", "terminal")),  # Q is passed on for the reader's message
+            ("noise", ("probability", "transition", "C", "D", "covariance", "additive")),
             ("constraint", ("lower", "upper", "H", "d")),
         ):
             given = {name: others.pop(name) for name in names if name in others}
@@ -182,35 +202,60 @@ class Problem:
             raise InputError("stages: their numbers of controls or of regimes differ")
         regimes = len(stages[0].laws)
         evenly = frozen(np.full(regimes, 1 / regimes))
+        start_regimes = like.start_regimes if regimes == like.regimes else evenly
+        terminal = like.terminal if steps else 0.0
         problem = cls.__new__(cls)
         problem.__dict__.update(
             horizon=steps,
             discount=like.discount,
             gain_limit=like.gain_limit,
-            terminal=like.terminal if steps else 0.0,
-            stages=tuple(stages),
-            start_x=like.start_x,
-            start_regimes=like.start_regimes if regimes == like.regimes else evenly,
+            system=ScalarSystem(tuple(stages), terminal, like.start_x, start_regimes),
+            parts=(),
         )
         return problem
 
     @property
+    def states(self) -> int:
+        """The number m of entries in a state. Additive noise adds one, which stays at 1."""
+        return self.system.states
+
+    @cached_property
     def controls(self) -> int:
         """The number n of entries in a control."""
-        return self.stages[0].polytope.controls
+        return self.system.controls
 
-    @property
+    @cached_property
     def regimes(self) -> int:
-        """The number of regimes, which is 1 where the noise is independent over time."""
-        return len(self.start_regimes)
+        """The number of regimes, or the most of any part; 1 if noise is independent over time."""
+        return max(self.system.regime_counts)
 
     @property
     def steps(self) -> int:
         """The rows of a table of gains: the horizon, or 1 where that is infinite."""
         return self.horizon or 1
 
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """For a scalar state: one for each step, or a single one for all."""
+        return self._scalar.stages
+
+    @property
+    def terminal(self) -> float:
+        """For a scalar state: the weight of x^2 at the horizon."""
+        return self._scalar.terminal
+
+    @property
+    def start_x(self) -> Floats:
+        """For a scalar state: the starting states, which are equally likely."""
+        return self._scalar.start_x
+
+    @property
+    def start_regimes(self) -> Floats:
+        """For a scalar state: the probability of starting in each regime."""
+        return self._scalar.start_regimes
+
     def stage(self, t: int) -> Stage:
-        """Look up what holds during a step.
+        """Look up what holds during a step, for a scalar state.
 
         Args:
             t: The step, from 0.
@@ -225,7 +270,7 @@ class Problem:
         return self.stages[t if len(self.stages) > 1 else 0]
 
     def start_moments(self) -> Floats:
-        """Split the starting E[x^2] by regime and by side.
+        """Split the starting E[x^2] by regime and by side, for a scalar state.
 
         Returns:
             E[x^2; regime, side] as [regimes, 2]. Side 0 is x >= 0.
@@ -304,7 +349,7 @@ class Problem:
         tables = list(map(stage_tables, self.stages, counts))
         document: dict[str, Any] = tables[0] if len(tables) == 1 else {"stages": tables}
         return document | {
-            "format_version": FORMAT_VERSION,
+            "format_version": SCALAR_FORMAT,
             "horizon": self.horizon or "infinite",
             "discount": self.discount,
             "gain_limit": self.gain_limit,
@@ -314,8 +359,14 @@ class Problem:
 
     @cached_property
     def _meaning(self) -> bytes:
-        numbers = (self.horizon or 0, self.discount, self.gain_limit, self.terminal)
-        return digest(numbers, self.start_x, self.start_regimes) + digest_stages(self.stages)
+        return digest((self.horizon or 0, self.discount, self.gain_limit)) + self.system.meaning
+
+    @cached_property
+    def _scalar(self) -> ScalarSystem:
+        if not isinstance(self.system, ScalarSystem):
+            remedy = " Each of its `parts` is such a problem." if self.parts else ""
+            raise InputError(f"problem: this needs a scalar state, and has a vector.{remedy}")
+        return self.system
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and (self is other or self._meaning == other._meaning)
@@ -331,7 +382,10 @@ class Problem:
 
     def __repr__(self) -> str:
         horizon = self.horizon or "'infinite'"
-        return f"Problem(horizon={horizon}, controls={self.controls}, regimes={self.regimes})"
+        sizes = f"controls={self.controls}, regimes={self.regimes}"
+        if not self.system.is_scalar:
+            sizes = f"{'parts' if self.parts else 'states'}={self.states}, {sizes}"
+        return f"Problem(horizon={horizon}, {sizes})"
 
 
 ProblemSource = Problem | Mapping[str, Any] | PathLike

@@ -87,15 +87,15 @@ class ViewOfFrames(gym.ObservationWrapper):
 
     def __init__(self, env):
         super().__init__(env)
-        self.dynamics = np.zeros((2, *env.observation_space.shape))  # as our simulator has, too
-        self.older = self.dynamics[0]
+        self.plant = np.zeros((2, *env.observation_space.shape))  # as our simulator has, too
+        self.older = self.plant[0]
 
     def reset(self, **options):
-        self.dynamics[:] = 0
+        self.plant[:] = 0
         return super().reset(**options)
 
     def observation(self, seen):
-        self.dynamics[:] = self.dynamics[1], seen
+        self.plant[:] = self.plant[1], seen
         return seen + self.older
 
 

@@ -13,8 +13,8 @@ from iclq_gym.model.polytope import Polytope
 from iclq_gym.model.projection import project_rows
 from iclq_gym.problem import Problem
 
-_LARGEST_CONTROL = 1e38  # finite in float32
-_LARGEST_BOUND = 1e30  # of a box, whose width must be finite in float32 too
+LARGEST_CONTROL = 1e38  # finite in float32
+LARGEST_BOUND = 1e30  # of a box, whose width must be finite in float32 too
 HEADROOM = 10  # the "control" box holds every gain at this many times the starting |x|
 _NAME_ATTRIBUTE = "iclq_action"
 
@@ -38,7 +38,6 @@ class ActionMap(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._geometries: dict[Polytope, tuple[Floats, ...]] = {}
 
     def space(self) -> Box:
         """The space of one action. It carries this kind's name, which a saved model keeps."""
@@ -46,16 +45,13 @@ class ActionMap(ABC):
         setattr(space, _NAME_ATTRIBUTE, self.name)
         return space
 
+    @abstractmethod
     def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
         """The feasible controls for float64 actions [batch, n], and how far each had to move.
 
         Raises:
             NanAction: If an action contains NaN.
         """
-        controls, distance = np.empty(actions.shape), np.empty(len(x))
-        if not self._apply(actions, x, self._geometry(t), controls, distance):
-            raise NanAction("action: contains NaN")
-        return controls, distance
 
     @abstractmethod
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
@@ -64,6 +60,20 @@ class ActionMap(ABC):
     @abstractmethod
     def _box(self) -> Box: ...
 
+
+class _ScalarStateAction(ActionMap):
+    """It is applied and projected in one compiled call."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._geometries: dict[Polytope, tuple[Floats, ...]] = {}
+
+    def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
+        controls, distance = np.empty(actions.shape), np.empty(len(x))
+        if not self._apply(actions, x, self._geometry(t), controls, distance):
+            raise NanAction("action: contains NaN")
+        return controls, distance
+
     @staticmethod
     @abstractmethod
     def _apply(
@@ -71,16 +81,10 @@ class ActionMap(ABC):
     ) -> bool:
         """Write the controls and the distances, and return False on NaN; compiled."""
 
-    def _gain_box(self, polytope: Polytope) -> tuple[Floats, Floats]:
-        """The polytope's bounding box, cut to within `gain_limit` of its point nearest 0."""
-        low, high = polytope.bounding_box
-        centre, limit = polytope.nearest_zero, self._problem.gain_limit
-        return np.maximum(low, centre - limit), np.minimum(high, centre + limit)
-
     def _geometry(self, t: int) -> tuple[Floats, ...]:
         polytope = self._problem.stage(t).polytope
         if polytope not in self._geometries:
-            low, high = self._gain_box(polytope)
+            low, high = self._problem.system.gain_box(t, self._problem.gain_limit)
             faces = (polytope.lower, polytope.upper, polytope.normals, polytope.offsets)
             self._geometries[polytope] = tuple(
                 _Geometry((low + high) / 2, (high - low) / 2, *faces)
@@ -88,7 +92,7 @@ class ActionMap(ABC):
         return self._geometries[polytope]
 
 
-class GainAction(ActionMap):
+class GainAction(_ScalarStateAction):
     """[-1, 1]^n stands for the box of gains. The gain K is projected, and u = K |x|."""
 
     name = "gain"
@@ -96,11 +100,10 @@ class GainAction(ActionMap):
 
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
         geometry = _Geometry(*self._geometry(t))
-        half_width = np.where(geometry.half_width > 0, geometry.half_width, np.inf)
-        return ((gains - geometry.centre) / half_width).clip(-1, 1)
+        return gains_as_actions(gains, geometry.centre, geometry.half_width)
 
     def _box(self) -> Box:
-        return _symmetric(Box, np.ones(self._problem.controls))
+        return symmetric_box(Box, np.ones(self._problem.controls))
 
     @staticmethod
     @njit(cache=True, error_model="numpy")
@@ -121,7 +124,7 @@ class GainAction(ActionMap):
             least, most = max(middle - half, lower[j]), min(middle + half, upper[j])
             for i in range(len(x)):
                 is_valid &= actions[i, j] == actions[i, j]
-                asked = middle + half * min(max(actions[i, j], -_LARGEST_BOUND), _LARGEST_BOUND)
+                asked = middle + half * min(max(actions[i, j], -LARGEST_BOUND), LARGEST_BOUND)
                 gain = controls[i, j] if is_slanted else min(max(asked, least), most)
                 distance[i] += (asked - gain) ** 2
                 controls[i, j] = gain * abs(x[i])
@@ -130,21 +133,18 @@ class GainAction(ActionMap):
         return is_valid
 
 
-class ControlAction(ActionMap):
+class ControlAction(_ScalarStateAction):
     """The action is u itself, and is projected onto {H u <= d |x|}."""
 
     name = "control"
     is_relative = False
 
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
-        return (gains * np.abs(x)[:, None]).clip(-_LARGEST_CONTROL, _LARGEST_CONTROL)
+        return (gains * np.abs(x)[:, None]).clip(-LARGEST_CONTROL, LARGEST_CONTROL)
 
     def _box(self) -> Box:
-        problem = self._problem
-        gains = np.abs([self._gain_box(stage.polytope) for stage in problem.stages])
-        bound = HEADROOM * gains.max(axis=(0, 1)) * np.abs(problem.start_x).max()
-        bound = np.where(bound > 1 / _LARGEST_BOUND, np.minimum(bound, _LARGEST_BOUND), 1.0)
-        return _symmetric(WidenedInFormat1 if np.isclose(bound, 1).any() else Box, bound)
+        bound = control_bound(self._problem)
+        return symmetric_box(WidenedInFormat1 if np.isclose(bound, 1).any() else Box, bound)
 
     @staticmethod
     @njit(cache=True, error_model="numpy")
@@ -156,11 +156,11 @@ class ControlAction(ActionMap):
             for j in range(len(lower)):
                 if np.isnan(actions[i, j]):
                     return False
-                controls[i, j] = min(max(actions[i, j], -_LARGEST_CONTROL), _LARGEST_CONTROL)
+                controls[i, j] = min(max(actions[i, j], -LARGEST_CONTROL), LARGEST_CONTROL)
             project_rows(controls[i : i + 1], abs(x[i]), lower, upper, normals, offsets)
             squares = 0.0
             for j in range(len(lower)):
-                asked = min(max(actions[i, j], -_LARGEST_CONTROL), _LARGEST_CONTROL)
+                asked = min(max(actions[i, j], -LARGEST_CONTROL), LARGEST_CONTROL)
                 squares += (asked - controls[i, j]) ** 2
             distance[i] = np.sqrt(squares)
         return True
@@ -174,7 +174,7 @@ class WidenedInFormat1(Box):
 
     def widened(self) -> Box:
         """The box that those models have."""
-        return _symmetric(Box, np.where(np.isclose(self.high, 1), 2, self.high))
+        return symmetric_box(Box, np.where(np.isclose(self.high, 1), 2, self.high))
 
     def __eq__(self, other: object) -> bool:
         other = other.widened() if isinstance(other, WidenedInFormat1) else other
@@ -189,5 +189,19 @@ def action_named_by(space: Any) -> str | None:
     return getattr(space, _NAME_ATTRIBUTE, None)
 
 
-def _symmetric(kind: type[Box], bound: Floats) -> Box:
+def gains_as_actions(gains: Floats, middle: Floats, half_width: Floats) -> Floats:
+    """Gains as points of [-1, 1]^n, which stands for the box with that middle and half-width."""
+    return ((gains - middle) / np.where(half_width > 0, half_width, np.inf)).clip(-1, 1)
+
+
+def control_bound(problem: Problem) -> Floats:
+    """The bound [n] of the "control" box."""
+    system = problem.system
+    boxes = [system.gain_box(t, problem.gain_limit) for t in range(system.constraint_steps)]
+    bound = HEADROOM * np.abs(boxes).max(axis=(0, 1)) * system.largest_start
+    return np.where(bound > 1 / LARGEST_BOUND, np.minimum(bound, LARGEST_BOUND), 1.0)
+
+
+def symmetric_box(kind: type[Box], bound: Floats) -> Box:
+    """The float32 box from -bound to bound."""
     return kind(-bound.astype(np.float32), bound.astype(np.float32), dtype=np.float32)

@@ -6,6 +6,8 @@ from typing import Any
 
 from iclq_gym.envs.actions import ACTIONS, ActionMap
 from iclq_gym.envs.observations import OBSERVATIONS, ObservationMap
+from iclq_gym.envs.vector_state_actions import VECTOR_STATE_ACTIONS
+from iclq_gym.envs.vector_state_observations import VECTOR_STATE_OBSERVATIONS
 from iclq_gym.errors import check_choice
 from iclq_gym.problem import Problem
 
@@ -25,16 +27,19 @@ class Conventions:
     @cached_property
     def observation_map(self) -> ObservationMap:
         """Translates between states and observations."""
-        return OBSERVATIONS[self.observation](self.problem.horizon, self.problem.regimes)
+        system = self.problem.system
+        kinds = OBSERVATIONS if system.is_scalar else VECTOR_STATE_OBSERVATIONS
+        return kinds[self.observation].of(self.problem.horizon, system)
 
     @cached_property
     def action_map(self) -> ActionMap:
         """Translates between actions and controls."""
-        return ACTIONS[self.action](self.problem)
+        kinds = ACTIONS if self.problem.system.is_scalar else VECTOR_STATE_ACTIONS
+        return kinds[self.action](self.problem)
 
     @property
     def is_scale_free(self) -> bool:
-        """Whether every deterministic policy without memory is a table of gains."""
+        """Whether a policy's gain cannot depend on the size of x."""
         return self.action_map.is_relative and not self.observation_map.shows_size
 
     @property

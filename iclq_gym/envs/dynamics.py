@@ -1,4 +1,4 @@
-"""The step x' = A x + B u and its cost for a batch of episodes, compiled."""
+"""The step x' = A x + B u of a scalar state, and its cost, for a batch of episodes, compiled."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,9 @@ from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.problem import Problem
 
-_LARGEST_COST = 1e38  # rewards stay finite in float32
-_LARGEST_X = 1e50  # so that x^2 times a problem's numbers stays finite
-_BELOW_ONE = 1 - 1e-15  # a uniform draw that rounds to 1 would pass the last regime
+LARGEST_COST = 1e38  # rewards stay finite in float32
+LARGEST_X = 1e50  # so that x^2 times a problem's numbers stays finite
+BELOW_ONE = 1 - 1e-15  # a uniform draw that rounds to 1 would pass the last regime
 _FEW_SCENARIOS = 32  # up to this many, counting beats a binary search
 
 
@@ -47,7 +47,7 @@ def pack(problem: Problem) -> Packed:
     number = {part: k for parts in (laws, costs) for k, part in enumerate(parts)}
 
     successors = {id(law.successors): law.successors for law in laws}
-    first_branch = dict(zip(successors, _starts(list(successors.values()))[:-1], strict=True))
+    first_branch = dict(zip(successors, first_rows(list(successors.values()))[:-1], strict=True))
     mixtures = [law.mixture() for law in laws]
     spreads = [mixture.spread.T for mixture in mixtures]
     centres = [mixture.centres for mixture in mixtures]
@@ -59,24 +59,26 @@ def pack(problem: Problem) -> Packed:
         law_of=np.array([[number[law] for law in each.laws] for each in problem.stages], np.int64),
         cost_of=np.array([number[stage.cost] for stage in problem.stages], np.int64),
         costs=np.array([cost.matrix for cost in costs]),
-        first_scenario=_starts(centres),
-        first_spread=_starts(spreads),
-        cumulative=np.concatenate([_running_total(each.probability) for each in mixtures]),
+        first_scenario=first_rows(centres),
+        first_spread=first_rows(spreads),
+        cumulative=np.concatenate([running_total(each.probability) for each in mixtures]),
         centres=np.ascontiguousarray(np.vstack(centres)),
         spreads=np.ascontiguousarray(np.vstack(spreads)),
         branch=np.concatenate(branches),
-        successors=_running_total(np.vstack(list(successors.values()))),
+        successors=running_total(np.vstack(list(successors.values()))),
         horizon=problem.horizon or 0,
         terminal=problem.discount * problem.terminal,
     )
     return tuple(dynamics)
 
 
-def _starts(blocks: list[Floats]) -> Ints:
+def first_rows(blocks: list[Floats]) -> Ints:
+    """Where each block starts once they are stacked, and where the last ends."""
     return np.cumsum([0] + [len(block) for block in blocks], dtype=np.int64)
 
 
-def _running_total(probability: Floats) -> Floats:
+def running_total(probability: Floats) -> Floats:
+    """Along the last axis, and ending at exactly 1."""
     running = probability.cumsum(axis=-1)
     return running / running[..., -1:]
 
@@ -120,7 +122,7 @@ def advance(
         for i in range(count):
             k = drawn[i]
             below = cumulative[k - 1] if k > dynamics.first_scenario[laws[i]] else 0.0
-            level = min((uniform[i] - below) / (cumulative[k] - below), _BELOW_ONE)
+            level = min((uniform[i] - below) / (cumulative[k] - below), BELOW_ONE)
             regime[i] = 0
             for candidate in range(regimes - 1):
                 regime[i] += dynamics.successors[dynamics.branch[k], candidate] <= level
@@ -208,8 +210,8 @@ def _arrive(dynamics: Dynamics, t: Ints, x: Floats, cost: Floats, flags: Bools) 
         t[i] += 1
         flags[0, i], flags[1, i] = t[i] == horizon, abs(x[i]) > BLOW_UP
     for i in range(len(x)):
-        x[i] = min(max(x[i], -_LARGEST_X), _LARGEST_X)
-        cost[i] = min(max(cost[i], 0.0) + flags[0, i] * terminal * x[i] * x[i], _LARGEST_COST)
+        x[i] = min(max(x[i], -LARGEST_X), LARGEST_X)
+        cost[i] = min(max(cost[i], 0.0) + flags[0, i] * terminal * x[i] * x[i], LARGEST_COST)
 
 
 @njit(cache=True)

@@ -17,18 +17,19 @@ class SeparateGenerators(NamedTuple):
     generators: Sequence[np.random.Generator]
     active: Bools
 
-    def random(self, count: int) -> Floats:
-        """A uniform number for each of the `count` environments."""
-        return self._draw("random", count)
+    def random(self, shape: int | tuple[int, ...]) -> Floats:
+        """Uniform numbers, with a row for each environment."""
+        return self._draw("random", shape)
 
-    def standard_normal(self, count: int) -> Floats:
-        """A standard normal number for each of the `count` environments."""
-        return self._draw("standard_normal", count)
+    def standard_normal(self, shape: int | tuple[int, ...]) -> Floats:
+        """Standard normal numbers, with a row for each environment."""
+        return self._draw("standard_normal", shape)
 
-    def _draw(self, distribution: str, count: int) -> Floats:
-        numbers = np.zeros(count)
+    def _draw(self, distribution: str, shape: int | tuple[int, ...]) -> Floats:
+        numbers = np.zeros(shape)
+        row = numbers.shape[1:] or None
         for index in np.flatnonzero(self.active).tolist():
-            numbers[index] = getattr(self.generators[index], distribution)()
+            numbers[index] = getattr(self.generators[index], distribution)(row)
         return numbers
 
 

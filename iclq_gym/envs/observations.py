@@ -5,6 +5,7 @@ Every observation is some numbers about x, then the share of time left, then the
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from iclq_gym.errors import InputError
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.systems.system import System
 
 LOG_SCALE = 10.0  # the feature is log|x| / LOG_SCALE,
 LOG_CLIP = 4.0  # clipped to this size
@@ -40,8 +42,17 @@ class ObservationMap(ABC):
 
     name: ClassVar[str]
     dtype: ClassVar[type] = np.float32
-    x_bounds: ClassVar[tuple[float, ...]]  # the largest size of each number about x
     shows_size: ClassVar[bool] = True  # whether |x| can be read from it
+
+    @classmethod
+    def of(cls, horizon: int | None, system: System) -> "ObservationMap":
+        """The map for a system of these sizes."""
+        return cls(horizon, *system.regime_counts)
+
+    @property
+    @abstractmethod
+    def x_bounds(self) -> tuple[float, ...]:
+        """The largest size of each number about x."""
 
     def space(self) -> Box:
         """The space of one observation."""
@@ -49,11 +60,9 @@ class ObservationMap(ABC):
         low: NDArray[Any] = np.array([-size for size in self.x_bounds] + [0] * rest, self.dtype)
         return Box(low, np.array([*self.x_bounds] + [1] * rest, self.dtype), dtype=self.dtype)
 
+    @abstractmethod
     def encode(self, t: Ints, regime: Ints, x: Floats) -> NDArray[Any]:
         """The observations [batch, width] of these states."""
-        observations: NDArray[Any] = np.zeros((len(x), self.width), self.dtype)
-        self._write(self.horizon or 0, t, regime, x, observations)
-        return observations
 
     def decode(self, observations: NDArray[Any]) -> States:
         """The states that observations [batch, width] show. Where |x| is hidden, it is 1.
@@ -69,22 +78,20 @@ class ObservationMap(ABC):
         about_x, time_left, one_hot = self._split(observations.astype(np.float64))
         steps = self.horizon or 1
         t = np.rint((1 - time_left[:, 0]) * steps).clip(0, steps - 1).astype(np.int64)
-        return States(t, one_hot.argmax(axis=1), self._read_x(about_x))
+        return States(t, self._read_regime(one_hot), self._read_x(about_x))
 
     def could_have_made(self, observations: NDArray[Any]) -> bool:
         """Whether the codes in observations [batch, width] are intact, which scaling would undo."""
         about_x, _, one_hot = self._split(observations)
         return bool(np.isin(one_hot, (0, 1)).all()) and self._has_valid_x(about_x)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """How many numbers an observation has."""
         return len(self.x_bounds) + 1 + self.regimes
 
-    @staticmethod
-    @abstractmethod
-    def _write(horizon: int, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> None:
-        """Fill in zeroed observations; compiled, since every step calls it."""
+    def _read_regime(self, one_hot: Floats) -> Ints:
+        return one_hot.argmax(axis=1)
 
     def _read_x(self, about_x: Floats) -> Floats:
         return about_x[:, 0] + 0.0  # a true -0.0 is on side 0
@@ -96,6 +103,18 @@ class ObservationMap(ABC):
         return np.split(observations, [len(self.x_bounds), len(self.x_bounds) + 1], axis=1)
 
 
+class _ScalarStateObservation(ObservationMap):
+    def encode(self, t: Ints, regime: Ints, x: Floats) -> NDArray[Any]:
+        observations: NDArray[Any] = np.zeros((len(x), self.width), self.dtype)
+        self._write(self.horizon or 0, t, regime, x, observations)
+        return observations
+
+    @staticmethod
+    @abstractmethod
+    def _write(horizon: int, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> None:
+        """Fill in zeroed observations; compiled, since every step calls it."""
+
+
 @njit(cache=True, error_model="numpy", inline="always")
 def _write_time_and_regime(
     horizon: int, t: Ints, regime: Ints, out: NDArray[Any], column: int
@@ -105,7 +124,7 @@ def _write_time_and_regime(
         out[i, column + 1 + regime[i]] = 1
 
 
-class FeaturesObservation(ObservationMap):
+class FeaturesObservation(_ScalarStateObservation):
     """The sign of x, and log|x| / 10 clipped to [-4, 4]."""
 
     name = "features"
@@ -124,7 +143,7 @@ class FeaturesObservation(ObservationMap):
         return sign * np.exp(LOG_SCALE * log_size) * (log_size > -LOG_CLIP)
 
 
-class ScaleFreeObservation(ObservationMap):
+class ScaleFreeObservation(_ScalarStateObservation):
     """The sign of x alone."""
 
     name = "scale_free"
@@ -139,7 +158,7 @@ class ScaleFreeObservation(ObservationMap):
         _write_time_and_regime(horizon, t, regime, out, 1)
 
 
-class StateObservation(ObservationMap):
+class StateObservation(_ScalarStateObservation):
     """x itself, in float64."""
 
     name = "state"

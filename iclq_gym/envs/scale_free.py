@@ -27,7 +27,8 @@ class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         v(sign of x) = r / x^2 + gamma (x'/x)^2 v(sign of x')
 
     The observation becomes "scale_free" and the reward r / x^2. A learner must multiply its
-    discount by `info["discount"]`, which is (x'/x)^2.
+    discount by `info["discount"]`, which is (x'/x)^2. For a vector state, its direction takes the
+    place of the sign, and its norm that of |x|.
 
     Args:
         env: An iclq environment with observation="state" and action="gain".
@@ -48,20 +49,22 @@ class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self.conventions = _without_scale(env, env.observation_space)
+        self._states = self.conventions.problem.states
         self.observation_space = self.conventions.observation_map.space()
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """Reset as the environment does. The first discount is 1."""
         state, info = self.env.reset(seed=seed, options=options)
-        self._x = state[0]
-        return hide_size(state), info | {"discount": 1.0}
+        self._size = _size_in(state, self._states)
+        return hide_size(state, self._states), info | {"discount": 1.0}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Step as the environment does, with the reward r / x^2 and the discount in the info."""
         state, reward, terminated, truncated, info = self.env.step(action)
-        inverse, self._x = _inverse(self._x), state[0]
-        info = info | {"discount": float((state[0] * inverse) ** 2)}
-        return hide_size(state), float(float(reward) * inverse**2), terminated, truncated, info
+        inverse, self._size = _inverse(self._size), _size_in(state, self._states)
+        info = info | {"discount": float((self._size * inverse) ** 2)}
+        reward = float(float(reward) * inverse**2)
+        return hide_size(state, self._states), reward, terminated, truncated, info
 
 
 class VectorScaleFree(gym.vector.VectorWrapper):
@@ -82,6 +85,7 @@ class VectorScaleFree(gym.vector.VectorWrapper):
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
         self.conventions = _without_scale(env, env.single_observation_space)
+        self._states = self.conventions.problem.states
         self.single_observation_space = self.conventions.observation_map.space()
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
         self.autoreset_mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
@@ -91,30 +95,31 @@ class VectorScaleFree(gym.vector.VectorWrapper):
         """Reset as the environment does. The first discount is 1."""
         chosen = np.ones(self.num_envs, dtype=np.bool_) & (options or {}).get("reset_mask", True)
         states, info = self.env.reset(seed=seed, options=options)
-        self._x, self._restarting = states[:, 0].copy(), self._restarting & ~chosen
-        return hide_size(states), info | _discounts(np.ones(self.num_envs), chosen)
+        self._size, self._restarting = _size_in(states, self._states), self._restarting & ~chosen
+        return hide_size(states, self._states), info | _discounts(np.ones(self.num_envs), chosen)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Step as the environment does, with the reward r / x^2 and the discount in the info."""
         states, rewards, terminated, truncated, info = self.env.step(actions)
-        inverse, self._x, reached = _inverse(self._x), states[:, 0].copy(), states[:, 0].copy()
+        inverse, self._size = _inverse(self._size), _size_in(states, self._states)
+        reached = self._size.copy()
         for row in np.flatnonzero(info.get("_final_obs", ())):
-            reached[row] = info["final_obs"][row][0]
-            info["final_obs"][row] = hide_size(info["final_obs"][row])
+            reached[row] = _size_in(info["final_obs"][row], self._states)
+            info["final_obs"][row] = hide_size(info["final_obs"][row], self._states)
         discounts = np.where(self._restarting, 1.0, reached * inverse) ** 2
         if "final_info" in info:
             info["final_info"] |= _discounts(discounts.copy(), info["_final_info"].copy())
         if self.autoreset_mode is AutoresetMode.NEXT_STEP:
             self._restarting = terminated | truncated
         info = info | _discounts(discounts, np.ones(self.num_envs, dtype=np.bool_))
-        return hide_size(states), rewards * inverse**2, terminated, truncated, info
+        return hide_size(states, self._states), rewards * inverse**2, terminated, truncated, info
 
 
 def _without_scale(env: Any, space: gym.Space[Any]) -> Conventions:
     conventions = getattr(env.unwrapped, "conventions", None)
     if (
         not isinstance(conventions, Conventions)
-        or not isinstance(conventions.observation_map, StateObservation)
+        or conventions.observation != StateObservation.name
         or not conventions.action_map.is_relative
         or space != conventions.observation_map.space()
     ):
@@ -122,14 +127,20 @@ def _without_scale(env: Any, space: gym.Space[Any]) -> Conventions:
     return replace(conventions, observation=ScaleFreeObservation.name)
 
 
-def _inverse(x: Floats) -> Floats:
-    return 1 / np.where(np.abs(x) > _VANISHED, x, np.inf)
+def _size_in(observations: Floats, states: int) -> Any:
+    """The size of x, which is the first `states` entries of "state" observations."""
+    x = observations[..., :states]
+    return np.abs(x[..., 0]) if states == 1 else np.linalg.norm(x, axis=-1)
 
 
-def hide_size(states: Floats) -> NDArray[np.float32]:
-    """Observations of the "state" kind, with x replaced by its sign."""
-    shown = states.astype(np.float32)
-    shown[..., 0] = np.sign(_inverse(states[..., 0]))
+def _inverse(size: Floats) -> Floats:
+    return 1 / np.where(size > _VANISHED, size, np.inf)
+
+
+def hide_size(observations: Floats, states: int) -> NDArray[np.float32]:
+    """Observations of the "state" kind, with x, of so many entries, replaced by its direction."""
+    shown, inverse = observations.astype(np.float32), _inverse(_size_in(observations, states))
+    shown[..., :states] = observations[..., :states] * inverse[..., None] + 0.0
     return shown
 
 

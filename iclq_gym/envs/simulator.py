@@ -7,16 +7,16 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.envs import dynamics
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.generators import Randomness
+from iclq_gym.envs.plants import plant_of
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats, Ints
+from iclq_gym.model.systems.system import size_of
 from iclq_gym.problem import ProblemSource, load_problem
 
 RENDER_MODES = ["rgb_array"]
-_NO_NORMALS = np.empty(0)
 
 
 def make_conventions(problem: ProblemSource | None, observation: str, action: str) -> Conventions:
@@ -53,24 +53,21 @@ class Simulator:
         problem = conventions.problem
         self.conventions = conventions
         self.time_limit = check_step_limit("time_limit", time_limit)
-        self.x = np.zeros(count)
+        self.x = np.zeros((count, *problem.system.state_shape))
         self.t = np.zeros(count, dtype=np.int64)
-        self.regime = np.zeros(count, dtype=np.int64)
+        self.regime = np.zeros((count, *problem.system.regime_shape), dtype=np.int64)
         self.trail: deque[Floats] | None = deque(maxlen=200) if render_mode else None
         self._shape = (count, problem.controls)
-        self.dynamics = dynamics.pack(problem)
+        self.plant = plant_of(problem)
         self.driver: Driver | None = None
-        self._is_normal = len(dynamics.Dynamics(*self.dynamics).spreads) > 0
-        self._starts = (problem.start_x.copy(), np.flatnonzero(problem.start_regimes))
-        self._one_polytope = len({stage.polytope for stage in problem.stages}) == 1
+        self._one_polytope = problem.system.constraint_steps == 1
 
     def reset(
         self, chosen: Bools, rng: Randomness, options: Mapping[str, Any] | None = None
     ) -> None:
         """Start the chosen episodes again; `options` may fix their x and regime."""
         given = self._given_start(options) if options else {}
-        uniform = rng.random(len(chosen))
-        dynamics.restart(chosen, uniform, *self._starts, self.t, self.regime, self.x)
+        self.plant.restart(chosen, rng, self.t, self.regime, self.x)
         if self.driver is not None:
             self.driver.start(self, chosen)
         for name, values in given.items():
@@ -81,19 +78,15 @@ class Simulator:
             self.trail[-1][chosen] = self.x[chosen]
 
     def step(self, actions: Any, rng: Randomness) -> tuple[Floats, Floats, Floats, Bools]:
-        """The controls, their distances from the actions, the costs, and the flags of `advance`."""
+        """The controls, their distances from the actions, the costs, and the plant's flags."""
         count = len(self.x)
         controls, distance = self._controls(self._as_batch(actions))
         cost, flags = np.empty(count), np.empty((2, count), dtype=np.bool_)
         if self.driver is None:
-            uniform = rng.random(count)
-            normal = rng.standard_normal(count) if self._is_normal else _NO_NORMALS
-            dynamics.advance(
-                self.dynamics, self.t, self.regime, self.x, controls, uniform, normal, cost, flags
-            )
+            self.plant.advance(self.t, self.regime, self.x, controls, rng, cost, flags)
         else:
             next_x, self.regime[:] = self.driver.outcomes(self, controls)
-            dynamics.advance_to(self.dynamics, self.t, self.x, controls, next_x, cost, flags)
+            self.plant.advance_to(self.t, self.x, controls, next_x, cost, flags)
         if self.trail is not None:
             self.trail.append(self.x.copy())
         return controls, distance, cost, flags
@@ -103,8 +96,7 @@ class Simulator:
 
     def polytope(self, index: int) -> tuple[Floats, Floats]:
         problem = self.conventions.problem
-        polytope = problem.stage(min(self.t[index], problem.steps - 1)).polytope
-        return polytope.H.copy(), polytope.d * abs(self.x[index])
+        return problem.system.feasible_set(min(self.t[index], problem.steps - 1), self.x[index])
 
     def frame(self, index: int) -> NDArray[np.uint8] | None:
         if not self.trail:
@@ -112,8 +104,8 @@ class Simulator:
         from iclq_gym.envs.rendering import draw_path
 
         t = int(self.t[index])
-        path = [states[index] for states in self.trail][-1 - t :]
-        return draw_path(t, path, int(self.regime[index]), self.conventions.problem.horizon)
+        path = np.array([states[index] for states in self.trail][-1 - t :])
+        return draw_path(t, path, self.regime[index], self.conventions.problem.horizon)
 
     def _as_batch(self, actions: Any) -> Floats:
         try:
@@ -140,16 +132,26 @@ class Simulator:
         return controls, distance
 
     def _given_start(self, options: Mapping[str, Any]) -> dict[str, Floats]:
-        given = {}
-        for name in ("x", "regime"):
-            if options.get(name) is not None:
-                try:
-                    given[name] = np.broadcast_to(np.array(options[name], float), self.x.shape)
-                except (TypeError, ValueError):
-                    raise InputError(f"options.{name}: expected a number for each env") from None
-        if not (np.abs(given.get("x", 0.0)) <= BLOW_UP).all():
-            raise InputError(f"options.x: expected a number of size at most {BLOW_UP:g}")
-        regimes = self.conventions.problem.regimes
-        if not np.isin(given.get("regime", 0), range(regimes)).all():
-            raise InputError(f"options.regime: expected a whole number from 0 to {regimes - 1}")
+        system = self.conventions.problem.system
+        names = [name for name in ("x", "regime") if options.get(name) is not None]
+        given = {name: self._for_each_env(name, options[name]) for name in names}
+        if "x" in given and not (size_of(given["x"]) <= BLOW_UP).all():
+            raise InputError(f"options.x: expected a state of size at most {BLOW_UP:g}")
+        counts = np.reshape(system.regime_counts, system.regime_shape)
+        regime = given.get("regime", np.zeros(()))
+        if not ((regime == np.floor(regime)) & (regime >= 0) & (regime < counts)).all():
+            raise InputError(f"options.regime: expected a whole number from 0 to {counts - 1}")
         return given
+
+    def _for_each_env(self, name: str, value: Any) -> Floats:
+        shape = getattr(self, name).shape
+        try:
+            values = np.array(value, dtype=np.float64)
+            if name == "x":
+                values = self.conventions.problem.system.complete(values)
+                if shape[1:] not in ((), (1,), values.shape[-1:]):
+                    raise ValueError("one number would stand for all entries")
+            return np.broadcast_to(values, shape)
+        except (TypeError, ValueError):
+            each = f"{shape[1]} numbers" if shape[1:] else "a number"
+            raise InputError(f"options.{name}: expected {each}, or that for each env") from None

@@ -20,7 +20,10 @@ from iclq_gym.tasks import TIME_LIMIT, declared_episode_steps, find_task
 
 
 class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
-    """A scalar system x' = A x + B u with random (A, B), under the constraint H u <= d |x|.
+    """A system x' = A x + B u with random (A, B), under the constraint H u <= d |x|.
+
+    For a vector state, |x| is its norm and its sign is its direction. Each part has its own
+    constraint and its own one-hot code of regimes, and matrices have no constraint.
 
     ## Observation space
     - "features": the sign of x, log|x| / 10 clipped to [-4, 4], the share of time left, and the
@@ -132,9 +135,10 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         return function(env if is_env(env) and self in layers_of(env) else None)
 
     def _info(self, control: Floats, cost: float, moved: float, blown_up: bool) -> dict[str, Any]:
+        x, regime = self.simulator.x, self.simulator.regime
         return {
-            "x": self.simulator.x.item(),
-            "regime": self.simulator.regime.item(),
+            "x": x.item() if x.ndim == 1 else x[0].copy(),
+            "regime": regime.item() if regime.ndim == 1 else regime[0].copy(),
             "control": control,
             "cost": cost,
             "infeasibility": moved,

@@ -60,9 +60,8 @@ class IclqVectorEnv(VectorEnv):
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self.conventions = make_conventions(problem, observation, action)
         self.problem = self.conventions.problem
-        check_limit(
-            "num_envs", num_envs * (self.problem.controls + self.problem.regimes), "stored numbers"
-        )
+        numbers = self.problem.controls + self.conventions.observation_map.width
+        check_limit("num_envs", num_envs * numbers, "stored numbers")
         self.num_envs, self.render_mode = num_envs, render_mode
         self.single_observation_space = self.conventions.observation_map.space()
         self.single_action_space = self.conventions.action_map.space()
@@ -97,7 +96,7 @@ class IclqVectorEnv(VectorEnv):
             seed: One seed, or a list with a seed or None for each environment. One seed, or a
                 list of distinct ones, seeds a generator that all share, which is fastest. With
                 equal seeds or None, each environment follows the single one with its seed.
-            options: "x" and "regime" fix the start, with one number or one for each environment.
+            options: "x" and "regime" fix the start, for all environments or for each.
                 "reset_mask" chooses the environments.
 
         Returns:

@@ -3,12 +3,13 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from iclq_gym.errors import InputError, check_choice
+from iclq_gym.formats import first_tries
 from iclq_gym.formats.scenario_file import read_scenario_file
 from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
 from iclq_gym.limits import check_limit
@@ -37,6 +38,20 @@ class Noise:
 
 
 class _Kind(Table):
+    hints: ClassVar = dict.fromkeys(first_tries.ADDITIVE_KEYS, first_tries.NO_ADDITIVE_NOISE)
+    # The axes that these keys have. With more, they are 1 x 1 matrices, or 1 x n.
+    axes_of_numbers: ClassVar[dict[str, int]] = {"A": 1}
+    axes_of_rows: ClassVar[dict[str, int]] = {"B": 2}
+
+    @classmethod
+    def prepared(cls, key: str, table: dict[str, Any]) -> dict[str, Any]:
+        for name in table.keys() & cls.axes_of_numbers.keys():
+            axes = cls.axes_of_numbers[name]
+            table[name] = first_tries.without_matrix_axes(f"{key}.{name}", table[name], axes)
+        for name in table.keys() & cls.axes_of_rows.keys():
+            table[name] = first_tries.without_row_axis(table[name], cls.axes_of_rows[name])
+        return table
+
     @abstractmethod
     def build(self, key: str, folder: Path) -> Noise: ...
 
@@ -58,7 +73,7 @@ class _ScenariosKind(_Kind):
         if self.transition is not None:
             if self.probability is not None:
                 raise InputError(f"{key}: give probability or transition, not both")
-            chances = _transition(f"{key}.transition", self.transition, count)
+            chances = read_transition(f"{key}.transition", self.transition, count)
             return Noise(_table_laws(key, outcomes, chances, np.arange(count)), self.given())
         chance = np.full(count, 1 / count) if self.probability is None else self.probability
         shaped(f"{key}.probability", chance, (count,), "one for each scenario")
@@ -114,6 +129,9 @@ class _MultiplicativeKind(_Kind):
     D: Array | None = None
     covariance: Array | None = None
 
+    axes_of_numbers: ClassVar = {"A": 0, "C": 1}
+    axes_of_rows: ClassVar = {"B": 1, "D": 2}
+
     def build(self, key: str, folder: Path) -> Noise:
         B = np.atleast_1d(self.B)
         shaped(f"{key}.B", B, (max(len(B), 1),), "one number for each control")
@@ -139,7 +157,7 @@ class _RegimesKind(_Kind):
     transition: Array
 
     def build(self, key: str, folder: Path) -> Noise:
-        transition = _transition(f"{key}.transition", self.transition, len(self.laws))
+        transition = read_transition(f"{key}.transition", self.transition, len(self.laws))
         parts, stored = [], 0
         for regime, table in enumerate(self.laws):
             parts.append(_read_single(f"{key}.laws[{regime}]", table, folder))
@@ -189,6 +207,8 @@ _KINDS: dict[str, type[_Kind]] = {
 def read_noise(key: str, table: Any, folder: Path, kinds: tuple[str, ...] = (*_KINDS,)) -> Noise:
     table = fold_keys(key, table)
     kind = str(table.pop("kind", "scenarios")).strip().lower()
+    if kind == "additive":
+        raise InputError(f"{key}.kind: {first_tries.NO_ADDITIVE_NOISE}")
     check_choice(f"{key}.kind", kind, kinds)
     noise = _KINDS[kind].read(key, table).build(key, folder)
     return replace(noise, table={"kind": kind} | noise.table)
@@ -213,7 +233,8 @@ def _outcomes(key: str, A: Floats, B: Floats) -> Floats:
     return np.column_stack([shaped(f"{key}.A", A, (len(B),), f"one for each row of {key}.B"), B])
 
 
-def _transition(key: str, transition: Floats, regimes: int) -> Floats:
+def read_transition(key: str, transition: Floats, regimes: int) -> Floats:
+    """A transition matrix, checked."""
     check_limit(key, regimes, "regimes")
     return probabilities(key, shaped(key, transition, (regimes, regimes), "regimes by regimes"))
 

@@ -1,214 +1,26 @@
-"""From a problem document to checked stages."""
+"""From a problem document to its fields, by the reader of its kind."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from pydantic import BeforeValidator, Field
-
-from iclq_gym.errors import InputError
 from iclq_gym.formats.files import check_format
-from iclq_gym.formats.noise_tables import Noise, read_noise
-from iclq_gym.formats.stage_tables import ConstraintTable, CostTable
-from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
-from iclq_gym.limits import LARGEST_START, check_limit
-from iclq_gym.model.arrays import Floats, frozen
-from iclq_gym.model.noise.law import Law
-from iclq_gym.model.stage import Stage
-
-FORMAT_VERSION = 1
+from iclq_gym.formats.matrix_reader import read_matrices
+from iclq_gym.formats.parts_reader import read_parts
+from iclq_gym.formats.problem_fields import VECTOR_FORMAT, ProblemFields
+from iclq_gym.formats.scalar_reader import read_scalar
+from iclq_gym.formats.validation import fold_keys
 
 
-def _infinite_as_none(value: Any) -> Any:
-    if isinstance(value, str | float) and str(value).strip().lower() in ("infinite", "inf"):
-        return None
-    if value is None or isinstance(value, str):
-        raise ValueError(f'expected a whole number or "infinite", got {value!r:.60}')
-    return value
-
-
-class _ProblemTable(Table):
-    format_version: int = FORMAT_VERSION
-    about: str | None = None
-    horizon: Annotated[Annotated[Integer, Field(ge=1)] | None, BeforeValidator(_infinite_as_none)]
-    discount: Annotated[Number, Field(gt=0, le=1)] = 1.0
-    gain_limit: Annotated[Number, Field(gt=0, le=1e30)] = 10.0
-    cost: Any = None
-    constraint: Any = None
-    noise: Any = None
-    start: Any = None
-    stages: list[Any] | None = None
-
-
-class _StageTable(Table):
-    cost: Any = None
-    constraint: Any = None
-    noise: Any = None
-
-
-class _StartTable(Table):
-    x: Array | None = None
-    regime: Annotated[Integer, Field(ge=0)] | None = None
-
-
-class ProblemFields(NamedTuple):
-    horizon: int | None
-    discount: float
-    gain_limit: float
-    terminal: float
-    stages: tuple[Stage, ...]
-    start_x: Floats
-    start_regimes: Floats
-    document: dict[str, Any]
-
-
-def read_horizon(value: Any) -> int | None:
-    """A horizon as a document gives it, checked; None if it is infinite."""
-    horizon = _ProblemTable.read("", {"horizon": value}).horizon
-    check_limit("horizon", horizon or 0, "steps")
-    return horizon
-
-
-def read_problem(document: Any, folder: Path) -> ProblemFields:
+def read_problem(document: Any, folder: Path, find_file: Callable[[str], Path]) -> ProblemFields:
+    """Read a document whose files lie in `folder`. `find_file` gives that of a task or a path."""
     document = fold_keys("", document)
-    check_format("problem", document.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    top = _ProblemTable.read("", document)
-    check_limit("horizon", top.horizon or 0, "steps")
-    if top.stages is not None and len(top.stages) != top.horizon:
-        raise InputError(
-            f"stages: expected one for each step of a finite horizon; got {len(top.stages)} "
-            f"for a horizon of {top.horizon or 'infinite'}"
-        )
-    cost = CostTable.read("cost", {} if top.cost is None else top.cost)
-    constraint = ConstraintTable.read(
-        "constraint", {} if top.constraint is None else top.constraint
+    is_one_state = isinstance(document.get("states"), int) and document["states"] == 1
+    if is_one_state and (document.get("constraint") or document.get("stages")):
+        del document["states"]  # only a scalar problem has those, and its 1 x 1 matrices are read
+    if not {"parts", "states"} & document.keys():
+        return read_scalar(document, folder)
+    check_format("problem", document.get("format_version", VECTOR_FORMAT), VECTOR_FORMAT)
+    return (
+        read_parts(document, folder, find_file) if "parts" in document else read_matrices(document)
     )
-    start = _StartTable.read("start", {} if top.start is None else top.start)
-    noise = None if top.noise is None else read_noise("noise", top.noise, folder)
-    changes = [
-        _StageTable.read(f"stages[{t}]", table) for t, table in enumerate(top.stages or [{}])
-    ]
-    noises = _noise_by_stage(noise, changes, folder)
-    regimes = _count_regimes(noises)
-    size = (top.horizon or 1) * regimes * noises[0].controls
-    check_limit("horizon", size, "steps x regimes x controls")
-    stages, stage_tables = _build_stages(cost, constraint, changes, noises, regimes)
-
-    tables = {"cost": cost.given(), "constraint": constraint.given(), "start": start.given()}
-    tables["noise"] = {} if noise is None else noise.table
-    whole: dict[str, Any] = {"format_version": FORMAT_VERSION, "horizon": top.horizon or "infinite"}
-    whole |= {name: value for name, value in top.given().items() if name not in tables}
-    whole |= {name: table for name, table in tables.items() if table}
-    if top.stages:
-        whole["stages"] = stage_tables
-    return ProblemFields(
-        top.horizon,
-        top.discount,
-        top.gain_limit,
-        cost.terminal if top.horizon else 0.0,
-        stages,
-        _start_x(start),
-        _start_regimes(start, len(noises[0].laws), regimes),
-        whole,
-    )
-
-
-def _noise_by_stage(shared: Noise | None, changes: list[_StageTable], folder: Path) -> list[Noise]:
-    noises: list[Noise] = []
-    stored = 0
-    for t, change in enumerate(changes):
-        noise = shared
-        if change.noise is not None:
-            noise = read_noise(f"stages[{t}].noise", change.noise, folder)
-            stored += noise.stored_numbers
-        if noise is None:
-            raise InputError("noise: the key is required")
-        if noises and noise.controls != noises[0].controls:
-            raise InputError(f"stages[{t}].noise: its number of controls differs from stage 0's")
-        if change.cost is not None or change.constraint is not None:
-            stored += 4 * noise.controls**2
-        check_limit("stages", stored, "stored numbers")
-        noises.append(noise)
-    return noises
-
-
-def _count_regimes(noises: list[Noise]) -> int:
-    """The most regimes of any stage. A stage with a single law applies it in every regime."""
-    named = [noise.laws[0].successors.shape[1] for noise in noises]
-    given = [len(noise.laws) for noise in noises]
-    if len(noises) == 1 and named[0] > given[0]:
-        raise InputError(f"noise.next_regime: names regime {named[0] - 1}, which has no row")
-    for t in range(1, len(noises)):
-        if 1 < given[t] < named[t - 1]:
-            raise InputError(
-                f"stages[{t}].noise: has {given[t]} regimes, but the stage before it "
-                f"leads to regime {named[t - 1] - 1}"
-            )
-    return max(named + given)
-
-
-def _padded(noise: Noise, regimes: int) -> tuple[Law, ...]:
-    """Laws over all regimes. Those that a stage lacks repeat its first law."""
-    missing = regimes - noise.laws[0].successors.shape[1]
-    laws = noise.laws
-    if missing:
-        wider = {id(law.successors): law.successors for law in laws}
-        wider = {key: frozen(np.pad(rows, ((0, 0), (0, missing)))) for key, rows in wider.items()}
-        laws = tuple(replace(law, successors=wider[id(law.successors)]) for law in laws)
-    return laws + laws[:1] * (regimes - len(laws))
-
-
-def _build_stages(
-    cost: CostTable,
-    constraint: ConstraintTable,
-    changes: list[_StageTable],
-    noises: list[Noise],
-    regimes: int,
-) -> tuple[tuple[Stage, ...], list[dict[str, Any]]]:
-    controls = noises[0].controls
-    shared_polytope = constraint.build("constraint", controls)
-    shared_cost = None
-    distinct = {id(noise): noise for noise in noises}
-    laws = {key: _padded(noise, regimes) for key, noise in distinct.items()}
-    stages, tables = [], []
-    for t, (change, noise) in enumerate(zip(changes, noises, strict=True)):
-        table = {} if change.noise is None else {"noise": noise.table}
-        if change.cost is None:
-            step_cost = shared_cost = shared_cost or cost.build("cost", controls)
-        else:
-            key = f"stages[{t}].cost"
-            table["cost"] = CostTable.read(key, change.cost).given()
-            if "terminal" in table["cost"]:
-                raise InputError(f"{key}.terminal: belongs in the top-level cost")
-            step_cost = cost.model_copy(update=table["cost"]).build(key, controls)
-        polytope = shared_polytope
-        if change.constraint is not None:
-            own = ConstraintTable.read(f"stages[{t}].constraint", change.constraint)
-            table["constraint"] = own.given()
-            polytope = own.build(f"stages[{t}].constraint", controls)
-        stages.append(Stage(step_cost, polytope, laws[id(noise)]))
-        tables.append(table)
-    return tuple(stages), tables
-
-
-def _start_x(start: _StartTable) -> Floats:
-    x = np.array([1.0, -1.0]) if start.x is None else np.atleast_1d(start.x)
-    if x.ndim != 1 or x.size == 0:
-        raise InputError("start.x: expected a number or a list of numbers")
-    sizes = np.abs(x[x != 0])
-    if ((sizes > LARGEST_START) | (sizes < 1 / LARGEST_START)).any():
-        limits = f"{1 / LARGEST_START:g} and {LARGEST_START:g}"
-        raise InputError(f"start.x: |x| must be 0, or between {limits}")
-    return frozen(x)
-
-
-def _start_regimes(start: _StartTable, first: int, regimes: int) -> Floats:
-    chances = np.zeros(regimes)
-    if start.regime is None:
-        chances[:first] = 1 / first
-    elif start.regime < first:
-        chances[start.regime] = 1
-    else:
-        raise InputError(f"start.regime: expected 0 to {first - 1}, got {start.regime}")
-    return frozen(chances)

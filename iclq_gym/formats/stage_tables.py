@@ -1,14 +1,15 @@
 """The [cost] and [constraint] tables of a problem."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
 from iclq_gym.errors import InputError
+from iclq_gym.formats import first_tries
 from iclq_gym.formats.validation import Array, Number, Table
 from iclq_gym.limits import check_limit
-from iclq_gym.model.arrays import Floats, frozen, per_control, shaped, square_root
+from iclq_gym.model.arrays import Floats, frozen, per_control, shaped, square, square_root
 from iclq_gym.model.cost import Cost
 from iclq_gym.model.polytope import Polytope
 
@@ -19,11 +20,20 @@ class CostTable(Table):
     q: Annotated[Number, Field(ge=0)] | None = None
     terminal: Annotated[Number, Field(ge=0)] = 0.0
 
+    hints: ClassVar = {"Q": first_tries.STATE_WEIGHT}
+
+    @classmethod
+    def prepared(cls, key: str, table: dict[str, Any]) -> dict[str, Any]:
+        for name in table.keys() & {"q", "terminal"}:
+            table[name] = first_tries.without_matrix_axes(f"{key}.{name}", table[name], axes=0)
+        if "S" in table:
+            table["S"] = first_tries.as_flat(table["S"])
+        return table
+
     def build(self, key: str, controls: int) -> Cost:
         if self.R is None or self.q is None:
             raise InputError(f"{key}.{'R' if self.R is None else 'q'}: the key is required")
-        R = self.R * np.eye(controls) if self.R.ndim == 0 else self.R
-        shaped(f"{key}.R", R, (controls, controls), "controls by controls, or one number")
+        R = square(f"{key}.R", self.R, controls, "controls by controls")
         S = np.zeros(controls) if self.S is None else per_control(f"{key}.S", self.S, controls)
         square_root(f"{key}.R", R)
         cost = Cost(frozen((R + R.T) / 2), frozen(S), self.q)
@@ -48,6 +58,10 @@ class ConstraintTable(Table):
     upper: Annotated[Any, _unbounded_as_none(np.inf)] = None
     H: Array | None = None
     d: Array | None = None
+
+    hints: ClassVar = dict.fromkeys(
+        (*first_tries.FIXED_BOUND_KEYS, "max", "min", "b", "h"), first_tries.FIXED_BOUND
+    )
 
     def build(self, key: str, controls: int) -> Polytope:
         if (self.H is None) != (self.d is None):

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -66,14 +66,16 @@ class Table(BaseModel):
     """One table of a TOML or JSON document."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
+    hints: ClassVar[dict[str, str]] = {}  # for unknown keys that are no slip of the pen
 
     @classmethod
     def read(cls, key: str, table: Any) -> Self:
         table = fold_keys(key, table)
         for name in table:
             if name not in cls.model_fields:
-                hint = suggestion(name, cls.model_fields)
+                hint = cls.hints.get(name) or suggestion(name, cls.model_fields)
                 raise InputError(f"{join_keys(key, name)}: unknown key. {hint}")
+        table = cls.prepared(key, table)
         try:
             return cls.model_validate(table)
         except ValidationError as error:
@@ -81,6 +83,11 @@ class Table(BaseModel):
             cause = first["msg"].removeprefix("Value error, ")
             cause = "the key is required" if first["type"] == "missing" else cause
             raise InputError(f"{join_keys(key, *first['loc'])}: {cause}") from None
+
+    @classmethod
+    def prepared(cls, key: str, table: dict[str, Any]) -> dict[str, Any]:
+        """The table, with other ways to write a value put into the usual one."""
+        return table
 
     def given(self) -> dict[str, Any]:
         """The keys that the document set, with their checked values."""

@@ -1,5 +1,6 @@
 """Array types, and the checks that turn users' numbers into arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,21 @@ def shaped(key: str, values: Floats, shape: tuple[int, ...], meaning: str) -> Fl
     if values.shape != shape:
         raise InputError(f"{key}: expected shape {shape} ({meaning}), got {values.shape}")
     return values
+
+
+def square(key: str, values: Floats, size: int, meaning: str) -> Floats:
+    """A square matrix; a single number stands for that times the identity."""
+    if values.ndim == 0:
+        return values * np.eye(size)
+    return shaped(key, values, (size, size), f"{meaning}, or one number")
+
+
+def stack_padded(arrays: Sequence[NDArray[Any]], fill: float | None) -> NDArray[Any]:
+    """Stack arrays, each padded to the largest: with `fill`, or for None with its last entries."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    options: dict[str, Any] = {"mode": "edge"} if fill is None else {"constant_values": fill}
+    widths = ([(0, more) for more in shape - array.shape] for array in arrays)
+    return np.array([np.pad(*pair, **options) for pair in zip(arrays, widths, strict=True)])
 
 
 def per_control(key: str, values: Floats, controls: int) -> Floats:

@@ -29,7 +29,7 @@ def digest_stages(stages: Sequence[Stage]) -> bytes:
     @cache  # stages share their parts, which may be large
     def of_law(law: Law) -> bytes:
         probability, *rest = law.mixture()
-        return digest(_rounded(law.successors), _rounded(probability), *rest)
+        return digest(rounded(law.successors), rounded(probability), *rest)
 
     @cache
     def of_parts(cost: Any, polytope: Any) -> bytes:
@@ -42,7 +42,7 @@ def digest_stages(stages: Sequence[Stage]) -> bytes:
     return hashlib.sha256(b"".join(each[:1] if is_constant else each)).digest()
 
 
-def _rounded(probability: Floats) -> Floats:
+def rounded(probability: Floats) -> Floats:
     """Reading divides probabilities by their sum, which may move their last bits each time."""
     mantissa, exponent = np.frexp(probability)
     return np.ldexp(np.round(np.ldexp(mantissa, _KEPT_BITS)), exponent - _KEPT_BITS)

@@ -16,6 +16,7 @@ _EMPTY = 1e-10  # a projection that still violates a face by this share found no
 _FACE_ROUNDING = 1e-13  # of the gain, which does not count as a violation
 _ABSENT = 1e-100  # a smaller entry says nothing of units
 _BALANCING_ROUNDS = 20  # of scaling rows and columns in turn
+_FAR_POINTS = (1e6, 1e7)  # times a polytope's extent; if the second projects farther, it is open
 _UNBOUNDED = 3  # linprog's status
 
 
@@ -125,6 +126,25 @@ class Polytope:
         return frozen(np.minimum(low, self.nearest_zero)), frozen(
             np.maximum(high, self.nearest_zero)
         )
+
+    def support(self, directions: Floats) -> Floats:
+        """The largest c'K over the polytope, which may be infinite, for each c [directions, n]."""
+        low, high = self.bounding_box
+        corners = np.where(directions > 0, high, np.where(directions < 0, low, 0.0))
+        largest = (corners * directions).sum(axis=1)
+        slanted = np.count_nonzero(directions, axis=1) > 1
+        if len(self.offsets) and slanted.any():  # a far point's projection is the farthest point
+            largest[slanted] = self._support_by_projection(directions[slanted])
+        return largest
+
+    def _support_by_projection(self, directions: Floats) -> Floats:
+        """It is much quicker than an LP for each direction, and as exact as a box needs to be."""
+        ends = np.abs(np.concatenate([*self.bounding_box, self.offsets]))
+        extent = ends[np.isfinite(ends)].max(initial=0.0) or 1.0
+        unit = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        near, far = (self.project(unit * extent * factor) for factor in _FAR_POINTS)
+        is_unbounded = ((far - near) * unit).sum(axis=1) > extent
+        return np.where(is_unbounded, np.inf, (far * directions).sum(axis=1))
 
     def _least(self, control: int, sign: int) -> float:
         from scipy.optimize import linprog

@@ -11,7 +11,6 @@ from iclq_baselines.gap.actor import Actor, Applied
 from iclq_baselines.gap.grid.evaluation import Evaluation, groups_of
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.solver.closed_loop import times_or_zero
-from iclq_gym.envs.starts import draw_starts
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats
 
@@ -46,7 +45,7 @@ def explore(
 ) -> Exploration:
     """Simulate episodes of so many steps, in which noise is added to the actor's actions."""
     problem, sizes, outside = actor.problem, [], []
-    regime, x = draw_starts(problem, max(_LEAST_EPISODES, _VISITS // steps), rng)
+    regime, x = problem.system.draw_starts(max(_LEAST_EPISODES, _VISITS // steps), rng)
     for step in range(steps):
         t = step if problem.horizon else 0
         applied = actor.apply(t, x, add_noise(actor.ask(np.full(len(x), t), regime, x)))

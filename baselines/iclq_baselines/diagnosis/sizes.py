@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from iclq_gym.envs.starts import start_size
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
@@ -11,7 +10,7 @@ _EDGES = (0.003, 0.03, 0.3, 3.0, 30.0, 300.0)  # so that a start at a power of t
 
 def size_edges(problem: Problem) -> Floats:
     """The borders between the ranges, which are a factor of ten apart around the start's |x|."""
-    power = round(np.log10(start_size(problem)))
+    power = round(np.log10(problem.system.start_size))
     return np.array([float(f"{edge}e{power}") for edge in _EDGES])
 
 

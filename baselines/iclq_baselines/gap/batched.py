@@ -9,7 +9,6 @@ from iclq_baselines.gap.plain import plain_excess
 from iclq_baselines.gap.result import Excess
 from iclq_baselines.gap.tilted import GUIDE_DRAWS, ISLANDS, draw_start, own_values, tilted_excess
 from iclq_baselines.solver.solution import Solution
-from iclq_gym.envs.starts import draw_starts, start_size
 
 
 class BatchedEstimator:
@@ -28,7 +27,7 @@ class BatchedEstimator:
             return Excess(np.inf, growth_rate=rate)
         guide = None
         if not actor.is_recurrent:
-            size = start_size(problem)
+            size = problem.system.start_size
             guide = own_values(solution, lambda t: actor.gains_at(size, GUIDE_DRAWS, t))
         start = draw_start(actor.conventions, ISLANDS, -(-self._count // ISLANDS), rng)
         paths = BatchedPaths(solution, actor, start.regime, start.x, rng, guide)
@@ -37,5 +36,5 @@ class BatchedEstimator:
 
     def plain(self, steps: int) -> Excess:
         """From the plain average of the costs of so many steps."""
-        starts = draw_starts(self._solution.problem, self._count, self._rng)
+        starts = self._solution.problem.system.draw_starts(self._count, self._rng)
         return plain_excess(BatchedPaths(self._solution, self._actor, *starts, self._rng), steps)

@@ -13,7 +13,6 @@ from iclq_baselines.solver.closed_loop import (
     spectral_radius,
 )
 from iclq_baselines.solver.solution import Solution
-from iclq_gym.envs.starts import draw_starts
 from iclq_gym.limits import BLOW_UP, LIMITS
 from iclq_gym.model.arrays import Bools
 
@@ -60,7 +59,7 @@ def never_settles(paths: Paths) -> bool:
 
 
 def _probes(solution: Solution, actor: Actor, rng: np.random.Generator) -> BatchedPaths:
-    return BatchedPaths(solution, actor, *draw_starts(solution.problem, _PROBES, rng), rng)
+    return BatchedPaths(solution, actor, *solution.problem.system.draw_starts(_PROBES, rng), rng)
 
 
 def _rate_far_away(solution: Solution, actor: Actor, rng: np.random.Generator) -> float | None:

@@ -19,7 +19,6 @@ from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.policies.batches import round_up
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.starts import draw_starts
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import BLOW_UP, LIMITS, check_limit
 from iclq_gym.model.arrays import Floats
@@ -120,7 +119,7 @@ class SteppedEstimator:
         return own_values(self._solution, gains_at)
 
     def _plain_paths(self, count: int) -> SteppedPaths:
-        starts = draw_starts(self._solution.problem, count, self._rng)
+        starts = self._solution.problem.system.draw_starts(count, self._rng)
         return SteppedPaths(self._solution, self._stack, self._adapter, *starts, self._rng)
 
     def _find_instability(self) -> Excess | None:

@@ -22,7 +22,6 @@ from iclq_baselines.solver.closed_loop import (
 )
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.starts import start_size
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints
 
@@ -55,7 +54,7 @@ def draw_start(
     problem, floor = conventions.problem, 0.0
     boxes = (np.array(stage.polytope.bounding_box) for stage in problem.stages)
     if not conventions.action_map.is_relative and any(np.isinf(box).any() for box in boxes):
-        floor = start_size(problem)
+        floor = problem.system.start_size
     squares = (problem.start_x**2 + floor**2) / len(problem.start_x)
     chances = np.outer(problem.start_regimes, squares).ravel()
     drawn = [_systematic(chances + (not chances.any()), per_island, rng) for _ in range(islands)]

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_gym.envs.simulator import Simulator
-from iclq_gym.envs.starts import draw_starts, start_size
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.problem import Problem
@@ -21,7 +20,7 @@ _SCRIPT_SPREAD = 2.0  # |x| lies within e to this power of the starting size
 
 class _Attached(NamedTuple):
     rows: slice
-    dynamics: Any
+    plant: Any
     conventions: Any
 
 
@@ -54,9 +53,7 @@ class Episodes(ABC):
         self._attached, first = {}, 0
         for simulator in simulators:
             rows = slice(first, first + len(simulator.x))
-            self._attached[id(simulator)] = _Attached(
-                rows, simulator.dynamics, simulator.conventions
-            )
+            self._attached[id(simulator)] = _Attached(rows, simulator.plant, simulator.conventions)
             simulator.driver, first = self, rows.stop
 
     def start(self, simulator: Simulator, chosen: Bools) -> None:
@@ -93,7 +90,7 @@ class Episodes(ABC):
         attached = self._attached.get(id(simulator))
         if (
             attached is None
-            or simulator.dynamics is not attached.dynamics
+            or simulator.plant is not attached.plant
             or simulator.conventions is not attached.conventions
         ):
             raise changed_dynamics()
@@ -117,9 +114,11 @@ class Script(NamedTuple):
     def draw(cls, problem: Problem, count: int, rng: np.random.Generator) -> "Script":
         """The problem's own starts, then states in every regime and on both sides."""
         shape = (_SCRIPT_STEPS, count)
-        sizes = start_size(problem) * np.exp(rng.uniform(-_SCRIPT_SPREAD, _SCRIPT_SPREAD, shape))
+        sizes = problem.system.start_size * np.exp(
+            rng.uniform(-_SCRIPT_SPREAD, _SCRIPT_SPREAD, shape)
+        )
         script = cls(rng.integers(problem.regimes, size=shape), rng.choice([-1, 1], shape) * sizes)
-        script.regime[0], script.x[0] = draw_starts(problem, count, rng)
+        script.regime[0], script.x[0] = problem.system.draw_starts(count, rng)
         return script
 
     def take(self, rows: Ints) -> "Script":

@@ -13,7 +13,6 @@ from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.starts import start_size
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.tasks import TIME_LIMIT
 
@@ -103,7 +102,7 @@ def users_env_moved(stack: Stack, share: float = 0.5) -> Iterator[None]:
         changes += [
             (each, "t", np.full_like(each.t, step)),
             (each, "regime", (each.regime + 1) % problem.regimes),
-            (each, "x", np.where(each.x < 0, -1, 1) * _OTHER_X * start_size(problem)),
+            (each, "x", np.where(each.x < 0, -1, 1) * _OTHER_X * problem.system.start_size),
         ]
     for layer in stack.layers:
         clocks = {name: vars(layer)[name] for name in _CLOCKS if name in vars(layer)}

@@ -6,6 +6,7 @@ shortcut, a short stepped run must agree with it, and it watches them for as lon
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -94,7 +95,7 @@ class Shortcut:
             return replace(self, conventions=replace(self.conventions, observation="scale_free"))
         steps: Sequence[Transform] = ()
         if role is Role.SCALE_FREE:
-            steps = [hide_size]
+            steps = [partial(hide_size, states=self.conventions.problem.states)]
         elif role is Role.NORMALISER:
             steps = [_normalising(layer)]
         elif role is Role.OBSERVATION:

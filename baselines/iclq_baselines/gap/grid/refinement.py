@@ -13,7 +13,6 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.normal_actions import quasi_normals
 from iclq_baselines.policies.probes import PROBE_ROWS
 from iclq_baselines.solver.solution import Solution
-from iclq_gym.envs.starts import start_size
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import SIGNS, Floats
 from iclq_gym.problem import Problem
@@ -63,7 +62,7 @@ def refuse_memory(actor: Actor) -> None:
 
 def evaluate_table(solution: Solution, gains: Floats) -> Refined:
     """Evaluate a table of gains [t, regime, side, n], for which any grid is exact."""
-    grid = Grid(start_size(solution.problem), _FIRST_INTERVALS)
+    grid = Grid(solution.problem.system.start_size, _FIRST_INTERVALS)
     controls = gains[:, :, :, None, None] * grid.sizes[:, None, None]
     return Refined(Evaluation.of(solution, grid, controls), 0.0)
 
@@ -80,7 +79,7 @@ def refine(
     intervals, draws, tolerance = _FIRST_INTERVALS, 1, tolerances.if_deterministic
     if _is_random(actor):
         intervals, draws, tolerance = _FIRST_INTERVALS_IF_RANDOM, _FIRST_DRAWS, tolerances.if_random
-    grid = Grid(start_size(problem), intervals)
+    grid = Grid(problem.system.start_size, intervals)
     while _is_affordable(problem, grid, draws):
         evaluation = Evaluation.of(solution, grid, _controls_at_nodes(actor, grid, draws, rng))
         if not np.isfinite(evaluation.start_excess):
@@ -122,7 +121,7 @@ def _is_random(actor: Actor) -> bool:
     draws = max(2, PROBE_ROWS // problem.regimes)
     for t in {0, problem.steps // 2, problem.steps - 1}:
         for size in _PROBED_SIZES:
-            gains = actor.gains_at(size * start_size(problem), draws, t)
+            gains = actor.gains_at(size * problem.system.start_size, draws, t)
             if not batches.agree(gains[:, :, 1:], gains[:, :, :-1]):
                 return True
     return False

@@ -1,0 +1,166 @@
+"""The step of parts: the scalar step, over all parts and episodes in one compiled call."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from iclq_gym.envs import dynamics
+from iclq_gym.envs.dynamics import LARGEST_COST, Dynamics, Packed
+from iclq_gym.envs.generators import Randomness
+from iclq_gym.envs.plants.plant import Plant
+from iclq_gym.limits import BLOW_UP
+from iclq_gym.model.arrays import Bools, Floats, Ints, stack_padded
+from iclq_gym.model.systems.parts import PartsSystem
+from iclq_gym.model.systems.system import size_of
+from iclq_gym.problem import Problem
+
+
+class PartsDynamics(NamedTuple):
+    """Each field of the distinct parts' Dynamics, padded to one shape along a new first axis."""
+
+    kind_of: Ints  # [parts], which distinct part each is
+    law_of: Ints
+    cost_of: Ints
+    costs: Floats
+    first_scenario: Ints
+    first_spread: Ints
+    cumulative: Floats
+    centres: Floats
+    spreads: Floats
+    branch: Ints
+    successors: Floats
+    horizon: int
+    terminal: Floats
+
+
+def pack_parts(problem: Problem) -> Packed:
+    """The fields of the problem's PartsDynamics."""
+    kinds = {part: kind for kind, part in enumerate(dict.fromkeys(problem.parts))}
+    each = [Dynamics(*dynamics.pack(part)) for part in kinds]
+
+    def stacked(name: str) -> Any:
+        # A control that a part lacks has no effect. Indices and running totals stay at their last.
+        fill = 0.0 if name in ("costs", "centres", "spreads") else None
+        return stack_padded([getattr(part, name) for part in each], fill)
+
+    arrays = {
+        name: stacked(name) for name in Dynamics._fields if name not in ("horizon", "terminal")
+    }
+    packed = PartsDynamics(
+        kind_of=np.array([kinds[part] for part in problem.parts], dtype=np.int64),
+        horizon=problem.horizon or 0,
+        terminal=np.array([part.terminal for part in each]),
+        **arrays,
+    )
+    return tuple(packed)
+
+
+class PartsPlant(Plant):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert isinstance(problem.system, PartsSystem)
+        self._system, self._packed = problem.system, pack_parts(problem)
+        self._is_normal = PartsDynamics(*self._packed).spreads.size > 0
+        lists = [(part.start_x, np.flatnonzero(part.start_regimes)) for part in problem.parts]
+        self._start_counts = np.array([[len(each) for each in pair] for pair in lists]).T
+        self._start_x, self._start_regimes = (
+            stack_padded(each, 0) for each in zip(*lists, strict=True)
+        )
+
+    def restart(self, chosen: Bools, rng: Randomness, t: Ints, regime: Ints, x: Floats) -> None:
+        """One draw for each part chooses both, as it does for a scalar state."""
+        (x_counts, regime_counts), parts = self._start_counts, np.arange(x.shape[1])
+        rest, index = np.modf(rng.random(x.shape)[chosen] * x_counts)
+        x[chosen] = self._system.shown_states(self._start_x[parts, index.astype(np.int64)].T)
+        regime[chosen] = self._start_regimes[parts, (rest * regime_counts).astype(np.int64)]
+        t[chosen] = 0
+
+    def advance(
+        self,
+        t: Ints,
+        regime: Ints,
+        x: Floats,
+        u: Floats,
+        rng: Randomness,
+        cost: Floats,
+        flags: Bools,
+    ) -> None:
+        z, v = self._system.hidden_states(x), self._system.hidden_controls(u)
+        uniform = rng.random(x.shape)
+        normal = rng.standard_normal(x.shape) if self._is_normal else uniform[:0]
+        _advance(self._packed, t, regime, z, v, uniform, normal, cost)
+        x[:] = self._system.shown_states(z)
+        self._arrive(t, x, flags)
+
+    def advance_to(
+        self, t: Ints, x: Floats, u: Floats, next_x: Floats, cost: Floats, flags: Bools
+    ) -> None:
+        z, next_z = self._system.hidden_states(x), self._system.hidden_states(next_x)
+        _advance_to(self._packed, t, z, self._system.hidden_controls(u), next_z, cost)
+        x[:] = next_x
+        self._arrive(t, x, flags)
+
+    def _arrive(self, t: Ints, x: Floats, flags: Bools) -> None:
+        t += 1
+        flags[0], flags[1] = t == self.problem.horizon, size_of(x) > BLOW_UP
+
+
+@njit(cache=True, inline="always")
+def dynamics_of(parts: PartsDynamics, part: int) -> Dynamics:
+    """One part's own."""
+    kind = parts.kind_of[part]
+    return Dynamics(
+        parts.law_of[kind],
+        parts.cost_of[kind],
+        parts.costs[kind],
+        parts.first_scenario[kind],
+        parts.first_spread[kind],
+        parts.cumulative[kind],
+        parts.centres[kind],
+        parts.spreads[kind],
+        parts.branch[kind],
+        parts.successors[kind],
+        parts.horizon,
+        parts.terminal[kind],
+    )
+
+
+@njit(cache=True, error_model="numpy")
+def _advance(
+    packed: Packed,
+    t: Ints,
+    regime: Ints,
+    z: Floats,
+    v: Floats,
+    uniform: Floats,
+    normal: Floats,
+    cost: Floats,
+) -> None:
+    parts = PartsDynamics(*packed)
+    own_cost, own_flags = np.empty(len(t)), np.empty((2, len(t)), np.bool_)
+    cost[:] = 0.0
+    for part in range(len(z)):
+        draws = (uniform[:, part].copy(), normal[:, part].copy())
+        states = (t.copy(), regime[:, part], z[part])
+        dynamics.advance(dynamics_of(parts, part), *states, v[part].T, *draws, own_cost, own_flags)
+        _add_cost(cost, own_cost)
+
+
+@njit(cache=True, error_model="numpy")
+def _advance_to(
+    packed: Packed, t: Ints, z: Floats, v: Floats, next_z: Floats, cost: Floats
+) -> None:
+    parts = PartsDynamics(*packed)
+    own_cost, own_flags = np.empty(len(t)), np.empty((2, len(t)), np.bool_)
+    cost[:] = 0.0
+    for part in range(len(z)):
+        own = dynamics_of(parts, part)
+        dynamics.advance_to(own, t.copy(), z[part], v[part].T, next_z[part], own_cost, own_flags)
+        _add_cost(cost, own_cost)
+
+
+@njit(cache=True, inline="always")
+def _add_cost(cost: Floats, more: Floats) -> None:
+    for i in range(len(cost)):
+        cost[i] = min(cost[i] + more[i], LARGEST_COST)

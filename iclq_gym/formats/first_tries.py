@@ -1,0 +1,64 @@
+"""What a control engineer writes first: 1 x 1 matrices are read, and each limit is named."""
+
+from typing import Any
+
+import numpy as np
+
+from iclq_gym.errors import InputError
+
+STATE_WEIGHT = (
+    "Did you mean 'q'? That weight of the state is one number for a scalar state, and a matrix in "
+    "a problem that has `states`."
+)
+FIXED_BOUND = (
+    "Every bound scales with the state, as in lower |x| <= u <= upper |x|. A fixed bound on u has "
+    "no exact optimum; the nearest is `upper` = that bound over a typical |x|."
+)
+NO_ADDITIVE_NOISE = (
+    "A scalar problem has no additive noise, since its optimum rests on scaling with |x|. Without "
+    "a constraint, give `states = 1`, and the noise's variance as `additive` in [noise]."
+)
+FIXED_BOUND_KEYS = ("u_max", "u_min", "umax", "umin", "bound", "bounds", "limit", "saturation")
+ADDITIVE_KEYS = ("additive", "additive_noise", "process_noise", "offset", "W", "w", "E", "G")
+
+
+def without_matrix_axes(key: str, value: Any, axes: int, state_axes: int = 2) -> Any:
+    """A scalar problem's array of so many axes, from one that has axes for the state as well.
+
+    Those are the last `state_axes`, and must have length 1. Any other value is left for the
+    validation that follows.
+
+    Raises:
+        InputError: If they are square and larger, as those of a vector state are.
+    """
+    shape = _shape_of(value)
+    if len(shape) <= axes or len(shape) > axes + state_axes:
+        return value
+    if set(shape[axes:]) == {1}:
+        return np.reshape(value, () if shape == (1, 1) else shape[:axes])
+    if len(shape) >= 2 and shape[-1] == shape[-2]:
+        raise InputError(
+            f"{key}: got a {shape[-1]} x {shape[-1]} matrix, but the state is scalar, one number, "
+            f"unless the problem says otherwise. Add `states = {shape[-1]}` for matrices without "
+            "a constraint; with one, only `parts` have an exact optimum"
+        )
+    return value
+
+
+def without_row_axis(value: Any, axes: int) -> Any:
+    """A scalar problem's B or D of so many axes, from one whose rows are 1 x n matrices."""
+    shape = _shape_of(value)
+    return np.squeeze(value, -2) if len(shape) == axes + 1 and shape[-2] == 1 else value
+
+
+def as_flat(value: Any) -> Any:
+    """A list of numbers, from a matrix of one row or one column."""
+    shape = _shape_of(value)
+    return np.ravel(value) if len(shape) == 2 and 1 in shape else value
+
+
+def _shape_of(value: Any) -> tuple[int, ...]:
+    try:
+        return np.shape(value) if isinstance(value, list | tuple | np.ndarray) else ()
+    except (ValueError, RecursionError):
+        return ()

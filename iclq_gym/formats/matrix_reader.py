@@ -1,0 +1,132 @@
+"""From a document with `states` to its fields."""
+
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from iclq_gym.errors import InputError
+from iclq_gym.formats import first_tries
+from iclq_gym.formats.matrix_noise_tables import read_matrix_noise
+from iclq_gym.formats.problem_fields import (
+    VECTOR_FORMAT,
+    CommonTable,
+    ProblemFields,
+    StartTable,
+    checked_starts,
+)
+from iclq_gym.formats.validation import Array, Integer, Table
+from iclq_gym.limits import check_limit
+from iclq_gym.model.arrays import Floats, frozen, shaped, square, square_root
+from iclq_gym.model.noise.matrix_law import MatrixLaw
+from iclq_gym.model.systems.matrices import MatrixSystem
+
+_NO_CONSTRAINT = (
+    "With a constraint, no exact optimum is known for matrices. Leave it out, or state the "
+    "problem as `parts`: scalar problems with constraints, mixed by rotations."
+)
+
+
+class _MatricesTable(CommonTable):
+    states: Annotated[Integer, Field(ge=1)]
+    cost: Any
+    noise: Any
+    start: Any = None
+
+    hints: ClassVar = {
+        **dict.fromkeys(first_tries.FIXED_BOUND_KEYS, _NO_CONSTRAINT),
+        "stages": "Matrices do not vary with time, except by regimes; `parts` may.",
+        "mixing": "It goes with `parts`.",
+        "additive": "It belongs in [noise].",
+    }
+
+
+class _CostTable(Table):
+    R: Array
+    S: Array | None = None
+    q: Array
+    terminal: Array | None = None
+
+    hints: ClassVar = {"Q": first_tries.STATE_WEIGHT}
+
+    def step_cost(self, states: int, controls: int) -> Floats:
+        """[[q, S'], [S, R]]."""
+        R = square("cost.R", self.R, controls, "controls by controls")
+        q = square("cost.q", self.q, states, "states by states")
+        S = np.zeros((controls, states))
+        if self.S is not None and (self.S.ndim or self.S):
+            S = shaped("cost.S", np.atleast_2d(self.S), S.shape, "controls by states")
+        for name, matrix in (("R", R), ("q", q)):
+            square_root(f"cost.{name}", matrix)
+        form = np.block([[q, S.T], [S, R]])
+        square_root("cost", form, "the step cost [[q, S'], [S, R]]")
+        return (form + form.T) / 2
+
+    def terminal_cost(self, states: int) -> Floats:
+        given = np.zeros(()) if self.terminal is None else self.terminal
+        terminal = square("cost.terminal", given, states, "states by states")
+        square_root("cost.terminal", terminal)
+        return (terminal + terminal.T) / 2
+
+
+def read_matrices(document: dict[str, Any]) -> ProblemFields:
+    if document.get("constraint"):
+        raise InputError(f"constraint: {_NO_CONSTRAINT}")
+    top = _MatricesTable.read("", {k: v for k, v in document.items() if k != "constraint"})
+    states = top.states
+    check_limit("states", states, "states")
+    check_limit("horizon", top.horizon or 0, "steps")
+    cost = _CostTable.read("cost", top.cost)
+    noise = read_matrix_noise("noise", top.noise, states)
+    start = StartTable.read("start", {} if top.start is None else top.start)
+    regimes, controls = len(noise.laws), noise.laws[0].centres.shape[2] - states
+    check_limit(
+        "horizon", (top.horizon or 1) * regimes * (states + controls) ** 2, "stored numbers"
+    )
+    if top.horizon is None:
+        check_limit("states", regimes * states**2, "regimes x states^2 without a horizon")
+    system = MatrixSystem(
+        frozen(cost.step_cost(states, controls)),
+        frozen(cost.terminal_cost(states) * bool(top.horizon)),
+        noise.laws,
+        _start_x(start, states),
+        start.regime_chances(regimes, regimes),
+    )
+    if any(loadings is not None for loadings in noise.additive):
+        system = _with_constant(system, noise.additive)
+    whole = top.header(VECTOR_FORMAT) | {"states": states, "cost": cost.given()}
+    whole |= {"noise": noise.table} | ({"start": start.given()} if start.given() else {})
+    return ProblemFields(top.horizon, top.discount, top.gain_limit, system, whole)
+
+
+def _start_x(start: StartTable, states: int) -> Floats:
+    if start.x is None:
+        return frozen(np.vstack([np.eye(states), -np.eye(states)]) + 0.0)
+    x = start.x.reshape(-1, 1) if states == 1 and start.x.ndim < 2 else np.atleast_2d(start.x)
+    return checked_starts(shaped("start.x", x, (max(len(x), 1), states), "a list of states"))
+
+
+def _with_constant(system: MatrixSystem, additive: tuple[Floats | None, ...]) -> MatrixSystem:
+    """Additive noise is multiplicative noise on one more state, which stays at 1."""
+    last = system.states
+
+    def widened(matrices: Floats) -> Floats:
+        return np.insert(np.insert(matrices, last, 0.0, axis=-1), last, 0.0, axis=-2)
+
+    def law_with_constant(law: MatrixLaw, loadings: Floats | None) -> MatrixLaw:
+        centres = widened(law.centres)
+        centres[:, last, last] = 1.0
+        loadings = np.empty((last, 0)) if loadings is None else loadings
+        added = np.zeros((loadings.shape[1], *centres.shape[1:]))
+        added[:, :last, last] = loadings.T
+        return replace(law, centres=centres, spread=np.concatenate([widened(law.spread), added]))
+
+    return MatrixSystem(
+        frozen(widened(system.cost)),
+        frozen(widened(system.terminal)),
+        tuple(map(law_with_constant, system.laws, additive)),
+        frozen(np.insert(system.start_x, last, 1.0, axis=1)),
+        system.start_regimes,
+        has_constant=True,
+    )

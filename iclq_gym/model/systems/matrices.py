@@ -1,0 +1,66 @@
+"""A vector state with random matrices A and B, and no constraint."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.digest import digest, rounded
+from iclq_gym.model.noise.matrix_law import MatrixLaw
+from iclq_gym.model.systems.system import ListedStart
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixSystem(ListedStart):
+    cost: Floats  # [m + n, m + n]: x'qx + u'Ru + 2 u'Sx as a form in (x, u)
+    terminal: Floats  # [m, m]
+    laws: tuple[MatrixLaw, ...]  # one for each regime
+    start_x: Floats  # [starts, m]
+    start_regimes: Floats
+    has_constant: bool = False  # whether a last state, which stays at 1, carries additive noise
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (len(self.terminal),)
+
+    @property
+    def controls(self) -> int:
+        return len(self.cost) - len(self.terminal)
+
+    @cached_property
+    def meaning(self) -> bytes:
+        laws = (
+            digest(rounded(law.probability), law.factors, rounded(law.successors), law.branch)
+            for law in self.laws
+        )
+        own = digest(self.cost, self.terminal, self.start_x, self.start_regimes)
+        return b"".join([b"matrices", own, *laws])
+
+    def start_moments(self) -> Floats:
+        """E[x x'; regime] at the start, as [regimes, m, m]."""
+        moment = self.start_x.T @ self.start_x / len(self.start_x)
+        return np.multiply.outer(self.start_regimes, moment)
+
+    def complete(self, x: Floats) -> Floats:
+        if self.has_constant and x.shape[-1:] == (self.states - 1,):
+            return np.concatenate([x, np.ones((*x.shape[:-1], 1))], axis=-1)
+        return x
+
+    @property
+    def constraint_steps(self) -> int:
+        return 1
+
+    def feasible_set(self, t: int, x: Any) -> tuple[Floats, Floats]:
+        return np.empty((0, self.controls)), np.empty(0)
+
+    def project(self, t: int, x: Floats, u: Floats) -> Floats:
+        return u
+
+    def gain_box(self, t: int, limit: float) -> tuple[Floats, Floats]:
+        return np.full(self.controls, -limit), np.full(self.controls, limit)
+
+    @property
+    def is_bounded(self) -> bool:
+        return False

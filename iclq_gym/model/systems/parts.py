@@ -1,0 +1,183 @@
+"""Scalar systems side by side, seen through rotations: x = Q z and u = M v.
+
+z holds the parts' states, and v their controls in order. Each part has its own noise, regime,
+polytope and start, and their costs add.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.linalg import block_diag
+
+from iclq_gym.model.arrays import Floats, Ints, stack_padded
+from iclq_gym.model.digest import digest
+from iclq_gym.model.projection import project_rows
+from iclq_gym.model.systems.scalar import ScalarSystem
+from iclq_gym.model.systems.system import Starts, System, size_of
+
+_ROUNDING = 1e-15  # of the state's size: what undoing the rotation can leave of a part at 0
+
+
+class _Polytopes(NamedTuple):
+    """Each part's polytope at one step, padded to one shape. A control that it lacks stays 0."""
+
+    lower: Floats  # [parts, widest]
+    upper: Floats
+    faces: Ints  # [parts], how many of the rows below are its own
+    normals: Floats  # [parts, most faces, widest]
+    offsets: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class PartsSystem(System):
+    parts: tuple[ScalarSystem, ...]  # copies of a part are one object
+    Q: Floats  # [m, m], orthogonal
+    M: Floats  # [n, n], orthogonal
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (len(self.parts),)
+
+    @property
+    def regime_shape(self) -> tuple[int, ...]:
+        return (len(self.parts),)
+
+    @cached_property
+    def regime_counts(self) -> tuple[int, ...]:
+        return tuple(len(part.start_regimes) for part in self.parts)
+
+    @property
+    def controls(self) -> int:
+        return len(self.M)
+
+    @cached_property
+    def meaning(self) -> bytes:
+        return b"".join([b"parts", digest(self.Q, self.M), *(part.meaning for part in self.parts)])
+
+    def hidden_states(self, x: Floats) -> Floats:
+        """Z as [parts, batch]."""
+        z = self.Q.T @ x.T
+        if self._is_rotated:
+            _clear_rounding(z, _ROUNDING * size_of(x))
+        return z
+
+    def hidden_controls(self, u: Floats) -> Floats:
+        """V as [parts, widest, batch], with 0 for the controls that a part lacks."""
+        return (self._padded_M.T @ u.T).reshape(len(self.parts), -1, len(u))
+
+    def shown_states(self, z: Floats) -> Floats:
+        """X [batch, m] for z [parts, batch]."""
+        return z.T @ self.Q.T
+
+    def shown_controls(self, v: Floats) -> Floats:
+        """U [batch, n] for v [parts, widest, batch]."""
+        return v.reshape(-1, v.shape[-1]).T @ self._padded_M.T
+
+    @cached_property
+    def control_columns(self) -> list[Floats]:
+        """For each part, the columns [n, its controls] of M."""
+        return np.split(self.M, np.cumsum([part.controls for part in self.parts[:-1]]), axis=1)
+
+    @property
+    def start_size(self) -> float:
+        return float(np.sqrt(sum(np.mean(part.start_x**2) for part in self.parts))) or 1.0
+
+    @property
+    def largest_start(self) -> float:
+        return float(np.linalg.norm([part.largest_start for part in self.parts]))
+
+    def draw_starts(self, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        regimes, z = zip(*(part.draw_starts(count, rng) for part in self.parts), strict=True)
+        return np.column_stack(regimes), self.shown_states(np.array(z))
+
+    def starts(self, count: int, rng: np.random.Generator) -> Starts:
+        return Starts(*self.draw_starts(count, rng), np.full(count, 1 / count))
+
+    @cached_property
+    def constraint_steps(self) -> int:
+        return max(part.constraint_steps for part in self.parts)
+
+    def feasible_set(self, t: int, x: Any) -> tuple[Floats, Floats]:
+        pairs = zip(self.parts, self.hidden_states(x[None])[:, 0], strict=True)
+        rows, bounds = zip(*(part.feasible_set(t, z) for part, z in pairs), strict=True)
+        return block_diag(*rows) @ self.M.T, np.concatenate(bounds)
+
+    def project(self, t: int, x: Floats, u: Floats) -> Floats:
+        """M keeps distances, so each part is projected by itself."""
+        v = self.hidden_controls(u)
+        _project_parts(v, self.hidden_states(x), self._polytopes(min(t, self.constraint_steps - 1)))
+        return self.shown_controls(v)
+
+    def gain_box(self, t: int, limit: float) -> tuple[Floats, Floats]:
+        pairs = zip(self.parts, self.control_columns, strict=True)
+        both_ways = [part.stage(t).polytope.support(np.vstack([M, -M])) for part, M in pairs]
+        high, minus_low = np.split(farthest_over_directions(np.array(both_ways)), 2)
+        middle = np.clip(0.0, -minus_low, high)
+        return np.maximum(-minus_low, middle - limit), np.minimum(high, middle + limit)
+
+    @property
+    def is_bounded(self) -> bool:
+        return all(part.is_bounded for part in self.parts)
+
+    @cached_property
+    def _is_rotated(self) -> bool:
+        return bool(np.count_nonzero(self.Q) > len(self.Q))
+
+    @cached_property
+    def _padded_M(self) -> Floats:
+        return np.hstack(list(stack_padded(self.control_columns, 0.0)))
+
+    @cached_property
+    def _polytopes(self) -> Any:
+        """Gives the fields of a step's _Polytopes. Numba is slow to take a named tuple."""
+
+        @cache
+        def at(t: int) -> tuple[Any, ...]:
+            each = [part.stage(t).polytope for part in self.parts]
+            lower, upper, normals, offsets = (
+                stack_padded([getattr(polytope, name) for polytope in each], 0.0)
+                for name in ("lower", "upper", "normals", "offsets")
+            )
+            faces = np.array([len(polytope.offsets) for polytope in each])
+            return tuple(_Polytopes(lower, upper, faces, normals, offsets))
+
+        return at
+
+
+def farthest_over_directions(reach: Floats) -> Floats:
+    """The largest sum over parts of |z| * reach [parts, ...], among all z of size 1."""
+    return np.where((reach > 0).any(axis=0), np.hypot.reduce(reach.clip(0)), reach.max(axis=0))
+
+
+@njit(cache=True)
+def _clear_rounding(z: Floats, least: Floats) -> None:
+    for part in range(len(z)):
+        for i in range(len(least)):
+            z[part, i] = z[part, i] if abs(z[part, i]) > least[i] else 0.0
+
+
+@njit(cache=True, error_model="numpy")
+def _project_parts(v: Floats, z: Floats, fields: Any) -> None:
+    lower, upper, faces, normals, offsets = _Polytopes(*fields)
+    point = np.empty((1, v.shape[1]))
+    for part in range(len(v)):
+        if faces[part]:
+            own = (normals[part, : faces[part]], offsets[part, : faces[part]])
+            for i in range(z.shape[1]):
+                for j in range(v.shape[1]):
+                    point[0, j] = v[part, j, i]
+                project_rows(point, abs(z[part, i]), lower[part], upper[part], *own)
+                for j in range(v.shape[1]):
+                    v[part, j, i] = point[0, j]
+            continue
+        for j in range(v.shape[1]):
+            least, most = lower[part, j], upper[part, j]
+            if np.isfinite(least):
+                for i in range(z.shape[1]):
+                    v[part, j, i] = max(v[part, j, i], least * abs(z[part, i]))
+            if np.isfinite(most):
+                for i in range(z.shape[1]):
+                    v[part, j, i] = min(v[part, j, i], most * abs(z[part, i]))

@@ -1,0 +1,162 @@
+"""What every kind of system x' = A x + B u offers: its sizes, its start and its constraint.
+
+A batch of states is x [batch, *state_shape] and regime [batch, *regime_shape], so both are flat
+for a scalar state. Controls are always u [batch, n]. The size of a state is its Euclidean norm.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iclq_gym.model.arrays import Floats, Ints
+
+
+class Starts(NamedTuple):
+    """Starting states, with the probability of each."""
+
+    regime: Ints
+    x: Floats
+    probability: Floats
+
+
+class System(ABC):
+    """A problem but for its horizon, its discount and its gain limit."""
+
+    @property
+    @abstractmethod
+    def state_shape(self) -> tuple[int, ...]:
+        """() for a scalar state, and (m,) for a vector."""
+
+    @property
+    def regime_shape(self) -> tuple[int, ...]:
+        """() for one chain of regimes, and (m,) where each part has its own."""
+        return ()
+
+    @property
+    @abstractmethod
+    def regime_counts(self) -> tuple[int, ...]:
+        """How many regimes each chain has."""
+
+    @property
+    @abstractmethod
+    def controls(self) -> int:
+        """The number n of entries in a control."""
+
+    @property
+    @abstractmethod
+    def meaning(self) -> bytes:
+        """A digest that is the same for systems that mean the same."""
+
+    @property
+    @abstractmethod
+    def start_size(self) -> float:
+        """The root mean square of the start's size, or 1 where that is 0."""
+
+    @property
+    @abstractmethod
+    def largest_start(self) -> float:
+        """The largest size of a starting state."""
+
+    @abstractmethod
+    def draw_starts(self, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """`count` draws of the starting regime and x."""
+
+    @abstractmethod
+    def starts(self, count: int, rng: np.random.Generator) -> Starts:
+        """Every start; or, where they are too many to list, `count` draws."""
+
+    @property
+    @abstractmethod
+    def constraint_steps(self) -> int:
+        """For how many steps a constraint is given: 1 if it never changes."""
+
+    @abstractmethod
+    def feasible_set(self, t: int, x: Any) -> tuple[Floats, Floats]:
+        """(H, bound) for one state: its feasible controls are those with H u <= bound."""
+
+    @abstractmethod
+    def project(self, t: int, x: Floats, u: Floats) -> Floats:
+        """The feasible controls that are nearest to u."""
+
+    @abstractmethod
+    def gain_box(self, t: int, limit: float) -> tuple[Floats, Floats]:
+        """The smallest box that holds every feasible u / size, cut to `limit` around its middle.
+
+        That middle is the feasible gain nearest 0, or for a vector state the box's own such point.
+        """
+
+    @property
+    @abstractmethod
+    def is_bounded(self) -> bool:
+        """Whether every feasible control is 0 at x = 0."""
+
+    @property
+    def states(self) -> int:
+        """The number m of entries in a state."""
+        return int(np.prod(self.state_shape, dtype=np.int64))
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether a state is a plain number."""
+        return not self.state_shape
+
+    def complete(self, x: Floats) -> Floats:
+        """States as a user gives them, with any entry that users may leave out."""
+        return x
+
+    def draw_regimes(self, shape: tuple[int, ...], rng: np.random.Generator) -> Ints:
+        """Any regimes [*shape, *regime_shape], all equally likely."""
+        counts = np.reshape(self.regime_counts, self.regime_shape)
+        return rng.integers(counts, size=(*shape, *self.regime_shape))
+
+    def draw_directions(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+        """Any states [*shape, *state_shape] of size 1, all equally likely."""
+        if self.is_scalar:
+            return rng.choice([-1.0, 1.0], shape)
+        x = rng.standard_normal((*shape, *self.state_shape))
+        return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+class ListedStart(System):
+    """A system whose start is one of a list of states, and one regime, drawn apart."""
+
+    start_x: Floats  # equally likely
+    start_regimes: Floats  # the probability of each
+
+    @property
+    def regime_counts(self) -> tuple[int, ...]:
+        return (len(self.start_regimes),)
+
+    @property
+    def start_size(self) -> float:
+        return float(np.sqrt(np.mean(size_of(self.start_x) ** 2))) or 1.0
+
+    @property
+    def largest_start(self) -> float:
+        return float(size_of(self.start_x).max())
+
+    def draw_starts(self, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        regime = rng.choice(len(self.start_regimes), size=count, p=self.start_regimes)
+        return regime, rng.choice(self.start_x, size=count)
+
+    def starts(self, count: int, rng: np.random.Generator) -> Starts:
+        regime, index = np.indices((len(self.start_regimes), len(self.start_x))).reshape(2, -1)
+        return Starts(regime, self.start_x[index], self.start_regimes[regime] / len(self.start_x))
+
+
+def size_of(x: Floats) -> Floats:
+    """The size [batch] of each state in a batch."""
+    return np.abs(x) if x.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", x, x))
+
+
+def scaled(x: Floats, factors: Floats) -> Floats:
+    """Each state or control of a batch, times its own factor."""
+    return x * factors if x.ndim == 1 else x * factors[:, None]
+
+
+def cut_to(x: Floats, largest: float) -> Floats:
+    """The states, with any that is larger shrunk to that size."""
+    if x.ndim == 1:
+        return x.clip(-largest, largest)
+    return scaled(x, largest / np.maximum(size_of(x), largest))
