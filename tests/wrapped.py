@@ -199,3 +199,7 @@ def assert_matches(result, costs):
     theirs = 2 * costs.std() / np.sqrt(len(costs))
     assert result.cost == pytest.approx(costs.mean(), abs=2 * np.hypot(ours, theirs), rel=1e-6)
     assert ours <= 0.15 * result.excess
+
+
+def with_controls(problem):
+    return custom(problem, observation="state", action="control")

@@ -8,7 +8,7 @@ from iclq_agents import diagnose, train
 from iclq_baselines import measure_gap, policy_values
 from iclq_gym import load_problem
 
-FIRST_LEVELS = "Box3 Slanted1 Cone1 Heavy1 Regimes1 Wide1 Edge1 Gaussian1 Seasons1"
+FIRST_LEVELS = "Box3 Box3Infinite Slanted1 Cone1 Heavy1 Regimes1 Wide1 Edge1 Gaussian1 Seasons1"
 
 
 def on_a_task(name: str, agent: str) -> None:
@@ -18,12 +18,13 @@ def on_a_task(name: str, agent: str) -> None:
     if grid.growth_rate is not None:
         print(f"{agent} on {name}: unstable, so it has no values.")
         return
+    where = "in" if tilted.low <= grid.gap <= tilted.high else "OUTSIDE"
     jobs = (policy_values, diagnose, partial(measure_gap, method="tilted"))
     values, diagnosis, peer = seconds(*(partial(job, policy, env) for job in jobs), rounds=3)
     print(
         f"{agent} on {name}: values {values:.2f} s, {values / peer:.1f} times a tilted gap; "
         f"diagnosis {diagnosis:.2f} s, {diagnosis / peer:.0f} times. The grid's gap is "
-        f"{grid.gap:.3%}, and the tilted interval {tilted.low:.3%} to {tilted.high:.3%}."
+        f"{grid.gap:.3%}, {where} the tilted interval {tilted.low:.3%} to {tilted.high:.3%}."
     )
 
 

@@ -6,7 +6,7 @@ import gymnasium as gym
 from timing import seconds
 
 import iclq_gym  # noqa: F401
-from iclq_scripts.display.console import show_table
+from iclq_baselines.text import print_table
 
 TASKS = ["iclq/Box3-v0", "iclq/Slanted1-v0", "iclq/Slanted2-v0"]
 
@@ -35,7 +35,7 @@ def main() -> None:
             rows.append(
                 [id, num_envs, f"{num_envs * steps / taken:,.0f}", f"{times[0] / taken:.2f}"]
             )
-    show_table(["env", "envs", "steps a second", "times the peer"], rows)
+    print_table(["env", "envs", "steps a second", "times the peer"], rows)
 
 
 if __name__ == "__main__":

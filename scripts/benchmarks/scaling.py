@@ -11,8 +11,8 @@ from solver_speed import MARKET, market_history
 from timing import peak_megabytes, seconds
 
 from iclq_baselines import generate_problem, mean_variance, solve
+from iclq_baselines.text import print_table
 from iclq_gym import load_problem, read_returns
-from iclq_scripts.display.console import show_table
 
 
 def solver(**dials: int) -> Callable[[], object]:
@@ -57,7 +57,7 @@ def main() -> None:
         for name, jobs in pairs.items():
             times, memory = seconds(*jobs, rounds=3), [peak_megabytes(job) for job in jobs]
             rows.append([name, f"{times[1] / times[0]:.1f}", f"{memory[1] / memory[0]:.1f}"])
-    show_table(["ten times the", "times the time", "times the memory"], rows)
+    print_table(["ten times the", "times the time", "times the memory"], rows)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from iclq_baselines import generate_problem, mean_variance, solve
 from iclq_baselines.portfolio.market import Market
 from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
 from iclq_baselines.solver.solve import solve_with
+from iclq_baselines.text import print_table
 from iclq_gym import Problem, load_problem
-from iclq_scripts.display.console import show_table
 
 
 def market_history(periods: int) -> np.ndarray:
@@ -49,7 +49,7 @@ def main() -> None:
         "49 assets, 1,000 periods, 3 regimes, 12 steps": portfolio,
     }
     rows = [compare(name, problem) for name, problem in problems.items()]
-    show_table(["problem", "solve, ms", "cvxpy, ms", "times faster", "difference"], rows)
+    print_table(["problem", "solve, ms", "cvxpy, ms", "times faster", "difference"], rows)
 
     targets = np.linspace(101, 130, 100)
     one, frontier = seconds(

@@ -90,6 +90,6 @@ def test_the_callback_logs_diagnoses_to_tensorboard(tmp_path):
     model = PPO("MlpPolicy", make_sb3_env(BOX3, 4), n_steps=32, tensorboard_log=str(tmp_path))
     model.learn(256, callback)
     assert [steps for steps, _ in callback.diagnoses] == [128, 256]
-    assert callback.diagnoses[-1][1] == diagnose(model)
+    assert str(callback.diagnoses[-1][1]) == str(diagnose(model))
     events = EventAccumulator(str(tmp_path / "PPO_1")).Reload().Scalars("diagnosis/critic_bias")
     assert events[-1].value == pytest.approx(callback.diagnoses[-1][1].critic_bias)

@@ -12,11 +12,11 @@ from iclq_agents.diagnosis.learner_parts import LearnerParts, parts_of
 from iclq_agents.diagnosis.result import Diagnosis
 from iclq_baselines import NoFiniteSolution, Solution
 from iclq_baselines.diagnosis import behaviour
-from iclq_baselines.diagnosis.critic import clipping_remark, compare_critic
+from iclq_baselines.diagnosis.critic import INTERVALS_FOR_CRITICS, compare_critic
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
 from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
-from iclq_baselines.diagnosis.values import InfiniteCost, evaluate_policy
+from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.gap.result import BREAKDOWN_STEPS
@@ -32,7 +32,9 @@ from iclq_gym.problem import Problem
 Fields = dict[str, Any]  # some of a Diagnosis's
 
 # Of the true values. Both estimates err on the safe side, and faults worth finding are far larger.
-_TOLERANCES = Tolerances(if_deterministic=1e-3, if_random=5e-2)
+_TOLERANCES = Tolerances(
+    if_deterministic=1e-3, if_random=5e-2, least_intervals=INTERVALS_FOR_CRITICS
+)
 
 
 def diagnose(policy: Any, env: Any = None, *, seed: int | None = 0) -> Diagnosis:
@@ -42,14 +44,14 @@ def diagnose(policy: Any, env: Any = None, *, seed: int | None = 0) -> Diagnosis
     called in the middle of training.
 
     Args:
-        policy: An SB3 model. Any other policy that `policy_values` takes gets the figures that
+        policy: An SB3 model. Any other policy that `policy_values` takes gets the metrics that
             need no critic and no gradient.
-        env: The environment that it was trained on, with the wrappers that scale its rewards; by
-            default the model's own.
-        seed: Seeds the samples that some figures take.
+        env: The environment that it was trained on, with the wrappers that scale its rewards. A
+            model that still has its own needs none, and only a VecEnv takes the place of that.
+        seed: Seeds the samples that some metrics take.
 
     Returns:
-        The diagnosis. A figure that cannot be had is None, and its `notes` say why.
+        The diagnosis. A metric that cannot be had is None, and its `notes` say why.
 
     Raises:
         InputError: If the policy or a wrapper has memory, or they do not go together.
@@ -62,8 +64,6 @@ def diagnose(policy: Any, env: Any = None, *, seed: int | None = 0) -> Diagnosis
         >>> diagnosis.critic_bias > 0.5, diagnosis.slope_cosine  # a new critic says about 0
         (True, None)
     """
-    if seed is not None and seed < 0:
-        raise InputError(f"seed: expected 0 or more, got {seed}")
     policy = owner_of(policy)
     parts = parts_of(policy)
     env = parts.choose_env(env)
@@ -77,9 +77,10 @@ class _Examination:
     def __init__(self, policy: Any, parts: LearnerParts, env: Any, seed: int | None) -> None:
         self._policy, self._parts, self._env, self._seed = policy, parts, env, seed
         self._rng, self._notes = np.random.default_rng(seed), list(parts.notes)
-        self._greedy = prepare(policy, env)
-        self._stack = self._greedy.stack
+        self._deterministic = prepare(policy, env)
+        self._stack = self._deterministic.stack
         self._problem = self._stack.conventions.problem
+        require_scalar_state(self._problem)
         self._solution = optimum(self._problem)
         self._evaluated: dict[tuple[bool, Problem], Refined] = {}
 
@@ -100,13 +101,13 @@ class _Examination:
             with self._noting_failure("The gradient was not scored"):
                 fields |= self._of_gradient()
         diagnosis = Diagnosis(**fields, notes=self._notes)
-        sees_size = not self._stack.shown_conventions.is_scale_free
-        return diagnosis.model_copy(update={"finding": finding_of(diagnosis, sees_size)})
+        learns_by_size = self._parts.is_learner and not self._stack.shown_conventions.is_scale_free
+        return diagnosis.model_copy(update={"finding": finding_of(diagnosis, learns_by_size)})
 
     def _of_policy(self) -> Fields:
         evaluation = self._evaluate(self._solution, samples=False).evaluation
         weights = evaluation.weights_over(self._stack.episode_steps)
-        actor = self._greedy.actor()
+        actor = self._deterministic.actor()
         return {
             "gap": evaluation.start_excess / (self._solution.cost or 1.0),
             "excess_by_size": _as_shares(behaviour.excess_by_size(evaluation)),
@@ -117,15 +118,17 @@ class _Examination:
 
     def _of_data(self) -> Fields:
         steps = self._stack.episode_steps or BREAKDOWN_STEPS
-        actor = self._scored(self._parts.samples_actions).actor()
+        is_learner = self._parts.is_learner
+        actor = self._scored(samples=is_learner).actor()
         exploration = behaviour.explore(actor, self._parts.add_noise, steps, self._rng)
         replayed = self._parts.replayed_sizes(self._stack)
+        source = "exploration" if is_learner else "own episodes"
         sizes = exploration.sizes if replayed is None else replayed
         return {
-            "outside_in_training": exploration.outside_polytope,
+            "outside_in_training": exploration.outside_polytope if is_learner else None,
             "size_edges": size_edges(self._problem).tolist(),
             "data_by_size": _as_shares(sum_by_size(self._problem, sizes, np.ones(len(sizes)))),
-            "data_source": "exploration" if replayed is None else "replay buffer",
+            "data_source": source if replayed is None else "replay buffer",
         }
 
     def _of_critic(self, critic: Callable[..., Any]) -> Fields:
@@ -140,13 +143,12 @@ class _Examination:
                 "critic has nothing to settle on. It is compared with the values without it."
             )
             returns = Returns(evaluation, actor, units)
-        if remark := clipping_remark(returns):
-            self._notes.append(f"{remark}.")
+        self._notes += [f"{remark[0].upper()}{remark[1:]}." for remark in units.remarks]
         score = compare_critic(critic, returns, self._stack, self._rng)
         fields: Fields = {"critic_bias": score.bias, "critic_error": score.error}
         for name in ("bias_by_step", "error_by_step", "bias_by_size", "error_by_size"):
-            figures = getattr(score, name).tolist()
-            fields[f"critic_{name}"] = [each if np.isfinite(each) else None for each in figures]
+            metrics = getattr(score, name).tolist()
+            fields[f"critic_{name}"] = [each if np.isfinite(each) else None for each in metrics]
         return fields | {"slope_cosine": score.slope_cosine, "values_error": error}
 
     def _of_gradient(self) -> Fields:
@@ -183,7 +185,7 @@ class _Examination:
         return self._evaluated[key]
 
     def _scored(self, samples: bool) -> PolicyInEnv:
-        return self._sampling if samples else self._greedy
+        return self._sampling if samples else self._deterministic
 
     @cached_property
     def _sampling(self) -> PolicyInEnv:

@@ -12,7 +12,7 @@ from iclq_agents.diagnosis.result import Diagnosis, name_of_range
 
 _SMALL_GAP = 0.01
 _SLIGHT = 0.1  # a severity below this is not worth a sentence
-_ENOUGH_DATA = 0.05  # the share that a range of |x| must have, to be named for its error
+_MATTERS = 0.05  # the share of the excess cost that a range of |x| needs, to be named for its error
 _WEIGHT_OF_PROJECTION = 0.25  # optima lie on faces, so a good policy is often projected too
 
 
@@ -21,17 +21,17 @@ class _Fault(NamedTuple):
     sentence: str
 
 
-def finding_of(diagnosis: Diagnosis, sees_size: bool) -> str:
-    """The sentence, for a policy with a finite cost. One that is blind to |x| learns none by it."""
+def finding_of(diagnosis: Diagnosis, learns_by_size: bool) -> str:
+    """The sentence, for a policy with a finite cost. Its data count if it learns by |x|."""
     assert diagnosis.gap is not None
     if diagnosis.relative and diagnosis.gap < _SMALL_GAP:
         return f"The policy is within {_SMALL_GAP:.0%} of the optimum, so no fault is large."
     faults = [*_of_critic(diagnosis), *_of_directions(diagnosis), *_of_projection(diagnosis)]
-    if sees_size:
+    if learns_by_size:
         faults += _of_data(diagnosis)
     largest = max(faults, default=_Fault(0.0, ""))
     if largest.severity < _SLIGHT:
-        return "None of the figures that apply to this agent shows a large fault."
+        return "None of the metrics that apply to this agent shows a large fault."
     return largest.sentence
 
 
@@ -43,8 +43,8 @@ def _of_critic(diagnosis: Diagnosis) -> Iterator[_Fault]:
     if abs(bias) >= error / 2:
         way = "overestimates" if bias > 0 else "underestimates"
         sentence = f"The critic {way} the return by {abs(bias):,.0%} on average"
-    ranges = zip(diagnosis.critic_error_by_size or [], diagnosis.data_by_size, strict=False)
-    errors = {k: each for k, (each, data) in enumerate(ranges) if each and data >= _ENOUGH_DATA}
+    ranges = zip(diagnosis.critic_error_by_size or [], diagnosis.excess_by_size or [], strict=False)
+    errors = {k: each for k, (each, excess) in enumerate(ranges) if each and excess >= _MATTERS}
     if len(errors) > 1:
         worst = max(errors, key=errors.__getitem__)
         where = name_of_range(diagnosis.size_edges, worst)

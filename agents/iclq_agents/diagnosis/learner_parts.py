@@ -16,7 +16,8 @@ class LearnerParts:
     critic: Callable[..., Any] | None = None  # in the stack's rewards, as score_critic takes it
     discount: float | None = None  # the critic's
     entropy_weight = 0.0  # of the bonus in the critic's target, in the stack's rewards
-    samples_actions = False  # whether it explores by sampling, and its critic is of that policy
+    samples_actions = False  # whether its critic is of the policy as it samples
+    is_learner = False  # whether it explores by sampling and `add_noise`, and learns from that
     has_policy_gradient = False
     notes: tuple[str, ...] = ()
 

@@ -1,27 +1,21 @@
 """A diagnosis, as it is returned, printed and stored."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-# The fields that are one number each, which are the ones to plot against steps.
-FIGURES = (
-    "gap",
-    "critic_bias",
-    "critic_error",
-    "slope_cosine",
-    "gradient_cosine",
-    "outside_polytope",
-    "outside_in_training",
-)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Diagnosis(BaseModel):
     """Why a policy falls short. `diagnose` returns it. What does not apply is None.
 
+    Printed, it gives the tables that `iclq diagnose` shows.
+
     Attributes:
         finding: A sentence on the largest fault.
-        notes: What could not be measured and why, and what else bears on the figures.
+        notes: What could not be measured and why, and what else bears on the metrics.
         gap: That of the policy without its noise, from the grid; None if it is infinite.
         relative: False if the optimal cost is 0. Then the gap is the excess cost itself.
         critic_bias: E[critic - true] / E|true|. Above 0, the critic overestimates.
@@ -31,7 +25,7 @@ class Diagnosis(BaseModel):
             its batches and the true policy gradient.
         outside_polytope: The share of the policy's actions that the environment has to project.
         outside_in_training: The same share, with the noise of exploration.
-        values_error: The estimated error of the true values behind the critic's figures.
+        values_error: The estimated error of the true values behind the critic's metrics.
         critic_bias_by_step: The bias at each step.
         critic_error_by_step: The error at each step.
         size_edges: The borders between ranges of |x|. The first range starts at 0, and the last
@@ -40,7 +34,8 @@ class Diagnosis(BaseModel):
         critic_error_by_size: The error in each range.
         excess_by_size: The share of the excess cost that the actions in each range cause.
         data_by_size: The share of the training data in each range.
-        data_source: "replay buffer", or "exploration" for episodes as the policy explores now.
+        data_source: "replay buffer"; "exploration", for episodes as the model explores now; or "own
+            episodes", for a policy that is no SB3 model.
 
     Example:
         >>> diagnosis = train("iclq/Box3-v0", "greedy").diagnose()
@@ -59,7 +54,7 @@ class Diagnosis(BaseModel):
     slope_cosine: float | None = None
     gradient_cosine: float | None = None
     outside_polytope: float | None = None
-    outside_in_training: float
+    outside_in_training: float | None = None
     values_error: float | None = None
     critic_bias_by_step: list[float | None] | None = None
     critic_error_by_step: list[float | None] | None = None
@@ -68,13 +63,31 @@ class Diagnosis(BaseModel):
     critic_error_by_size: list[float | None] | None = None
     excess_by_size: list[float] | None = None
     data_by_size: list[float]
-    data_source: Literal["replay buffer", "exploration"]
+    data_source: Literal["replay buffer", "exploration", "own episodes"]
+
+    def plot(self) -> "Figure":
+        """Draw the excess cost beside the training data, and the critic's faults.
+
+        Returns:
+            A Matplotlib figure, which `savefig` writes.
+
+        Example:
+            >>> train("iclq/Box3-v0", "greedy").diagnose().plot().savefig("diagnosis.png")
+        """
+        from iclq_agents.diagnosis.plot import plot_diagnosis  # Matplotlib is slow to import
+
+        return plot_diagnosis(self)
+
+    def __str__(self) -> str:
+        from iclq_agents.diagnosis.text import diagnosis_text  # which imports this file
+
+        return diagnosis_text(self)
 
 
-def figures_to_log(diagnosis: Diagnosis) -> dict[str, float]:
-    """The figures that it has, under the names that a logger gives them."""
-    figures = {f"diagnosis/{name}": getattr(diagnosis, name) for name in FIGURES}
-    return {name: value for name, value in figures.items() if value is not None}
+class DiagnosisPoint(Diagnosis):
+    """A diagnosis that was made during training, after so many steps."""
+
+    steps: int
 
 
 def name_of_range(edges: list[float], first: int, last: int | None = None) -> str:

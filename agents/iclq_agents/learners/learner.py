@@ -53,8 +53,8 @@ class Learner(ABC):
     def restore(self, tensors: Tensors) -> None:
         """Take up the state that `state` gave."""
 
-    def log(self, steps: int, figures: dict[str, float]) -> None:  # noqa: B027
-        """Add figures to the learner's own log, if it keeps one."""
+    def log(self, steps: int, metrics: dict[str, float]) -> None:  # noqa: B027
+        """Add metrics to the learner's own log, if it keeps one."""
 
     def close_log(self) -> None:  # noqa: B027
-        """Finish that log, after the run's last figures."""
+        """Finish that log, after the run's last metrics."""

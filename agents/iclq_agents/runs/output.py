@@ -21,8 +21,8 @@ def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: st
     make_writable_folder(folder, f"{folder}: cannot be written to")
 
 
-def is_ours(path: Path) -> bool:
-    """Whether this is a report's file or a figure of ours, which state their format first."""
+def has_format_stamp(path: Path) -> bool:
+    """Whether this is a report's file or a plot of ours, which state their format first."""
     return path.is_file() and b"format_version" in path.read_bytes()[:_HEAD]
 
 

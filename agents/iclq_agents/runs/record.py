@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
-from iclq_agents.diagnosis.result import Diagnosis
+from iclq_agents.diagnosis.result import DiagnosisPoint
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_baselines import Gap
 
@@ -43,12 +43,6 @@ class CurvePoint(NamedTuple):
 
     steps: int
     gap: float | None
-
-
-class DiagnosisPoint(Diagnosis):
-    """A diagnosis that was made during training, after so many steps."""
-
-    steps: int
 
 
 class Record(_Model):

@@ -96,7 +96,7 @@ class Run:
         """Find out why the stored policy falls short, as `diagnose` does.
 
         Args:
-            seed: Seeds the samples that some figures take.
+            seed: Seeds the samples that some metrics take.
 
         Returns:
             The diagnosis.

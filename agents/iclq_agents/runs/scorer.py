@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_agents.runs.diagnoser import Diagnoser
+from iclq_agents.diagnosis.diagnoser import Diagnoser
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import CurvePoint, Record, Result, Status
 from iclq_baselines import Gap, measure_gap

@@ -9,9 +9,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from iclq_agents.diagnosis.diagnoser import Diagnoser
 from iclq_agents.learners.catalogue import AGENTS, is_users, settings_for, start_learner
 from iclq_agents.learners.learner import Diverged, Tensors
-from iclq_agents.runs.diagnoser import Diagnoser
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Status
 from iclq_agents.runs.run import Run

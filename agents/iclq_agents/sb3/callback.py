@@ -5,10 +5,10 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from iclq_agents.diagnosis.diagnose import diagnose
-from iclq_agents.diagnosis.result import Diagnosis, figures_to_log
+from iclq_agents.diagnosis.diagnoser import Diagnoser
+from iclq_agents.diagnosis.result import Diagnosis
 from iclq_baselines import Gap, measure_gap
-from iclq_gym.errors import InputError, NotConverged, warn_user
+from iclq_gym.errors import warn_user
 
 
 class GapCallback(BaseCallback):
@@ -26,7 +26,6 @@ class GapCallback(BaseCallback):
     Attributes:
         curve: The pairs (steps, Gap) of the latest run. It goes on if the same model learns more
             with `reset_num_timesteps=False`, and otherwise starts anew.
-        diagnoses: Likewise, the pairs (steps, Diagnosis).
 
     Example:
         >>> from stable_baselines3 import PPO
@@ -40,8 +39,13 @@ class GapCallback(BaseCallback):
         super().__init__()
         self.every, self.diagnose, self.options = every, diagnose, options
         self.curve: list[tuple[int, Gap]] = []
-        self.diagnoses: list[tuple[int, Diagnosis]] = []
+        self._diagnoser = Diagnoser(log=self._record)
         self._measured_model: Any = None
+
+    @property
+    def diagnoses(self) -> list[tuple[int, Diagnosis]]:
+        """The pairs (steps, Diagnosis) that go with the curve."""
+        return [(point.steps, point) for point in self._diagnoser.points]
 
     @property
     def _last_steps(self) -> int:
@@ -49,7 +53,7 @@ class GapCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         if self.model is not self._measured_model or self.model.num_timesteps < self._last_steps:
-            self.curve, self.diagnoses, self._measured_model = [], [], self.model
+            self.curve, self._diagnoser.points, self._measured_model = [], [], self.model
 
     def _on_step(self) -> bool:
         if self.num_timesteps >= self.every + self._last_steps:
@@ -68,16 +72,11 @@ class GapCallback(BaseCallback):
             for name in ("gap", "low", "high"):
                 self.logger.record(f"gap/{name}", getattr(result, name))
         if self.diagnose:
-            self._diagnose()
+            self._diagnoser.add(self.num_timesteps, self.model, self.training_env)
+            if self._diagnoser.failure:
+                warn_user(f"no diagnosis was made: {self._diagnoser.failure}")
         self.logger.dump(self.num_timesteps)
 
-    def _diagnose(self) -> None:
-        self.diagnoses = [pair for pair in self.diagnoses if pair[0] != self.num_timesteps]
-        try:
-            diagnosis = diagnose(self.model, self.training_env, seed=self.options.get("seed", 0))
-        except (InputError, NotConverged) as error:
-            warn_user(f"no diagnosis was made: {error}")
-            return
-        self.diagnoses.append((self.num_timesteps, diagnosis))
-        for name, value in figures_to_log(diagnosis).items():
+    def _record(self, steps: int, metrics: dict[str, float]) -> None:
+        for name, value in metrics.items():
             self.logger.record(name, value)

@@ -84,9 +84,9 @@ class Sb3Learner(Learner):
     def restore(self, tensors: Tensors) -> None:
         restore_state(self.model, tensors, self.training.steps_done)
 
-    def log(self, steps: int, figures: dict[str, float]) -> None:
+    def log(self, steps: int, metrics: dict[str, float]) -> None:
         if self._has_log:
-            for name, value in figures.items():
+            for name, value in metrics.items():
                 self.model.logger.record(name, value)
             self.model.logger.dump(steps)
 

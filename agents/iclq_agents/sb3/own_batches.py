@@ -1,6 +1,7 @@
 """The gradients that an on-policy model would take from its next batches."""
 
 import copy
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
@@ -13,6 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from iclq_baselines.diagnosis.gradient import flat_gradient
 from iclq_baselines.gap.result import BREAKDOWN_STEPS
+from iclq_baselines.policies.batches import round_up
 from iclq_baselines.policies.sb3_noise import fresh_exploration_matrices
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.errors import InputError
@@ -31,9 +33,8 @@ def batch_gradients(model: Any, stack: Stack, parameters: Sequence[Any]) -> Iter
     env = _copy_to_train_on(stack, model.n_envs)
     twin = _twin_on(model, env)
     callback = twin._init_callback(None)
-    episode = stack.episode_steps or BREAKDOWN_STEPS
-    steps = episode * -(-_LEAST_STEPS // episode)
-    for _ in range(min(-(-steps // model.n_steps), _MOST_BATCHES)):
+    steps = round_up(_LEAST_STEPS, stack.episode_steps or BREAKDOWN_STEPS)
+    for _ in range(min(math.ceil(steps / model.n_steps), _MOST_BATCHES)):
         # Collecting draws new gSDE noise, and the model is to go on with the noise that it had.
         with fresh_exploration_matrices(model, 1) if model.use_sde else nullcontext():
             twin.collect_rollouts(env, callback, twin.rollout_buffer, model.n_steps)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3 import DQN
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
@@ -27,12 +28,16 @@ def sb3_parts_of(model: Any) -> LearnerParts:
     """The parts of any SB3 model."""
     if isinstance(model, OnPolicyAlgorithm):
         return _OnPolicy(model)
+    if isinstance(model, DQN):
+        return _Dqn(model)
     if isinstance(model, OffPolicyAlgorithm):
         return _ActorCritic(model) if hasattr(model.policy, "critic") else _OffPolicy(model)
     return _Model(model)
 
 
 class _Model(LearnerParts):
+    is_learner = True
+
     def __init__(self, model: Any) -> None:
         self._model, self.discount = model, getattr(model, "gamma", None)
 
@@ -43,22 +48,26 @@ class _Model(LearnerParts):
             own = None
         if own is None or isinstance(given, VecEnv):
             return super().choose_env(given)
-        problem = Stack(own).conventions.problem
-        if given is not None and Stack.of(given).conventions.problem != problem:
+        if given is not None and not _lies_within(Stack.of(given), Stack(own)):
             raise InputError(
-                "env: the model has an environment of its own, with another problem. To examine "
-                "it on this one, pass a VecEnv with the wrappers that it was trained on"
+                "env: the model has an environment of its own, with another problem, options or "
+                "wrappers. To examine it on this one, pass a VecEnv with all that it was trained on"
             )
         return own
 
-    def _check_discounts(self, stack: Stack, uses_discounts: bool) -> None:
-        is_scale_free = any(role_of(layer) is Role.SCALE_FREE for layer in stack.wrappers)
-        if is_scale_free and not uses_discounts:
+    def _check_rewards(self, stack: Stack, uses_discounts: bool) -> None:
+        normalisers = (layer for layer in stack.layers if isinstance(layer, VecNormalize))
+        if any(not (each.training or each.norm_reward) for each in normalisers):
+            raise InputError(
+                "its VecNormalize is set for evaluation, which hides whether the model learned "
+                "normalised rewards. Set norm_reward=True if it did, and training=True if not"
+            )
+        if stack.has_scale_free and not uses_discounts:
             raise InputError(
                 "behind ScaleFree the model ignores info['discount'], so its critic estimates no "
                 "cost of this problem. Use ScaleFreePPO or ScaleFreeReplayBuffer"
             )
-        if uses_discounts and not is_scale_free:
+        if uses_discounts and not stack.has_scale_free:
             raise InputError("it was trained behind ScaleFree; pass an environment with that")
 
 
@@ -73,7 +82,7 @@ class _OnPolicy(_Model):
         self.critic = self._state_values
 
     def check_units(self, stack: Stack) -> None:
-        self._check_discounts(stack, isinstance(self._model, ScaleFreePPO))
+        self._check_rewards(stack, isinstance(self._model, ScaleFreePPO))
         # An on-policy model has this attribute only from a VecNormalize, and its zip keeps it.
         was_normalised = self._model._last_original_obs is not None
         if was_normalised and not any(isinstance(each, VecNormalize) for each in stack.layers):
@@ -97,7 +106,18 @@ class _OnPolicy(_Model):
 
 
 class _OffPolicy(_Model):
-    """Any learner with a replay buffer, such as DQN."""
+    """Any learner with a replay buffer."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        if model.get_env() is None:
+            self.notes = (
+                "A loaded model does not say whether its rewards were normalised. They are taken "
+                "to be those of the environment that was passed.",
+            )
+
+    def check_units(self, stack: Stack) -> None:
+        self._check_rewards(stack, isinstance(self._model.replay_buffer, ScaleFreeReplayBuffer))
 
     def replayed_sizes(self, stack: Stack) -> Floats | None:
         observations = sample_of_replay(self._model)
@@ -122,16 +142,11 @@ class _ActorCritic(_OffPolicy):
             is_learned = model.log_ent_coef is not None
             weight = model.log_ent_coef.detach().exp() if is_learned else model.ent_coef_tensor
             self.entropy_weight = float(weight)
-        if model.get_env() is None:
-            self.notes = (
-                "A loaded model does not say whether its rewards were normalised. They are taken "
-                "to be those of the environment that was passed.",
-            )
         # A copy, since noise may have a state. That of a vector is made from one for a single row.
         self._noise = copy.deepcopy(getattr(model.action_noise, "base_noise", model.action_noise))
 
     def check_units(self, stack: Stack) -> None:
-        self._check_discounts(stack, isinstance(self._model.replay_buffer, ScaleFreeReplayBuffer))
+        super().check_units(stack)
         if self.entropy_weight and NormalActions.of(self._model) is None:
             raise InputError("its entropy is known only for the library's own policies")
 
@@ -149,3 +164,21 @@ class _ActorCritic(_OffPolicy):
         if isinstance(values, torch.Tensor):  # TQC's quantiles, as [batch, networks, quantiles]
             return values.mean(dim=(1, 2))
         return torch.cat(values, dim=1).amin(dim=1) if self.samples_actions else values[0]
+
+
+class _Dqn(_OffPolicy):
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self.critic = self._action_values
+
+    def _action_values(self, observations: Batch, actions: Batch) -> Floats:
+        policy = self._model.policy
+        policy.set_training_mode(False)
+        values = to_numpy(policy.q_net(policy.obs_to_tensor(observations)[0]))
+        return values[np.arange(len(values)), actions]
+
+
+def _lies_within(given: Stack, own: Stack) -> bool:
+    """Whether the given environment is the model's own, or that without some wrappers."""
+    has_no_others = {*map(type, given.wrappers)} <= {*map(type, own.wrappers)}
+    return has_no_others and given.conventions in (own.conventions, own.shown_conventions)

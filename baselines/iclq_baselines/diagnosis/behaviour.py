@@ -8,8 +8,8 @@ import numpy as np
 from iclq_baselines.diagnosis.sizes import sum_by_size
 from iclq_baselines.diagnosis.visits import Visits, allot
 from iclq_baselines.gap.actor import Actor, Applied
-from iclq_baselines.gap.grid.evaluation import Evaluation, groups_of
-from iclq_baselines.policies.batches import Batch
+from iclq_baselines.gap.grid.evaluation import Evaluation
+from iclq_baselines.policies.batches import Batch, groups_of
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from iclq_baselines.diagnosis.critic_function import CriticFunction
 from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.diagnosis.slopes import slope_cosine
-from iclq_baselines.diagnosis.values import evaluate_policy
 from iclq_baselines.diagnosis.visits import Visits
 from iclq_baselines.gap.grid.evaluation import Evaluation
+from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import Tolerances
 from iclq_baselines.gap.policy_in_env import prepare
 from iclq_baselines.policies.global_randomness import borrowed_generators
@@ -23,6 +23,7 @@ from iclq_baselines.stacks.stack import Stack, generators_of
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import TINY, Floats, Ints
 
+INTERVALS_FOR_CRITICS = 1024  # a critic may vary between nodes at which the policy does not
 _NEGLIGIBLE = 1e-9  # a state with a smaller share of the visits, and of their value, is left out
 _DRAWN_ACTIONS = 8192  # of a random policy, shared out among the states beside one for each
 
@@ -61,6 +62,22 @@ class CriticScore:
     error_by_size: Floats = field(repr=False)
 
 
+class _Differences(NamedTuple):
+    """Means or sums over some states."""
+
+    signed: Any  # critic - true
+    absolute: Any  # |critic - true|
+    true: Any  # |true|
+
+    @property
+    def bias(self) -> Any:
+        return self.signed / np.where(self.true > 0, self.true, np.nan)
+
+    @property
+    def error(self) -> Any:
+        return self.absolute / np.where(self.true > 0, self.true, np.nan)
+
+
 def score_critic(
     critic: Callable[..., Any],
     policy: Any,
@@ -80,7 +97,7 @@ def score_critic(
             or a torch Module, of a batch or of one observation.
         policy: Anything that `policy_values` takes.
         env: The environment whose observations, actions and rewards both use.
-        deterministic: False if the critic is of the policy as it samples its actions.
+        deterministic: False if the critic is of a model as it samples its actions.
         tolerance: That of `policy_values`.
         seed: Seeds the policy's samples, and the choice of states for the slope.
 
@@ -103,21 +120,12 @@ def score_critic(
     with borrowed_generators(seed, generators_of(env)):
         scored = prepare(policy, env, deterministic)
         solution = optimum(scored.stack.conventions.problem)
-        evaluation = evaluate_policy(scored, solution, Tolerances.of(tolerance), seed).evaluation
+        accuracy = Tolerances.of(tolerance)._replace(least_intervals=INTERVALS_FOR_CRITICS)
+        evaluation = evaluate_policy(scored, solution, accuracy, seed).evaluation
         returns = Returns(evaluation, scored.actor_as_given(), reward_units(scored.stack))
-        if remark := clipping_remark(returns):
+        for remark in returns.units.remarks:
             warn_user(f"env: {remark}")
         return compare_critic(critic, returns, scored.stack, np.random.default_rng(seed))
-
-
-def clipping_remark(returns: Returns) -> str | None:
-    """What to say if a normaliser clips the rewards."""
-    if np.isinf(returns.units.clip):
-        return None
-    return (
-        f"VecNormalize clips rewards at {returns.units.clip:g}, and the true values do not. What "
-        "that cuts off counts as the critic's overestimate; clip_reward=np.inf avoids it"
-    )
 
 
 def compare_critic(
@@ -133,38 +141,41 @@ def compare_critic(
     critic = CriticFunction(function, actor.observe(*examples), actor.ask(*examples))
     drawn = _DRAWN_ACTIONS if critic.takes_actions and evaluation.is_random else 0
     counts = _counts(shares > _NEGLIGIBLE, shares, drawn)
-    # Each of these is [3, ...]: critic - true, |critic - true| and |true|.
     in_states = _mean_differences(critic, returns, counts)
-    of_steps = (by_step * in_states[:, : len(by_step)]).sum(axis=(2, 3, 4))
-    of_sizes = np.array([sum_by_size(problem, sizes, each) for each in weights * in_states])
-    if not of_steps[2].any():
+    of_steps = _Differences(
+        *((by_step * each[: len(by_step)]).sum((1, 2, 3)) for each in in_states)
+    )
+    of_sizes = _Differences(*(sum_by_size(problem, sizes, weights * each) for each in in_states))
+    overall = _Differences(*(each.sum() for each in of_steps))
+    if not overall.true:
         raise InputError("policy: its values are 0 wherever it goes, so no error is relative")
-    bias, error = _relative(of_steps.sum(axis=1))
     cosine = None
     if critic.takes_actions:
         cosine = slope_cosine(critic, returns, weights, stack.action_space, rng)
     return CriticScore(
-        float(bias),
-        float(error),
-        cosine,
-        *_relative(of_steps),
-        size_edges(problem),
-        *_relative(of_sizes),
+        bias=float(overall.bias),
+        error=float(overall.error),
+        slope_cosine=cosine,
+        bias_by_step=of_steps.bias,
+        error_by_step=of_steps.error,
+        size_edges=size_edges(problem),
+        bias_by_size=of_sizes.bias,
+        error_by_size=of_sizes.error,
     )
 
 
 def _shares(evaluation: Evaluation, weights: Floats) -> Floats:
     """Each state's importance: the mean of its shares of the visits and of their value."""
-    worth = times_or_zero(weights, evaluation.values)
-    return (weights / weights.sum() + worth / (worth.sum() + TINY)) / 2
+    weighted_values = times_or_zero(weights, evaluation.values)
+    return (weights / weights.sum() + weighted_values / (weighted_values.sum() + TINY)) / 2
 
 
 def _counts(is_counted: Any, shares: Floats, drawn: int) -> Ints:
     return np.where(is_counted, 1 + np.rint(drawn * shares), 0).astype(np.int64)
 
 
-def _mean_differences(critic: CriticFunction, returns: Returns, counts: Ints) -> Floats:
-    """Critic - true, |critic - true| and |true| in each state, as [3, row, regime, side, node]."""
+def _mean_differences(critic: CriticFunction, returns: Returns, counts: Ints) -> _Differences:
+    """The means in each state [row, regime, side, node]."""
     visits, actor = Visits.of(returns.evaluation, counts), returns.actor
     observations = actor.observe(*visits.states)
     if critic.takes_actions:
@@ -172,13 +183,7 @@ def _mean_differences(critic: CriticFunction, returns: Returns, counts: Ints) ->
         estimates, true = critic(observations, actions), returns.of_actions(visits, actions)
     else:
         estimates, true = critic(observations), returns.of_states(visits)
-    difference = estimates * returns.units.worth(visits.x) - true
+    difference = estimates * returns.units.in_problems_units(visits.x) - true
     parts = (difference, np.abs(difference), np.abs(true))
-    sums = np.array([np.bincount(visits.cell, part, counts.size) for part in parts])
-    return sums.reshape(3, *counts.shape) / np.maximum(counts, 1)
-
-
-def _relative(totals: Floats) -> tuple[Any, Any]:
-    difference, distance, size = totals
-    size = np.where(size > 0, size, np.nan)
-    return difference / size, distance / size
+    sums = (np.bincount(visits.cell, part, counts.size).reshape(counts.shape) for part in parts)
+    return _Differences(*(each / np.maximum(counts, 1) for each in sums))

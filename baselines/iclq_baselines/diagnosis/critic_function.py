@@ -43,7 +43,8 @@ class CriticFunction:
             raise InputError(f"critic: expected a function or a torch Module, got {critic!r:.60}")
         self._critic, self._module = critic, module_of(critic)
         failures: list[Exception] = []
-        for self._form in self._forms():  # noqa: B020
+        for form in self._forms():
+            self._form = form
             try:
                 with warnings.catch_warnings(action="ignore"):  # the wrong forms provoke some
                     for size in _TRIAL_SIZES:

@@ -41,10 +41,12 @@ def true_gradient(
     Raises:
         NotConverged: If the gradient is too small for its direction to be found.
     """
-    law = actor.normal_actions
-    assert law is not None
+    normal_actions = actor.normal_actions
+    assert normal_actions is not None
     for pairs in _PAIRS:
-        first, second = (_estimate(evaluation, actor, law, parameters, pairs, rng) for _ in "12")
+        first, second = (
+            _estimate(evaluation, actor, normal_actions, parameters, pairs, rng) for _ in range(2)
+        )
         if cosine(first, second) >= _AGREEMENT:
             return (first + second) / 2
     raise NotConverged("the true gradient is too near 0 for its direction to be found")
@@ -65,7 +67,7 @@ def cosine(first: Floats, second: Floats) -> float:
 def _estimate(
     evaluation: Evaluation,
     actor: Actor,
-    law: NormalActions,
+    normal_actions: NormalActions,
     parameters: Sequence[Any],
     pairs: int,
     rng: np.random.Generator,
@@ -77,13 +79,15 @@ def _estimate(
         raise NotConverged("the cost is 0 or not finite, so the gradient has no direction")
     visits = Visits.of(evaluation, allot(importance, pairs, rng))
     observations, both = actor.observe(*visits.states), visits.repeated(2)
-    z = quasi_normals(pairs, law.size, rng)
-    controls = both.apply(actor, law.actions(observations, np.stack([z, -z], axis=1))).controls
+    z = quasi_normals(pairs, normal_actions.dimension, rng)
+    controls = both.apply(
+        actor, normal_actions.actions(observations, np.stack([z, -z], axis=1))
+    ).controls
     q_over_v = evaluation.q_values(*both.states, controls) / evaluation.values.flat[both.cell]
     plus, minus = q_over_v[0::2, None], q_over_v[1::2, None]
     torch = sys.modules["torch"]
     with torch.enable_grad():
-        normal = law.normal(law.policy.obs_to_tensor(observations)[0])
+        normal = normal_actions.normal(normal_actions.policy.obs_to_tensor(observations)[0])
         by_mean, by_log_deviation = (
             torch.as_tensor(each).to(normal.mean)
             for each in ((plus - minus) / 2 * z, ((plus + minus) / 2 - 1) * (z * z - 1))

@@ -51,12 +51,14 @@ class Returns:
     @cached_property
     def _bonus_and_penalty(self) -> tuple[Floats, Floats]:
         """Entropy may be negative, and a chain sums only what is not. So it is taken in parts."""
-        evaluation, law = self.evaluation, self.actor.normal_actions
-        assert law is not None  # only such a policy is given an entropy weight
+        evaluation, normal_actions = self.evaluation, self.actor.normal_actions
+        assert normal_actions is not None  # only such a policy is given an entropy weight
         shape = evaluation.excess.shape
         everywhere = Visits.of(evaluation, np.ones(shape, dtype=np.int64))
-        entropy = law.entropy(self.actor.observe(*everywhere.states))
-        bonus = (self.entropy_weight * self.units.worth(everywhere.x) * entropy).reshape(shape)
+        entropy = normal_actions.entropy(self.actor.observe(*everywhere.states))
+        bonus = (
+            self.entropy_weight * self.units.in_problems_units(everywhere.x) * entropy
+        ).reshape(shape)
         total = evaluation.chain.total
         return total(np.maximum(bonus, 0.0)), total(np.maximum(-bonus, 0.0))
 

@@ -3,7 +3,7 @@
 A slope is taken along feasible moves only. Each coordinate of the action is moved up and down by a
 small step, and of each move only the part that changes the applied control is kept. Then
 
-    slope = sum over the moves of max(gain in value, 0) * move
+    slope = sum over the moves of max(rise in value, 0) * move
 
 Inside the polytope that is the gradient. On a face it is the gradient less what points outward.
 """
@@ -15,13 +15,13 @@ from iclq_baselines.diagnosis.critic_function import CriticFunction
 from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.visits import Visits, allot
 from iclq_baselines.gap.actor import Actor
-from iclq_baselines.gap.grid.evaluation import groups_of
+from iclq_baselines.policies.batches import groups_of
 from iclq_gym.model.arrays import TINY, Floats
 
 _STEP = 1e-3  # of the action box's half-width: above float32's noise, and below most curvature
 _LEAST_SHRINK = 1e-2  # of the step, where the polytope shrinks with |x| and the box does not
 _BLOCKED = 1e-3  # of the step: a shorter move is rounding
-_ROUNDING = 1e-13  # of a true value: a smaller gain is none
+_ROUNDING = 1e-13  # of a true value: a smaller rise is none
 _MOST_STATES = 1024
 _MOST_MOVES = 2**14  # over all states
 
@@ -80,26 +80,26 @@ def _step_at(visits: Visits, returns: Returns, space: gym.spaces.Box) -> Floats:
 def _feasible_moves(
     actor: Actor, visits: Visits, actions: Floats, step: Floats, shape: tuple[int, ...]
 ) -> Floats:
-    """For actions [states, 1, size], the moves [states, 2 * size, size]."""
-    count, _, size = actions.shape
-    asked = actions + step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    asked, everywhere = asked.reshape(-1, *shape), visits.repeated(1 + 2 * size)
+    """For actions [states, 1, dimension], the moves [states, 2 * dimension, dimension]."""
+    count, _, dimension = actions.shape
+    asked = actions + step * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
+    asked, everywhere = asked.reshape(-1, *shape), visits.repeated(1 + 2 * dimension)
     gains = everywhere.apply(actor, asked).controls / np.abs(everywhere.x)[:, None]
     feasible, from_gains = np.empty(gains.shape), actor.conventions.action_map.from_gains
     for rows in groups_of(everywhere.t):
         feasible[rows] = from_gains(everywhere.t[rows[0]], everywhere.x[rows], gains[rows])
-    by_state = feasible.reshape(count, 1 + 2 * size, -1)
+    by_state = feasible.reshape(count, 1 + 2 * dimension, -1)
     # Those are the environment's actions. The wrappers' slope takes them back to the policy's.
     reaching = actor.env_actions(asked).reshape(by_state.shape)
-    wrappers_slope = (reaching[:, 1 : 1 + size] - reaching[:, 1 + size :]) / (2 * step)
+    wrappers_slope = (reaching[:, 1 : 1 + dimension] - reaching[:, 1 + dimension :]) / (2 * step)
     moves = (by_state[:, 1:] - by_state[:, :1]) @ np.linalg.pinv(wrappers_slope)
     return moves * (np.linalg.norm(moves, axis=2, keepdims=True) > _BLOCKED * step)
 
 
 def _slopes(values: Floats, moves: Floats) -> Floats:
-    """Slopes [states, size] of length 1 or 0, from the values before and after each move."""
+    """Slopes [states, dimension] of length 1 or 0, from the values before and after each move."""
     values = values.reshape(len(moves), -1)
-    gains = values[:, 1:] - values[:, :1]
-    gains = np.where(gains > _ROUNDING * np.abs(values[:, :1]), gains, 0.0)
-    slopes = np.einsum("sm,smj->sj", gains / np.maximum(gains.max(axis=1), TINY)[:, None], moves)
+    rises = values[:, 1:] - values[:, :1]
+    rises = np.where(rises > _ROUNDING * np.abs(values[:, :1]), rises, 0.0)
+    slopes = np.einsum("sm,smj->sj", rises / np.maximum(rises.max(axis=1), TINY)[:, None], moves)
     return slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), TINY)

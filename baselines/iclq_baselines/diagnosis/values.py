@@ -5,37 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.gap.grid.evaluation import groups_of
+from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import (
     Refined,
     Tolerances,
-    evaluate_table,
-    refine,
-    refuse_memory,
 )
-from iclq_baselines.gap.instability import unstable_rate
-from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
+from iclq_baselines.gap.policy_in_env import prepare
+from iclq_baselines.policies.batches import groups_of
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.stacks.shortcut import NoShortcut
 from iclq_baselines.stacks.stack import generators_of
-from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats
-
-
-class InfiniteCost(NotConverged):
-    """The policy is not stable enough to have values. `rate` is its factor on E[x^2] a step."""
-
-    def __init__(self, rate: float) -> None:
-        super().__init__(rate)
-        self.rate = rate
-
-    def __str__(self) -> str:
-        return (
-            "the policy's cost is infinite, so it has no values: E[x^2] is multiplied by "
-            f"{self.rate:.6g} a step"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +108,11 @@ class PolicyValues:
         """
         problem, shape = self.solution.problem, self.solution.q_value(x, u, t, regime).shape
         x, t, regime = (each.ravel() for each in self._broadcast(shape, x, t, regime))
-        u = np.broadcast_to(u, (*shape, problem.controls)).reshape(len(x), -1).astype(np.float64)
+        u = (
+            np.broadcast_to(u, (*shape, problem.controls))
+            .reshape(-1, problem.controls)
+            .astype(np.float64)
+        )
         for rows in groups_of(t):
             u[rows] = problem.stage(t[rows[0]]).polytope.project_each(u[rows], np.abs(x[rows]))
         return self._refined.evaluation.q_values(t, regime, x, u).reshape(shape)
@@ -180,29 +165,3 @@ def policy_values(
         return PolicyValues(
             solution, evaluate_policy(scored, solution, Tolerances.of(tolerance), seed)
         )
-
-
-def evaluate_policy(
-    scored: PolicyInEnv, solution: Solution, tolerances: Tolerances, seed: int | None
-) -> Refined:
-    """The work of `policy_values`, for a policy that is already checked against its environment.
-
-    The solution may be that of the same problem with another discount.
-    """
-    rng = np.random.default_rng(seed)
-    try:
-        shortcut, actor = scored.require_shortcut(), scored.actor()
-        refuse_memory(actor)
-        if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
-            raise InfiniteCost(rate)
-        if (gains := scored.table_of_gains()) is None:
-            refined = refine(solution, actor, tolerances, rng)
-        else:
-            refined = evaluate_table(solution, gains)
-        shortcut.check_no_memory()
-    except NoShortcut as reason:
-        raise InputError(
-            f"env: values need wrappers that are functions of an observation or an action, and "
-            f"{reason}. Its gap can be measured with measure_gap"
-        ) from None
-    return refined

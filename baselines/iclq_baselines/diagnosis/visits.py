@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from iclq_baselines.gap.actor import Actor, Applied
-from iclq_baselines.gap.grid.evaluation import Evaluation, groups_of
+from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies import batches
-from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.batches import Batch, groups_of
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
 
 

@@ -57,7 +57,11 @@ class Actor:
 
     def ask(self, t: Ints, regime: Ints, x: Floats) -> Batch:
         """The policy's own actions in these states."""
-        actions, self._memory = self._adapter.act(self.observe(t, regime, x), self._memory)
+        return self.act_on(self.observe(t, regime, x))
+
+    def act_on(self, observations: Batch) -> Batch:
+        """The policy's own actions for what it sees."""
+        actions, self._memory = self._adapter.act(observations, self._memory)
         return actions
 
     def env_actions(self, actions: Batch) -> Floats:

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched import BatchedEstimator
 from iclq_baselines.gap.exact import exact_excess
-from iclq_baselines.gap.grid.refinement import Tolerances, refine, refuse_memory
-from iclq_baselines.gap.instability import unstable_rate
+from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
+from iclq_baselines.gap.grid.refinement import Tolerances
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
 from iclq_baselines.gap.result import Excess, Gap
 from iclq_baselines.gap.stepped import SteppedEstimator
@@ -79,12 +78,12 @@ def measure_gap(
     check_limit("paths", paths or 0, "paths")
     if paths is not None and paths < _LEAST_PATHS:
         raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
-    if seed is not None and seed < 0:
-        raise InputError(f"seed: expected 0 or more, got {seed}")
     with borrowed_generators(seed, generators_of(env)):
         scored = prepare(policy, env, deterministic, allows_memory=method in _NEED_A_SHORTCUT)
         _warn_if_out_of_reach(scored.stack.conventions)
         solution = optimum(scored.stack.conventions.problem)
+        if method == "grid":
+            require_scalar_state(solution.problem)
         if method != "stepped":
             try:
                 return _by_shortcut(scored, solution, method, paths, seed)
@@ -128,7 +127,7 @@ def _by_shortcut(
         label = "exact" if method == "auto" else method
         gap = Gap.of(exact_excess(solution, gains), solution.cost, label)
     elif method == "grid":
-        gap = Gap.of(_grid_excess(solution, actor, seed), solution.cost, method)
+        gap = Gap.of(_grid_excess(scored, solution, seed), solution.cost, method)
     elif method == "exact":
         raise InputError(
             'method: "exact" needs a table of gains, or a deterministic policy without memory '
@@ -144,12 +143,11 @@ def _by_shortcut(
     return gap
 
 
-def _grid_excess(solution: Solution, actor: Actor, seed: int | None) -> Excess:
-    refuse_memory(actor)
-    rng = np.random.default_rng(seed)
-    if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
-        return Excess(np.inf, growth_rate=rate)
-    evaluation, error = refine(solution, actor, Tolerances(), rng)
+def _grid_excess(scored: PolicyInEnv, solution: Solution, seed: int | None) -> Excess:
+    try:
+        evaluation, error = evaluate_policy(scored, solution, Tolerances(), seed)
+    except InfiniteCost as infinite:
+        return Excess(np.inf, growth_rate=infinite.rate)
     excess = evaluation.start_excess
     return Excess(excess, error * (solution.cost + excess), evaluation.breakdown())
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.model.arrays import Floats
+from iclq_gym.model.arrays import Floats, Ints
 
 Batch = Any
 
@@ -71,3 +71,9 @@ def agree(left: Batch, right: Batch, tolerance: float = FLOAT32_ERROR) -> bool:
 def round_up(count: int, width: int) -> int:
     """The least multiple of the width that is at least the count."""
     return -(-count // width) * width
+
+
+def groups_of(labels: Ints) -> list[Ints]:
+    """The rows that have each label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []

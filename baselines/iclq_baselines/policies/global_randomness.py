@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from iclq_gym.errors import InputError
+
 
 class _States(NamedTuple):
     numpy: Any
@@ -20,7 +22,13 @@ class _States(NamedTuple):
 def borrowed_generators(
     seed: int | None, others: Sequence[np.random.Generator] = ()
 ) -> Iterator[None]:
-    """Seed the global generators and these others, and afterwards put them back as they were."""
+    """Seed the global generators and these others, and afterwards put them back as they were.
+
+    Raises:
+        InputError: If the seed is negative.
+    """
+    if seed is not None and seed < 0:
+        raise InputError(f"seed: expected 0 or more, got {seed}")
     before, others_before = _states(), [each.bit_generator.state for each in others]
     global_seed, *seeds = np.random.SeedSequence(seed).generate_state(1 + len(others)).tolist()
     seed_generators(global_seed)

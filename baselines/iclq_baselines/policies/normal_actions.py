@@ -16,7 +16,7 @@ from iclq_baselines.policies.sb3_noise import is_sb3
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.model.arrays import Floats, Ints
 
-_LAWS = (
+_DISTRIBUTIONS = (
     "DiagGaussianDistribution",
     "SquashedDiagGaussianDistribution",
     "StateDependentNoiseDistribution",
@@ -40,13 +40,13 @@ class NormalActions:
             return None
         policy = getattr(model, "policy", model)
         network = getattr(policy, "actor", policy)
-        is_normal = type(getattr(network, "action_dist", None)).__name__ in _LAWS
+        is_normal = type(getattr(network, "action_dist", None)).__name__ in _DISTRIBUTIONS
         is_recurrent = has_ancestor(policy, "sb3_contrib", "RecurrentActorCriticPolicy")
         is_standard = all(map(_acts_as_its_library_does, (policy, network)))
         return cls(policy) if is_normal and is_standard and not is_recurrent else None
 
     @property
-    def size(self) -> int:
+    def dimension(self) -> int:
         """How many numbers an action has."""
         return int(np.prod(self.policy.action_space.shape))
 
@@ -56,11 +56,11 @@ class NormalActions:
         if not hasattr(self.policy, "actor"):
             return self.policy.get_distribution(observations).distribution
         mean, log_deviation, options = self.policy.actor.get_action_dist_params(observations)
-        law = self.policy.actor.action_dist
-        return law.proba_distribution(mean, log_deviation, **options).distribution
+        distribution = self.policy.actor.action_dist
+        return distribution.proba_distribution(mean, log_deviation, **options).distribution
 
     def actions(self, observations: Batch, noise: Floats) -> Floats:
-        """The actions [states * draws, ...] for standard noise [states or 1, draws, size]."""
+        """The actions [states * draws, ...] for standard noise [states or 1, draws, dimension]."""
         mean, deviation = self._mean_and_deviation(observations)
         space = self.policy.action_space
         drawn = (mean[:, None] + deviation[:, None] * noise).reshape(-1, *space.shape)
@@ -82,21 +82,21 @@ class NormalActions:
         return to_numpy(normal.mean).astype(np.float64), to_numpy(normal.stddev).astype(np.float64)
 
 
-def quasi_normals(count: int, size: int, rng: np.random.Generator) -> Floats:
-    """Standard normals [count, size], of which any run of rows is spread evenly.
+def quasi_normals(count: int, dimension: int, rng: np.random.Generator) -> Floats:
+    """Standard normals [count, dimension], of which any run of rows is spread evenly.
 
     They are Sobol points, with the same binary digits of each flipped at random.
     """
-    digits = _sobol_digits(count, size) ^ rng.integers(2**_SOBOL_BITS, size=size)
+    digits = _sobol_digits(count, dimension) ^ rng.integers(2**_SOBOL_BITS, size=dimension)
     return ndtri((digits + 0.5) / 2**_SOBOL_BITS)
 
 
 @lru_cache(maxsize=4)
-def _sobol_digits(count: int, size: int) -> Ints:
+def _sobol_digits(count: int, dimension: int) -> Ints:
     from scipy.stats import qmc  # slow to import
 
     power = (count - 1).bit_length()
-    points = qmc.Sobol(size, scramble=False, bits=_SOBOL_BITS).random_base2(power)[:count]
+    points = qmc.Sobol(dimension, scramble=False, bits=_SOBOL_BITS).random_base2(power)[:count]
     return (points * 2**_SOBOL_BITS).astype(np.int64)
 
 

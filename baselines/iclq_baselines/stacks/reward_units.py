@@ -6,14 +6,14 @@ import gymnasium as gym
 import numpy as np
 
 from iclq_baselines.stacks.copying import snapshot
-from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.shortcut import NoShortcut, NoSimulator
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.layers import has_ancestor, layers_down_to_first_env
+from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
 _PROBED_REWARDS = -np.logspace(-6, 6, 13)
+_ALIKE = 1.1  # the ratio of two environments' scales that is worth no remark
 _PROPORTIONAL = 1e-5  # the relative error of a wrapper that works in float32, with a margin
 
 
@@ -22,9 +22,9 @@ class RewardUnits(NamedTuple):
 
     scale: float = 1.0
     is_scale_free: bool = False
-    clip: float = np.inf  # the size at which a normaliser cuts its rewards
+    remarks: tuple[str, ...] = ()  # on how far that holds
 
-    def worth(self, x: Floats) -> Floats:
+    def in_problems_units(self, x: Floats) -> Floats:
         """What one unit of the stack's reward is in the problem's, in these states."""
         return (x**2 if self.is_scale_free else np.ones_like(x)) / self.scale
 
@@ -35,20 +35,35 @@ def reward_units(stack: Stack) -> RewardUnits:
     Raises:
         InputError: If a wrapper does more to the reward than to scale it.
     """
-    layers = layers_down_to_first_env(stack.copy())
-    layers[-1].simulator = NoSimulator()
-    scale, clip = 1.0, np.inf
-    for layer in layers:
-        if has_ancestor(layer, "stable_baselines3", "VecNormalize"):
-            if layer.norm_reward:
-                scale /= np.sqrt(layer.ret_rms.var + layer.epsilon)
-                clip = min(clip, layer.clip_reward)
-        elif has_ancestor(layer, "gymnasium", "NormalizeReward"):
-            scale /= np.sqrt(layer.return_rms.var + layer.epsilon)
-        elif isinstance(layer, gym.RewardWrapper | gym.vector.VectorRewardWrapper):
-            scale *= _factor_of(layer)
-    is_scale_free = any(role_of(layer) is Role.SCALE_FREE for layer in stack.wrappers)
-    return RewardUnits(float(scale), is_scale_free, float(clip))
+    scales, remarks = [], []
+    for layers in Stack(stack.copy()).layers_of_each_env:
+        layers[-1].simulator = NoSimulator()
+        scales.append(np.prod([_scale_of(layer) for layer in layers]))
+    if (ratio := max(scales) / min(scales)) > _ALIKE:
+        remarks.append(
+            f"its environments scale their rewards by factors that differ {ratio:.2g}-fold, so the "
+            "critic has no single unit. Their mean is used; one normaliser for all avoids that"
+        )
+    for layer in filter(_is_sb3_reward_normaliser, stack.layers):
+        if np.isfinite(layer.clip_reward):
+            remarks.append(
+                f"VecNormalize clips rewards at {layer.clip_reward:g}, and the true values do not. "
+                "What it cuts off counts as an overestimate; clip_reward=np.inf avoids that"
+            )
+    return RewardUnits(float(np.mean(scales)), stack.has_scale_free, tuple(remarks))
+
+
+def _is_sb3_reward_normaliser(layer: Any) -> bool:
+    return has_ancestor(layer, "stable_baselines3", "VecNormalize") and layer.norm_reward
+
+
+def _scale_of(layer: Any) -> float:
+    if _is_sb3_reward_normaliser(layer):
+        return 1 / np.sqrt(layer.ret_rms.var + layer.epsilon)
+    if has_ancestor(layer, "gymnasium", "NormalizeReward"):
+        return 1 / np.sqrt(layer.return_rms.var + layer.epsilon)
+    is_wrapper = isinstance(layer, gym.RewardWrapper | gym.vector.VectorRewardWrapper)
+    return _factor_of(layer) if is_wrapper else 1.0
 
 
 def _factor_of(wrapper: Any) -> float:

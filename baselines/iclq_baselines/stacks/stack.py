@@ -67,15 +67,25 @@ class Stack:
         """The simulators at the bottom, in the order of a vector's rows."""
         return [base.simulator for base in self._bases]
 
+    @property
+    def layers_of_each_env(self) -> list[list[Any]]:
+        """`layers`, for each environment that a vector holds apart; otherwise just once."""
+        return [self._outer + member for member in self._members] or [self._outer]
+
     @cached_property
     def wrappers(self) -> list[Any]:
         """The layers that may change what a policy sees or does, outermost first."""
         return _active(self.layers)
 
     @property
+    def has_scale_free(self) -> bool:
+        """Whether one of the wrappers is ScaleFree."""
+        return any(role_of(layer) is Role.SCALE_FREE for layer in self.wrappers)
+
+    @property
     def shown_conventions(self) -> Conventions:
         """The conventions, as ScaleFree changes them if it is there."""
-        if any(role_of(layer) is Role.SCALE_FREE for layer in self.wrappers):
+        if self.has_scale_free:
             return replace(self.conventions, observation="scale_free")
         return self.conventions
 

@@ -53,8 +53,9 @@ def command(
     from iclq_agents.studies.folder import MANIFEST, StudyFolder
     from iclq_agents.studies.plan import plan_study
     from iclq_agents.studies.run import make_missing_runs
+    from iclq_baselines.text import percent
     from iclq_scripts.commands.report import write_and_show
-    from iclq_scripts.display.console import percent, print_note, progress_bar
+    from iclq_scripts.display.console import print_note, progress_bar
     from iclq_scripts.report.build import claim_report
 
     flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}

@@ -9,7 +9,7 @@ from iclq_scripts.commands.options import Json, Overwrite, Seed
 def command(
     folder: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")],
     out: Annotated[
-        Path | None, typer.Option(help="The figure's PNG file; by default RUN/diagnosis.png.")
+        Path | None, typer.Option(help="The plot's PNG file; by default RUN/diagnosis.png.")
     ] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
@@ -26,19 +26,19 @@ def command(
         raise typer.BadParameter("expected a file whose name ends in .png", param_hint="--out")
 
     from iclq_agents import load_run
-    from iclq_agents.runs.output import claim_folder, is_ours
+    from iclq_agents.runs.output import claim_folder, has_format_stamp
     from iclq_gym.formats.files import write_atomically
     from iclq_scripts.display.console import print_note, show_json
-    from iclq_scripts.display.diagnosis_plot import FIGURE_FILE, plot_diagnosis
-    from iclq_scripts.display.diagnosis_text import show_diagnosis
-    from iclq_scripts.display.plots import to_bytes
+    from iclq_scripts.display.plots import DIAGNOSIS_FILE, plot_runs_diagnosis, to_bytes
 
-    run, path = load_run(folder), out or folder / FIGURE_FILE
-    if out is not None or (path.exists() and not is_ours(path)):  # the run's own is drawn anew
+    run, path = load_run(folder), out or folder / DIAGNOSIS_FILE
+    if out is not None or (
+        path.exists() and not has_format_stamp(path)
+    ):  # the run's own is drawn anew
         claim_folder(path.parent, [path.name], overwrite)
     diagnosis, plot = run.diagnose(seed), None
     try:
-        write_atomically(path, to_bytes(plot_diagnosis(run.record, diagnosis)))
+        write_atomically(path, to_bytes(plot_runs_diagnosis(run.record, diagnosis)))
         plot = str(path)
     except OSError as error:
         print_note(f"{path}: not written: {error.strerror}. Choose another place with --out.")
@@ -46,6 +46,6 @@ def command(
         facts = run.record.model_dump(include={"task", "agent", "seed", "steps"})
         show_json(facts | diagnosis.model_dump() | {"plot": plot})
     else:
-        show_diagnosis(diagnosis)
+        print(diagnosis)
         if plot:
             print(f"Plot: {plot}")

@@ -32,7 +32,8 @@ def command(
 def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: bool) -> None:
     """Write the report of these studies, and print its ranking."""
     from iclq_agents.studies.results import load_results
-    from iclq_scripts.display.console import show_json, show_table
+    from iclq_baselines.text import print_table
+    from iclq_scripts.display.console import show_json
     from iclq_scripts.report.build import write_report
     from iclq_scripts.report.tables import ranking_table
 
@@ -43,5 +44,5 @@ def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: boo
         show_json({"out": str(out), "runs": len(results.records), "ranking": ranking})
     else:
         header, *rows = ranking_table(summary)
-        show_table(header, rows)
+        print_table(header, rows)
         print(f"Report: {out / 'report.html'}")

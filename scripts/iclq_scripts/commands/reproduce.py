@@ -13,8 +13,9 @@ def command(
 ) -> None:
     """Recompute the paper's three examples, beside its printed figures."""
     from iclq_agents.runs.output import claim_folder
+    from iclq_baselines.text import print_table
     from iclq_gym.formats.files import write_atomically
-    from iclq_scripts.display.console import show_json, show_table
+    from iclq_scripts.display.console import show_json
     from iclq_scripts.display.plots import to_bytes
     from iclq_scripts.display.table_formats import markdown_file, to_csv
     from iclq_scripts.paper.figures import FIGURES
@@ -34,6 +35,6 @@ def command(
         return
     for table in tables:
         print(table.title)
-        show_table(table.shown()[0], table.shown()[1:])
+        print_table(table.shown()[0], table.shown()[1:])
         print()
     print(f"Tables and figures: {out}")

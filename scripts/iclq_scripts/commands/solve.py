@@ -67,7 +67,7 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
 
     import numpy as np
 
-    from iclq_scripts.display.console import show_table
+    from iclq_baselines.text import print_table
 
     def cell(gain: Any) -> str:
         return " ".join(f"{entry:.4g}" for entry in gain[:_MOST_CONTROLS]) + (
@@ -83,7 +83,7 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
         ]
         for t, regime in itertools.islice(np.ndindex(solution.gains.shape[:2]), _MOST_ROWS)
     ]
-    show_table(["t", "regime", "G, x >= 0", "G, x < 0", "K, x >= 0", "K, x < 0"], rows, labels=0)
+    print_table(["t", "regime", "G, x >= 0", "G, x < 0", "K, x >= 0", "K, x < 0"], rows, labels=0)
     if solution.gains[..., 0, 0].size > _MOST_ROWS or solution.problem.controls > _MOST_CONTROLS:
         print("The table is cut short; --json gives all of it.")
     print(f"\nOptimal cost: {solution.cost:.10g}")

@@ -12,9 +12,10 @@ def command(
     """List the tasks, with their optimal costs and the heuristics' gaps."""
     from iclq_baselines.heuristics import TABLE_NAMES, heuristic_gaps
     from iclq_baselines.solver.solve import optimum
+    from iclq_baselines.text import number, percent, print_table
     from iclq_gym import list_tasks, load_problem
     from iclq_gym.tasks import TASKS
-    from iclq_scripts.display.console import number, percent, progress_bar, show_json, show_table
+    from iclq_scripts.display.console import progress_bar, show_json
 
     entries: list[dict[str, Any]] = []
     with progress_bar() as bar:
@@ -43,4 +44,4 @@ def command(
         shown = [percent(gaps[name]) if name in gaps else "-" for name in TABLE_NAMES]
         rows.append([*(entry[key] for key in sizes), number(entry["optimal_cost"]), *shown])
     names = [name.replace("-", "-\n") for name in TABLE_NAMES]
-    show_table([*sizes, "optimal\ncost", *names], rows, labels=2)
+    print_table([*sizes, "optimal\ncost", *names], rows, labels=2)

@@ -43,9 +43,9 @@ def command(
     from iclq_agents.runs.output import claim_folder, save_or_rescue
     from iclq_agents.runs.train import settings_of_run
     from iclq_baselines.solver.solve import optimum
-    from iclq_scripts.display.console import percent, print_note, progress_bar, show_gaps, show_json
-    from iclq_scripts.display.diagnosis_plot import FIGURE_FILE
-    from iclq_scripts.display.diagnosis_text import show_diagnosis
+    from iclq_baselines.text import percent
+    from iclq_scripts.display.console import print_note, progress_bar, show_gaps, show_json
+    from iclq_scripts.display.plots import DIAGNOSIS_FILE
 
     earlier = load_run(out) if resume else None
     agent = agent or (earlier.record.agent if earlier else "ppo")
@@ -58,7 +58,7 @@ def command(
         "problem.json",
         "curve.csv",
         _PLOT_FILE,
-        *([FIGURE_FILE] if diagnose else []),
+        *([DIAGNOSIS_FILE] if diagnose else []),
     ]
     remedy = " or --resume" if (out / RECORD_FILE).exists() else ""
     claim_folder(out, files, overwrite or resume, remedy)
@@ -88,7 +88,7 @@ def command(
         show_gaps([(agent, result)])
         if diagnosis:
             print()
-            show_diagnosis(diagnosis)
+            print(diagnosis)
     save_or_rescue(run.save, out)
     plot = _write_plots(run, out)
     (print_note if as_json else print)(
@@ -103,19 +103,18 @@ def command(
 
 def _write_plots(run: "Run", out: Path) -> str:
     """Draw the run and its diagnosis, if it has one, and return a sentence on where they are."""
-    from iclq_agents.runs.output import is_ours
+    from iclq_agents.runs.output import has_format_stamp
     from iclq_gym.formats.files import write_atomically
-    from iclq_scripts.display.diagnosis_plot import FIGURE_FILE, plot_diagnosis
-    from iclq_scripts.display.plots import plot_run, to_bytes
+    from iclq_scripts.display.plots import DIAGNOSIS_FILE, plot_run, plot_runs_diagnosis, to_bytes
 
-    figures = {_PLOT_FILE: plot_run(run)}
+    plots = {_PLOT_FILE: plot_run(run)}
     if diagnosis := run.record.final_diagnosis:
-        figures[FIGURE_FILE] = plot_diagnosis(run.record, diagnosis)
+        plots[DIAGNOSIS_FILE] = plot_runs_diagnosis(run.record, diagnosis)
     try:
-        if is_ours(out / FIGURE_FILE):  # it shows the policy that was here before
-            (out / FIGURE_FILE).unlink()
-        for name, figure in figures.items():
-            write_atomically(out / name, to_bytes(figure))
+        if has_format_stamp(out / DIAGNOSIS_FILE):  # it shows the policy that was here before
+            (out / DIAGNOSIS_FILE).unlink()
+        for name, plot in plots.items():
+            write_atomically(out / name, to_bytes(plot))
     except OSError as error:
         return f"The run is stored, but not its plot: {error.strerror}."
-    return "\n".join(f"Plot: {out / name}" for name in figures)
+    return "\n".join(f"Plot: {out / name}" for name in plots)

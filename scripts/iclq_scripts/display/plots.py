@@ -8,16 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from iclq_agents import Run
+from iclq_agents import Diagnosis, Run
+from iclq_agents.diagnosis.plot import plot_diagnosis
+from iclq_agents.runs.record import Record
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
+from iclq_baselines.text import percent
 from iclq_gym.model.arrays import Floats
-from iclq_scripts.display.console import FORMAT_VERSION, percent
+from iclq_scripts.display.console import FORMAT_VERSION
 
+DIAGNOSIS_FILE = "diagnosis.png"
 _LEAST_DRAWN = 1e-6  # the logarithmic axis's lower end
 _HEURISTIC_RANGE = (1e-9, 1e12)  # a heuristic outside it would stretch the axis
 _MOST_CONTROLS = 3
-_STAMP = {"Comment": f"format_version: {FORMAT_VERSION}"}
+_STAMP = {"Comment": f"format_version: {FORMAT_VERSION}"}  # tells our plots from users' files
 
 
 def to_bytes(figure: Figure, kind: str = "png") -> bytes:
@@ -46,6 +50,11 @@ def plot_run(run: Run) -> Figure:
     if panels:
         panels[0].legend(fontsize=8, loc="upper center")
     return figure
+
+
+def plot_runs_diagnosis(record: Record, diagnosis: Diagnosis) -> Figure:
+    """A diagnosis of the run, with any that it recorded along training."""
+    return plot_diagnosis(diagnosis, f"{record.agent} on {record.task}", record.diagnoses)
 
 
 def _draw_curve(axes: Axes, run: Run) -> None:

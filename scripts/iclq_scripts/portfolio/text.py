@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iclq_scripts.display.console import show_table
+from iclq_baselines.text import print_table
 from iclq_scripts.portfolio.analysis import Analysis, Outcome
 
 IN_SAMPLE = "In sample: final wealth under the fitted model, exact"
@@ -54,6 +54,6 @@ def show_analysis(analysis: Analysis) -> None:
         sections[out_of_sample_title(analysis)] = outcome_table(analysis.out_of_sample)
     for title, (header, *rows) in sections.items():
         print(f"\n{title}")
-        show_table(header, rows)
+        print_table(header, rows)
     for note in analysis.notes:
         print(f"\n{note}")

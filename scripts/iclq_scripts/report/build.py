@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from iclq_agents.runs.output import claim_folder, is_ours
+from iclq_agents.runs.output import claim_folder, has_format_stamp
 from iclq_agents.studies.results import Results
 from iclq_agents.studies.summary import Summary
 from iclq_gym.formats.files import write_atomically
@@ -19,7 +19,7 @@ _LEAST_GAP = 1e-9  # keeps the logarithm finite
 
 def claim_report(out: Path, overwrite: bool, is_rebuild: bool) -> None:
     """Check that a report can be written there. A study's own earlier report may be replaced."""
-    names = [name for name in REPORT_FILES if not (is_rebuild and is_ours(out / name))]
+    names = [name for name in REPORT_FILES if not (is_rebuild and has_format_stamp(out / name))]
     claim_folder(out, names, overwrite)
 
 
@@ -38,6 +38,7 @@ def write_report(results: Results, out: Path) -> Summary:
         "report.html",
         summary=summary,
         tables=list(titled.values()),
+        diagnoses=titled.get("Diagnosis"),
         findings=tables.findings(summary),
         broken=[record for record in results.records if record.message],
         absolute=sorted({record.task for record in results.records if not record.result.relative}),

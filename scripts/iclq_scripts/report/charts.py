@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.diagnosis.text import METRICS
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import is_heuristic
 from iclq_agents.studies.statistics import profile
 from iclq_agents.studies.summary import Summary
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
-from iclq_scripts.display.diagnosis_text import FIGURES
 from iclq_scripts.report.tables import median_diagnosed_run, median_run
 
 _LIMITS = np.logspace(-4, 3, 71)
@@ -50,7 +50,7 @@ def _diagnosed(runs: list[Record]) -> dict[str, Any] | None:
     """One run's figures along training, and its last shares by |x|."""
     if (run := median_diagnosed_run(runs)) is None:
         return None
-    fields = {"steps", *(figure.field for figure in FIGURES)}
+    fields = {"steps", *(metric.field for metric in METRICS)}
     last = run.diagnoses[-1]
     return last.model_dump(include={"excess_by_size", "data_by_size"}) | {
         "seed": run.seed,

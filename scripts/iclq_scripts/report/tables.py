@@ -4,11 +4,11 @@ import math
 import statistics
 from typing import Any
 
+from iclq_agents.diagnosis.text import METRICS
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.statistics import Estimate, steps_to_reach
 from iclq_agents.studies.summary import Summary
-from iclq_scripts.display.console import percent
-from iclq_scripts.display.diagnosis_text import FIGURES
+from iclq_baselines.text import percent
 
 
 class Cell(str):
@@ -84,15 +84,15 @@ def duel_table(summary: Summary) -> list[list[str]]:
 
 def diagnosis_table(summary: Summary) -> list[list[str]]:
     """Medians over the runs that have a final diagnosis. With none, it is the header alone."""
-    rows = [["task", "agent", "runs", *(figure.label for figure in FIGURES)]]
+    rows = [["task", "agent", "runs", *(metric.label for metric in METRICS)]]
     for (task, agent), runs in summary.cells.items():
         if diagnoses := [run.final_diagnosis for run in runs if run.final_diagnosis]:
             cells = []
-            for figure in FIGURES:
-                values = [getattr(each, figure.field) for each in diagnoses]
+            for metric in METRICS:
+                values = [getattr(each, metric.field) for each in diagnoses]
                 known = [value for value in values if value is not None]
                 middle = statistics.median(known) if known else None
-                cells.append(Cell(figure.text(middle), middle))
+                cells.append(Cell(metric.text(middle), middle))
             rows.append([task, agent, _count_cell(len(diagnoses)), *cells])
     return rows
 

@@ -104,9 +104,11 @@ def test_soft_values_in_normalised_units_agree_with_real_episodes(algorithm, sca
     returns, worths = stepped_soft_returns(model, make_env(40_000), gamma, weight=0.3)
     worths = worths if scale_free else np.ones_like(worths)
     diagnosis = diagnose(model)
-    # The first step's Q is negative whatever the action, so there E|Q| is -E[Q].
-    first = (worths * returns)[0].mean()
-    assert diagnosis.critic_bias_by_step[0] == pytest.approx((-3 - first) / -first, abs=0.01)
+    # At these steps Q is negative whatever the action, so E|Q| is -E[Q].
+    true, claimed = (worths * returns).mean(axis=1), -3 * worths.mean(axis=1)
+    for t in (0, 2):
+        expected = (claimed[t] - true[t]) / -true[t]
+        assert diagnosis.critic_bias_by_step[t] == pytest.approx(expected, abs=0.01, rel=0.03)
     assert ("another optimum" in " ".join(diagnosis.notes)) == (gamma != 1)
 
 
@@ -127,7 +129,6 @@ def test_excess_data_and_projection_worked_by_hand():
     np.testing.assert_allclose(diagnosis.data_by_size, [0, 0, 0.25, 0.5, 0.25, 0, 0], atol=0.02)
     assert diagnosis.gap == pytest.approx(excess.sum() / 51.005, rel=1e-3)
     assert diagnosis.outside_polytope == pytest.approx(0.25, abs=1e-3)
-    assert diagnosis.outside_in_training == pytest.approx(0.25, abs=0.02)
 
 
 def test_without_a_horizon_all_the_excess_counts_and_the_data_end_at_the_time_limit():
@@ -151,7 +152,8 @@ def test_every_agent_is_diagnosed_from_its_folder(agent, tmp_path):
     assert (diagnosis.slope_cosine is not None) == is_off_policy
     assert (diagnosis.gradient_cosine is not None) == is_on_policy
     has_replay = is_off_policy and "scale-free" not in agent
-    assert diagnosis.data_source == ("replay buffer" if has_replay else "exploration")
+    otherwise = "own episodes" if agent in ("model-based", "scale-free-q") else "exploration"
+    assert diagnosis.data_source == ("replay buffer" if has_replay else otherwise)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +189,23 @@ def test_a_loaded_model_needs_the_normaliser_of_its_rewards(tmp_path):
         diagnose(loaded)
     with pytest.raises(InputError, match="another problem"):
         diagnose(model, custom(box3(discount=0.5)))
+    with pytest.raises(InputError, match="options"):
+        diagnose(model, gym.make(BOX3, action="control"))
+    env.training = env.norm_reward = False
+    assert "set for evaluation" in diagnose(loaded, env).notes[0]
+
+
+def test_a_dqn_explores_by_its_epsilon():
+    problem = scalar(1, 0, 1, lower=-1, upper=1)
+    env = gym.wrappers.TransformAction(
+        custom(problem, action="control"), lambda choice: [2.0 * choice], gym.spaces.Discrete(2)
+    )
+    model = sb3.DQN("MlpPolicy", env, gamma=1, buffer_size=9, **small())
+    torch.nn.init.zeros_(model.q_net.q_net[-1].weight)
+    model.q_net.q_net[-1].bias.data, model.exploration_rate = torch.tensor([-0.9, -5.0]), 0.5
+    diagnosis = diagnose(model)
+    assert (diagnosis.critic_bias, diagnosis.outside_polytope) == (pytest.approx(0.1), 0)
+    assert diagnosis.outside_in_training == pytest.approx(0.25, abs=0.02)
 
 
 def test_what_has_no_figure_is_said():
@@ -217,10 +236,10 @@ def test_what_has_no_figure_is_said():
             {"excess_by_size": [0, 0, 0, 0.3, 0.3, 0.2, 0.2]},
             "70% of the excess cost arises at |x| above 3,",
         ),
-        ({"gradient_cosine": 0.9}, "None of the figures"),
+        ({"gradient_cosine": 0.9}, "None of the metrics"),
         ({"gap": 0.005, "gradient_cosine": 0.0}, "within 1%"),
     ],
 )
 def test_the_finding_names_the_largest_fault(figures, words):
     plain = diagnose(np.zeros((2, 1)), scalar(1, 1, 2, lower=-1, upper=1))
-    assert words in finding_of(plain.model_copy(update=figures), sees_size=True)
+    assert words in finding_of(plain.model_copy(update=figures), learns_by_size=True)

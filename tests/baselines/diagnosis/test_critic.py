@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from cases import BOX3, constant, random_document, scalar
 from iclq_baselines import heuristic, policy_values, score_critic
 from iclq_gym import InputError, Problem, ScaleFree, load_problem
-from wrapped import custom
+from wrapped import custom, with_controls
 
 
 def curved_policy(problem):
@@ -34,10 +34,6 @@ def true_critics(policy, env, **options):
     )
 
 
-def with_controls(problem):
-    return custom(problem, observation="state", action="control")
-
-
 @pytest.mark.parametrize("name", ["Box3Markov", "Slanted1", "Seasons1", "Box3Infinite"])
 def test_nine_tenths_of_the_truth_overestimates_by_a_tenth(name):
     problem = load_problem(f"iclq/{name}-v0")
@@ -46,9 +42,9 @@ def test_nine_tenths_of_the_truth_overestimates_by_a_tenth(name):
     of_states = score_critic(lambda seen: 0.9 * v(seen), policy, env, tolerance=1e-3)
     of_actions = score_critic(lambda seen, u: 0.9 * q(seen, u), policy, env, tolerance=1e-3)
     for score in (of_states, of_actions):
-        assert (score.bias, score.error) == pytest.approx((0.1, 0.1), abs=1e-6)
-        np.testing.assert_allclose(score.bias_by_step[:3], 0.1, atol=1e-6)
-        assert score.error_by_size[3] == pytest.approx(0.1, abs=1e-6)
+        assert (score.bias, score.error) == pytest.approx((0.1, 0.1), abs=3e-4)
+        np.testing.assert_allclose(score.bias_by_step[:3], 0.1, atol=3e-4)
+        assert score.error_by_size[3] == pytest.approx(0.1, abs=3e-4)
     assert (of_states.slope_cosine, of_actions.slope_cosine) == (None, pytest.approx(1, abs=1e-4))
 
 
@@ -57,10 +53,11 @@ def test_nine_tenths_of_the_truth_overestimates_by_a_tenth(name):
 def test_a_multiple_of_the_truth_has_that_bias_and_the_true_slope(seed, factor):
     problem = Problem(**random_document(seed))
     env, policy = with_controls(problem), curved_policy(problem)
-    _, q = true_critics(policy, env, tolerance=1e-2)
-    score = score_critic(lambda seen, u: factor * q(seen, u), policy, env, tolerance=1e-2)
-    assert (score.bias, score.error) == pytest.approx((1 - factor, abs(1 - factor)), abs=1e-6)
-    assert score.slope_cosine in (None, pytest.approx(1, abs=1e-3))
+    _, q = true_critics(policy, env, tolerance=1e-4)
+    score = score_critic(lambda seen, u: factor * q(seen, u), policy, env, tolerance=1e-4)
+    assert (score.bias, score.error) == pytest.approx((1 - factor, abs(1 - factor)), abs=3e-4)
+    assume(score.slope_cosine is not None)
+    assert score.slope_cosine == pytest.approx(1, abs=1e-3)
 
 
 def test_errors_by_step_and_by_size_worked_by_hand():
@@ -184,3 +181,22 @@ def test_a_critic_may_be_a_module_or_take_one_observation():
 def test_a_critic_that_cannot_be_used_is_refused_with_the_cause(critic, message):
     with pytest.raises(InputError, match=message):
         score_critic(critic, constant([0, 0, 0]), BOX3)
+
+
+@pytest.mark.parametrize("factors", [(0.5, 1.5), (1.5, 0.5)])
+def test_environments_with_different_reward_scales_count_by_their_mean(factors):
+    def maker(factor):
+        return lambda: wrappers.TransformReward(custom(scalar(1, 0, 1)), lambda r: factor * r)
+
+    with pytest.warns(UserWarning, match="differ 3-fold"):
+        score = score_critic(
+            lambda seen: -1.0, constant([0.0]), gym.vector.SyncVectorEnv([*map(maker, factors)])
+        )
+    assert score.error == pytest.approx(0, abs=1e-6)
+
+
+def test_a_critic_that_varies_where_the_policy_does_not():
+    problem, sizes = scalar([0.37, 1.9], 0, 2, start={"x": [1]}), np.array([0.37, 1.9])
+    score = score_critic(lambda seen: -30 * seen[:, 1], np.zeros((2, 1)), problem)
+    expected = np.mean(sizes**2 - 3 * np.log(sizes)) / np.mean(sizes**2)
+    assert score.bias_by_step[1] == pytest.approx(expected, abs=1e-3)

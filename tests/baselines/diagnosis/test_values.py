@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from cases import BOX3, GAUSSIAN, box3, constant, random_document, scalar, walk, walked_cost
+from cases import BOX3, GAUSSIAN, ROOT, box3, constant, random_document, scalar, walk, walked_cost
+from iclq_agents import load_run
 from iclq_baselines import heuristic, measure_gap, policy_values, solve
 from iclq_gym import InputError, NotConverged, Problem, load_problem
-from wrapped import DelayAction, custom
+from wrapped import DelayAction, custom, with_controls
 
 
 def smooth_policy(problem, seed):
@@ -29,10 +30,6 @@ def smooth_policy(problem, seed):
         return abs(x) * problem.stage(t).polytope.project(gains(x, 1 - t / problem.steps, regime))
 
     return policy, control
-
-
-def with_controls(problem):
-    return custom(problem, observation="state", action="control")
 
 
 @settings(max_examples=15)
@@ -73,7 +70,7 @@ def test_a_normal_law_agrees_with_adaptive_quadrature():
 
 
 @pytest.mark.parametrize("name", ["Box3Markov", "Gaussian1", "Seasons1", "Heavy1", "Box3Infinite"])
-def test_a_table_is_exact_and_its_weights_keep_probability_and_cost(name):
+def test_a_table_is_exact_and_its_weights_are_probabilities(name):
     env = gym.make(f"iclq/{name}-v0")
     policy = heuristic("greedy", env)
     values, exact = policy_values(policy, env), measure_gap(policy, env)
@@ -191,3 +188,34 @@ def test_evenly_spread_noise_gives_what_a_models_own_sampling_does(algorithm):
     assert values.cost / values.solution.cost - 1 == pytest.approx(
         sampled.gap, abs=2 * (sampled.high - sampled.gap) + 1e-3
     )
+
+
+@pytest.mark.parametrize(("horizon", "discount"), [("infinite", 0.1), (80, 1.0)])
+def test_weights_stay_probabilities_where_x_passes_the_last_node(horizon, discount):
+    problem = scalar(3, 1, horizon, lower=-4, upper=4, discount=discount)
+    values = policy_values(np.zeros((2, 1)), problem)
+    np.testing.assert_allclose(values.weights.sum(axis=(1, 2, 3)), 1)
+    assert values.cost == pytest.approx(10 if discount < 1 else (9.0**80 - 1) / 8)
+
+
+def test_a_policy_that_is_random_at_one_step_only():
+    env = custom(scalar(1, 0, 5, lower=-1, upper=1))
+
+    def policy(seen):
+        return np.isclose(seen[:, 2:3], 0.8) * np.random.uniform(-1, 1, (len(seen), 1))
+
+    assert policy_values(policy, env).cost == pytest.approx(5 + 1 / 3, rel=0.02)
+
+
+def test_no_states_and_bad_arguments():
+    assert policy_values(constant([0, 0, 0]), BOX3).q_value([], np.empty((0, 3))).shape == (0,)
+    for key, value in (("seed", -1), ("tolerance", "a")):
+        with pytest.raises(InputError, match=key):
+            policy_values(constant([0, 0, 0]), BOX3, **{key: value})
+
+
+@pytest.mark.parametrize("folder", ["ppo", "runs/a2c", "runs/sac", "runs/tqc", "runs/ddpg-control"])
+def test_the_grids_gap_of_a_trained_network_lies_in_the_tilted_interval(folder):
+    run = load_run(ROOT / "tests/stored/version-1" / folder)
+    tilted = run.measure(method="tilted")
+    assert tilted.low < run.measure(method="grid").gap < tilted.high

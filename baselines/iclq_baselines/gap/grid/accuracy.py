@@ -43,9 +43,9 @@ def sampling_error(evaluation: Evaluation) -> float:
 
 def _difference_where_visited(evaluation: Evaluation, other_excess: Floats) -> float:
     """E|V - the other V| / E[V], at the step where that is largest, or at the start."""
-    start = evaluation.chain.start
-    errors = []
-    for row, weights in (*enumerate(evaluation.weights_over()), (0, start)):
+    chain, errors = evaluation.chain, []
+    by_row = chain.mass if chain.problem.horizon else (chain.discounts * chain.mass).sum(0)[None]
+    for row, weights in (*enumerate(by_row), (0, chain.start)):
         is_visited = weights > 0
         difference = np.abs(other_excess[row][is_visited] - evaluation.excess[row][is_visited])
         size = times_or_zero(weights, evaluation.values[row]).sum()

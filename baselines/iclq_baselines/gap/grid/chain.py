@@ -17,6 +17,7 @@ from iclq_baselines.solver.closed_loop import MARGIN
 from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.problem import Problem
 
+_ROUNDING = 1e-9  # of a sum of probabilities
 _AT_LEAST_ONE = 1 - 1e-6  # a convergent series that starts with 1, but for rounding
 
 
@@ -54,44 +55,62 @@ class Chain:
         )
 
     @cached_property
+    def mass(self) -> Floats:
+        """[t, regime, side, node] at each step; for an infinite horizon, at the first 100.
+
+        It is the probability, except that past the last node it grows with x^2, as costs do.
+        """
+        return self._carried_forward(within_grid=False)
+
+    @cached_property
     def probability(self) -> Floats:
-        """[t, regime, side, node] at each step; for an infinite horizon, at the first 100."""
-        horizon = self.problem.horizon
-        probability = np.empty((horizon or BREAKDOWN_STEPS, *self.start.shape))
-        probability[0] = self.start
-        forward = None if horizon else self._step.T
-        for t, now in enumerate(probability[:-1]):
-            if forward is None:
-                pairs = zip(self._transitions(t), now, strict=True)
-                later = np.sum([each.spread(states.ravel()) for each, states in pairs], axis=0)
-            else:
-                later = forward @ now.ravel()
-            probability[t + 1] = later.reshape(now.shape)
-        return probability
+        """The same, with all states past the last node counted at that node."""
+        is_probability = (self.mass.sum(axis=(1, 2, 3)) < 1 + _ROUNDING).all()
+        return self.mass if is_probability else self._carried_forward(within_grid=True)
 
     @property
     def discounts(self) -> Floats:
-        """discount^t, shaped to multiply `probability`."""
-        steps = np.arange(len(self.probability), dtype=np.float64)
+        """discount^t, shaped to multiply `mass`."""
+        steps = np.arange(len(self.mass), dtype=np.float64)
         return np.power(self.problem.discount, steps)[:, None, None, None]
 
     @cached_property
     def occupancy(self) -> Floats:
         """The discounted number of visits to each state: infinite at one that is never left."""
         if self.problem.horizon:
-            return self.discounts * self.probability
+            return self.discounts * self.mass
         forward = (self.problem.discount * self._step.T).tocsr()
         visits = _sum_series(forward, self.start.ravel(), 1 / self._squares)
         return visits.reshape(1, *self.start.shape)
 
-    def _transitions(self, t: int) -> list[Transitions]:
+    def _carried_forward(self, within_grid: bool) -> Floats:
+        horizon = self.problem.horizon
+        history = np.empty((horizon or BREAKDOWN_STEPS, *self.start.shape))
+        history[0], forward = self.start, None
+        if horizon is None:
+            forward = (self._matrix(within_grid=True) if within_grid else self._step).T
+        for t, now in enumerate(history[:-1]):
+            if forward is None:
+                pairs = zip(self._transitions(t, within_grid), now, strict=True)
+                later = np.sum([each.spread(states.ravel()) for each, states in pairs], axis=0)
+            else:
+                later = forward @ now.ravel()
+            history[t + 1] = later.reshape(now.shape)
+        return history
+
+    def _transitions(self, t: int, within_grid: bool = False) -> list[Transitions]:
         """One for each regime. They are not kept, since those of all steps would fill memory."""
         x, pairs = self.grid.x, zip(self.problem.stage(t).laws, self.controls[t], strict=True)
-        return [Transitions.of(self.grid, law, x, u.reshape(-1, *u.shape[2:])) for law, u in pairs]
+        each = [Transitions.of(self.grid, law, x, u.reshape(-1, *u.shape[2:])) for law, u in pairs]
+        return [transitions.within_grid() for transitions in each] if within_grid else each
+
+    def _matrix(self, within_grid: bool) -> sparse.csr_array:
+        blocks = [each.matrix() for each in self._transitions(0, within_grid)]
+        return sparse.vstack(blocks, format="csr")
 
     @cached_property
     def _step(self) -> sparse.csr_array:
-        return sparse.vstack([each.matrix() for each in self._transitions(0)], format="csr")
+        return self._matrix(within_grid=False)
 
     @property
     def _squares(self) -> Floats:

@@ -7,12 +7,12 @@ Working with the excess keeps the interpolation's error in proportion to the gap
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from iclq_baselines.gap.grid.chain import Chain
 from iclq_baselines.gap.grid.nodes import Grid, Transitions
+from iclq_baselines.policies.batches import groups_of
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solution import Solution, excess_over
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
@@ -95,9 +95,9 @@ class Evaluation:
     def breakdown(self) -> Floats:
         """The start's excess by [t, regime, side]."""
         chain = self.chain
-        charged = np.broadcast_to(self.mean_advantages, chain.probability.shape).copy()
+        charged = np.broadcast_to(self.mean_advantages, chain.mass.shape).copy()
         charged[-1] = self.excess[-1]  # for an infinite horizon, the last row has all the rest
-        return (chain.discounts * times_or_zero(chain.probability, charged)).sum(axis=-1)
+        return (chain.discounts * times_or_zero(chain.mass, charged)).sum(axis=-1)
 
     def mean_after(self, function: Floats, t: Ints, regime: Ints, x: Floats, u: Floats) -> Floats:
         """Discount * E[function at the next state], for a function that is 0 at the horizon.
@@ -124,9 +124,3 @@ class Evaluation:
         for rows in groups_of(t):
             costs[rows] += self.solution.cost_after(t[rows[0]], regime[rows], x[rows], u[rows])
         return costs
-
-
-def groups_of(labels: Ints) -> list[Any]:
-    """The rows that have each label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []

@@ -97,6 +97,11 @@ class Transitions(NamedTuple):
         """For x [states], each under its equally likely controls u [states, draws, n]."""
         return cls(grid, outcomes_of(law, x, u, grid.quadrature_points), law.successors)
 
+    def within_grid(self) -> "Transitions":
+        """The same, but a state past the last node stops there, so that probability is kept."""
+        last = self.grid.sizes[-1]
+        return self._replace(outcomes=self.outcomes._replace(y=self.outcomes.y.clip(-last, last)))
+
     def expect(self, values: Floats) -> Floats:
         """The mean [states] of the next values [regime, side, node], which may be infinite."""
         flat = values.reshape(len(values), -1)

@@ -1,5 +1,6 @@
 """Refines the grid, and a random policy's draws, until the estimated error is small enough."""
 
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +12,29 @@ from iclq_baselines.gap.grid.nodes import Grid
 from iclq_baselines.gap.grid.outcomes import count_outcomes
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.normal_actions import quasi_normals
-from iclq_baselines.policies.probes import PROBE_ROWS
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import SIGNS, Floats
 from iclq_gym.problem import Problem
 
-_FIRST_INTERVALS = 256
 _FIRST_INTERVALS_IF_RANDOM = 128
 _FIRST_DRAWS = 32
+_MORE_DRAWS = (2, 4)  # the factors on the draws in one round
+_NOISE_IN_GRID_ERROR = 0.5  # a sampling error above this share of the grid's may be what causes it
 _FINER = (1.5, 16.0)  # the least and the greatest factor on the intervals, in one round
 _FINER_MARGIN = 1.15  # so that one more round is seldom needed
+_MUST_HALVE = 8  # if so many times the intervals do not halve the error, more will not meet the aim
 _MULTIPLE = 4  # of the intervals, so that the coarser grid has the start's size as a node too
 _MOST_CONTROLS = 2**26  # numbers, over all steps and nodes
 _MOST_OUTCOMES = 2**24  # of one step
-_PROBED_SIZES = (0.01, 1.0, 100.0)  # beside the start, where a policy is tested for randomness
+_MOST_WORK = 2**30  # outcomes of all steps, which take about half a minute
+_MOST_INTERVALS = 2**17
+_PROBED_INTERVALS = 64
+_PROBED_DRAWS = 4
+_TOO_LARGE = (
+    "the problem has too many steps, regimes or scenarios for a grid of this policy's values. "
+    'Measure its gap with method="auto"'
+)
 
 
 class Tolerances(NamedTuple):
@@ -33,15 +42,21 @@ class Tolerances(NamedTuple):
 
     if_deterministic: float = 1e-4
     if_random: float = 2e-2  # sampling converges slowly
+    least_intervals: int = 256  # of a deterministic policy's grid
 
     @classmethod
     def of(cls, tolerance: float | None) -> "Tolerances":
         """From a user's one tolerance; None stands for the defaults."""
         if tolerance is None:
             return cls()
-        if not 0 < tolerance < 1:
+        if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
             raise InputError(f"tolerance: expected a number between 0 and 1, got {tolerance!r}")
         return cls(tolerance, tolerance)
+
+
+class _Round(NamedTuple):
+    intervals: int
+    error: float
 
 
 class Refined(NamedTuple):
@@ -51,18 +66,9 @@ class Refined(NamedTuple):
     error: float  # of the values, as a share of them, over the visited and the nearby states
 
 
-def refuse_memory(actor: Actor) -> None:
-    """Raise InputError if the policy has memory, and so no values on a grid."""
-    if actor.is_recurrent:
-        raise InputError(
-            "policy: it has memory, so its value is no function of the state and there is no grid "
-            'of it. Its gap can be measured with method="auto"'
-        )
-
-
-def evaluate_table(solution: Solution, gains: Floats) -> Refined:
+def evaluate_table(solution: Solution, gains: Floats, tolerances: Tolerances) -> Refined:
     """Evaluate a table of gains [t, regime, side, n], for which any grid is exact."""
-    grid = Grid(solution.problem.system.start_size, _FIRST_INTERVALS)
+    grid = Grid(solution.problem.system.start_size, tolerances.least_intervals)
     controls = gains[:, :, :, None, None] * grid.sizes[:, None, None]
     return Refined(Evaluation.of(solution, grid, controls), 0.0)
 
@@ -76,10 +82,13 @@ def refine(
         NotConverged: If that would take too fine a grid, or the cost is not finite.
     """
     problem, error = solution.problem, None
-    intervals, draws, tolerance = _FIRST_INTERVALS, 1, tolerances.if_deterministic
-    if _is_random(actor):
+    if not _is_affordable(problem, Grid(1.0, _PROBED_INTERVALS), _PROBED_DRAWS):
+        raise NotConverged(_TOO_LARGE)
+    intervals, draws, tolerance = tolerances.least_intervals, 1, tolerances.if_deterministic
+    if _is_random(actor, rng):
         intervals, draws, tolerance = _FIRST_INTERVALS_IF_RANDOM, _FIRST_DRAWS, tolerances.if_random
     grid = Grid(problem.system.start_size, intervals)
+    earlier = _Round(grid.intervals, np.inf)
     while _is_affordable(problem, grid, draws):
         evaluation = Evaluation.of(solution, grid, _controls_at_nodes(actor, grid, draws, rng))
         if not np.isfinite(evaluation.start_excess):
@@ -88,19 +97,25 @@ def refine(
         sampling_error = accuracy.sampling_error(evaluation) if evaluation.is_random else 0.0
         if (error := max(grid_error, sampling_error)) <= tolerance:
             return Refined(evaluation, error)
-        if sampling_error > grid_error / 2:  # sampling noise shows in the grid's error too
-            draws *= 2 if (sampling_error / tolerance) ** 2 < 2 else 4  # it falls as 1 / sqrt
+        if sampling_error > _NOISE_IN_GRID_ERROR * grid_error:
+            draws = _more_draws(draws, sampling_error / tolerance)
         else:
+            if grid.intervals >= _MUST_HALVE * earlier.intervals and error > earlier.error / 2:
+                break
+            earlier = _Round(grid.intervals, error)
             grid = _finer(problem, grid, draws, grid_error / tolerance)
     if error is None:
-        raise NotConverged(
-            "the problem has too many steps, regimes or scenarios for a grid of this policy's "
-            'values. Measure its gap with method="auto"'
-        )
+        raise NotConverged(_TOO_LARGE)
     raise NotConverged(
         f"the policy's values have an estimated error of {error:.2g}, and {tolerance:.2g} would "
         'take too large a grid. Pass a larger `tolerance`, or measure its gap with method="auto"'
     )
+
+
+def _more_draws(draws: int, shortfall: float) -> int:
+    """The error falls as the draws' square root. Sobol points are best in powers of two."""
+    least, most = _MORE_DRAWS
+    return draws * (least if shortfall**2 < least else most)
 
 
 def _finer(problem: Problem, grid: Grid, draws: int, shortfall: float) -> Grid:
@@ -114,39 +129,37 @@ def _finer(problem: Problem, grid: Grid, draws: int, shortfall: float) -> Grid:
         factor = max(factor / least, least)
 
 
-def _is_random(actor: Actor) -> bool:
+def _is_random(actor: Actor, rng: np.random.Generator) -> bool:
+    """Whether its control varies in any state of a coarse grid, at any step."""
     if actor.normal_actions is not None:
         return True
-    problem = actor.problem
-    draws = max(2, PROBE_ROWS // problem.regimes)
-    for t in {0, problem.steps // 2, problem.steps - 1}:
-        for size in _PROBED_SIZES:
-            gains = actor.gains_at(size * problem.system.start_size, draws, t)
-            if not batches.agree(gains[:, :, 1:], gains[:, :, :-1]):
-                return True
-    return False
+    grid = Grid(actor.problem.system.start_size, _PROBED_INTERVALS)
+    sizes = np.maximum(grid.sizes, grid.sizes[1])[:, None, None]
+    gains = _controls_at_nodes(actor, grid, _PROBED_DRAWS, rng) / sizes
+    return not batches.agree(gains[..., 1:, :], gains[..., :-1, :])
 
 
 def _is_affordable(problem: Problem, grid: Grid, draws: int) -> bool:
     outcomes = sum(count_outcomes(law, grid.quadrature_points) for law in problem.stage(0).laws)
     rows = len(grid.x) * draws
     controls = rows * problem.steps * problem.regimes * problem.controls
-    return controls <= _MOST_CONTROLS and rows * outcomes <= _MOST_OUTCOMES
+    is_quick = rows * outcomes * problem.steps <= _MOST_WORK and grid.intervals <= _MOST_INTERVALS
+    return is_quick and controls <= _MOST_CONTROLS and rows * outcomes <= _MOST_OUTCOMES
 
 
 def _controls_at_nodes(actor: Actor, grid: Grid, draws: int, rng: np.random.Generator) -> Floats:
     """The controls [row, regime, side, node, draw, n] that reach the system."""
-    problem, law = actor.problem, actor.normal_actions
+    problem, normal_actions = actor.problem, actor.normal_actions
     shape = (problem.regimes, 2, len(grid.sizes))
     regime, side, node = np.indices(shape).reshape(3, -1)
     x = SIGNS[side] * grid.sizes[node]
     controls = np.empty((problem.steps, len(x) * draws, problem.controls))
     for t in range(problem.steps):
-        steps = np.full(len(x), t)
-        if law is None:
-            actions = actor.ask(*(np.repeat(each, draws) for each in (steps, regime, x)))
+        observations = actor.observe(np.full(len(x), t), regime, x)
+        if normal_actions is None:
+            actions = actor.act_on(batches.take(observations, np.arange(len(x)).repeat(draws)))
         else:  # all nodes share their noise, so that the values stay smooth in x
-            noise = quasi_normals(draws, law.size, rng)
-            actions = law.actions(actor.observe(steps, regime, x), noise[None])
+            noise = quasi_normals(draws, normal_actions.dimension, rng)
+            actions = normal_actions.actions(observations, noise[None])
         controls[t] = actor.apply(t, np.repeat(x, draws), actions).controls
     return controls.reshape(problem.steps, *shape, draws, -1)

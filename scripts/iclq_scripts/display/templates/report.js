@@ -56,7 +56,7 @@ function drawExcess(parent, run, by) {
   chart(parent, `Share of the excess cost by ${by}`, across, { low: 0, high, format: percent }, [{ colour: lookOf(run.agent).colour, fill: 0.85, points }]);
 }
 
-function drawFigures(parent, title, points, labels, yAxis) {
+function drawMetrics(parent, title, points, labels, yAxis) {
   const series = Object.entries(labels)
     .map(([field, name], k) => ({
       name,
@@ -72,9 +72,9 @@ function drawFigures(parent, title, points, labels, yAxis) {
 
 function drawDiagnosis(parent, { seed, points, size_edges, excess_by_size, data_by_size }) {
   const ofCritic = { critic_bias: "bias", critic_error: "error" };
-  drawFigures(parent, `Critic while learning, seed ${seed}`, points, ofCritic, { format: percent });
+  drawMetrics(parent, `Critic while learning, seed ${seed}`, points, ofCritic, { format: percent });
   const cosines = { slope_cosine: "critic's slope", gradient_cosine: "batch's gradient" };
-  drawFigures(parent, `Cosine with the truth, seed ${seed}`, points, cosines, { low: -1, high: 1 });
+  drawMetrics(parent, `Cosine with the truth, seed ${seed}`, points, cosines, { low: -1, high: 1 });
   // Each range is a factor of ten wide, and the two open ones are drawn so too.
   const edges = [size_edges[0] / 10, ...size_edges, size_edges.at(-1) * 10];
   const outline = (shares) => shares.flatMap((share, k) => [[edges[k], share], [edges[k + 1], share]]);

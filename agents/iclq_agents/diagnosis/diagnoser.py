@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from iclq_agents.diagnosis.diagnose import diagnose
-from iclq_agents.diagnosis.result import figures_to_log
-from iclq_agents.runs.record import DiagnosisPoint
+from iclq_agents.diagnosis.result import DiagnosisPoint
+from iclq_agents.diagnosis.text import metrics_to_log
 from iclq_gym.errors import InputError, NotConverged
 
-Log = Callable[[int, dict[str, float]], None]  # steps so far, and figures by name
+Log = Callable[[int, dict[str, float]], None]  # steps so far, and metrics by name
 
 
 class Diagnoser:
@@ -23,7 +23,7 @@ class Diagnoser:
         """Diagnose the policy as it is after so many steps."""
         self.points = [point for point in self.points if point.steps < steps]
         try:
-            # The final gap gives any warning about the policy and its environment.
+            # The gap gives any warning about the policy and its environment.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 diagnosis = diagnose(policy, env)
         except (InputError, NotConverged) as error:
@@ -32,4 +32,4 @@ class Diagnoser:
         self.failure = None
         self.points.append(DiagnosisPoint(steps=steps, **diagnosis.model_dump()))
         if self._log is not None:
-            self._log(steps, figures_to_log(diagnosis))
+            self._log(steps, metrics_to_log(diagnosis))

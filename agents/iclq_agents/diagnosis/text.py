@@ -4,17 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from iclq_agents.diagnosis.result import Diagnosis, name_of_range
-from iclq_scripts.display.console import number, percent, show_table
+from iclq_baselines.text import MOST_IN_FULL, number, percent, table_text
 
 _LEAST_SHOWN = 0.005  # a range of |x| with less of both the excess and the data is left out
 
 
 def share_text(share: float) -> str:
     """A share that is known to about a tenth of a percent."""
-    return percent(share) if share >= 1e4 or share <= -1e4 else f"{share:z,.{int(abs(share) < 1)}%}"
+    if abs(share) >= MOST_IN_FULL:
+        return percent(share)
+    return f"{share:z.1%}" if abs(share) < 1 else f"{share:,.0%}"
 
 
-class Figure(NamedTuple):
+class Metric(NamedTuple):
     """One number of a diagnosis, and how it is shown."""
 
     field: str
@@ -26,15 +28,15 @@ class Figure(NamedTuple):
         return "-" if value is None else self.format(value)
 
 
-_BIAS = Figure("critic_bias", "critic bias", share_text)
-_ERROR = Figure("critic_error", "critic error", share_text)
-FIGURES = (
+_BIAS = Metric("critic_bias", "critic bias", share_text)
+_ERROR = Metric("critic_error", "critic error", share_text)
+METRICS = (
     _BIAS,
     _ERROR,
-    Figure("slope_cosine", "slope cosine", "{:z.2f}".format),
-    Figure("gradient_cosine", "gradient cosine", "{:z.2f}".format),
-    Figure("outside_polytope", "outside the polytope", share_text),
-    Figure("outside_in_training", "outside, in training", share_text),
+    Metric("slope_cosine", "slope cosine", "{:z.2f}".format),
+    Metric("gradient_cosine", "gradient cosine", "{:z.2f}".format),
+    Metric("outside_polytope", "outside the polytope", share_text),
+    Metric("outside_in_training", "outside, in training", share_text),
 )
 
 
@@ -43,17 +45,25 @@ def gap_text(diagnosis: Diagnosis) -> str:
     return (percent if diagnosis.relative else number)(diagnosis.gap)
 
 
-def show_diagnosis(diagnosis: Diagnosis) -> None:
-    """The figures that apply, the same by |x|, the finding and the notes."""
-    values = ((figure, getattr(diagnosis, figure.field)) for figure in FIGURES)
-    rows = [[figure.label, figure.text(value)] for figure, value in values if value is not None]
-    show_table(["figure", "value"], [["gap", gap_text(diagnosis)], *rows])
-    print()
+def diagnosis_text(diagnosis: Diagnosis) -> str:
+    """The metrics that apply, the same by |x|, the finding and the notes."""
+    values = ((metric, getattr(diagnosis, metric.field)) for metric in METRICS)
+    rows = [[metric.label, metric.text(value)] for metric, value in values if value is not None]
     header, *ranges = _by_size(diagnosis)
-    show_table(header, ranges)
-    print(f"\n{diagnosis.finding}")
-    for note in diagnosis.notes:
-        print(f"Note: {note}")
+    blocks = [
+        table_text(["metric", "value"], [["gap", gap_text(diagnosis)], *rows]),
+        table_text(header, ranges),
+        diagnosis.finding,
+        *(f"Note: {note}" for note in diagnosis.notes),
+    ]
+    return "\n".join(blocks)
+
+
+def metrics_to_log(diagnosis: Diagnosis) -> dict[str, float]:
+    """The gap and the metrics that apply, under the names that a logger gives them."""
+    fields = ("gap", *(metric.field for metric in METRICS))
+    values = {f"diagnosis/{field}": getattr(diagnosis, field) for field in fields}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _by_size(diagnosis: Diagnosis) -> list[list[str]]:

@@ -9,36 +9,41 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
-from iclq_agents.diagnosis.result import Diagnosis, name_of_range
-from iclq_agents.runs.record import DiagnosisPoint, Record
-from iclq_scripts.display.diagnosis_text import gap_text, ranges_shown, share_text
+from iclq_agents.diagnosis.result import Diagnosis, DiagnosisPoint, name_of_range
+from iclq_agents.diagnosis.text import gap_text, ranges_shown
 
-FIGURE_FILE = "diagnosis.png"
 _PANEL_SIZE = (4.0, 3.3)  # inches
 _CHARACTERS_PER_PANEL = 48  # of the title
 _BAR_WIDTH = 0.4
-_LINEAR_UP_TO = 1.0  # an axis of errors is logarithmic beyond 100%
+_TITLE_HEIGHT = 0.5  # inches
+_MOST_IN_A_ROW = 3
+_LOGARITHMIC_FROM = 3.0  # an axis that reaches beyond this is logarithmic,
+_LINEAR_UP_TO = 1.0  # but for its part up to here
 
-Figures = Sequence[float | None]
+Numbers = Sequence[float | None]
 
 
-def plot_diagnosis(record: Record, diagnosis: Diagnosis) -> Figure:
+def plot_diagnosis(
+    diagnosis: Diagnosis, name: str = "The policy", earlier: Sequence[DiagnosisPoint] = ()
+) -> Figure:
     """The excess beside the data, the critic's faults, and any diagnoses along training."""
     panels: list[Callable[[Axes], None]] = [partial(_draw_shares, diagnosis)]
     if diagnosis.critic_error is not None:
         panels += [partial(_draw_critic_by_size, diagnosis), partial(_draw_by_step, diagnosis)]
-    if len(record.diagnoses) > 1:
-        panels.append(partial(_draw_along_training, record.diagnoses))
-    rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    if len(earlier) > 1:
+        panels.append(partial(_draw_along_training, earlier))
+    rows, columns = (2, 2) if len(panels) > _MOST_IN_A_ROW else (1, len(panels))
     width, height = _PANEL_SIZE
-    figure = Figure(figsize=(width * max(columns, 2), height * rows + 0.5), layout="constrained")
+    figure = Figure(
+        figsize=(width * max(columns, 2), height * rows + _TITLE_HEIGHT), layout="constrained"
+    )
     finding = textwrap.fill(diagnosis.finding, _CHARACTERS_PER_PANEL * max(columns, 2))
-    title = f"{record.agent} on {record.task}: gap {gap_text(diagnosis)}\n{finding}"
+    title = f"{name}: gap {gap_text(diagnosis)}\n{finding}"
     figure.suptitle(title, parse_math=False, fontsize=10)
     for draw, axes in zip(panels, figure.subplots(rows, columns, squeeze=False).flat, strict=True):
         draw(axes)
         axes.axhline(0, color="0.6", linewidth=0.8)
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=7, framealpha=0.6)
     return figure
 
 
@@ -55,13 +60,13 @@ def _draw_critic_by_size(diagnosis: Diagnosis, axes: Axes) -> None:
 
 
 def _draw_bars(
-    diagnosis: Diagnosis, named: Mapping[str, Figures | None], colours: Sequence[str], axes: Axes
+    diagnosis: Diagnosis, named: Mapping[str, Numbers | None], colours: Sequence[str], axes: Axes
 ) -> None:
     shown = np.array(ranges_shown(diagnosis))
     offsets = (-_BAR_WIDTH / 2, _BAR_WIDTH / 2)
-    for (name, figures), offset, colour in zip(named.items(), offsets, colours, strict=True):
-        if figures is not None:
-            heights = np.array(figures, dtype=np.float64)[shown]
+    for (name, numbers), offset, colour in zip(named.items(), offsets, colours, strict=True):
+        if numbers is not None:
+            heights = np.array(numbers, dtype=np.float64)[shown]
             axes.bar(shown + offset, heights, _BAR_WIDTH, color=colour, label=name)
     names = [name_of_range(diagnosis.size_edges, k).replace(" ", "\n", 1) for k in shown]
     axes.set_xticks(shown, names, fontsize=7)
@@ -71,8 +76,8 @@ def _draw_bars(
 
 def _draw_by_step(diagnosis: Diagnosis, axes: Axes) -> None:
     faults = {"bias": diagnosis.critic_bias_by_step, "error": diagnosis.critic_error_by_step}
-    for name, figures in faults.items():
-        axes.plot(np.array(figures, dtype=np.float64), marker=".", label=name)
+    for name, numbers in faults.items():
+        axes.plot(np.array(numbers, dtype=np.float64), marker=".", label=name)
     axes.set_xlabel("step of the episode")
     axes.set_title("the critic by step", fontsize=10)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -83,24 +88,18 @@ def _draw_along_training(points: Sequence[DiagnosisPoint], axes: Axes) -> None:
     colours = {"gap": "black", "critic_bias": "C0", "critic_error": "C1"}
     colours |= {"slope_cosine": "C2", "gradient_cosine": "C2", "outside_polytope": "C4"}
     for field, colour in colours.items():
-        figures = np.array([getattr(point, field) for point in points], dtype=np.float64)
-        if np.isfinite(figures).any():
+        numbers = np.array([getattr(point, field) for point in points], dtype=np.float64)
+        if np.isfinite(numbers).any():
             steps, label = [point.steps for point in points], field.replace("_", " ")
-            axes.plot(steps, figures, marker=".", color=colour, label=label)
+            axes.plot(steps, numbers, marker=".", color=colour, label=label)
     axes.set_xlabel("steps of training")
     axes.set_title("along training", fontsize=10)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    _fit_scale(axes)
+    _show_shares(axes)
 
 
 def _show_shares(axes: Axes) -> None:
-    _fit_scale(axes)
-    axes.yaxis.set_major_formatter(
-        FuncFormatter(lambda share, _: share_text(share).replace(".0%", "%"))
-    )
-
-
-def _fit_scale(axes: Axes) -> None:
-    if np.abs(axes.get_ylim()).max() > 3 * _LINEAR_UP_TO:
+    if np.abs(axes.get_ylim()).max() > _LOGARITHMIC_FROM:
         axes.set_yscale("symlog", linthresh=_LINEAR_UP_TO)
         axes.autoscale(axis="y")
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:z,.10g}%"))

@@ -1,0 +1,69 @@
+"""From a policy in an environment to its evaluation, or to the reason why it has none."""
+
+import numpy as np
+
+from iclq_baselines.gap.grid.refinement import Refined, Tolerances, evaluate_table, refine
+from iclq_baselines.gap.instability import unstable_rate
+from iclq_baselines.gap.policy_in_env import PolicyInEnv
+from iclq_baselines.solver.solution import Solution
+from iclq_baselines.stacks.shortcut import NoShortcut
+from iclq_gym.errors import InputError, NotConverged
+from iclq_gym.problem import Problem
+
+
+class InfiniteCost(NotConverged):
+    """The policy is not stable enough to have values. `rate` is its factor on E[x^2] a step."""
+
+    def __init__(self, rate: float) -> None:
+        super().__init__(rate)
+        self.rate = rate
+
+    def __str__(self) -> str:
+        return (
+            "the policy's cost is infinite, so it has no values: E[x^2] is multiplied by "
+            f"{self.rate:.6g} a step"
+        )
+
+
+def require_scalar_state(problem: Problem) -> None:
+    """Raise InputError for a problem whose states no grid could hold."""
+    if not problem.system.is_scalar:
+        raise InputError(
+            "problem: a policy's own values are computed on a grid of |x|, which needs a scalar "
+            f"state, and this one is a vector of {problem.states}. Its gap can be measured with "
+            'method="auto"'
+        )
+
+
+def evaluate_policy(
+    scored: PolicyInEnv, solution: Solution, tolerances: Tolerances, seed: int | None
+) -> Refined:
+    """Evaluate a policy on a grid. The solution may be that of its problem with another discount.
+
+    Raises:
+        InputError: If the state is a vector, or the policy or a wrapper has memory.
+        InfiniteCost: If the policy is unstable.
+        NotConverged: If the tolerance cannot be met.
+    """
+    require_scalar_state(solution.problem)
+    rng = np.random.default_rng(seed)
+    try:
+        shortcut, actor = scored.require_shortcut(), scored.actor()
+        if actor.is_recurrent:
+            raise InputError(
+                "policy: it has memory, so its value is no function of the state and there is no "
+                'grid of it. Its gap can be measured with method="auto"'
+            )
+        if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
+            raise InfiniteCost(rate)
+        if (gains := scored.table_of_gains()) is None:
+            refined = refine(solution, actor, tolerances, rng)
+        else:
+            refined = evaluate_table(solution, gains, tolerances)
+        shortcut.check_no_memory()
+    except NoShortcut as reason:
+        raise InputError(
+            "env: a grid needs wrappers that are functions of an observation or an action, and "
+            f'{reason}. Its gap can be measured with method="auto"'
+        ) from None
+    return refined
