@@ -7,6 +7,9 @@ from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_gym.model.arrays import TINY, Floats
 
 _BATCHES = 4  # of a random policy's draws
+# Of the start's value: the least against which a later step is judged. Following x all the way as
+# it vanishes would make the time grow with the square of the horizon.
+_VANISHED = 1e-6
 _NEARBY = 100.0  # a factor on the start's |x|
 _SHARE_OF_NEARBY = 0.99  # not all, since at a jump of the policy the error never gets smaller
 # Away from jumps, half the spacing has a quarter of the error, which is a third of the difference.
@@ -43,14 +46,14 @@ def sampling_error(evaluation: Evaluation) -> float:
 
 def _difference_where_visited(evaluation: Evaluation, other_excess: Floats) -> float:
     """E|V - the other V| / E[V], at the step where that is largest, or at the start."""
-    chain, errors = evaluation.chain, []
+    chain, errors, sizes = evaluation.chain, [], []
     by_row = chain.mass if chain.problem.horizon else (chain.discounts * chain.mass).sum(0)[None]
     for row, weights in (*enumerate(by_row), (0, chain.start)):
         is_visited = weights > 0
         difference = np.abs(other_excess[row][is_visited] - evaluation.excess[row][is_visited])
-        size = times_or_zero(weights, evaluation.values[row]).sum()
-        errors.append(weights[is_visited] @ difference / (size + TINY))
-    return float(max(errors))
+        errors.append(weights[is_visited] @ difference)
+        sizes.append(times_or_zero(weights, evaluation.values[row]).sum())
+    return float(np.max(errors / np.maximum(sizes, _VANISHED * sizes[-1] + TINY)))
 
 
 def _difference_nearby(evaluation: Evaluation, other_excess: Floats) -> float:
