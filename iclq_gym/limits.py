@@ -8,6 +8,7 @@ LIMITS = {
     "parts": 256,
     "states": 256,
     "regimes x states^2 without a horizon": 4096,  # its linear system is dense
+    "states for cvxpy": 40,  # a semidefinite program's time grows with their sixth power
     "scenarios": 1_000_000,
     "regimes": 512,
     "constraint rows": 10_000,

@@ -116,7 +116,7 @@ def advance(
         for i in range(count):
             x[i] += centres[drawn[i], j] * point[j, i]
     for i in range(len(normal)):
-        x[i] += deviation(dynamics, laws[i], point[:, i]) * normal[i]
+        x[i] += _deviation(dynamics, laws[i], point[:, i]) * normal[i]
 
     if regimes > 1:  # where a draw fell inside its scenario's share is uniform again
         for i in range(count):
@@ -142,7 +142,7 @@ def advance_to(
 
 
 @njit(cache=True, inline="always")
-def deviation(dynamics: Dynamics, law: int, point: Floats) -> float:
+def _deviation(dynamics: Dynamics, law: int, point: Floats) -> float:
     """The standard deviation of the normal part of A x + B u, at the point (x, u)."""
     total = 0.0
     for term in range(dynamics.first_spread[law], dynamics.first_spread[law + 1]):

@@ -6,7 +6,7 @@ from timing import seconds
 from iclq_baselines import generate_problem, mean_variance, solve
 from iclq_baselines.portfolio.market import Market
 from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
-from iclq_baselines.solver.solve import solve_with
+from iclq_baselines.solver.value_functions.scalar import ScalarValueFunction
 from iclq_baselines.text import print_table
 from iclq_gym import Problem, load_problem
 
@@ -24,9 +24,11 @@ MARKET = Market(12, rule="volatility", regimes=3)
 def compare(name: str, problem: Problem) -> list[str]:
     peer = CvxpyMinimiser(tolerance=1e-8)  # Clarabel's default; compiled in the warm-up call
     ours, theirs = seconds(
-        lambda: [solve(problem) for _ in range(10)], lambda: solve_with(problem, peer), rounds=5
+        lambda: [solve(problem) for _ in range(10)],
+        lambda: ScalarValueFunction.solve_with(problem, peer),
+        rounds=5,
     )
-    difference = abs(solve_with(problem, peer).cost / solve(problem).cost - 1)
+    difference = abs(ScalarValueFunction.solve_with(problem, peer).cost / solve(problem).cost - 1)
     return [
         name,
         f"{100 * ours:.2f}",

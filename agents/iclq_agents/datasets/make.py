@@ -91,8 +91,8 @@ def make_dataset(
     for key, number, least in (("episodes", episodes, 1), ("seed", seed, 0)):
         if not isinstance(number, int | np.integer) or number < least:
             raise InputError(f"{key}: expected a whole number of at least {least}, got {number!r}")
-    numbers = episodes * (problem.horizon or TIME_LIMIT) * (problem.controls + problem.regimes)
-    check_limit("episodes", numbers, "stored numbers")
+    width = problem.controls + sum(problem.system.regime_counts) + problem.states - 1
+    check_limit("episodes", episodes * (problem.horizon or TIME_LIMIT) * width, "stored numbers")
     bare = IclqEnv(problem, observation, action)
     name = name or (policy if isinstance(policy, str) else "custom")
     # Measuring gets a policy of its own, so that its draws do not change the recorded episodes.
@@ -135,6 +135,13 @@ def _recoverable_env(task: ProblemSource, problem: Problem, **options: Any) -> g
 def _cost_of_acting_at_random(problem: Problem) -> float:
     """Minari's lower reference: uniform "gain" actions, for as long as an episode lasts."""
     if problem.horizon is None:
-        problem = Problem.from_stages(problem.stages, like=problem, horizon=TIME_LIMIT)
+        problem = load_problem(_without_terminal_cost(problem.to_dict()) | {"horizon": TIME_LIMIT})
     env = IclqEnv(problem)
     return measure_gap(heuristic("random", env), env).cost
+
+
+def _without_terminal_cost(document: dict[str, Any]) -> dict[str, Any]:
+    """An infinite horizon ignores one that it was given, so an episode cut short must too."""
+    if "parts" in document:
+        return document | {"parts": list(map(_without_terminal_cost, document["parts"]))}
+    return document | {"cost": document["cost"] | {"terminal": 0.0}}

@@ -19,9 +19,9 @@ from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
-from iclq_baselines.gap.result import BREAKDOWN_STEPS
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.policies.policy_function import owner_of
+from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.reward_units import reward_units
 from iclq_baselines.stacks.stack import generators_of

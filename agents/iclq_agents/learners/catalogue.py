@@ -11,6 +11,7 @@ import numpy as np
 from iclq_agents.learners.learner import Learner, SettingKeys
 from iclq_agents.learners.training import Training
 from iclq_agents.learners.user_learner import UserLearner, import_object
+from iclq_baselines.heuristics import POLICY_NAMES, why_undefined
 from iclq_gym import Problem
 from iclq_gym.errors import InputError, check_choice, require_extra
 
@@ -55,6 +56,18 @@ def settings_for(
     return settings
 
 
+def why_unfit(agent: str, problem: Problem) -> str | None:
+    """The reason why an agent or a heuristic cannot run on the problem, or None if it can."""
+    if agent in POLICY_NAMES:
+        return why_undefined(agent, problem)
+    if _learner_of(agent)[0].needs_scalar_state and not problem.system.is_scalar:
+        return (
+            "it learns a gain for each side of a scalar x, and this state is a vector; try a "
+            'network agent, such as "scale-free-ppo"'
+        )
+    return None
+
+
 def start_learner(
     agent: str,
     problem: Problem,
@@ -67,8 +80,10 @@ def start_learner(
     Stored settings may lack a key that the learner now needs, or have one that it no longer reads.
 
     Raises:
-        InputError: If the learner refuses the settings.
+        InputError: If the learner refuses the problem or the settings.
     """
+    if reason := why_unfit(agent, problem):
+        raise InputError(f"{agent}: {reason}")
     defaults, keys = _defaults(agent), _setting_keys(agent)
     usable = defaults | dict(settings)
     if keys is not None:

@@ -38,6 +38,7 @@ class Transitions(NamedTuple):
 class Explorer(Learner):
     """It is told the polytope, and learns the rest from states and rewards."""
 
+    needs_scalar_state = True
     own_settings: ClassVar[tuple[str, ...]] = ()
 
     @classmethod

@@ -1,7 +1,7 @@
 """What the training loop needs of a learner."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from numpy.typing import NDArray
 
@@ -27,6 +27,8 @@ class SettingKeys(NamedTuple):
 
 class Learner(ABC):
     """An algorithm, from its start or from stored arrays up to its budget."""
+
+    needs_scalar_state: ClassVar[bool] = False
 
     def __init__(self, training: Training) -> None:
         self.training = training

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import gymnasium as gym
 
 from iclq_gym.envs.single import IclqEnv
+from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
@@ -130,12 +131,20 @@ class Training:
         Returns:
             (H [rows, n], d [rows]) for each step, or a single pair if it never changes.
 
+        Raises:
+            InputError: If the state is a vector, whose polytope turns with it.
+
         Example:
             >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
             >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
             >>> [H.shape for H, d in training.polytopes()]
             [(6, 3)]
         """
+        if not self._problem.system.is_scalar:
+            raise InputError(
+                "polytopes: with a vector state the constraint depends on the direction of x; "
+                "ask env.unwrapped.polytope() at each step"
+            )
         polytopes = [stage.polytope for stage in self._problem.stages]
         return [
             (each.H, each.d) for each in (polytopes if len({*polytopes}) > 1 else polytopes[:1])

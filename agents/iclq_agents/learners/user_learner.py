@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from iclq_agents.learners.learner import Diverged, Learner, Tensors
 from iclq_agents.learners.training import Training
 from iclq_baselines import NoFiniteSolution
@@ -65,13 +67,19 @@ class UserLearner(Learner):
 
     def state(self, resumable: bool) -> Tensors:
         table = None if self.policy is None else table_of(self.policy, self.training.scored_env)
-        return {} if table is None else {"gains": table}
+        if isinstance(table, tuple):  # one for each part
+            return {f"gains.{k}": np.array(own) for k, own in enumerate(table)}
+        return {} if table is None else {"gains": np.array(table)}
 
     def restore(self, tensors: Tensors) -> None:
-        if "gains" not in tensors:
+        if not tensors:
             raise InputError(
                 f"{self.name}: its policy is not a table of gains, so the run holds only its "
-                'results. Train it with observation="scale_free", or save the policy yourself'
+                "results. Save the policy yourself, or for a scalar state train it with "
+                'observation="scale_free"'
             )
         self.training.make_env(observation="state", action="control")
-        self.training.last_policy = tensors["gains"]
+        if "gains" in tensors:
+            self.training.last_policy = tensors["gains"]
+        else:
+            self.training.last_policy = [tensors[f"gains.{k}"] for k in range(len(tensors))]

@@ -62,10 +62,11 @@ class Record(_Model):
         gap_seconds: The part of that spent on measuring gaps and on diagnoses.
         result: The fields of the final gap.
         curve: The gaps along the way.
-        first_gains: The policy's gains [side, n] at the start, at |x| = 1.
+        first_gains: The policy's gains [side, n] at the start, at |x| = 1; None for a vector state.
         excess_by_step: The final excess cost by step.
         excess_by_regime: By regime.
-        excess_by_side: By side.
+        excess_by_side: By side; None for matrices.
+        excess_by_part: By part, if the problem has parts.
         diagnoses: Those along the way, if they were asked for.
         checksums: Of the run's other files, by name.
     """
@@ -90,6 +91,7 @@ class Record(_Model):
     excess_by_step: list[float] | None
     excess_by_regime: list[float] | None
     excess_by_side: list[float] | None
+    excess_by_part: list[float] | None = None
     diagnoses: list[DiagnosisPoint] = []
     checksums: dict[str, str] = {}
 

@@ -12,6 +12,7 @@ from iclq_agents.runs.folder import load_record, load_runs_problem, load_tensors
 from iclq_agents.runs.record import Record
 from iclq_baselines import Gap, heuristic, measure_gap
 from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_baselines.stacks.training import sizes_of
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.single import IclqEnv, bare_env
 from iclq_gym.errors import InputError
@@ -43,7 +44,7 @@ class Run:
         """Rebuild the trained policy.
 
         Args:
-            task: Another problem with the same controls, regimes and horizon; by default its own.
+            task: Another problem with the same sizes and horizon; by default its own.
 
         Returns:
             The policy, and an environment that `measure_gap` can score it on.
@@ -58,11 +59,13 @@ class Run:
         """
         record = self.record
         problem = self.problem if task is None else load_problem(task)
-        sizes = [(each.controls, each.regimes, each.horizon) for each in (self.problem, problem)]
+        sizes = [
+            f"{sizes_of(each)} and horizon {each.horizon or 'infinite'}"
+            for each in (self.problem, problem)
+        ]
         if sizes[0] != sizes[1]:
             raise InputError(
-                f"the run was trained on {record.task}, whose (controls, regimes, horizon) are "
-                f"{sizes[0]}, not {sizes[1]}"
+                f"the run was trained on {record.task}, which has {sizes[0]}, not {sizes[1]}"
             )
         if record.broke_down:
             raise InputError(f"the run {record.status}, so it has no policy: {record.message}")
@@ -77,7 +80,7 @@ class Run:
         """Score the stored policy again.
 
         Args:
-            task: Another problem with the same controls, regimes and horizon; by default its own.
+            task: Another problem with the same sizes and horizon; by default its own.
             **options: Those of `measure_gap`, such as `seed`, `method` and `paths`.
 
         Returns:

@@ -16,7 +16,7 @@ from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import CurvePoint, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
 from iclq_baselines.gap.measure import first_gains_of
-from iclq_baselines.gap.result import Excess
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem
 from iclq_gym.errors import warn_user
@@ -70,7 +70,8 @@ class Scorer:
         """Measure the final policy."""
         self._gap = self._measure(steps, policy, env)
         before = time.perf_counter()
-        self._gains = first_gains_of(policy, env)[self.problem.start_regimes.argmax()].tolist()
+        if self.problem.system.is_scalar:
+            self._gains = first_gains_of(policy, env)[self.problem.start_regimes.argmax()].tolist()
         self.gap_seconds += time.perf_counter() - before
         if self._diagnoser is not None and self._diagnoser.failure:
             warn_user(f"the final policy has no diagnosis: {self._diagnoser.failure}")

@@ -18,6 +18,7 @@ from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import Scorer
 from iclq_agents.runs.stored_settings import first_difference
 from iclq_baselines import heuristic
+from iclq_baselines.gap.grid.policy import require_scalar_state
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, NanAction, NotConverged, check_choice
@@ -72,6 +73,8 @@ def train(
         raise InputError(f"seed: expected 0 to 2**32 - 1, got {seed}")
     whole_settings = settings_of_run(agent, steps, settings, resume)
     diagnose = diagnose or bool(resume and resume.record.diagnoses)
+    if diagnose:
+        require_scalar_state(problem)
     job = Job(task_name(task), problem, agent, seed, whole_settings, diagnose)
     if resume is not None:
         _check_resumable(resume, job)

@@ -13,9 +13,9 @@ import torch
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from iclq_baselines.diagnosis.gradient import flat_gradient
-from iclq_baselines.gap.result import BREAKDOWN_STEPS
 from iclq_baselines.policies.batches import round_up
 from iclq_baselines.policies.sb3_noise import fresh_exploration_matrices
+from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats

@@ -7,13 +7,14 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from iclq_agents.learners.catalogue import AGENTS, is_users, start_learner
+from iclq_agents.learners.catalogue import AGENTS, is_users, start_learner, why_unfit
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.train import resolve_settings, task_name
-from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES, is_defined
+from iclq_baselines.gap.grid.policy import require_scalar_state
+from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import InputError, Problem, list_tasks, load_problem
-from iclq_gym.errors import check_choice
+from iclq_gym.errors import check_choice, warn_user
 from iclq_gym.formats.files import check_format, read_document
 from iclq_gym.formats.validation import Integer, Table, fold_keys
 from iclq_gym.tasks import is_full_id, task_groups
@@ -38,7 +39,7 @@ class _StudyTable(Table):
 
 @dataclass(frozen=True)
 class StudyPlan:
-    """Every agent on every problem, with the seeds 0 to `seeds` - 1."""
+    """Every agent on every problem that it fits, with the seeds 0 to `seeds` - 1."""
 
     problems: dict[str, Problem]
     settings: dict[str, dict[str, Any]]  # by agent
@@ -51,7 +52,7 @@ class StudyPlan:
             (task, problem, agent)
             for task, problem in self.problems.items()
             for agent in self.settings
-            if is_defined(agent, problem)
+            if not why_unfit(agent, problem)
         ]
         return [
             Job(task, problem, agent, seed, self.settings[agent], self.diagnose)
@@ -94,12 +95,33 @@ def plan_study(
         agent: resolve_settings(agent, steps | own[agent], (stored or {}).get(agent))
         for agent in agents
     }
+    _check_fit(agents, names, problems, table.diagnose)
     for agent in agents:
-        if own[agent] and agent not in POLICY_NAMES:  # it raises now what it would raise later
-            start_learner(agent, next(iter(problems.values())), 0, settings[agent])
+        fitting = [problem for problem in problems.values() if not why_unfit(agent, problem)]
+        if own[agent] and fitting and agent not in POLICY_NAMES:
+            start_learner(agent, fitting[0], 0, settings[agent])  # raises now what it would later
     for problem in problems.values():
         optimum(problem)
     return StudyPlan(problems, settings, table.seeds, table.diagnose)
+
+
+def _check_fit(
+    agents: list[str], named: list[str], problems: dict[str, Problem], diagnose: bool
+) -> None:
+    """An agent is left out where it does not fit, and refused if it was named and fits nowhere.
+
+    A scalar task goes without the heuristic for regimes in silence.
+    """
+    vectors = {task: problem for task, problem in problems.items() if not problem.system.is_scalar}
+    if diagnose and len(vectors) == len(problems):
+        require_scalar_state(next(iter(problems.values())))
+    for agent in agents:
+        reasons = {task: why for task, each in vectors.items() if (why := why_unfit(agent, each))}
+        reason = next(iter(reasons.values()), None)
+        if agent in named and len(reasons) == len(problems):
+            raise InputError(f"{agent}: {reason}")
+        if reasons and agent not in POLICY_NAMES:
+            warn_user(f"{agent} is left out on {', '.join(reasons)}: {reason}")
 
 
 def _problems(entries: list[str], folder: Path) -> dict[str, Problem]:

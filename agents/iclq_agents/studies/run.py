@@ -59,7 +59,7 @@ def run_study(
     are missing, with the settings that the study already has.
 
     Args:
-        tasks: Task ids, problem files, families, "quick" or "full"; or problems by name.
+        tasks: Task ids, problem files, or groups as `list_tasks` takes them; or problems by name.
         agents: Agents, heuristics, your own as "module:callable", "heuristics" or "all".
         out: The study's folder.
         seeds: Runs use the seeds 0 to this number - 1.

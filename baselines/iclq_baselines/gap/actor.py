@@ -14,6 +14,7 @@ from iclq_baselines.stacks.shortcut import Shortcut
 from iclq_gym.errors import InputError
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
+from iclq_gym.model.systems.system import scaled, size_of
 
 _REPEATS = 4 * PROBE_ROWS  # asked again, to see whether the policy is random
 
@@ -77,9 +78,9 @@ class Actor:
 
     def apply(self, t: int, x: Floats, actions: Batch) -> Applied:
         """Apply actions. Past the blow-up limit a policy keeps the gain that it has there."""
-        shrink = BLOW_UP / np.maximum(np.abs(x), BLOW_UP)
+        shrink = BLOW_UP / np.maximum(size_of(x), BLOW_UP)
         to_controls = self.conventions.action_map.to_controls
-        controls, infeasibility = to_controls(t, x * shrink, self.env_actions(actions))
+        controls, infeasibility = to_controls(t, scaled(x, shrink), self.env_actions(actions))
         return Applied(controls / shrink[:, None], infeasibility / shrink)
 
     def controls(self, t: int, regime: Ints, x: Floats, size: Floats) -> Floats:
@@ -87,7 +88,7 @@ class Actor:
         return self.apply(t, x, self.ask(np.full(len(x), t), regime, x)).controls / size[:, None]
 
     def gains_at(self, size: float, draws: int, t: int = 0) -> Floats:
-        """The gains [regime, side, draw, n] at one |x|, with no memory."""
+        """The gains [regime, side, draw, n] at one |x| of a scalar state, with no memory."""
         regime, side, _ = np.indices((self.problem.regimes, 2, draws)).reshape(3, -1)
         self.forget()
         gains = self.controls(t, regime, SIGNS[side] * size, np.full(len(side), size))
@@ -96,7 +97,7 @@ class Actor:
     def table(self) -> Floats | None:
         """The policy's gains [t, regime, side, n], if that table is all there is to it."""
         conventions, problem = self.conventions, self.problem
-        if self.is_recurrent or not conventions.is_scale_free:
+        if self.is_recurrent or not (conventions.is_scale_free and problem.system.is_scalar):
             return None
         shape = (problem.steps, problem.regimes, 2)
         t, regime, side = np.indices(shape).reshape(3, -1)

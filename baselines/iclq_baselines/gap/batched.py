@@ -1,4 +1,4 @@
-"""The estimates that simulate paths as arrays, with the wrappers applied through a shortcut."""
+"""The estimates of a scalar state from arrays of paths, with the wrappers behind a shortcut."""
 
 import numpy as np
 
@@ -6,9 +6,14 @@ from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched_paths import BatchedPaths
 from iclq_baselines.gap.instability import unstable_rate
 from iclq_baselines.gap.plain import plain_excess
-from iclq_baselines.gap.result import Excess
-from iclq_baselines.gap.tilted import GUIDE_DRAWS, ISLANDS, draw_start, own_values, tilted_excess
+from iclq_baselines.gap.samplers.sampler import Controls
+from iclq_baselines.gap.samplers.scalar_guide import own_values
+from iclq_baselines.gap.tilted import ISLANDS, draw_start, tilted_excess
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
+from iclq_gym.model.arrays import SIGNS
+
+_GUIDE_DRAWS = 16  # of a random policy's gain, for each step, regime and side
 
 
 class BatchedEstimator:
@@ -25,10 +30,7 @@ class BatchedEstimator:
         problem = solution.problem
         if not problem.horizon and (rate := unstable_rate(solution, actor, rng)) is not None:
             return Excess(np.inf, growth_rate=rate)
-        guide = None
-        if not actor.is_recurrent:
-            size = problem.system.start_size
-            guide = own_values(solution, lambda t: actor.gains_at(size, GUIDE_DRAWS, t))
+        guide = None if actor.is_recurrent else own_values([solution], self._probe)[0]
         start = draw_start(actor.conventions, ISLANDS, -(-self._count // ISLANDS), rng)
         paths = BatchedPaths(solution, actor, start.regime, start.x, rng, guide)
         paths.floor = start.floor
@@ -38,3 +40,9 @@ class BatchedEstimator:
         """From the plain average of the costs of so many steps."""
         starts = self._solution.problem.system.draw_starts(self._count, self._rng)
         return plain_excess(BatchedPaths(self._solution, self._actor, *starts, self._rng), steps)
+
+    def _probe(self, t: int) -> list[Controls]:
+        problem = self._solution.problem
+        gains = self._actor.gains_at(problem.system.start_size, _GUIDE_DRAWS, t)
+        regime, side, _ = np.indices(gains.shape[:3]).reshape(3, -1)
+        return [Controls(regime, SIGNS[side], gains.reshape(len(side), -1))]

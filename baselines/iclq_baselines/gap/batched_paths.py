@@ -1,13 +1,19 @@
-"""Paths that are simulated as arrays, with the policy behind a shortcut."""
+"""Paths of a scalar state that are simulated as arrays, with the policy behind a shortcut.
+
+Its laws draw whole batches at once, which for many scenarios is quicker than a `Sampler`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from iclq_baselines.gap.actor import Actor
-from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_share, tilt_toward
+from iclq_baselines.gap.paths import SIZE_RANGE, Paths, Step, Visits, least_share
+from iclq_baselines.gap.samplers.scalar_guide import tilt_toward
 from iclq_baselines.solver.closed_loop import times_or_zero
-from iclq_baselines.solver.solution import Solution, excess_over, expected_value
+from iclq_baselines.solver.excess import excess_over
+from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.value_functions.scalar import expected_value
 from iclq_gym.model.arrays import TINY, Floats, Ints
 from iclq_gym.model.noise.law import Law, pick
 
@@ -92,6 +98,11 @@ class BatchedPaths(Paths):
         self._actor.reorder(rows)
 
     @property
+    def pair(self) -> Ints:
+        """2 * regime + side."""
+        return 2 * self.regime + (self.x < 0)
+
+    @property
     def _row(self) -> int:
         """This step's row in the solution's tables."""
         return self.t if self.solution.problem.horizon else 0
@@ -113,7 +124,8 @@ class BatchedPaths(Paths):
             later[rows] = expected_value(moments, law, solution.next_values(row))
         least = times_or_zero((self.x / self.size) ** 2, solution.values[row].ravel()[self.pair])
         advantage = excess_over(cost + later, least)
-        return Visits(np.arange(count), np.full(count, self.t), self.pair, advantage), cost
+        path, t = np.arange(count), np.full(count, self.t)
+        return Visits(path, t, self.pair[:, None], advantage[:, None]), cost
 
     def _tilt(self, groups: list[_Group], mass: Floats) -> Floats:
         """The guide's next values [regime, side], raised for pairs that few paths would reach."""

@@ -1,10 +1,15 @@
 """Finds policies whose infinite-horizon cost is infinite, which no finite sample would show."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.batched_paths import BatchedPaths
 from iclq_baselines.gap.paths import Paths
+from iclq_baselines.gap.sampled_paths import SampledPaths
+from iclq_baselines.gap.tilted import tilted_excess
+from iclq_baselines.gap.trend import Negligible
 from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
@@ -12,15 +17,19 @@ from iclq_baselines.solver.closed_loop import (
     is_summable,
     spectral_radius,
 )
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.limits import BLOW_UP, LIMITS
 from iclq_gym.model.arrays import Bools
+from iclq_gym.model.systems.system import size_of
 
 _FAR = 1e18  # every observation has stopped changing here
 _SIZES = np.logspace(-12, 18, 16)  # from the least starting |x| to _FAR
 _PROBES = 256
 _GAIN_DRAWS, _LEAST_GAIN_DRAWS = 8192, 64  # of a random policy's gain: in all, and for each pair
 _SEARCH_PATIENCE = 200  # steps without a larger |x| before the search gives up
+_SETTLING_PROBES, _OUTWARD_PROBES, _OUTWARD_ISLANDS = 128, 32, 8  # where each may be a real copy
+_OUTWARD_PATIENCE = 32
 _SETTLING_STEPS = 2048
 _VANISHED = 1e-14  # times the largest starting |x|
 _STEADY_SHARE = 1 / 16  # of the paths; fewer could be stragglers
@@ -28,24 +37,52 @@ _STANDARD_ERRORS = 4.0  # a drift within so many of 0 counts as none
 _STEADY_DRIFT = (-1e-9, 1e-2)  # of log|x| over a quarter of the steps; growth is measured later
 
 
+def find_instability(
+    new_paths: Callable[[int], SampledPaths], negligible: Negligible, rng: np.random.Generator
+) -> Excess | None:
+    """An infinite excess if x can reach a size where it is unstable, or never settles.
+
+    Args:
+        new_paths: Gives so many paths from the problem's start.
+        negligible: When to stop following a path that comes back.
+        rng: Draws the resampling.
+    """
+    paths = new_paths(_OUTWARD_PROBES)
+    record, idle_steps = 0.0, 0
+    while idle_steps < _OUTWARD_PATIENCE and paths.t < LIMITS["steps"] and record < BLOW_UP**2:
+        paths.advance_outward()
+        largest = size_of(paths.x).max()
+        record, idle_steps = (largest, 0) if largest > record else (record, idle_steps + 1)
+    is_far = size_of(paths.x) > BLOW_UP
+    if is_far.any():
+        from_afar = tilted_excess(
+            paths, is_far.astype(np.float64), _OUTWARD_ISLANDS, rng, negligible
+        )
+        if not np.isfinite(from_afar.mean):
+            return from_afar
+    if paths.solution.problem.discount == 1 and _never_settles(new_paths(_SETTLING_PROBES)):
+        return Excess(np.inf, growth_rate=1.0)
+    return None
+
+
 def unstable_rate(solution: Solution, actor: Actor, rng: np.random.Generator) -> float | None:
-    """The growth rate of E[x^2] if the policy's cost is found to be infinite, or else None."""
+    """For a scalar state behind a shortcut: the growth rate if the cost is infinite, else None."""
     rate = None if actor.is_recurrent else _rate_far_away(solution, actor, rng)
     if rate is None and solution.problem.discount == 1:
-        return 1.0 if never_settles(_probes(solution, actor, rng)) else None
+        return 1.0 if _never_settles(_probes(solution, actor, rng)) else None
     return rate
 
 
-def never_settles(paths: Paths) -> bool:
+def _never_settles(paths: Paths) -> bool:
     """Whether some paths keep a steady distance from 0, and pay for it at every step."""
     count = len(paths.x)
-    vanished = _VANISHED * (np.abs(paths.solution.problem.start_x).max() or 1.0)
+    vanished = _VANISHED * (paths.solution.problem.system.largest_start or 1.0)
     quarter = _SETTLING_STEPS // 4
     mean_logs, has_paid = np.zeros((2, count)), np.zeros(count, dtype=np.bool_)
     is_left = np.ones(count, dtype=np.bool_)
     for step in range(_SETTLING_STEPS):
         cost = paths.advance_plain().cost
-        is_left &= (np.abs(paths.x) > vanished) & (np.abs(paths.x) < _FAR)
+        is_left &= (size_of(paths.x) > vanished) & (size_of(paths.x) < _FAR)
         if not is_left.any():
             return False
         if step >= 2 * quarter:

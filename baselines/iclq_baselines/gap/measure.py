@@ -1,27 +1,27 @@
 """Chooses how a policy's gap is measured."""
 
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from iclq_baselines.gap.batched import BatchedEstimator
-from iclq_baselines.gap.exact import exact_excess
+from iclq_baselines.gap.cautions import warn_if_out_of_reach, warn_if_sign_is_reversed
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Tolerances
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
-from iclq_baselines.gap.result import Excess, Gap
+from iclq_baselines.gap.result import Gap
+from iclq_baselines.gap.sampled import SampledEstimator
 from iclq_baselines.gap.stepped import SteppedEstimator
 from iclq_baselines.gap.tilted import DEFAULT_PATHS, ISLANDS
-from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.gap.unstepped import UnsteppedEstimator
 from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.shortcut import NoShortcut
 from iclq_baselines.stacks.stack import generators_of
-from iclq_gym.envs.conventions import Conventions
-from iclq_gym.errors import InputError, check_choice, warn_user
+from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
 
@@ -29,7 +29,12 @@ METHODS = ("auto", "exact", "tilted", "stepped", "grid", "plain")
 _NEED_A_SHORTCUT = ("exact", "tilted", "grid")
 _LEAST_PATHS = 4 * ISLANDS
 _FIRST_GAIN_DRAWS = 64
-_REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
+_EXACT_NEEDS = {  # by whether the state is scalar
+    True: "a table of gains, or a deterministic policy without memory under "
+    'observation="scale_free" and action="gain"',
+    False: 'a table of gains that the action does not cut. "control" never does, and "gain" '
+    "reaches as far as the problem's gain_limit",
+}
 
 
 def measure_gap(
@@ -50,7 +55,8 @@ def measure_gap(
 
     Args:
         policy: An object with predict(), as SB3's models are; a torch Module; a function of one
-            observation or of a batch; or an array of gains [t, regime, side, n].
+            observation or of a batch; or an array of gains, shaped as a `Solution`'s. For
+            matrices, one K [n, m] means u = K x.
         env: The environment whose observations and actions the policy uses, with its wrappers: a
             Gymnasium environment or vector environment, or an SB3 VecEnv. A task id or a problem
             stands for its environment with the default options.
@@ -80,8 +86,10 @@ def measure_gap(
         raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
     with borrowed_generators(seed, generators_of(env)):
         scored = prepare(policy, env, deterministic, allows_memory=method in _NEED_A_SHORTCUT)
-        _warn_if_out_of_reach(scored.stack.conventions)
         solution = optimum(scored.stack.conventions.problem)
+        warn_if_out_of_reach(scored.stack.conventions)
+        if scored.table is not None and scored.table is not policy:
+            warn_if_sign_is_reversed(solution, scored.table.gains)
         if method == "grid":
             require_scalar_state(solution.problem)
         if method != "stepped":
@@ -96,8 +104,8 @@ def measure_gap(
         return _by_stepping(scored, solution, method, paths, seed)
 
 
-def table_of(policy: Any, env: Any) -> Floats | None:
-    """The gains [t, regime, side, n] that a policy applies, if that table is all there is to it."""
+def table_of(policy: Any, env: Any) -> Any:
+    """The gains that a policy applies, if that table is all there is to it; or else None."""
     with borrowed_generators(0):
         scored = prepare(policy, env)
         with suppress(NoShortcut):
@@ -108,7 +116,7 @@ def table_of(policy: Any, env: Any) -> Floats | None:
 
 
 def first_gains_of(policy: Any, env: Any) -> Floats:
-    """The mean gains [regime, side, n] that any policy applies at t = 0 and |x| = 1."""
+    """The mean gains [regime, side, n] that any policy applies at t = 0 and a scalar |x| = 1."""
     with borrowed_generators(0):
         scored = prepare(policy, env)
         if scored.table is not None:
@@ -125,18 +133,14 @@ def _by_shortcut(
     gains = scored.table_of_gains() if method in ("auto", "exact", "grid") else None
     if gains is not None:
         label = "exact" if method == "auto" else method
-        gap = Gap.of(exact_excess(solution, gains), solution.cost, label)
+        gap = Gap.of(solution.value_function.excess_of(gains), solution.cost, label)
     elif method == "grid":
         gap = Gap.of(_grid_excess(scored, solution, seed), solution.cost, method)
     elif method == "exact":
-        raise InputError(
-            'method: "exact" needs a table of gains, or a deterministic policy without memory '
-            'under observation="scale_free" and action="gain"'
-        )
+        raise InputError(f'method: "exact" needs {_EXACT_NEEDS[solution.problem.system.is_scalar]}')
     else:
-        estimator = BatchedEstimator(
-            solution, actor, paths or DEFAULT_PATHS, np.random.default_rng(seed)
-        )
+        kind = BatchedEstimator if solution.problem.system.is_scalar else UnsteppedEstimator
+        estimator = kind(solution, actor, paths or DEFAULT_PATHS, np.random.default_rng(seed))
         gap = _estimate(estimator, solution, "tilted" if method == "auto" else method)
     if method not in _NEED_A_SHORTCUT:  # memory may show only in states that the short run missed
         shortcut.check_no_memory()
@@ -163,7 +167,7 @@ def _by_stepping(
 
 
 def _estimate(
-    estimator: BatchedEstimator | SteppedEstimator, solution: Solution, method: str
+    estimator: BatchedEstimator | SampledEstimator, solution: Solution, method: str
 ) -> Gap:
     horizon = solution.problem.horizon
     if method == "plain" and horizon:
@@ -173,21 +177,3 @@ def _estimate(
         if method == "plain" and np.isfinite(excess.mean):  # it runs for as long as cost was found
             excess = estimator.plain(excess.steps)
     return Gap.of(excess, solution.cost, method)
-
-
-@lru_cache(maxsize=8)
-def _gap_of_optimal_gains(conventions: Conventions) -> float:
-    solution = optimum(conventions.problem)
-    applied = GainPolicy(solution.gains, conventions).applied_gains()
-    return exact_excess(solution, applied).mean / (solution.cost or 1.0)
-
-
-def _warn_if_out_of_reach(conventions: Conventions) -> None:
-    if (gap := _gap_of_optimal_gains(conventions)) > _REACHABLE:
-        stages = map(conventions.problem.stage, range(conventions.problem.steps))
-        gains = zip(optimum(conventions.problem).gains, stages, strict=True)
-        needed = max(np.abs(table - stage.polytope.nearest_zero).max() for table, stage in gains)
-        warn_user(
-            f"the optimal gain lies outside what the action space can reach, and cut to it has a "
-            f"gap of {gap:.3g}; set gain_limit above {needed:.4g} in the problem"
-        )

@@ -27,6 +27,9 @@ from iclq_baselines.stacks.short_run import (
 )
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
+from iclq_gym.envs.interface import default_conventions
+from iclq_gym.envs.layers import is_env
+from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import SIGNS, Floats
 
@@ -74,8 +77,8 @@ class PolicyInEnv:
         adapter = Adapter(table, table.conventions.action_map.space(), deterministic=True)
         return Actor(adapter, Shortcut(table.conventions))
 
-    def table_of_gains(self) -> Floats | None:
-        """The gains [t, regime, side, n] that reach the system, if they are all there is to it."""
+    def table_of_gains(self) -> Any:
+        """The gains that reach the system, if they are all there is to the policy; or else None."""
         return self.actor().table() if self.table is None else self.table.applied_gains()
 
     def check_fit_for_stepping(self) -> None:
@@ -113,9 +116,10 @@ def prepare(
     Raises:
         InputError: If the two do not go together, or have no single gap.
     """
-    given = Stack.of(env_or_task)
-    if isinstance(policy, np.ndarray | list):
+    if isinstance(policy, np.ndarray | list | tuple):
+        env_or_task = _env_for_gains(env_or_task)
         policy = GainPolicy.for_env(policy, env_or_task)
+    given = Stack.of(env_or_task)
     policy = owner_of(policy)
     own = training.training_stack(policy, given)
     prepare_on = partial(
@@ -129,6 +133,14 @@ def prepare(
     training.warn_about_normalisation(policy, scored.stack, own, examples)
     scored.adapter.verify(examples, partial(users_env_moved, given))
     return scored
+
+
+def _env_for_gains(env_or_task: Any) -> Any:
+    """Where no environment is given, a vector state's gains are applied uncut, and stay exact."""
+    if is_env(env_or_task):
+        return env_or_task
+    problem = default_conventions(env_or_task).problem
+    return problem if problem.system.is_scalar else IclqEnv(problem, "state", "control")
 
 
 def _choose_wrappers(
@@ -206,9 +218,13 @@ def _examples(scored: PolicyInEnv) -> Batch:
     """Three observations: two first ones that differ, and a later one."""
     if scored.shortcut is not None:
         problem = scored.stack.conventions.problem
-        t, regime = np.array([[0, 0, min(1, problem.steps - 1)], [problem.regimes - 1, 0, 0]])
+        system, t = problem.system, np.array([0, 0, min(1, problem.steps - 1)])
+        last_regimes = np.reshape(system.regime_counts, system.regime_shape) - 1
+        # Entries that differ, so that no policy gives the same for all by symmetry.
+        x = np.linspace(1, 2, system.states).reshape(system.state_shape)
+        regime, x = np.multiply.outer([1, 0, 0], last_regimes), np.multiply.outer([-2, 1, 1], x)
         try:
-            return scored.shortcut.observe(t, regime, np.array([-2.0, 1.0, 1.0]))
+            return scored.shortcut.observe(t, regime, x)
         except NoShortcut:
             pass  # it will come up again, and lead to stepping
     seen = batches.concatenate([step.observations for step in scored.transitions])

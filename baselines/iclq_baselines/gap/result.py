@@ -2,22 +2,16 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
+from iclq_baselines.solver.excess import Excess
 from iclq_gym.model.arrays import Floats
 
-BREAKDOWN_STEPS = 100  # without a horizon, the last of these rows holds all later steps too
-
-
-class Excess(NamedTuple):
-    """A policy's expected cost less the optimal cost."""
-
-    mean: float
-    margin: float = 0.0  # half the width of its 95% interval
-    breakdown: Floats | None = None
-    growth_rate: float | None = None
-    steps: int = 0  # how many were simulated
-    effective_paths: float = math.inf  # how many evenly weighted paths the estimate is worth
+BREAKDOWN_AXES = {  # by their number
+    2: ("step", "regime"),
+    3: ("step", "regime", "side"),
+    4: ("step", "part", "regime", "side"),
+}
 
 
 @dataclass(frozen=True)
@@ -36,7 +30,8 @@ class Gap:
         relative: False if the optimal cost is 0. Then gap, low and high are the excess itself.
         method: "exact", "tilted", "stepped", "grid" or "plain".
         growth_rate: For an infinite horizon, the factor on E[x^2] a step, where it is known.
-        breakdown: The excess by [t, regime, side], or None.
+        breakdown: The excess by [t, regime, side], or None. For parts it is by
+            [t, part, regime, side], and for matrices by [t, regime].
 
     Example:
         >>> env = gym.make("iclq/Box3-v0")
@@ -69,7 +64,7 @@ class Gap:
             The gap.
 
         Example:
-            >>> from iclq_baselines.gap.result import Excess
+            >>> from iclq_baselines.solver.excess import Excess
             >>> result = Gap.of(Excess(mean=1.0, margin=0.5), optimal_cost=4.0, method="tilted")
             >>> result.low, result.gap, result.high
             (0.125, 0.25, 0.375)
@@ -91,23 +86,23 @@ class Gap:
         )
 
     def excess_by(self) -> dict[str, Any]:
-        """Sum the breakdown in three ways.
+        """Sum the breakdown along each of its axes.
 
         Returns:
-            The lists "excess_by_step", "excess_by_regime" and "excess_by_side"; each is None if
-            there is no breakdown.
+            The lists "excess_by_step", "excess_by_regime", "excess_by_side" and "excess_by_part".
+            Each is None if there is no breakdown, or it has no such axis.
 
         Example:
             >>> result = measure_gap(np.zeros((2, 3)), gym.make("iclq/Box3-v0"))
             >>> len(result.excess_by()["excess_by_step"])
             5
         """
-        others = {"step": (1, 2), "regime": (0, 2), "side": (0, 1)}
-        parts = self.breakdown
-        return {
-            f"excess_by_{name}": None if parts is None else parts.sum(axes).tolist()
-            for name, axes in others.items()
-        }
+        sums = dict.fromkeys(("step", "regime", "side", "part"))
+        if (breakdown := self.breakdown) is not None:
+            for axis, name in enumerate(BREAKDOWN_AXES[breakdown.ndim]):
+                others = tuple(other for other in range(breakdown.ndim) if other != axis)
+                sums[name] = breakdown.sum(others).tolist()
+        return {f"excess_by_{name}": totals for name, totals in sums.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """Give the fields as strict JSON holds them.

@@ -4,30 +4,23 @@ The paths form independent islands. Each resamples by itself when its weights sp
 an unbiased estimate, so the spread between islands is an honest measure of the error.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from iclq_baselines.gap.paths import Paths
-from iclq_baselines.gap.result import BREAKDOWN_STEPS, Excess
 from iclq_baselines.gap.trend import Negligible, Trend
-from iclq_baselines.solver.closed_loop import (
-    close_loop,
-    geometric_sum,
-    is_summable,
-    spectral_radius,
-    times_or_zero,
-)
-from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.closed_loop import times_or_zero
+from iclq_baselines.solver.excess import BREAKDOWN_STEPS, Excess
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.systems.system import size_of
 
 DEFAULT_PATHS = 4096
 ISLANDS = 32
-GUIDE_DRAWS = 16  # of a random policy's gain, for each step, regime and side
 NEGLIGIBLE = Negligible(mass=1e-8, excess=1e-4)
 _STEPS_BETWEEN_CHECKS = 16
 _LARGEST_MASS = 1e280  # x may grow without bound for as long as that is free
@@ -51,38 +44,19 @@ def draw_start(
     conventions: Conventions, islands: int, per_island: int, rng: np.random.Generator
 ) -> Start:
     """The start of the paths. The floor is positive where a control can cost at x = 0."""
-    problem, floor = conventions.problem, 0.0
-    boxes = (np.array(stage.polytope.bounding_box) for stage in problem.stages)
-    if not conventions.action_map.is_relative and any(np.isinf(box).any() for box in boxes):
-        floor = problem.system.start_size
-    squares = (problem.start_x**2 + floor**2) / len(problem.start_x)
-    chances = np.outer(problem.start_regimes, squares).ravel()
-    drawn = [_systematic(chances + (not chances.any()), per_island, rng) for _ in range(islands)]
-    regime, index = np.divmod(np.concatenate(drawn), len(problem.start_x))
-    return Start(regime, problem.start_x[index], np.full(len(regime), chances.sum()), floor)
-
-
-def own_values(solution: Solution, gains_at: Callable[[int], Floats]) -> Floats:
-    """A guide for the tilt: the values of a policy that always acted with these gains.
-
-    Any positive tilt leaves the estimate unbiased. This one is V* for a good policy, and for a
-    bad one it points to where that policy's cost is.
-
-    Args:
-        solution: The optimum, whose values serve where the policy's would be infinite.
-        gains_at: Gives the gains [regime, side, draw, n] of a step.
-    """
-    problem, values = solution.problem, solution.values.copy()
-    for t in reversed(range(problem.steps)):
-        c, L = close_loop(problem.stage(t), gains_at(t))
-        everywhere = np.ones(len(c), dtype=np.bool_)
-        if problem.horizon:
-            values[t].flat = c + times_or_zero(problem.discount * L, values[t + 1].ravel()).sum(
-                axis=1
-            )
-        elif is_summable(problem.discount, spectral_radius(L, everywhere)):
-            values[t].flat = geometric_sum(problem.discount * L, c, everywhere)
-    return values
+    system = conventions.problem.system
+    floor = 0.0 if conventions.action_map.is_relative or system.is_bounded else system.start_size
+    regimes, states, masses = [], [], []
+    for _ in range(islands):
+        regime, x, probability = system.starts(per_island, rng)
+        chances = probability * (size_of(x) ** 2 + floor**2)
+        drawn = _systematic(chances + (not chances.any()), per_island, rng)
+        regimes.append(regime[drawn])
+        states.append(x[drawn])
+        masses.append(chances.sum())
+    return Start(
+        np.concatenate(regimes), np.concatenate(states), np.repeat(masses, per_island), floor
+    )
 
 
 def tilted_excess(
@@ -102,24 +76,27 @@ def tilted_excess(
         negligible: When to stop an infinite horizon.
     """
     problem, count = paths.solution.problem, len(mass)
-    breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, 2 * problem.regimes))
+    cells = paths.solution.value_function.cells
+    breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, math.prod(cells)))
     totals, tail, trend = np.zeros(islands), 0.0, Trend([mass.mean()])
-    excess_per_effective_path = (
-        0.0  # the sum over steps of their excess, divided by their effective paths
-    )
+    # The sum over steps of their excess, divided by their effective paths.
+    excess_per_effective_path = 0.0
     while not paths.is_finished and trend.masses[-1] > 0:
         effective_paths = _effective_count(mass * paths.priority)
         visits, _, factor = paths.advance_tilted(mass, _next_floor(paths, mass))
-        parts = times_or_zero(mass[visits.path], visits.advantage) / count
+        terms = times_or_zero(mass[visits.path, None], visits.advantage) / count
         mass = np.minimum(times_or_zero(mass, factor), _LARGEST_MASS)
-        if not parts.max(initial=0.0) < _INFINITE_EXCESS / count:
+        if not terms.max(initial=0.0) < _INFINITE_EXCESS / count:
             return _infinite(paths, trend)
-        totals += islands * np.bincount(visits.path // (count // islands), parts, islands)
-        np.add.at(breakdown, (np.minimum(visits.t, len(breakdown) - 1), visits.pair), parts)
-        trend.add(paths.t, mass.mean(), parts.sum())
-        excess_per_effective_path += parts.sum() / effective_paths
+        totals += islands * np.bincount(
+            visits.path // (count // islands), terms.sum(axis=1), islands
+        )
+        rows = np.minimum(visits.t, len(breakdown) - 1)[:, None]
+        np.add.at(breakdown.reshape(-1), rows * breakdown.shape[1] + visits.cell, terms)
+        trend.add(paths.t, mass.mean(), terms.sum())
+        excess_per_effective_path += terms.sum() / effective_paths
         if problem.horizon is None and len(trend.excesses) % _STEPS_BETWEEN_CHECKS == 0:
-            is_far = mass[np.abs(paths.x) > BLOW_UP**2].sum() > _ESCAPED_SHARE * mass.sum()
+            is_far = mass[size_of(paths.x) > BLOW_UP**2].sum() > _ESCAPED_SHARE * mass.sum()
             if is_far and trend.keeps_growing:
                 return _infinite(paths, trend)
             if (rest := trend.tail(negligible)) is not None:
@@ -135,7 +112,7 @@ def tilted_excess(
     return Excess(
         mean,
         margin,
-        breakdown.reshape(len(breakdown), -1, 2),
+        breakdown.reshape(-1, *cells),
         steps=paths.t,
         effective_paths=totals.mean() / excess_per_effective_path
         if excess_per_effective_path
@@ -159,7 +136,7 @@ def _next_floor(paths: Paths, mass: Floats) -> float:
     """The root mean square of x, so that plain and tilted draws keep similar shares."""
     if not paths.floor:
         return 0.0
-    share_of_x = np.average((paths.x / paths.size) ** 2, weights=mass / mass.max())
+    share_of_x = np.average((size_of(paths.x) / paths.size) ** 2, weights=mass / mass.max())
     ratio = share_of_x / (1.001 - share_of_x)  # of x^2 to the squared floor, and never infinite
     next_floor = paths.floor * np.sqrt(np.clip(ratio, 1 / _FLOOR_STEP, _FLOOR_STEP))
     return float(np.clip(next_floor, 1 / _FLOOR_RANGE, _FLOOR_RANGE))

@@ -17,10 +17,11 @@ from iclq_baselines.solver.closed_loop import (
     is_summable,
     spectral_radius,
 )
-from iclq_gym.errors import NotConverged
+from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Bools, Floats, frozen
 from iclq_gym.model.cost import Cost
 from iclq_gym.model.stage import Stage
+from iclq_gym.problem import Problem
 
 _WIDEST = 1e-5  # the share of the rate that a bracket may span when rounding stops it narrowing
 _FIRST_SHIFT = 1e-2  # how far above the spectral radius the trial rate starts, relative
@@ -44,6 +45,13 @@ class Layer(NamedTuple):
     pairs: Bools
     bracket: Bracket
     gains: Floats
+
+
+def only_stage(problem: Problem) -> Stage:
+    """What holds at every step, or InputError if that varies."""
+    if len(problem.stages) > 1:
+        raise InputError("stages: this needs a problem whose data do not vary with time")
+    return problem.stages[0]
 
 
 def layers(stage: Stage, counted: Bools, discount: float | None = None) -> Iterator[Layer]:

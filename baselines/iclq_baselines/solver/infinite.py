@@ -22,7 +22,7 @@ from iclq_gym.problem import Problem
 _FREE = 1e-26  # of the step cost: the square of a gain's rounding, so a smaller cost is none
 _ITERATIONS = 150  # of the policy
 _VALUE_ROUNDING = 1e-14  # relative, before the margin of stability magnifies it
-_LEAST_MARGIN = 1e-9  # rounding, divided by a smaller margin, would reach the seventh digit
+LEAST_MARGIN = 1e-9  # rounding, divided by a smaller margin, would reach the seventh digit
 
 
 class NoFiniteSolution(ArithmeticError):
@@ -31,6 +31,7 @@ class NoFiniteSolution(ArithmeticError):
     Args:
         bracket: A lower and an upper bound on the growth rate.
         discount: The problem's discount.
+        remedy: What the message suggests, before a finite horizon.
 
     Attributes:
         growth_rate: The least factor by which any policy multiplies E[x^2] a step.
@@ -43,17 +44,21 @@ class NoFiniteSolution(ArithmeticError):
         4.0
     """
 
-    def __init__(self, bracket: tuple[float, float], discount: float = 1.0) -> None:
-        super().__init__(bracket, discount)
-        self.bracket, self.discount = tuple(bracket), discount
+    def __init__(
+        self,
+        bracket: tuple[float, float],
+        discount: float = 1.0,
+        remedy: str = "Loosen the constraint, lower the discount",
+    ) -> None:
+        super().__init__(bracket, discount, remedy)
+        self.bracket, self.discount, self._remedy = tuple(bracket), discount, remedy
         self.growth_rate = bracket[1]
 
     def __str__(self) -> str:
         return (
             "no policy has a finite cost: under every feasible policy E[x^2] grows by a factor of "
             f"at least {self.growth_rate:.7g} a step, and a finite cost needs less than "
-            f"{1 / self.discount:.7g}. Loosen the constraint, lower the discount or use a finite "
-            "horizon"
+            f"{1 / self.discount:.7g}. {self._remedy} or use a finite horizon"
         )
 
 
@@ -66,7 +71,7 @@ def solve_infinite(problem: Problem, minimiser: Minimiser) -> Sweep:
         if is_summable(discount, layer.bracket.high):
             gains[layer.pairs] = layer.gains[layer.pairs]
             continue
-        _check_decided(layer.bracket, discount)
+        check_decided(layer.bracket, discount)
         if problem.start_moments()[layer.pairs].any():
             raise NoFiniteSolution(layer.bracket, discount)
         unbounded |= layer.pairs
@@ -87,7 +92,8 @@ def _free_pairs(stage: Stage) -> tuple[Bools, Floats]:
     return free, gains
 
 
-def _check_decided(bracket: Bracket, discount: float) -> None:
+def check_decided(bracket: Bracket, discount: float) -> None:
+    """Raise NotConverged unless the lower bound proves the cost infinite."""
     if is_summable(discount, bracket.low):
         raise NotConverged(
             f"the growth rate lies between {bracket.low:.15g} and {bracket.high:.15g}, too near "
@@ -115,8 +121,13 @@ def _iterate_policy(
         pairs = None if finite.all() else finite
         _, improved, residual = sweep(stage, discount * values, gains, minimiser, pairs)
         if settled:
-            if stability_margin < _LEAST_MARGIN:
+            if stability_margin < LEAST_MARGIN:
                 break
             return Sweep(values, improved, residual)
         gains, previous = improved, np.minimum(previous, values[finite])
-    raise NotConverged("the optimal policy is too near instability for its cost to be computed")
+    raise too_near_instability()
+
+
+def too_near_instability() -> NotConverged:
+    """The error for an optimum that rounding would spoil."""
+    return NotConverged("the optimal policy is too near instability for its cost to be computed")

@@ -1,5 +1,6 @@
 """The exact optimum of a problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,19 +8,11 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.solver.closed_loop import (
-    close_loop,
-    is_summable,
-    reachable,
-    spectral_radius,
-    times_or_zero,
-)
-from iclq_gym.errors import InputError
+from iclq_baselines.solver.closed_loop import is_summable
+from iclq_baselines.solver.queries import Queries
+from iclq_baselines.solver.value_functions import ValueFunction, value_function_for
 from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.noise.law import Law
 from iclq_gym.problem import Problem
-
-_LEAST_JUDGED = 1e-6  # of q: the least size against which a residual is judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +21,12 @@ class Solution:
 
         V*(t, regime, x) = values[t, regime, side] x^2,    u* = gains[t, regime, side] |x|
 
-    Side 0 is x >= 0, and side 1 is x < 0.
+    Side 0 is x >= 0, and side 1 is x < 0. For parts, `values` and `gains` are tuples that hold
+    such a table for each part. For matrices,
+
+        V*(t, regime, x) = x' values[t, regime] x,    u* = gains[t, regime] x
+
+    A vector state adds a last axis to each argument `x`, and parts add one to `regime` too.
 
     Attributes:
         problem: The problem.
@@ -44,38 +42,38 @@ class Solution:
     """
 
     problem: Problem
-    values: Floats
-    gains: Floats
+    values: Any
+    gains: Any
     kkt_residual: float
+
+    @cached_property
+    def value_function(self) -> ValueFunction:
+        """The same, in the form that the estimators use."""
+        kind = value_function_for(self.problem)
+        return kind(self.problem, self.values, self.gains, self.kkt_residual)
+
+    @cached_property
+    def parts(self) -> tuple["Solution", ...]:
+        """The solution of each part; none if the problem has no parts."""
+        return tuple(
+            Solution(part, self.values[k], self.gains[k], self.kkt_residual)
+            for k, part in enumerate(self.problem.parts)
+        )
 
     @property
     def cost(self) -> float:
         """The expected cost from the start distribution."""
-        return float(times_or_zero(self.problem.start_moments(), self.values[0]).sum())
+        return self.value_function.cost
 
     @cached_property
     def bellman_residual(self) -> float:
         """The worst relative difference between a value and what its own gain costs."""
-        worst = 0.0
-        for t, gains in enumerate(self.gains):
-            c, L = close_loop(self.problem.stage(t), gains)
-            values, again = (
-                self.values[t].ravel(),
-                c + times_or_zero(L, self.next_values(t).ravel()).sum(1),
-            )
-            judged = np.isfinite(values) & (values > 0)
-            # A value far below q is what is left of terms that cancel, and has their rounding.
-            sizes = np.maximum(values[judged], _LEAST_JUDGED * self.problem.stage(t).cost.q)
-            worst = max(worst, (np.abs(again[judged] - values[judged]) / sizes).max(initial=0.0))
-        return float(worst)
+        return self.value_function.bellman_residual()
 
     @cached_property
     def growth_rate(self) -> float | None:
         """The factor on E[x^2] a step under the optimal policy; None for a finite horizon."""
-        if self.problem.horizon:
-            return None
-        L = close_loop(self.problem.stage(0), self.gains[0]).L
-        return spectral_radius(L, reachable(L, self.problem.start_moments().ravel() > 0))
+        return None if self.problem.horizon else self.value_function.growth_rate()
 
     @property
     def stable(self) -> bool | None:
@@ -121,8 +119,7 @@ class Solution:
             >>> solution.value([1, -2]).tolist()
             [1.5, 6.0]
         """
-        x, t, regime = self._states(x, t, regime)
-        return times_or_zero(x**2, self.values[t, regime, (x < 0).astype(int)])
+        return self._evaluate(self.value_function.value, t, regime, x)
 
     def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """Evaluate Q*, the expected cost of some controls followed by the optimal policy.
@@ -146,18 +143,7 @@ class Solution:
             >>> solution.q_value(1, [[0], [-0.5]]).tolist()
             [2.0, 1.5]
         """
-        u = np.asarray(u, dtype=np.float64)
-        if u.shape[-1:] != (self.problem.controls,) or not np.isfinite(u).all():
-            raise InputError(f"u: expected finite numbers of shape [..., {self.problem.controls}]")
-        x, t, regime, _ = np.broadcast_arrays(*self._states(x, t, regime), u[..., 0])
-        if self.problem.horizon and (t >= self.problem.horizon).any():
-            raise InputError(f"t: no control is applied at the horizon, {self.problem.horizon}")
-        u, result = np.broadcast_to(u, (*x.shape, u.shape[-1])), np.empty(x.shape)
-        for step in np.unique(t):
-            rows, polytope = t == step, self.problem.stage(step).polytope
-            feasible = polytope.project_each(u[rows], np.abs(x[rows]))
-            result[rows] = self.cost_after(step, regime[rows], x[rows], feasible)
-        return result
+        return self._evaluate(self.value_function.cost_after, t, regime, x, u)
 
     def advantage(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
         """Evaluate Q* - V*: what some controls add to the expected cost.
@@ -179,23 +165,27 @@ class Solution:
             >>> solution.advantage(1, [[0], [-0.5]]).tolist()
             [0.5, 0.0]
         """
-        return excess_over(self.q_value(x, u, t, regime), self.value(x, t, regime))
 
-    def next_values(self, t: int) -> Floats:
+        def advantage(*batch: Any) -> Floats:
+            return self.value_function.charge(*batch).advantage.sum(axis=1)
+
+        return self._evaluate(advantage, t, regime, x, u)[()]
+
+    def next_values(self, t: int) -> Any:
         """Look up the discounted values one step later.
 
         Args:
             t: The present step.
 
         Returns:
-            discount * G[t + 1] as [regimes, 2].
+            discount * values[t + 1]; for a scalar state that is [regimes, 2].
 
         Example:
             >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
             >>> solution.next_values(0).tolist()
             [[1.0, 1.0]]
         """
-        return self.problem.discount * self.values[t + 1 if self.problem.horizon else 0]
+        return self.value_function.next_values(t)
 
     following = next_values  # its name in release 0.1
 
@@ -216,37 +206,18 @@ class Solution:
             >>> solution.cost_after(0, np.array([0]), np.array([1.0]), np.array([[0.0]])).tolist()
             [2.0]
         """
-        stage = self.problem.stage(t)
-        total = stage.cost(x, u)
-        for present in np.unique(regime):
-            rows, law = regime == present, stage.laws[present]
-            total[rows] += expected_value(law.moments(x[rows], u[rows]), law, self.next_values(t))
-        return total
+        return self.value_function.cost_after(t if self.problem.horizon else 0, regime, x, u)
 
-    def _states(self, x: Any, t: Any, regime: Any) -> tuple[Any, ...]:
-        x, t, regime = np.broadcast_arrays(np.asarray(x, dtype=np.float64), t, regime)
-        if not np.isfinite(x).all():
-            raise InputError("x: expected finite numbers")
-        t = t if self.problem.horizon else np.zeros_like(t)
-        for key, given, count in (
-            ("t", t, len(self.values)),
-            ("regime", regime, self.problem.regimes),
-        ):
-            if not np.isin(given, range(count)).all():
-                raise InputError(f"{key}: expected whole numbers from 0 to {count - 1}")
-        return x, t.astype(int), regime.astype(int)
-
-
-def expected_value(moments: Floats, law: Law, values: Floats) -> Floats:
-    """E[y^2 values(next pair)] from a law's moments; the values may be infinite."""
-    infinite = np.isinf(values)
-    flat = moments.reshape(len(moments), -1)
-    total = flat @ (law.successors @ np.where(infinite, 0.0, values)).ravel()
-    if infinite.any():
-        total[flat @ (law.successors @ infinite).ravel() > 0] = np.inf
-    return total
-
-
-def excess_over(cost: Floats, least: Floats) -> Floats:
-    """Cost - least, without rounding's negatives; infinite wherever the cost is."""
-    return np.maximum(cost - np.where(np.isinf(least), 0.0, least), 0.0)
+    def _evaluate(
+        self, at_step: Callable[..., Floats], t: Any, regime: Any, x: Any, u: Any = None
+    ) -> Floats:
+        """Call a method of the value function on users' arguments, one step at a time."""
+        queries = Queries.of(self.problem, t, regime, x, u)
+        result = np.empty(len(queries.t))
+        for step in np.unique(queries.t):
+            rows = queries.t == step
+            batch = [queries.regime[rows], queries.x[rows]]
+            if queries.u is not None:
+                batch.append(self.problem.system.project(step, queries.x[rows], queries.u[rows]))
+            result[rows] = at_step(step, *batch)
+        return result.reshape(queries.shape)

@@ -2,13 +2,9 @@
 
 from functools import lru_cache
 
-import numpy as np
-
-from iclq_baselines.solver.bellman import OVERFLOW, Minimiser, first_gains, minimise, sweep
-from iclq_baselines.solver.infinite import solve_infinite
 from iclq_baselines.solver.solution import Solution
-from iclq_gym.errors import InputError, check_choice
-from iclq_gym.model.arrays import frozen
+from iclq_baselines.solver.value_functions import value_function_for
+from iclq_gym.errors import check_choice
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 
@@ -19,11 +15,12 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
             K'RK + 2 s S'K + q + discount E[y^2 G[t + 1, next regime, side of y]]
 
     Here s is the sign of x, i the regime, and y = A s + B K. For an infinite horizon, G is the
-    least fixed point.
+    least fixed point. Parts are solved one by one, and matrices by their own Riccati equation.
 
     Args:
         problem: A task id, a problem file, a dict or a Problem.
-        backend: "daqp", or "cvxpy" for a slower second solver of scenario problems.
+        backend: "daqp", or "cvxpy" for a slower second solver. For a scalar state or parts, that
+            needs scenarios.
 
     Returns:
         The optimal values and gains.
@@ -38,34 +35,9 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
         3.551548
     """
     check_choice("backend", backend, ("daqp", "cvxpy"))
-    if backend == "daqp":
-        return solve_with(load_problem(problem), minimise)
-    from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
-
-    return solve_with(load_problem(problem), CvxpyMinimiser())
-
-
-def solve_with(problem: Problem, minimiser: Minimiser) -> Solution:
-    """`solve`, with the given minimiser for each regime and side."""
-    if problem.horizon is None:
-        values, gains, residual = solve_infinite(problem, minimiser)
-        return Solution(problem, frozen(values[None]), frozen(gains[None] + 0.0), residual)
-    values = np.full((problem.horizon + 1, problem.regimes, 2), problem.terminal)
-    gains = np.empty((problem.horizon, problem.regimes, 2, problem.controls))
-    worst, polytope, warm = 0.0, None, first_gains(problem.stages[-1])
-    for t in reversed(range(problem.horizon)):
-        stage = problem.stage(t)
-        if stage.polytope is not polytope:
-            polytope, warm = stage.polytope, stage.polytope.project(warm)
-        values[t], warm, residual = sweep(stage, problem.discount * values[t + 1], warm, minimiser)
-        gains[t], worst = warm, max(worst, residual)
-    solution = Solution(problem, frozen(values), frozen(gains + 0.0), worst)
-    if solution.cost == np.inf:
-        raise InputError(
-            f"horizon: the optimal cost over {problem.horizon} steps is past {OVERFLOW:g}, "
-            "too large to compute; shorten the horizon"
-        )
-    return solution
+    problem = load_problem(problem)
+    solved = value_function_for(problem).solve(problem, backend)
+    return Solution(problem, solved.values, solved.gains, solved.kkt_residual)
 
 
 @lru_cache(maxsize=8)

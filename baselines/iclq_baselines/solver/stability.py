@@ -3,7 +3,8 @@
 import numpy as np
 
 from iclq_baselines.solver.bellman import first_gains, sweep
-from iclq_baselines.solver.growth import Bracket, layers
+from iclq_baselines.solver.growth import Bracket, only_stage
+from iclq_baselines.solver.value_functions import value_function_for
 from iclq_gym.errors import InputError
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
@@ -17,7 +18,8 @@ def growth_rate(problem: ProblemSource) -> Bracket:
     """Find the least factor by which any feasible policy multiplies E[x^2] a step.
 
     With a positive definite cost, the infinite horizon has a finite optimum exactly when
-    discount * rate < 1.
+    discount * rate < 1. For parts the rate is the largest of theirs, and for matrices it is that
+    from the worst state.
 
     Args:
         problem: A task id, a problem file, a dict or a Problem.
@@ -35,9 +37,7 @@ def growth_rate(problem: ProblemSource) -> Bracket:
         0.25
     """
     problem = load_problem(problem)
-    start = problem.start_moments() > 0
-    found = layers(_only_stage(problem), np.ones_like(start))
-    return next((layer.bracket for layer in found if start[layer.pairs].any()), Bracket(0.0, 0.0))
+    return value_function_for(problem).least_growth(problem)
 
 
 def uncertainty_threshold(problem: ProblemSource) -> float:
@@ -59,7 +59,7 @@ def uncertainty_threshold(problem: ProblemSource) -> float:
         >>> round(uncertainty_threshold(problem), 9)
         0.25
     """
-    moment = _second_moment(_only_stage(problem))
+    moment = _second_moment(only_stage(load_problem(problem)))
     scale = np.sqrt(np.diag(moment))
     scale[scale == 0] = 1.0
     unit = moment / scale / scale[:, None]
@@ -88,7 +88,7 @@ def sufficient_bound(problem: ProblemSource) -> float:
         >>> round(sufficient_bound(problem), 4)
         0.7071
     """
-    stage = _only_stage(problem)
+    stage = only_stage(load_problem(problem))
     moment = _second_moment(stage)
     eta = np.linalg.eigvalsh(moment[1:, 1:])[-1]
     return float(np.sqrt(moment[0, 0]) + np.sqrt(eta) * np.linalg.norm(stage.polytope.nearest_zero))
@@ -116,19 +116,12 @@ def value_iteration(problem: ProblemSource, iterations: int) -> Floats:
     """
     problem = load_problem(problem)
     check_limit("iterations", iterations, "steps")
-    stage = _only_stage(problem)
+    stage = only_stage(problem)
     history, gains = [np.zeros((problem.regimes, 2))], first_gains(stage)
     for _ in range(iterations):
         values, gains, _ = sweep(stage, problem.discount * history[-1], gains)
         history.append(values)
     return np.array(history)
-
-
-def _only_stage(problem: ProblemSource) -> Stage:
-    stages = load_problem(problem).stages
-    if len(stages) > 1:
-        raise InputError("stages: this needs a problem whose data do not vary with time")
-    return stages[0]
 
 
 def _second_moment(stage: Stage) -> Floats:

@@ -65,8 +65,8 @@ class Episodes(ABC):
             if again.any():
                 raise ended_early() if self.t[rows][again].any() else _changed_start()
             chosen = chosen & ~is_started
-        np.copyto(simulator.x, self.x[rows], where=chosen)
-        np.copyto(simulator.regime, self.regime[rows], where=chosen)
+        np.copyto(simulator.x.T, self.x[rows].T, where=chosen)
+        np.copyto(simulator.regime.T, self.regime[rows].T, where=chosen)
         is_started |= chosen
 
     def outcomes(self, simulator: Simulator, controls: Floats) -> tuple[Floats, Ints]:
@@ -98,26 +98,30 @@ class Episodes(ABC):
 
     def _check_running_rows(self, simulator: Simulator, rows: slice) -> None:
         t = self.t[rows]
-        is_moved = (simulator.x != self.x[rows]) | (simulator.regime != self.regime[rows])
-        is_moved = (is_moved | (simulator.t != t)) & (t != self.problem.horizon)
+        pairs = (
+            (simulator.x, self.x[rows]),
+            (simulator.regime, self.regime[rows]),
+            (simulator.t, t),
+        )
+        differences = np.column_stack([shown != held for shown, held in pairs])
+        is_moved = differences.any(axis=1) & (t != self.problem.horizon)
         if is_moved.any():
             raise changed_dynamics() if t[is_moved].any() else _changed_start()
 
 
 class Script(NamedTuple):
-    """The states that episodes pass through whatever their controls, each as [steps, rows]."""
+    """The states that episodes pass through whatever their controls, each as [steps, rows, ...]."""
 
     regime: Ints
     x: Floats
 
     @classmethod
     def draw(cls, problem: Problem, count: int, rng: np.random.Generator) -> "Script":
-        """The problem's own starts, then states in every regime and on both sides."""
-        shape = (_SCRIPT_STEPS, count)
-        sizes = problem.system.start_size * np.exp(
-            rng.uniform(-_SCRIPT_SPREAD, _SCRIPT_SPREAD, shape)
-        )
-        script = cls(rng.integers(problem.regimes, size=shape), rng.choice([-1, 1], shape) * sizes)
+        """The problem's own starts, then states in every regime and direction."""
+        system, shape = problem.system, (_SCRIPT_STEPS, count)
+        sizes = system.start_size * np.exp(rng.uniform(-_SCRIPT_SPREAD, _SCRIPT_SPREAD, shape))
+        regimes, directions = system.draw_regimes(shape, rng), system.draw_directions(shape, rng)
+        script = cls(regimes, (directions.T * sizes.T).T)
         script.regime[0], script.x[0] = problem.system.draw_starts(count, rng)
         return script
 

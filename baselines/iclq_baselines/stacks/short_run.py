@@ -14,6 +14,7 @@ from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.systems.system import size_of
 from iclq_gym.tasks import TIME_LIMIT
 
 _CLOCKS = ("_elapsed_steps", "episode_lengths")  # of TimeLimit and RecordEpisodeStatistics
@@ -80,7 +81,7 @@ def check_agreement(shortcut: Shortcut, transitions: Sequence[Transition]) -> No
         if actions.shape != step.controls.shape:
             raise NoShortcut("its controls are not a function of the action alone")
         controls, _ = shortcut.conventions.action_map.to_controls(t, step.x, actions)
-        sizes = np.abs(step.x)[:, None] + (step.x == 0)[:, None]
+        sizes = (size_of(step.x) + (size_of(step.x) == 0))[:, None]
         if not batches.agree(controls / sizes, step.controls / sizes, _AGREEMENT):
             raise NoShortcut("its controls are not a function of the action alone")
 
@@ -101,7 +102,7 @@ def users_env_moved(stack: Stack, share: float = 0.5) -> Iterator[None]:
     for each in stack.simulators:
         changes += [
             (each, "t", np.full_like(each.t, step)),
-            (each, "regime", (each.regime + 1) % problem.regimes),
+            (each, "regime", (each.regime + 1) % problem.system.regime_counts),
             (each, "x", np.where(each.x < 0, -1, 1) * _OTHER_X * problem.system.start_size),
         ]
     for layer in stack.layers:

@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from iclq_gym.envs.dynamics import BELOW_ONE, LARGEST_COST, LARGEST_X, first_rows, running_total
+from iclq_gym.envs.dynamics import (
+    BELOW_ONE,
+    LARGEST_COST,
+    LARGEST_X,
+    Packed,
+    first_rows,
+    running_total,
+)
 from iclq_gym.envs.generators import Randomness
 from iclq_gym.envs.plants.plant import Plant
 from iclq_gym.limits import BLOW_UP
@@ -14,7 +21,7 @@ from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.problem import Problem
 
 
-class _Dynamics(NamedTuple):
+class MatrixDynamics(NamedTuple):
     """The laws of all regimes, stacked: regime i has the rows first_scenario[i] up to the next."""
 
     first_scenario: Ints  # [regimes + 1]
@@ -31,25 +38,29 @@ class _Charges(NamedTuple):
     horizon: int  # 0 if it is infinite
 
 
+def pack_matrices(system: MatrixSystem) -> Packed:
+    """The fields of the system's MatrixDynamics."""
+    laws = system.laws
+    centres, spreads = [law.centres for law in laws], [law.spread for law in laws]
+    dynamics = MatrixDynamics(
+        first_rows(centres),
+        first_rows(spreads),
+        np.concatenate([running_total(law.probability) for law in laws]),
+        np.ascontiguousarray(np.concatenate(centres)),
+        np.ascontiguousarray(np.concatenate(spreads)),
+        running_total(np.vstack([law.successors[law.branch] for law in laws])),
+    )
+    return tuple(dynamics)
+
+
 class MatrixPlant(Plant):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        assert isinstance(problem.system, MatrixSystem)
-        self._system, laws = problem.system, problem.system.laws
-        centres, spreads = [law.centres for law in laws], [law.spread for law in laws]
-        dynamics = _Dynamics(
-            first_rows(centres),
-            first_rows(spreads),
-            np.concatenate([running_total(law.probability) for law in laws]),
-            np.ascontiguousarray(np.concatenate(centres)),
-            np.ascontiguousarray(np.concatenate(spreads)),
-            running_total(np.vstack([law.successors[law.branch] for law in laws])),
-        )
+        self._system = MatrixSystem.of(problem.system)
+        self._dynamics = pack_matrices(self._system)
         terminal = problem.discount * self._system.terminal
-        # Numba is slow to take a named tuple from Python.
-        self._dynamics = tuple(dynamics)
         self._charges = tuple(_Charges(self._system.cost, terminal, problem.horizon or 0))
-        self._terms = max(map(len, spreads))
+        self._terms = max(len(law.spread) for law in self._system.laws)
 
     def restart(self, chosen: Bools, rng: Randomness, t: Ints, regime: Ints, x: Floats) -> None:
         """One draw chooses both, as it does for a scalar state."""
@@ -82,7 +93,7 @@ def _draw(
     fields: Any, regime: Ints, x: Floats, u: Floats, uniform: Floats, normal: Floats
 ) -> Floats:
     """The next states. The regimes are moved on in place."""
-    laws, next_x = _Dynamics(*fields), np.zeros(x.shape)
+    laws, next_x = MatrixDynamics(*fields), np.zeros(x.shape)
     point = np.empty(x.shape[1] + u.shape[1])
     for i in range(len(x)):
         _join(x[i], u[i], point)

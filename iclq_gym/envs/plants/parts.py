@@ -1,5 +1,6 @@
 """The step of parts: the scalar step, over all parts and episodes in one compiled call."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,9 +35,9 @@ class PartsDynamics(NamedTuple):
     terminal: Floats
 
 
-def pack_parts(problem: Problem) -> Packed:
-    """The fields of the problem's PartsDynamics."""
-    kinds = {part: kind for kind, part in enumerate(dict.fromkeys(problem.parts))}
+def pack_parts(parts: Sequence[Problem]) -> Packed:
+    """The fields of the PartsDynamics of these scalar problems."""
+    kinds = {part: kind for kind, part in enumerate(dict.fromkeys(parts))}
     each = [Dynamics(*dynamics.pack(part)) for part in kinds]
 
     def stacked(name: str) -> Any:
@@ -48,8 +49,8 @@ def pack_parts(problem: Problem) -> Packed:
         name: stacked(name) for name in Dynamics._fields if name not in ("horizon", "terminal")
     }
     packed = PartsDynamics(
-        kind_of=np.array([kinds[part] for part in problem.parts], dtype=np.int64),
-        horizon=problem.horizon or 0,
+        kind_of=np.array([kinds[part] for part in parts], dtype=np.int64),
+        horizon=parts[0].horizon or 0,
         terminal=np.array([part.terminal for part in each]),
         **arrays,
     )
@@ -59,8 +60,7 @@ def pack_parts(problem: Problem) -> Packed:
 class PartsPlant(Plant):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        assert isinstance(problem.system, PartsSystem)
-        self._system, self._packed = problem.system, pack_parts(problem)
+        self._system, self._packed = PartsSystem.of(problem.system), pack_parts(problem.parts)
         self._is_normal = PartsDynamics(*self._packed).spreads.size > 0
         lists = [(part.start_x, np.flatnonzero(part.start_regimes)) for part in problem.parts]
         self._start_counts = np.array([[len(each) for each in pair] for pair in lists]).T
@@ -107,7 +107,7 @@ class PartsPlant(Plant):
 
 
 @njit(cache=True, inline="always")
-def dynamics_of(parts: PartsDynamics, part: int) -> Dynamics:
+def _dynamics_of(parts: PartsDynamics, part: int) -> Dynamics:
     """One part's own."""
     kind = parts.kind_of[part]
     return Dynamics(
@@ -143,7 +143,7 @@ def _advance(
     for part in range(len(z)):
         draws = (uniform[:, part].copy(), normal[:, part].copy())
         states = (t.copy(), regime[:, part], z[part])
-        dynamics.advance(dynamics_of(parts, part), *states, v[part].T, *draws, own_cost, own_flags)
+        dynamics.advance(_dynamics_of(parts, part), *states, v[part].T, *draws, own_cost, own_flags)
         _add_cost(cost, own_cost)
 
 
@@ -155,7 +155,7 @@ def _advance_to(
     own_cost, own_flags = np.empty(len(t)), np.empty((2, len(t)), np.bool_)
     cost[:] = 0.0
     for part in range(len(z)):
-        own = dynamics_of(parts, part)
+        own = _dynamics_of(parts, part)
         dynamics.advance_to(own, t.copy(), z[part], v[part].T, next_z[part], own_cost, own_flags)
         _add_cost(cost, own_cost)
 

@@ -46,3 +46,7 @@ class MatrixLaw:
         weighted = np.tensordot(self.weights, P, 1) @ self.factors
         form = self.factors.reshape(-1, width).T @ weighted.reshape(-1, width)
         return (form + form.T) / 2
+
+    def next_moments(self, moment: Floats) -> Floats:
+        """E[x_next x_next'; next regime] as [regimes, m, m], from the second moment of (x, u)."""
+        return np.tensordot(self.weights.T, self.factors @ moment @ self.factors.swapaxes(1, 2), 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_gym.model.arrays import Floats
+from iclq_gym.model.arrays import Floats, square_root
 from iclq_gym.model.digest import digest, rounded
 from iclq_gym.model.noise.matrix_law import MatrixLaw
 from iclq_gym.model.systems.system import ListedStart
@@ -37,6 +37,11 @@ class MatrixSystem(ListedStart):
         )
         own = digest(self.cost, self.terminal, self.start_x, self.start_regimes)
         return b"".join([b"matrices", own, *laws])
+
+    @cached_property
+    def cost_root(self) -> Floats:
+        """Rows [rank, m + n] whose squares sum to the step cost."""
+        return square_root("cost", self.cost).T
 
     def start_moments(self) -> Floats:
         """E[x x'; regime] at the start, as [regimes, m, m]."""

@@ -18,7 +18,7 @@ from iclq_gym.model.projection import project_rows
 from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import Starts, System, size_of
 
-_ROUNDING = 1e-15  # of the state's size: what undoing the rotation can leave of a part at 0
+ROTATION_ROUNDING = 1e-15  # of a vector's size: what undoing a rotation can leave of a 0
 
 
 class _Polytopes(NamedTuple):
@@ -61,12 +61,12 @@ class PartsSystem(System):
         """Z as [parts, batch]."""
         z = self.Q.T @ x.T
         if self._is_rotated:
-            _clear_rounding(z, _ROUNDING * size_of(x))
+            _clear_rounding(z, ROTATION_ROUNDING * size_of(x))
         return z
 
     def hidden_controls(self, u: Floats) -> Floats:
         """V as [parts, widest, batch], with 0 for the controls that a part lacks."""
-        return (self._padded_M.T @ u.T).reshape(len(self.parts), -1, len(u))
+        return (self.padded_M.T @ u.T).reshape(len(self.parts), self.widest, len(u))
 
     def shown_states(self, z: Floats) -> Floats:
         """X [batch, m] for z [parts, batch]."""
@@ -74,7 +74,12 @@ class PartsSystem(System):
 
     def shown_controls(self, v: Floats) -> Floats:
         """U [batch, n] for v [parts, widest, batch]."""
-        return v.reshape(-1, v.shape[-1]).T @ self._padded_M.T
+        return v.reshape(-1, v.shape[-1]).T @ self.padded_M.T
+
+    @cached_property
+    def widest(self) -> int:
+        """The most controls that any part has."""
+        return max(part.controls for part in self.parts)
 
     @cached_property
     def control_columns(self) -> list[Floats]:
@@ -94,7 +99,16 @@ class PartsSystem(System):
         return np.column_stack(regimes), self.shown_states(np.array(z))
 
     def starts(self, count: int, rng: np.random.Generator) -> Starts:
-        return Starts(*self.draw_starts(count, rng), np.full(count, 1 / count))
+        """A Latin hypercube: each part has its own starts in their right proportions."""
+        regimes, z = [], []
+        for part in self.parts:
+            regime, x, probability = part.starts(count, rng)
+            levels = (rng.permutation(count) + 1 - rng.random()) / count * probability.sum()
+            drawn = np.searchsorted(probability.cumsum(), levels).clip(max=len(x) - 1)
+            regimes.append(regime[drawn])
+            z.append(x[drawn])
+        chances = np.full(count, 1 / count)
+        return Starts(np.column_stack(regimes), self.shown_states(np.array(z)), chances)
 
     @cached_property
     def constraint_steps(self) -> int:
@@ -127,7 +141,8 @@ class PartsSystem(System):
         return bool(np.count_nonzero(self.Q) > len(self.Q))
 
     @cached_property
-    def _padded_M(self) -> Floats:
+    def padded_M(self) -> Floats:
+        """M as [n, parts * widest], with columns of 0 for the controls that a part lacks."""
         return np.hstack(list(stack_padded(self.control_columns, 0.0)))
 
     @cached_property

@@ -5,7 +5,7 @@ for a scalar state. Controls are always u [batch, n]. The size of a state is its
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -90,6 +90,12 @@ class System(ABC):
     @abstractmethod
     def is_bounded(self) -> bool:
         """Whether every feasible control is 0 at x = 0."""
+
+    @classmethod
+    def of(cls, system: "System") -> Self:
+        """The system, for code that serves only this kind."""
+        assert isinstance(system, cls)
+        return system
 
     @property
     def states(self) -> int:

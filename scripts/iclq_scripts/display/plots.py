@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
 
 from iclq_agents import Diagnosis, Run
 from iclq_agents.diagnosis.plot import plot_diagnosis
@@ -32,23 +32,21 @@ def to_bytes(figure: Figure, kind: str = "png") -> bytes:
 
 
 def plot_run(run: Run) -> Figure:
-    """The gap against steps, and the learned control against the optimal one."""
-    record, problem = run.record, run.problem
-    shown = min(problem.controls, _MOST_CONTROLS) if record.first_gains else 0
-    figure = Figure(figsize=(5 + 2.7 * shown, 3.7), layout="constrained")
-    ratios = [1.9] + [1] * shown
-    curve, *panels = figure.subplots(1, 1 + shown, squeeze=False, width_ratios=ratios)[0]
+    """The gap against steps, beside a scalar state's controls or a vector's excess cost."""
+    record = run.record
+    shown = min(run.problem.controls, _MOST_CONTROLS) if record.first_gains else 0
+    breakdowns = {"step": record.excess_by_step, "part": record.excess_by_part}
+    excesses = {by: each for by, each in breakdowns.items() if each and any(each) and not shown}
+    ratios = [1.9] + [1] * (shown + len(excesses))
+    figure = Figure(figsize=(2.3 + 2.7 * len(ratios), 3.7), layout="constrained")
+    curve, *panels = figure.subplots(1, len(ratios), squeeze=False, width_ratios=ratios)[0]
     title = f"{record.agent} on {record.task}: gap {percent(record.gap)}"
     figure.suptitle(title, parse_math=False)
     _draw_curve(curve, run)
-    regime = problem.start_regimes.argmax()
-    low, high = problem.stage(0).polytope.bounding_box
-    best, learned = optimum(problem).gains[0, regime], np.array(record.first_gains)
-    for j, axes in enumerate(panels):
-        _draw_control(axes, low[j], high[j], best[:, j], learned[:, j])
-        axes.set(xlabel="x", title=f"control {j + 1} at step 0")
-    if panels:
-        panels[0].legend(fontsize=8, loc="upper center")
+    if shown:
+        _draw_controls(panels, run)
+    for axes, (by, excess) in zip(panels, excesses.items(), strict=False):
+        _draw_excess(axes, by, np.array(excess))
     return figure
 
 
@@ -69,6 +67,24 @@ def _draw_curve(axes: Axes, run: Run) -> None:
     axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: percent(gap)))
     if axes.lines:
         axes.legend(fontsize=8)
+
+
+def _draw_excess(axes: Axes, by: str, excess: Floats) -> None:
+    axes.stairs(excess / excess.sum(), np.arange(len(excess) + 1) - 0.5, fill=True)
+    axes.set(xlabel=by, title=f"excess cost by {by}")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _draw_controls(panels: list[Axes], run: Run) -> None:
+    problem = run.problem
+    low, high = problem.stage(0).polytope.bounding_box
+    best = optimum(problem).gains[0, problem.start_regimes.argmax()]
+    learned = np.array(run.record.first_gains)
+    for j, axes in enumerate(panels):
+        _draw_control(axes, low[j], high[j], best[:, j], learned[:, j])
+        axes.set(xlabel="x", title=f"control {j + 1} at step 0")
+    panels[0].legend(fontsize=8, loc="upper center")
 
 
 def _draw_control(axes: Axes, low: float, high: float, best: Floats, learned: Floats) -> None:

@@ -11,6 +11,7 @@ from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import is_heuristic
 from iclq_agents.studies.statistics import profile
 from iclq_agents.studies.summary import Summary
+from iclq_baselines.gap.result import BREAKDOWN_AXES
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
 from iclq_scripts.report.tables import median_diagnosed_run, median_run
@@ -30,17 +31,20 @@ def chart_data(summary: Summary) -> dict[str, Any]:
 def _task(summary: Summary, task: str) -> dict[str, Any]:
     problem = summary.results.problems[task]
     agents = [agent for agent in summary.agents if (task, agent) in summary.cells]
-    return {
+    data = {
         "heuristics": heuristic_gaps(problem),
-        "band": problem.stage(0).polytope.bounding_box,
-        "optimal": optimum(problem).gains[0, problem.start_regimes.argmax()],
+        "breakdowns": BREAKDOWN_AXES[1 + len(optimum(problem).value_function.cells)],
         "agents": [_agent(summary.cells[task, agent]) for agent in agents],
     }
+    if not problem.system.is_scalar:  # its control cannot be drawn against x
+        return data
+    optimal = optimum(problem).gains[0, problem.start_regimes.argmax()]
+    return data | {"band": problem.stage(0).polytope.bounding_box, "optimal": optimal}
 
 
 def _agent(runs: list[Record]) -> dict[str, Any]:
     typical = median_run(runs)
-    shown = {"agent", "seed", "first_gains", "excess_by_step", "excess_by_regime", "excess_by_side"}
+    shown = {"agent", "seed", "first_gains", *(f"excess_by_{axis}" for axis in BREAKDOWN_AXES[4])}
     curve = [] if is_heuristic(typical.agent) else _curve(runs)
     more = {"gap": typical.gap, "curve": curve, "diagnosed": _diagnosed(runs)}
     return typical.model_dump(include=shown) | more

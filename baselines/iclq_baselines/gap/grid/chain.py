@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from iclq_baselines.gap.grid.nodes import Grid, Transitions
-from iclq_baselines.gap.result import BREAKDOWN_STEPS
 from iclq_baselines.solver.closed_loop import MARGIN
+from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.problem import Problem
 

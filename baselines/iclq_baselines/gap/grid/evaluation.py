@@ -14,7 +14,8 @@ from iclq_baselines.gap.grid.chain import Chain
 from iclq_baselines.gap.grid.nodes import Grid, Transitions
 from iclq_baselines.policies.batches import groups_of
 from iclq_baselines.solver.closed_loop import times_or_zero
-from iclq_baselines.solver.solution import Solution, excess_over
+from iclq_baselines.solver.excess import excess_over
+from iclq_baselines.solver.solution import Solution
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
 
 

@@ -94,14 +94,14 @@ function drawTask(details) {
     return select;
   };
   const agent = choose("agent", task.agents.map((run) => `${run.agent} (seed ${run.seed}, ${percent(run.gap)})`));
-  const control = choose("control", task.optimal[0].map((_, j) => j + 1));
-  const by = choose("excess by", ["step", "regime", "side"]);
+  const control = task.optimal && choose("control", task.optimal[0].map((_, j) => j + 1));
+  const by = choose("excess by", task.breakdowns);
   const grid = element(details, "div", { class: "grid" });
   function draw() {
     grid.replaceChildren();
     drawCurves(grid, task);
     const run = task.agents[agent.selectedIndex];
-    drawControl(grid, task, run, control.selectedIndex);
+    if (control) drawControl(grid, task, run, control.selectedIndex);
     drawExcess(grid, run, by.value);
     if (run.diagnosed) drawDiagnosis(grid, run.diagnosed);
   }

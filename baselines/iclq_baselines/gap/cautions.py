@@ -1,0 +1,49 @@
+"""Warns where a gap is right, but unlikely to be the one that the user means."""
+
+from functools import lru_cache
+from typing import Any
+
+from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.solve import optimum
+from iclq_gym.envs.conventions import Conventions
+from iclq_gym.errors import warn_user
+from iclq_gym.model.systems.matrices import MatrixSystem
+
+_REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
+_FAR_BETTER = 10  # times less excess cost
+
+
+def warn_if_out_of_reach(conventions: Conventions) -> None:
+    """Warn if no action of the environment means the optimal control."""
+    if message := _out_of_reach(conventions):
+        warn_user(message)
+
+
+def warn_if_sign_is_reversed(solution: Solution, gains: Any) -> None:
+    """Most LQR routines return the K of u = -K x, and an array here means u = K x."""
+    if not isinstance(solution.problem.system, MatrixSystem):
+        return
+    given, reverse, none = (
+        solution.value_function.excess_of(sign * gains).mean for sign in (1, -1, 0)
+    )
+    if _FAR_BETTER * reverse < min(given, none):
+        warn_user(
+            "gains: the array means u = K x, and -K would be far better. If it is an LQR gain for "
+            "u = -K x, pass -K"
+        )
+
+
+@lru_cache(maxsize=8)
+def _out_of_reach(conventions: Conventions) -> str | None:
+    solution = optimum(conventions.problem)
+    policy, loss = GainPolicy(solution.gains, conventions), ""
+    if (applied := policy.applied_gains()) is not None:
+        gap = solution.value_function.excess_of(applied).mean / (solution.cost or 1.0)
+        if not gap > _REACHABLE:
+            return None
+        loss = f", and cut to it has a gap of {gap:.3g}"
+    return (
+        f"the optimal gain lies outside what the action space can reach{loss}; set gain_limit "
+        f"above {policy.table.needed_gain_limit():.4g} in the problem"
+    )

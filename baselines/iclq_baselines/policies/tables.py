@@ -1,0 +1,182 @@
+"""A table of gains, for each kind of system: its shape, and the control that it means."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from iclq_gym.envs.actions import ActionMap
+from iclq_gym.errors import InputError, warn_user
+from iclq_gym.model.arrays import TINY, Floats, Ints
+from iclq_gym.model.systems.matrices import MatrixSystem
+from iclq_gym.model.systems.parts import PartsSystem, farthest_over_directions
+from iclq_gym.model.systems.scalar import ScalarSystem
+from iclq_gym.model.systems.system import scaled, size_of
+from iclq_gym.problem import Problem
+
+_BOX_ROUNDING = 1e-9  # of the box's width: a gain that is no further outside it counts as inside
+
+
+@dataclass(frozen=True, eq=False)
+class Table(ABC):
+    """Gains that are shaped as a `Solution`'s."""
+
+    problem: Problem
+    gains: Any
+
+    @staticmethod
+    @abstractmethod
+    def read(given: Any, problem: Problem) -> Any:
+        """A user's gains, checked and broadcast to that shape."""
+
+    @abstractmethod
+    def relative_controls(self, t: int, regime: Ints, x: Floats) -> Floats:
+        """U / size, as [batch, n]."""
+
+    @abstractmethod
+    def reach(self, t: int) -> tuple[Floats, Floats]:
+        """The least and the largest u / size [n] over all states."""
+
+    def applied(self, action_map: ActionMap) -> Any:
+        """The gains that the environment applies, or None if what it applies is no such table."""
+        problem = self.problem
+        for t in range(problem.steps if action_map.is_relative else 0):
+            (least, most), (low, high) = (
+                self.reach(t),
+                problem.system.gain_box(t, problem.gain_limit),
+            )
+            if np.maximum(low - least, most - high).max() > _BOX_ROUNDING * (high - low).max():
+                return None
+        return self.gains
+
+    def needed_gain_limit(self) -> float:
+        """The least `gain_limit` at which the "gain" action reaches all of them."""
+        box, steps = self.problem.system.gain_box, range(self.problem.steps)
+        return max(float(np.abs(np.subtract(self.reach(t), box(t, 0.0))).max()) for t in steps)
+
+
+class ScalarTable(Table):
+    """u = gains[t, regime, side] |x|."""
+
+    @staticmethod
+    def read(given: Any, problem: Problem, key: str = "gains") -> Floats:
+        table = _broadcast(key, given, (problem.steps, problem.regimes, 2, problem.controls))
+        if np.shape(given)[-2:-1] != (2,) and table.any():
+            warn_user(
+                f"{key}: the array has no axis for the side of x, so it means u = K |x| on both "
+                "sides. For an LQR gain, u = -K x, pass [-K, K] with the shape (2, controls); for "
+                "the same gain on both sides, pass [K, K]"
+            )
+        return table
+
+    def relative_controls(self, t: int, regime: Ints, x: Floats) -> Floats:
+        return self.gains[t, regime, np.signbit(x).astype(int)]
+
+    def reach(self, t: int) -> tuple[Floats, Floats]:
+        return self.gains[t].min(axis=(0, 1)), self.gains[t].max(axis=(0, 1))
+
+    def applied(self, action_map: ActionMap) -> Floats:
+        """A gain that is cut and projected is a gain again."""
+        applied = np.empty(self.gains.shape)
+        for t, table in enumerate(self.gains):
+            gains = table.reshape(-1, table.shape[-1])
+            ones = np.ones(len(gains))
+            actions = np.ascontiguousarray(action_map.from_gains(t, ones, gains))
+            applied[t] = action_map.to_controls(t, ones, actions)[0].reshape(table.shape)
+        return applied
+
+
+class PartsTable(Table):
+    """A scalar table for each part, in the hidden coordinates, projected onto its polytope."""
+
+    @staticmethod
+    def read(given: Any, problem: Problem) -> tuple[Floats, ...]:
+        parts = problem.parts
+        is_listed = isinstance(given, list | tuple) or np.ndim(given) > 2
+        if not is_listed or len(given) != len(parts):
+            raise InputError(
+                f"gains: this problem needs a list of {len(parts)} tables, one for each part, as "
+                "[t, regime, side, its controls]. For u = K x, pass a function of the observation"
+            )
+        tables = (ScalarTable.read(given[k], part, f"gains[{k}]") for k, part in enumerate(parts))
+        return tuple(map(projected, tables, parts))
+
+    def relative_controls(self, t: int, regime: Ints, x: Floats) -> Floats:
+        z = self._system.hidden_states(_directions(x))
+        parts = zip(self.gains, regime.T, z, strict=True)
+        v = [scaled(table[t, own, (z < 0).astype(int)], np.abs(z)) for table, own, z in parts]
+        return np.hstack(v) @ self._system.M.T
+
+    def reach(self, t: int) -> tuple[Floats, Floats]:
+        pairs = zip(self.gains, self._system.control_columns, strict=True)
+        shown = [table[t].reshape(-1, M.shape[1]) @ M.T for table, M in pairs]
+        least = -farthest_over_directions(np.array([-each.min(axis=0) for each in shown]))
+        return least, farthest_over_directions(np.array([each.max(axis=0) for each in shown]))
+
+    @property
+    def _system(self) -> PartsSystem:
+        return PartsSystem.of(self.problem.system)
+
+
+class MatrixTable(Table):
+    """u = gains[t, regime] x."""
+
+    @staticmethod
+    def read(given: Any, problem: Problem) -> Floats:
+        shape = (problem.steps, problem.regimes, problem.controls, problem.states)
+        try:
+            given = np.array(given, dtype=np.float64)
+        except (TypeError, ValueError):
+            given = np.empty(0)
+        if MatrixSystem.of(problem.system).has_constant and given.shape[-1:] == (
+            problem.states - 1,
+        ):
+            given = np.insert(given, problem.states - 1, 0.0, axis=-1)
+        if np.atleast_2d(given).shape[-2:] != shape[2:] and (given.size != 1 or given.any()):
+            raise InputError(
+                f"gains: this problem needs a matrix K of shape {shape[2:]}, for u = K x, or one "
+                f"for each step and regime as {shape}; got {given.shape}"
+            )
+        return _broadcast("gains", given, shape)
+
+    def relative_controls(self, t: int, regime: Ints, x: Floats) -> Floats:
+        controls, directions = np.empty((len(x), self.problem.controls)), _directions(x)
+        for present in np.unique(regime):
+            controls[regime == present] = directions[regime == present] @ self.gains[t, present].T
+        return controls
+
+    def reach(self, t: int) -> tuple[Floats, Floats]:
+        most = np.linalg.norm(self.gains[t], axis=2).max(axis=0)
+        return -most, most
+
+
+_TABLES: dict[type, type[Table]] = {
+    ScalarSystem: ScalarTable,
+    PartsSystem: PartsTable,
+    MatrixSystem: MatrixTable,
+}
+
+
+def table_for(problem: Problem) -> type[Table]:
+    """The class of the problem's tables."""
+    return _TABLES[type(problem.system)]
+
+
+def projected(gains: Floats, problem: Problem) -> Floats:
+    """The feasible gains [t, regime, side, n] of a scalar problem that are nearest to these."""
+    return np.array([problem.stage(t).polytope.project(table) for t, table in enumerate(gains)])
+
+
+def _broadcast(key: str, given: Any, shape: tuple[int, ...]) -> Floats:
+    try:
+        table = np.broadcast_to(np.array(given, dtype=np.float64), shape)
+    except (TypeError, ValueError):
+        raise InputError(f"{key}: this problem needs the shape {shape}") from None
+    if not np.isfinite(table).all():
+        raise InputError(f"{key}: expected finite numbers")
+    return table
+
+
+def _directions(x: Floats) -> Floats:
+    return scaled(x, 1 / np.maximum(size_of(x), TINY))

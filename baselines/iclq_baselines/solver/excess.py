@@ -1,0 +1,26 @@
+"""What a policy costs beyond the optimum."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from iclq_gym.model.arrays import Floats
+
+BREAKDOWN_STEPS = 100  # without a horizon, the last of these rows holds all later steps too
+
+
+class Excess(NamedTuple):
+    """A policy's expected cost less the optimal cost."""
+
+    mean: float
+    margin: float = 0.0  # half the width of its 95% interval
+    breakdown: Floats | None = None  # [t, *cells]
+    growth_rate: float | None = None
+    steps: int = 0  # how many were simulated
+    effective_paths: float = math.inf  # how many evenly weighted paths the estimate is worth
+
+
+def excess_over(cost: Floats, least: Floats) -> Floats:
+    """Cost - least, without rounding's negatives; infinite wherever the cost is."""
+    return np.maximum(cost - np.where(np.isinf(least), 0.0, least), 0.0)

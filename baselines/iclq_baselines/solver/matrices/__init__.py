@@ -1,0 +1,1 @@
+"""The generalised Riccati equation of a vector state without a constraint."""

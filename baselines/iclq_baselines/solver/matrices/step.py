@@ -1,0 +1,87 @@
+"""One step of the recursion, on square roots.
+
+    x'Px = min over u of  (x, u)' cost (x, u) + discount E[x_next' P[next regime] x_next]
+
+A form is held as rows U with P = U'U, so the step is a least-squares problem. That keeps P positive
+semidefinite, and loses half as many digits as the usual formula where its terms cancel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iclq_gym.model.arrays import Floats
+from iclq_gym.model.noise.matrix_law import MatrixLaw
+
+_NO_EFFECT = 1e-13  # of the terms that cancel in it: a control with a smaller effect has none
+_ROUNDING = 1e-14  # of the same: a smaller gain is 0
+
+
+class Rows(NamedTuple):
+    """A quadratic form as the sum of the squares of some linear ones."""
+
+    rows: Floats  # [rows, width]
+    terms: Floats  # [width], the length that each column would have were nothing to cancel
+
+
+class Minimum(NamedTuple):
+    roots: Floats  # [regimes, m, m]
+    gains: Floats  # [regimes, n, m]
+
+
+def riccati_step(laws: tuple[MatrixLaw, ...], cost_root: Floats, next_roots: Floats) -> Minimum:
+    """The least cost now, given the roots [regimes, m, m] of the discounted next values."""
+    states = next_roots.shape[1]
+    roots, gains = np.zeros(next_roots.shape), []
+    for regime, law in enumerate(laws):
+        rows, terms = cost_rows(law, cost_root, next_roots)
+        gains.append(best_gain(Rows(rows, terms), states))
+        root = compress(rows @ with_state(gains[-1]))
+        roots[regime, : len(root)] = root
+    return Minimum(roots, np.array(gains))
+
+
+def cost_rows(law: MatrixLaw, cost_root: Floats, next_roots: Floats) -> Rows:
+    """The step cost and the expected next value, as a form in (x, u)."""
+    factor, successor = np.nonzero(law.weights)
+    weighted = np.sqrt(law.weights[factor, successor])[:, None, None] * next_roots[successor]
+    width = cost_root.shape[1]
+    later = (weighted @ law.factors[factor]).reshape(-1, width)
+    uncancelled = (np.abs(weighted) @ np.abs(law.factors[factor])).reshape(-1, width)
+    terms = np.linalg.norm(np.vstack([cost_root, uncancelled]), axis=0)
+    return Rows(compress(np.vstack([cost_root, later])), terms)
+
+
+def best_gain(form: Rows, states: int) -> Floats:
+    """The K [n, m] for which u = K x minimises a form in (x, u); of many, the smallest."""
+    scale = np.where(form.terms[states:] > 0, form.terms[states:], 1.0)
+    left, sizes, right = np.linalg.svd(form.rows[:, states:] / scale, full_matrices=False)
+    kept = sizes > _NO_EFFECT
+    scaled_gain = -(right[kept].T / sizes[kept]) @ (left[:, kept].T @ form.rows[:, :states])
+    # Or a state that should cost nothing would seem to, and count if it grows.
+    scaled_gain[np.abs(scaled_gain) < _ROUNDING * form.terms[:states]] = 0.0
+    return scaled_gain / scale[:, None] + 0.0
+
+
+def with_state(gain: Floats) -> Floats:
+    """The map [m + n, m] from x to (x, K x)."""
+    return np.vstack([np.eye(gain.shape[1]), gain])
+
+
+def compress(rows: Floats) -> Floats:
+    """No more rows than columns, with the same sum of squares. Sorting them keeps it accurate."""
+    order = np.argsort(-np.abs(rows).max(axis=1, initial=0.0), kind="stable")
+    return np.asarray(np.linalg.qr(rows[order], mode="r"))
+
+
+def squares(roots: Floats) -> Floats:
+    """U'U for each root [..., rows, m]."""
+    return roots.swapaxes(-1, -2) @ roots
+
+
+def root_of(form: Floats) -> Floats:
+    """A square U with U'U = form, for a form that is positive semidefinite but for rounding."""
+    scale = np.sqrt(form.diagonal().clip(0.0))
+    divisor = np.where(scale > 0, scale, 1.0)
+    eigenvalues, vectors = np.linalg.eigh(form / divisor / divisor[:, None])
+    return np.sqrt(eigenvalues.clip(0.0))[:, None] * vectors.T * scale

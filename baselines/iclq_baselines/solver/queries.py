@@ -1,0 +1,87 @@
+"""The states and controls at which a user asks for values: checked, broadcast and flattened."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.problem import Problem
+
+
+class Queries(NamedTuple):
+    """A batch, and the shape that its answers take."""
+
+    shape: tuple[int, ...]
+    t: Ints
+    regime: Ints
+    x: Floats
+    u: Floats | None
+
+    @classmethod
+    def of(cls, problem: Problem, t: Any, regime: Any, x: Any, u: Any = None) -> "Queries":
+        """Without a horizon, every step is step 0.
+
+        Raises:
+            InputError: If an argument is out of range, or they do not broadcast.
+        """
+        system = problem.system
+        # Each argument, with the axes that one entry of it has.
+        given = {
+            "t": (_steps(problem, t, has_control=u is not None), ()),
+            "regime": (_regimes(problem, regime), system.regime_shape),
+            "x": (
+                _finite("x", system.complete(_numbers("x", x)), system.state_shape),
+                system.state_shape,
+            ),
+        }
+        if u is not None:
+            given["u"] = (_finite("u", _numbers("u", u), (system.controls,)), (system.controls,))
+        shapes = {key: array.shape[: array.ndim - len(own)] for key, (array, own) in given.items()}
+        try:
+            shape = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise InputError(f"the batches have shapes that do not broadcast: {shapes}") from None
+        flat: dict[str, Any] = {
+            key: np.broadcast_to(array, (*shape, *own)).reshape(-1, *own)
+            for key, (array, own) in given.items()
+        }
+        return cls(shape, flat["t"], flat["regime"], flat["x"], flat.get("u"))
+
+
+def _numbers(key: str, given: Any) -> Floats:
+    try:
+        return np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{key}: expected numbers, got {given!r:.60}") from None
+
+
+def _finite(key: str, array: Floats, own: tuple[int, ...]) -> Floats:
+    if (own and array.shape[-1:] != own) or not np.isfinite(array).all():
+        of_shape = f" of shape [..., {own[0]}]" if own else ""
+        raise InputError(f"{key}: expected finite numbers{of_shape}")
+    return array
+
+
+def _steps(problem: Problem, t: Any, has_control: bool) -> Ints:
+    steps = _numbers("t", t)
+    if problem.horizon is None:
+        return np.zeros(steps.shape, dtype=np.int64)
+    if has_control and (steps == problem.horizon).any():
+        raise InputError(f"t: no control is applied at the horizon, {problem.horizon}")
+    return _below("t", steps, np.array(problem.horizon + 1))
+
+
+def _regimes(problem: Problem, regime: Any) -> Ints:
+    """One number serves for all parts."""
+    own, regimes = problem.system.regime_shape, _numbers("regime", regime)
+    if own and regimes.shape[-1:] not in ((), own):
+        raise InputError(f"regime: expected the shape [..., {own[0]}], with one for each part")
+    counts = np.reshape(problem.system.regime_counts, own)
+    return _below("regime", regimes + np.zeros(own), counts)
+
+
+def _below(key: str, numbers: Floats, counts: Ints) -> Ints:
+    if not ((numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < counts)).all():
+        raise InputError(f"{key}: expected whole numbers from 0 to {counts - 1}")
+    return np.asarray(numbers).astype(np.int64)

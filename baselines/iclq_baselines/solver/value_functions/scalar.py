@@ -1,0 +1,149 @@
+"""V* = G[t, regime, side] x^2 for a scalar state."""
+
+from typing import Self
+
+import numpy as np
+
+from iclq_baselines.solver.bellman import Minimiser, minimise
+from iclq_baselines.solver.closed_loop import (
+    Loop,
+    close_loop,
+    costly_pairs,
+    geometric_sum,
+    is_summable,
+    reachable,
+    second_moments,
+    spectral_radius,
+    times_or_zero,
+)
+from iclq_baselines.solver.excess import BREAKDOWN_STEPS, Excess, excess_over
+from iclq_baselines.solver.finite import solve_finite, too_large
+from iclq_baselines.solver.growth import Bracket, layers, only_stage
+from iclq_baselines.solver.infinite import solve_infinite
+from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
+from iclq_gym.model.arrays import Floats, Ints, frozen
+from iclq_gym.model.noise.law import Law
+from iclq_gym.problem import Problem
+
+_LEAST_JUDGED = 1e-6  # of q: the least size against which a residual is judged
+_LEAST_COMPARED = 1e-3  # of the cost of x: the same, for a difference between two solvers
+
+
+class ScalarValueFunction(ValueFunction):
+    @classmethod
+    def solve(cls, problem: Problem, backend: str) -> Self:
+        if backend == "daqp":
+            return cls.solve_with(problem, minimise)
+        from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
+
+        return cls.solve_with(problem, CvxpyMinimiser())
+
+    @classmethod
+    def solve_with(cls, problem: Problem, minimiser: Minimiser) -> Self:
+        """`solve`, with the given minimiser for each regime and side."""
+        if problem.horizon is None:
+            values, gains, residual = solve_infinite(problem, minimiser)
+            return cls(problem, frozen(values[None]), frozen(gains[None] + 0.0), residual)
+        values, gains, residual = solve_finite(problem, minimiser)
+        solved = cls(problem, frozen(values), frozen(gains + 0.0), residual)
+        if solved.cost == np.inf:
+            raise too_large(problem)
+        return solved
+
+    @classmethod
+    def least_growth(cls, problem: Problem) -> Bracket:
+        start = problem.start_moments() > 0
+        found = layers(only_stage(problem), np.ones_like(start))
+        from_start = (layer.bracket for layer in found if start[layer.pairs].any())
+        return next(from_start, Bracket(0.0, 0.0))
+
+    @property
+    def cost(self) -> float:
+        return float(times_or_zero(self.problem.start_moments(), self.values[0]).sum())
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return (self.problem.regimes, 2)
+
+    def value(self, t: int, regime: Ints, x: Floats) -> Floats:
+        return times_or_zero(x**2, self.values[t, regime, (x < 0).astype(int)])
+
+    def cost_after(self, t: int, regime: Ints, x: Floats, u: Floats) -> Floats:
+        return self.problem.stage(t).cost(x, u) + self._expected_next(t, regime, x, u)
+
+    def charge(self, t: int, regime: Ints, x: Floats, u: Floats) -> Charge:
+        cost, later = self.problem.stage(t).cost(x, u), self._expected_next(t, regime, x, u)
+        advantage = excess_over(cost + later, self.value(t, regime, x))
+        return Charge(cost, advantage[:, None], (2 * regime + (x < 0))[:, None])
+
+    def excess_of(self, gains: Floats) -> Excess:
+        """The sum over steps and pairs of E[x^2; pair] times the gain's advantage."""
+        problem = self.problem
+        if problem.horizon is None:
+            return self._infinite_horizon_excess(close_loop(problem.stage(0), gains[0]))
+        steps = enumerate(second_moments(problem, gains, problem.start_moments()))
+        terms = np.array(
+            [times_or_zero(mass, self._advantages(t, loop)) for t, (mass, loop) in steps]
+        )
+        with np.errstate(over="ignore"):
+            return Excess(terms.sum(), breakdown=terms.reshape(gains.shape[:3]))
+
+    def bellman_residual(self) -> float:
+        worst = 0.0
+        for t, gains in enumerate(self.gains):
+            stage, values = self.problem.stage(t), self.values[t].ravel()
+            again = self._costs_of(t, close_loop(stage, gains))
+            judged = np.isfinite(values) & (values > 0)
+            # A value far below q is what is left of terms that cancel, and has their rounding.
+            sizes = np.maximum(values[judged], _LEAST_JUDGED * stage.cost.q)
+            worst = max(worst, (np.abs(again[judged] - values[judged]) / sizes).max(initial=0.0))
+        return float(worst)
+
+    def growth_rate(self) -> float:
+        return self._rate_from_start(close_loop(self.problem.stage(0), self.gains[0]))
+
+    def difference_from(self, other: Self) -> float:
+        finite = np.isfinite(self.values)
+        ours, theirs = self.values[finite], other.values[finite]
+        cost_of_x = self.problem.terminal + self.problem.stage(0).cost.q
+        sizes = np.maximum(ours, _LEAST_COMPARED * (cost_of_x or 1.0))
+        return float((np.abs(ours - theirs) / sizes).max(initial=0.0))
+
+    def _expected_next(self, t: int, regime: Ints, x: Floats, u: Floats) -> Floats:
+        expected, laws = np.empty(len(x)), self.problem.stage(t).laws
+        for present in np.unique(regime):
+            rows, law = regime == present, laws[present]
+            expected[rows] = expected_value(law.moments(x[rows], u[rows]), law, self.next_values(t))
+        return expected
+
+    def _infinite_horizon_excess(self, loop: Loop) -> Excess:
+        discount, mass = self.problem.discount, self.problem.start_moments().ravel()
+        rate, costly = self._rate_from_start(loop), costly_pairs(loop, mass > 0)
+        if not is_summable(discount, spectral_radius(loop.L, costly)):
+            return Excess(np.inf, growth_rate=rate)
+        forward, masses = discount * loop.L.T * costly[:, None], [mass * costly]
+        for _ in range(BREAKDOWN_STEPS - 1):
+            masses.append(forward @ masses[-1])
+        masses[-1] = geometric_sum(forward, masses[-1], costly)
+        terms = times_or_zero(np.array(masses), self._advantages(0, loop))
+        return Excess(terms.sum(), breakdown=terms.reshape(len(terms), -1, 2), growth_rate=rate)
+
+    def _rate_from_start(self, loop: Loop) -> float:
+        return spectral_radius(loop.L, reachable(loop.L, self.problem.start_moments().ravel() > 0))
+
+    def _costs_of(self, t: int, loop: Loop) -> Floats:
+        """Q* of each pair's gain, at |x| = 1."""
+        return loop.c + times_or_zero(loop.L, self.next_values(t).ravel()).sum(axis=1)
+
+    def _advantages(self, t: int, loop: Loop) -> Floats:
+        return excess_over(self._costs_of(t, loop), self.values[t].ravel())
+
+
+def expected_value(moments: Floats, law: Law, values: Floats) -> Floats:
+    """E[y^2 values(next pair)] from a law's moments; the values may be infinite."""
+    infinite = np.isinf(values)
+    flat = moments.reshape(len(moments), -1)
+    total = flat @ (law.successors @ np.where(infinite, 0.0, values)).ravel()
+    if infinite.any():
+        total[flat @ (law.successors @ infinite).ravel() > 0] = np.inf
+    return total
