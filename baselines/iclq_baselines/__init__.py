@@ -4,7 +4,7 @@ from iclq_baselines.diagnosis.critic import CriticScore, score_critic
 from iclq_baselines.diagnosis.values import PolicyValues, policy_values
 from iclq_baselines.gap.measure import measure_gap
 from iclq_baselines.gap.result import Gap
-from iclq_baselines.generator import generate_problem
+from iclq_baselines.generator.generate import generate_problem
 from iclq_baselines.heuristics import heuristic
 from iclq_baselines.portfolio.plan import Plan, mean_variance
 from iclq_baselines.solver.infinite import NoFiniteSolution

@@ -21,6 +21,7 @@ class Task:
     family: str
     level: int = 1
     quick: bool = False
+    vector: bool = False  # whether its state is one
     horizon: int | None = None  # repeats the file's, so that registering need not read that
     seed: int | None = None  # with the dials, what generate_problem was given
     dials: dict[str, Any] = field(default_factory=dict)
@@ -29,6 +30,12 @@ class Task:
     def name(self) -> str:
         """The id without its namespace."""
         return self.id.removeprefix("iclq/")
+
+    @property
+    def groups(self) -> list[str]:
+        """Its family and its suites."""
+        suites = ["everything", "vector" if self.vector else "full"]
+        return [self.family, *suites, *(["quick"] if self.quick else [])]
 
     @property
     def file(self) -> Path:
@@ -46,7 +53,8 @@ def list_tasks(group: str = "full") -> list[str]:
     """List the registered tasks.
 
     Args:
-        group: A suite, "quick" or "full", or a family such as "heavy".
+        group: A family such as "heavy", or a suite: "full" has the tasks with a scalar state and
+            "quick" a few of those, "vector" has the others, and "everything" has all.
 
     Returns:
         Their ids, which `gym.make` and `load_problem` take.
@@ -60,16 +68,13 @@ def list_tasks(group: str = "full") -> list[str]:
     """
     if group not in task_groups():
         raise InputError(f"{group!r} is no suite or family. {suggestion(group, task_groups())}")
-    return [
-        task.id
-        for task in TASKS.values()
-        if group in ("full", task.family) or (group == "quick" and task.quick)
-    ]
+    return [task.id for task in TASKS.values() if group in task.groups]
 
 
 def task_groups() -> list[str]:
     """The suites and the families."""
-    return ["quick", "full", *dict.fromkeys(task.family for task in TASKS.values())]
+    families = dict.fromkeys(task.family for task in TASKS.values())
+    return ["quick", "full", "vector", "everything", *families]
 
 
 def is_full_id(name: str) -> bool:

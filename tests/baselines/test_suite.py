@@ -35,6 +35,39 @@ def test_a_pinned_cost_is_that_of_an_independent_solver(task):
     assert optimal_cost(document) == pytest.approx(PINNED[task]["cost"], rel=1e-8)
 
 
+@pytest.mark.parametrize("task", list_tasks("vector"))
+def test_a_vector_task_is_frozen_hard_for_the_heuristics_and_within_reach(task):
+    solution, env = solve(task), gym.make(task)
+    assert solution.problem.fingerprint == PINNED[task]["fingerprint"]
+    assert solution.cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
+    assert max(solution.kkt_residual, solution.bellman_residual) < 1e-10
+    assert solution.problem.horizon == TASKS[task].horizon
+    assert measure_gap(solution.policy(env), env, method="exact").gap < 1e-12
+    gaps = heuristic_gaps(solution.problem)
+    assert {name: measure_gap(heuristic(name, env), env).gap for name in gaps} == pytest.approx(
+        gaps
+    )
+    assert min(gaps.values()) >= 0.1
+    if solution.parts:
+        second = sum(optimal_cost(part.to_dict()) for part in solution.problem.parts)
+    else:
+        second = solve(task, "cvxpy").cost
+    assert second == pytest.approx(solution.cost, rel=1e-8)
+
+
+def test_the_released_groups_keep_their_scalar_members():
+    assert all(load_problem(task).system.is_scalar for task in list_tasks())
+    assert list_tasks("everything") == list_tasks("full") + list_tasks("vector")
+    assert set(list_tasks("quick")) < set(list_tasks("full")) == set(list_tasks())
+
+
+@pytest.mark.parametrize("task", ["iclq/Parts2-v0", "iclq/HeavyParts1-v0", "iclq/Matrix2-v0"])
+def test_the_generator_makes_a_vector_task_and_others_like_it(task):
+    again, new = (generate_problem(seed, like=task) for seed in (TASKS[task].seed, 100))
+    assert solve(again).cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
+    assert (repr(new), new == again) == (repr(again), False)
+
+
 def test_the_suite_is_too_hard_for_the_heuristics():
     hard = [
         task for task in list_tasks() if min(heuristic_gaps(load_problem(task)).values()) >= 0.1
@@ -77,5 +110,10 @@ def test_the_generator_makes_new_problems_like_a_task(task):
 
 def test_the_growth_dial_sets_the_growth_rate():
     assert growth_rate(generate_problem(0, growth=0.9)).high == pytest.approx(0.9, abs=1e-5)
+    assert growth_rate(generate_problem(0, growth=0.9, states=3)).low == pytest.approx(
+        0.9, abs=1e-5
+    )
+    with pytest.raises(InputError, match="constraint: it does not go with `states`"):
+        generate_problem(0, states=2, constraint="cone")
     with pytest.raises(InputError, match="Did you mean 'controls'"):
         generate_problem(0, control=3)

@@ -6,7 +6,10 @@ from iclq_scripts.commands.options import Json
 
 
 def command(
-    group: Annotated[str, typer.Argument(help='A family, "quick" or "full".')] = "full",
+    group: Annotated[
+        str,
+        typer.Argument(help='A family; the scalar "quick" or "full"; "vector"; or "everything".'),
+    ] = "full",
     as_json: Json = False,
 ) -> None:
     """List the tasks, with their optimal costs and the heuristics' gaps."""
@@ -27,6 +30,7 @@ def command(
                     "family": task.family,
                     "level": task.level,
                     "quick": task.quick,
+                    "states": problem.states,
                     "controls": problem.controls,
                     "regimes": problem.regimes,
                     "horizon": problem.horizon or "infinite",
@@ -37,7 +41,9 @@ def command(
     if as_json:
         show_json({"tasks": entries})
         return
-    sizes = ["id", "family", "level", "controls", "regimes", "horizon"]
+    is_scalar = not any(TASKS[entry["id"]].vector for entry in entries)
+    states = [] if is_scalar else ["states"]
+    sizes = ["id", "family", "level", *states, "controls", "regimes", "horizon"]
     rows = []
     for entry in entries:
         gaps = entry["heuristic_gaps"]
@@ -45,3 +51,5 @@ def command(
         rows.append([*(entry[key] for key in sizes), number(entry["optimal_cost"]), *shown])
     names = [name.replace("-", "-\n") for name in TABLE_NAMES]
     print_table([*sizes, "optimal\ncost", *names], rows, labels=2)
+    if is_scalar:
+        print("\nThese have a scalar state. `iclq tasks vector` lists those with a vector state.")

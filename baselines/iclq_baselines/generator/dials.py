@@ -1,0 +1,45 @@
+"""The dials of the generator, and their limits."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from iclq_gym.errors import InputError
+from iclq_gym.formats.validation import Integer, Number, Table
+from iclq_gym.limits import check_limit
+
+_Count = Annotated[Integer, Field(ge=1)]
+_NOT_FOR_MATRICES = {"parts", "constraint", "faces", "seasons"}
+
+
+class Dials(Table):
+    controls: _Count = 3
+    horizon: _Count | Literal["infinite"] = 10
+    constraint: Literal["box", "slanted", "cone"] = "box"
+    faces: Annotated[Integer, Field(ge=0)] = 0
+    noise: Literal["scenarios", "gaussian"] = "scenarios"
+    scenarios: Annotated[Integer, Field(ge=2)] = 16
+    regimes: _Count = 1
+    drift: Number = 0.9
+    deviation: Annotated[Number, Field(ge=0)] = 0.4
+    penalty: Annotated[Number, Field(gt=0)] = 1.0
+    seasons: Annotated[Number, Field(ge=0)] = 0.0
+    growth: Annotated[Number, Field(gt=0)] | None = None
+    parts: _Count | None = None
+    states: _Count | None = None
+
+    def check(self) -> None:
+        """Raise InputError for dials that do not go together, or would make too large a problem."""
+        if self.seasons and (self.horizon == "infinite" or self.growth):
+            raise InputError("seasons: needs a finite horizon, and does not go with growth")
+        if self.states and (extra := _NOT_FOR_MATRICES & self.given().keys()):
+            raise InputError(f"{min(extra)}: it does not go with `states`, which makes matrices")
+        parts, states = self.parts or 1, self.states or 1
+        check_limit("parts", parts, "parts")
+        check_limit("states", states, "states")
+        check_limit("controls", parts * self.controls, "controls")
+        check_limit("regimes", self.regimes, "regimes")
+        check_limit("faces", self.faces, "constraint rows")
+        laws = parts * self.regimes * (int(self.horizon) if self.seasons else 1)
+        numbers = self.scenarios * states * (states - 1 + self.controls)
+        check_limit("scenarios", laws * numbers, "stored numbers")
