@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from iclq_baselines.gap.tilted_outcomes import PathStates, Sampling, draw_outcomes
 
 from cases import GAUSSIAN, random_document
-from iclq_baselines.gap.tilted_outcomes import PathStates, Sampling, draw_outcomes
 from iclq_baselines.solver.local_qp import add_cost
 from iclq_gym import Problem
 from iclq_gym.envs.dynamics import pack

@@ -44,12 +44,14 @@ def visit():
 
 def test_the_report_in_a_browser(iclq, visit):
     box3(horizon=3).save(HOSTILE + ".json")
-    iclq(
+    outcome = iclq(
         "bench --agents model-based heuristics --seeds 2 --out s --tasks",
         BOX3,
         "iclq/Edge3-v0",
+        "iclq/Parts1-v0",
         HOSTILE + ".json",
     )
+    assert "model-based is left out on iclq/Parts1-v0" in outcome.err
     page = visit("s/report.html")
     assert page.locator("img").count() == 0
     assert HOSTILE in page.locator("#tasks").inner_text()
@@ -70,6 +72,9 @@ def test_the_report_in_a_browser(iclq, visit):
                 menu.select_option(index=index)
                 assert "NaN" not in task.inner_html()
     assert page.locator("details.task").first.locator("svg").count() == 3
+    parts = page.locator("details.task", has_text="Parts1")
+    assert (parts.locator("svg").count(), "by side" in parts.inner_text()) == (2, True)
+    assert parts.locator("option", has_text="part").count() == 1
 
 
 def test_the_report_shows_diagnoses_where_runs_have_them(iclq, visit):

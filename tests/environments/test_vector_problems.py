@@ -1,0 +1,71 @@
+import pickle
+
+import numpy as np
+import pytest
+
+from cases import BOX3, scalar
+from iclq_gym import InputError, Problem, load_problem
+from vector_cases import CART, FIRST_PART, matrices, random_matrices, two_parts
+
+SCALAR = {"horizon": 3, "cost": {"R": 1, "q": 1}, "noise": {"A": [0.5, 1.5], "B": [[1], [2]]}}
+MATRICES = SCALAR | {"states": 2, "noise": CART}
+PARTS = {"horizon": 3, "parts": [FIRST_PART | {"copies": 2}]}
+
+
+@pytest.mark.parametrize("suffix", [".toml", ".json"])
+@pytest.mark.parametrize(
+    "problem", [two_parts(), random_matrices(1), matrices(**CART, D=CART["B"], additive=0.1)]
+)
+def test_a_saved_problem_is_the_same_problem(problem, suffix, tmp_path):
+    problem.save(tmp_path / f"saved{suffix}")
+    again = load_problem(tmp_path / f"saved{suffix}")
+    assert again == problem == pickle.loads(pickle.dumps(problem)) != two_parts(mixing={"seed": 4})
+    assert (again.fingerprint, again.to_dict()["format_version"]) == (problem.fingerprint, 2)
+
+
+def test_parts_may_name_tasks_and_files_and_are_saved_without_them(tmp_path):
+    scalar([0.5, 1.5], [1, 2], horizon=5).save(tmp_path / "own.toml")
+    text = f'mixing.seed = 3\n[[parts]]\ntask = "{BOX3}"\ncopies = 2\n[[parts]]\ntask = "own.toml"'
+    (tmp_path / "parts.toml").write_text(text)
+    problem = load_problem(tmp_path / "parts.toml")
+    assert problem.parts == (load_problem(BOX3),) * 2 + (load_problem(tmp_path / "own.toml"),)
+    document = problem.to_dict()
+    assert (np.shape(document["mixing"]["control"]), "task" in str(document)) == ((7, 7), False)
+
+
+def test_a_rounded_rotation_is_made_exact():
+    problem = Problem(**PARTS, mixing={"state": [[0.7071, 0.7071], [-0.7071, 0.7071]]})
+    np.testing.assert_allclose(np.abs(problem.system.Q), np.sqrt(0.5), rtol=1e-15)
+
+
+def test_one_by_one_matrices_state_a_scalar_problem():
+    cost = {"R": [[1]], "q": [[1]], "terminal": [[0]]}
+    noise = {"A": [[[0.5]], [[1.5]]], "B": [[[1]], [[2]]]}
+    problem = Problem(horizon=3, cost=cost, noise=noise)
+    assert (problem == Problem(**SCALAR), problem.to_dict()["format_version"]) == (True, 1)
+
+
+@pytest.mark.parametrize(
+    ("document", "message"),
+    [
+        (MATRICES | {"constraint": {"upper": 1}}, "no exact optimum is known.*`parts`"),
+        (MATRICES | {"u_max": 1}, "no exact optimum is known.*`parts`"),
+        (MATRICES | {"cost": {"R": 1, "Q": np.eye(2)}}, "Did you mean 'q'"),
+        (MATRICES | {"cost": {"R": 1, "q": [[1, 2], [2, 1]]}}, "not positive semidefinite"),
+        (MATRICES | {"states": 3}, "noise.A: expected a 3 x 3 matrix"),
+        (MATRICES | {"states": 257}, "limit of 256"),
+        (MATRICES | {"start": {"x": [1, 2, 3]}}, "a list of states"),
+        (PARTS | {"mixing": {"state": [[1, 1], [0, 1]]}}, "not orthogonal.*`seed`"),
+        (PARTS | {"parts": [{"task": BOX3}]}, "has the horizon 5.*add `horizon = 3`"),
+        (PARTS | {"parts": [FIRST_PART | {"copies": 257}]}, "limit of 256"),
+        (PARTS | {"parts": [{"task": "iclq/Matrix1-v0"}]}, "a part must be scalar"),
+        (PARTS | {"cost": {"R": 1}}, "each part has its own"),
+        (SCALAR | {"noise": CART}, "Add `states = 2`"),
+        (SCALAR | {"cost": {"R": 1, "Q": 1}}, "Did you mean 'q'"),
+        (SCALAR | {"noise": SCALAR["noise"] | {"additive": 0.1}}, "no additive noise.*states = 1"),
+        (SCALAR | {"constraint": {"u_max": 1}}, "A fixed bound on u"),
+    ],
+)
+def test_a_limit_is_named_with_the_nearest_thing_that_works(document, message):
+    with pytest.raises(InputError, match=message):
+        load_problem(document)
