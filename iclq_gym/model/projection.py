@@ -48,13 +48,54 @@ def _project_on_faces(
     n = points.shape[1]
     work = np.empty((3 * n + 5, n))
     for i in range(len(points)):
-        point = points[i]
-        # From far away, rounding is large beside the result; another pass removes it.
-        for _ in range(_PASSES):
-            before = _largest(point)
-            _project(point, low, high, normals, offsets, work)
-            if before <= _SHRINKAGE * _largest(point):
-                break
+        _project_in_passes(points[i], low, high, normals, offsets, work)
+
+
+@njit(cache=True)
+def project_columns(
+    points: Floats, sizes: Floats, lower: Floats, upper: Floats, normals: Floats, offsets: Floats
+) -> None:
+    """`project_rows` for points that are columns, each with a size of its own."""
+    n, count = points.shape
+    if len(offsets):
+        work, scaled_offsets = np.empty((3 * n + 5, n)), np.empty(len(offsets))
+        point, low, high = np.empty(n), lower.copy(), upper.copy()
+        for i in range(count):
+            for j in range(n):
+                low[j] = lower[j] * sizes[i] if np.isfinite(lower[j]) else -np.inf
+                high[j] = upper[j] * sizes[i] if np.isfinite(upper[j]) else np.inf
+                point[j] = min(max(points[j, i], low[j]), high[j])
+            is_inside = True
+            for face in range(len(offsets)):
+                scaled_offsets[face] = offsets[face] * sizes[i]
+                is_inside &= _dot(normals[face], point) <= scaled_offsets[face]
+            if is_inside:  # then the nearest point of the box, which follows, is the answer
+                continue
+            for j in range(n):
+                point[j] = points[j, i]
+            _project_in_passes(point, low, high, normals, scaled_offsets, work)
+            for j in range(n):
+                points[j, i] = point[j]
+    for j in range(n):
+        least, most = lower[j], upper[j]
+        if np.isfinite(least):
+            for i in range(count):
+                points[j, i] = max(points[j, i], least * sizes[i])
+        if np.isfinite(most):
+            for i in range(count):
+                points[j, i] = min(points[j, i], most * sizes[i])
+
+
+@_helper
+def _project_in_passes(
+    point: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats, work: Floats
+) -> None:
+    """From far away, rounding is large beside the result; another pass removes it."""
+    for _ in range(_PASSES):
+        before = _largest(point)
+        _project(point, low, high, normals, offsets, work)
+        if before <= _SHRINKAGE * _largest(point):
+            break
 
 
 @_helper

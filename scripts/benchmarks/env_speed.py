@@ -1,6 +1,7 @@
 """Steps a second, beside Gymnasium's Pendulum and its native vector CartPole."""
 
 from collections.abc import Callable
+from typing import Any
 
 import gymnasium as gym
 from timing import seconds
@@ -11,8 +12,8 @@ from iclq_baselines.text import print_table
 TASKS = ["iclq/Box3-v0", "iclq/Slanted1-v0", "iclq/Slanted2-v0"]
 
 
-def stepper(id: str, num_envs: int, steps: int) -> Callable[[], None]:
-    env = gym.make(id) if num_envs == 1 else gym.make_vec(id, num_envs)
+def stepper(id: str, num_envs: int, steps: int, **options: Any) -> Callable[[], None]:
+    env = gym.make(id, **options) if num_envs == 1 else gym.make_vec(id, num_envs, **options)
     env.reset(seed=0)
     env.action_space.seed(0)
     actions = [env.action_space.sample() for _ in range(steps)]

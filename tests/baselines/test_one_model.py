@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from iclq_baselines.gap.tilted_outcomes import PathStates, Sampling, draw_outcomes
 
 from cases import GAUSSIAN, random_document
+from iclq_baselines import solve
+from iclq_baselines.gap.sampled_paths import TiltedEpisodes
+from iclq_baselines.gap.samplers import sampler_of
+from iclq_baselines.gap.samplers.sampler import Sampling
 from iclq_baselines.solver.local_qp import add_cost
 from iclq_gym import Problem
-from iclq_gym.envs.dynamics import pack
+from vector_cases import CART, FIRST_PART, matrices, random_matrices, two_parts
 
 DRAWS = 20_000
 DOCUMENTS = st.integers(0, 10**6).map(random_document) | st.just(GAUSSIAN)
@@ -26,6 +29,16 @@ def one_step(document):
     return problem, env.step(np.full((DRAWS, problem.controls), 0.3))[4]
 
 
+def tilted_step(problem, regime, x, u, power, floor=0.0):
+    """The states after one step of the sampler, with no discount."""
+    sampler = sampler_of(solve(problem))
+    tilt = sampler.tilt_toward(sampler.solution.values) if power else sampler.even_tilt()
+    episodes = TiltedEpisodes(sampler, regime, x, 0.0, np.random.default_rng(1))
+    episodes.prepare(Sampling(tilt, power, 0.01 * power, floor, 1.0))
+    episodes.advance(slice(0, len(x)), u)
+    return episodes.states
+
+
 @given(DOCUMENTS)
 def test_the_environment_the_model_and_the_solver_charge_the_same(document):
     problem, info = one_step(document)
@@ -37,25 +50,51 @@ def test_the_environment_the_model_and_the_solver_charge_the_same(document):
 
 
 @settings(max_examples=15)
-@given(DOCUMENTS, st.sampled_from([0.0, 1.0]))
+@given(DOCUMENTS, st.sampled_from([0, 1]))
 def test_every_sampler_has_the_laws_own_moments(document, power):
     problem, info = one_step(document)
     law, x, u = problem.stage(0).laws[0], np.full(DRAWS, -1.0), info["control"]
     rng, pairs = np.random.default_rng(0), 2 * problem.regimes
     exact = (law.successors.T @ law.moments(x[:1], u[:1])[0]).ravel()
 
-    states = PathStates(*np.zeros((2, DRAWS), int), x.copy(), x.copy(), *np.ones((3, DRAWS)))
-    sampling = Sampling(rng.uniform(0.5, 1, (1, pairs)) ** power, power, 0.01 * power, 0.0, 1.0)
-    draw_outcomes(pack(problem), tuple(states), tuple(sampling), 0, u, rng.random((DRAWS, 3)))
+    states = tilted_step(problem, np.zeros(DRAWS, int), x, u, power)
     drawn, regime = law.draw(x, u, rng)
     for y, next_regime, mass in (
         (info["x"], info["regime"], info["x"] ** 2),
         (drawn, regime, drawn**2),
-        (states.x, states.regime, states.factor),
+        (states.x[:, 0], states.regime[:, 0], states.factor),
     ):
         sample = mass[:, None] * (np.arange(pairs) == (2 * next_regime + (y < 0))[:, None])
         error = 5 * sample.std(axis=0) / DRAWS**0.5 + 1e-3 * exact.sum()
         np.testing.assert_array_less(np.abs(sample.mean(axis=0) - exact), error)
+
+
+@pytest.mark.parametrize(("power", "floor"), [(0, 0.0), (1, 0.0), (1, 0.7)])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        two_parts(),
+        two_parts(parts=[FIRST_PART, GAUSSIAN | {"horizon": 3}]),
+        random_matrices(1),
+        matrices(**CART, horizon=2, C=[np.eye(2), CART["A"]], D=[CART["B"]] * 2, additive=0.3),
+    ],
+)
+def test_weighted_draws_of_a_vector_are_the_environments(problem, power, floor):
+    env = gym.make_vec("iclq/Custom-v0", DRAWS, problem=problem, action="control")
+    x = np.linspace(-0.6, 1, problem.states)
+    start = env.reset(seed=0, options={"x": x / np.linalg.norm(x), "regime": 0})[1]
+    info = env.step(np.full((DRAWS, problem.controls), 0.3))[4]
+    states = tilted_step(problem, start["regime"], start["x"], info["control"], power, floor)
+
+    def features(x, regime):
+        """They grow as x^2 does, and tell the signs and the regimes apart."""
+        products = (x[:, :, None] * x[:, None].clip(0)).reshape(DRAWS, -1)
+        return np.hstack([products, products * regime.reshape(DRAWS, -1)[:, -1:]])
+
+    plain = features(info["x"], info["regime"])
+    tilted = features(states.x, states.regime) * (states.factor / states.size**2)[:, None]
+    error = 5 * np.hypot(plain.std(axis=0), tilted.std(axis=0)) / DRAWS**0.5 + 1e-12
+    np.testing.assert_array_less(np.abs(tilted.mean(axis=0) - plain.mean(axis=0)), error)
 
 
 @settings(max_examples=15)

@@ -63,18 +63,14 @@ class PartsPlant(Plant):
         self._system, self._packed = PartsSystem.of(problem.system), pack_parts(problem.parts)
         self._is_normal = PartsDynamics(*self._packed).spreads.size > 0
         lists = [(part.start_x, np.flatnonzero(part.start_regimes)) for part in problem.parts]
-        self._start_counts = np.array([[len(each) for each in pair] for pair in lists]).T
-        self._start_x, self._start_regimes = (
-            stack_padded(each, 0) for each in zip(*lists, strict=True)
-        )
+        counts = np.array([[len(each) for each in pair] for pair in lists])
+        self._starts = (counts, *(stack_padded(each, 0) for each in zip(*lists, strict=True)))
 
     def restart(self, chosen: Bools, rng: Randomness, t: Ints, regime: Ints, x: Floats) -> None:
         """One draw for each part chooses both, as it does for a scalar state."""
-        (x_counts, regime_counts), parts = self._start_counts, np.arange(x.shape[1])
-        rest, index = np.modf(rng.random(x.shape)[chosen] * x_counts)
-        x[chosen] = self._system.shown_states(self._start_x[parts, index.astype(np.int64)].T)
-        regime[chosen] = self._start_regimes[parts, (rest * regime_counts).astype(np.int64)]
-        t[chosen] = 0
+        z = np.zeros(x.shape[::-1])
+        _restart(*self._starts, chosen, rng.random(x.shape), t, regime, z)
+        np.copyto(x, self._system.shown_states(z), where=chosen[:, None])
 
     def advance(
         self,
@@ -104,6 +100,23 @@ class PartsPlant(Plant):
     def _arrive(self, t: Ints, x: Floats, flags: Bools) -> None:
         t += 1
         flags[0], flags[1] = t == self.problem.horizon, size_of(x) > BLOW_UP
+
+
+@njit(cache=True)
+def _restart(
+    counts: Ints,
+    start_x: Floats,
+    start_regimes: Ints,
+    chosen: Bools,
+    uniform: Floats,
+    t: Ints,
+    regime: Ints,
+    z: Floats,
+) -> None:
+    """The lists of starts are padded, and `counts` [parts, 2] has their own lengths."""
+    for part in range(len(z)):
+        own = (start_x[part, : counts[part, 0]], start_regimes[part, : counts[part, 1]])
+        dynamics.restart(chosen, uniform[:, part], *own, t, regime[:, part], z[part])
 
 
 @njit(cache=True, inline="always")

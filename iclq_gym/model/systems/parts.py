@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from iclq_gym.model.arrays import Floats, Ints, stack_padded
 from iclq_gym.model.digest import digest
-from iclq_gym.model.projection import project_rows
+from iclq_gym.model.projection import project_columns
 from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import Starts, System, size_of
 
@@ -177,22 +177,6 @@ def _clear_rounding(z: Floats, least: Floats) -> None:
 @njit(cache=True, error_model="numpy")
 def _project_parts(v: Floats, z: Floats, fields: Any) -> None:
     lower, upper, faces, normals, offsets = _Polytopes(*fields)
-    point = np.empty((1, v.shape[1]))
     for part in range(len(v)):
-        if faces[part]:
-            own = (normals[part, : faces[part]], offsets[part, : faces[part]])
-            for i in range(z.shape[1]):
-                for j in range(v.shape[1]):
-                    point[0, j] = v[part, j, i]
-                project_rows(point, abs(z[part, i]), lower[part], upper[part], *own)
-                for j in range(v.shape[1]):
-                    v[part, j, i] = point[0, j]
-            continue
-        for j in range(v.shape[1]):
-            least, most = lower[part, j], upper[part, j]
-            if np.isfinite(least):
-                for i in range(z.shape[1]):
-                    v[part, j, i] = max(v[part, j, i], least * abs(z[part, i]))
-            if np.isfinite(most):
-                for i in range(z.shape[1]):
-                    v[part, j, i] = min(v[part, j, i], most * abs(z[part, i]))
+        own = (normals[part, : faces[part]], offsets[part, : faces[part]])
+        project_columns(v[part], np.abs(z[part]), lower[part], upper[part], *own)

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numba import njit
 
 from iclq_gym.model.arrays import Floats, Ints
 
@@ -153,7 +154,7 @@ class ListedStart(System):
 
 def size_of(x: Floats) -> Floats:
     """The size [batch] of each state in a batch."""
-    return np.abs(x) if x.ndim == 1 else np.sqrt(np.einsum("ij,ij->i", x, x))
+    return np.abs(x) if x.ndim == 1 else _row_norms(x)
 
 
 def scaled(x: Floats, factors: Floats) -> Floats:
@@ -166,3 +167,15 @@ def cut_to(x: Floats, largest: float) -> Floats:
     if x.ndim == 1:
         return x.clip(-largest, largest)
     return scaled(x, largest / np.maximum(size_of(x), largest))
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _row_norms(x: Floats) -> Floats:
+    """Several times quicker than NumPy for short rows, and every step needs some."""
+    norms = np.empty(len(x))
+    for i in range(len(x)):
+        total = 0.0
+        for j in range(x.shape[1]):
+            total += x[i, j] * x[i, j]
+        norms[i] = np.sqrt(total)
+    return norms
