@@ -56,7 +56,7 @@ def test_a_vector_task_is_frozen_hard_for_the_heuristics_and_within_reach(task):
 
 
 def test_the_released_groups_keep_their_scalar_members():
-    assert all(load_problem(task).system.is_scalar for task in list_tasks())
+    assert [load_problem(task).system.is_scalar for task in list_tasks()] == [True] * 29
     assert list_tasks("everything") == list_tasks("full") + list_tasks("vector")
     assert set(list_tasks("quick")) < set(list_tasks("full")) == set(list_tasks())
 
@@ -69,11 +69,10 @@ def test_the_generator_makes_a_vector_task_and_others_like_it(task):
 
 
 def test_the_suite_is_too_hard_for_the_heuristics():
-    hard = [
-        task for task in list_tasks() if min(heuristic_gaps(load_problem(task)).values()) >= 0.1
-    ]
+    tasks = list_tasks("everything")
+    hard = [task for task in tasks if min(heuristic_gaps(load_problem(task)).values()) >= 0.1]
     stated = re.search(r"There are (\d+) tasks. On (\d+) of them", (ROOT / "README.md").read_text())
-    assert (len(list_tasks()), len(hard)) == tuple(map(int, stated.groups())) == (29, 20)
+    assert (len(tasks), len(hard)) == tuple(map(int, stated.groups())) == (41, 32)
 
 
 def test_heuristics_worked_by_hand():
