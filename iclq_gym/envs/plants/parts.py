@@ -69,7 +69,8 @@ class PartsPlant(Plant):
     def restart(self, chosen: Bools, rng: Randomness, t: Ints, regime: Ints, x: Floats) -> None:
         """One draw for each part chooses both, as it does for a scalar state."""
         z = np.zeros(x.shape[::-1])
-        _restart(*self._starts, chosen, rng.random(x.shape), t, regime, z)
+        counts, start_x, start_regimes = self._starts
+        _restart(counts, start_x, start_regimes, chosen, rng.random(x.shape), t, regime, z)
         np.copyto(x, self._system.shown_states(z), where=chosen[:, None])
 
     def advance(
