@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numba import njit
 
+from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.errors import NanAction
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.polytope import Polytope
@@ -16,7 +17,7 @@ from iclq_gym.problem import Problem
 LARGEST_CONTROL = 1e38  # finite in float32
 LARGEST_BOUND = 1e30  # of a box, whose width must be finite in float32 too
 HEADROOM = 10  # the "control" box holds every gain at this many times the starting |x|
-_NAME_ATTRIBUTE = "iclq_action"
+_NAME_ATTRIBUTE, _MAPPING_ATTRIBUTE = "iclq_action", "iclq_mapping"
 
 
 class _Geometry(NamedTuple):
@@ -35,15 +36,25 @@ class ActionMap(ABC):
 
     name: ClassVar[str]
     is_relative: ClassVar[bool]  # whether the control that an action means scales with |x|
+    mapping = CLOSEST
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        self._boxes: dict[int, tuple[Floats, Floats]] = {}
 
     def space(self) -> Box:
-        """The space of one action. It carries this kind's name, which a saved model keeps."""
+        """The space of one action. It names its kind and mapping, which a saved model keeps."""
         space = self._box()
         setattr(space, _NAME_ATTRIBUTE, self.name)
+        setattr(space, _MAPPING_ATTRIBUTE, self.mapping)
         return space
+
+    def middle_and_half_width(self, t: int) -> tuple[Floats, Floats]:
+        """The box of gains that [-1, 1]^n stands for in the "gain" action."""
+        if (step := min(t, self._problem.system.constraint_steps - 1)) not in self._boxes:
+            low, high = self._gain_box(step)
+            self._boxes[step] = ((low + high) / 2, (high - low) / 2)
+        return self._boxes[step]
 
     @abstractmethod
     def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
@@ -59,6 +70,9 @@ class ActionMap(ABC):
 
     @abstractmethod
     def _box(self) -> Box: ...
+
+    def _gain_box(self, t: int) -> tuple[Floats, Floats]:
+        return self._problem.system.gain_box(t, self._problem.gain_limit)
 
 
 class _ScalarStateAction(ActionMap):
@@ -84,11 +98,8 @@ class _ScalarStateAction(ActionMap):
     def _geometry(self, t: int) -> tuple[Floats, ...]:
         polytope = self._problem.stage(t).polytope
         if polytope not in self._geometries:
-            low, high = self._problem.system.gain_box(t, self._problem.gain_limit)
             faces = (polytope.lower, polytope.upper, polytope.normals, polytope.offsets)
-            self._geometries[polytope] = tuple(
-                _Geometry((low + high) / 2, (high - low) / 2, *faces)
-            )
+            self._geometries[polytope] = tuple(_Geometry(*self.middle_and_half_width(t), *faces))
         return self._geometries[polytope]
 
 
@@ -99,8 +110,7 @@ class GainAction(_ScalarStateAction):
     is_relative = True
 
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
-        geometry = _Geometry(*self._geometry(t))
-        return gains_as_actions(gains, geometry.centre, geometry.half_width)
+        return gains_as_actions(gains, *self.middle_and_half_width(t))
 
     def _box(self) -> Box:
         return symmetric_box(Box, np.ones(self._problem.controls))
@@ -187,6 +197,11 @@ ACTIONS: dict[str, type[ActionMap]] = {kind.name: kind for kind in (GainAction, 
 def action_named_by(space: Any) -> str | None:
     """The kind of action that a space was made for, if it says."""
     return getattr(space, _NAME_ATTRIBUTE, None)
+
+
+def mapping_named_by(space: Any) -> str:
+    """The mapping that a space was made for. Those of release 0.1 do not say, and had only one."""
+    return getattr(space, _MAPPING_ATTRIBUTE, CLOSEST)
 
 
 def gains_as_actions(gains: Floats, middle: Floats, half_width: Floats) -> Floats:

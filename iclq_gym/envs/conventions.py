@@ -5,24 +5,37 @@ from functools import cached_property
 from typing import Any
 
 from iclq_gym.envs.actions import ACTIONS, ActionMap
+from iclq_gym.envs.mapped_actions import mapped_action
+from iclq_gym.envs.mappings import CLOSEST, MAPPING_NAMES, MAPPINGS
 from iclq_gym.envs.observations import OBSERVATIONS, ObservationMap
 from iclq_gym.envs.vector_state_actions import VECTOR_STATE_ACTIONS
 from iclq_gym.envs.vector_state_observations import VECTOR_STATE_OBSERVATIONS
-from iclq_gym.errors import check_choice
+from iclq_gym.errors import InputError, check_choice
 from iclq_gym.problem import Problem
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """`observation` and `action` are names, as the environment's options give them."""
+    """The other fields are names, as the environment's options give them."""
 
     problem: Problem
     observation: str = "features"
     action: str = "gain"
+    mapping: str = CLOSEST
 
     def __post_init__(self) -> None:
         check_choice("observation", self.observation, OBSERVATIONS)
         check_choice("action", self.action, ACTIONS)
+        check_choice("mapping", self.mapping, MAPPING_NAMES)
+        if self.mapping != CLOSEST and not ACTIONS[self.action].is_relative:
+            raise InputError(
+                f'mapping: {self.mapping!r} needs action="gain"; a control is projected'
+            )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What gives an environment these conventions."""
+        return {"observation": self.observation, "action": self.action, "mapping": self.mapping}
 
     @cached_property
     def observation_map(self) -> ObservationMap:
@@ -34,6 +47,8 @@ class Conventions:
     @cached_property
     def action_map(self) -> ActionMap:
         """Translates between actions and controls."""
+        if self.mapping != CLOSEST:
+            return mapped_action(self.problem, MAPPINGS[self.mapping])
         kinds = ACTIONS if self.problem.system.is_scalar else VECTOR_STATE_ACTIONS
         return kinds[self.action](self.problem)
 
@@ -48,4 +63,4 @@ class Conventions:
         return not (self.action_map.is_relative or self.observation_map.shows_size)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Conventions, (self.problem, self.observation, self.action)
+        return Conventions, (self.problem, self.observation, self.action, self.mapping)

@@ -19,10 +19,12 @@ from iclq_gym.problem import ProblemSource, load_problem
 RENDER_MODES = ["rgb_array"]
 
 
-def make_conventions(problem: ProblemSource | None, observation: str, action: str) -> Conventions:
+def make_conventions(
+    problem: ProblemSource | None, observation: str, action: str, mapping: str
+) -> Conventions:
     if problem is None:
         raise InputError("problem: iclq/Custom-v0 needs problem= a path, a dict or a Problem")
-    return Conventions(load_problem(problem), observation, action)
+    return Conventions(load_problem(problem), observation, action, mapping)
 
 
 def check_step_limit(key: str, limit: Any) -> int | None:

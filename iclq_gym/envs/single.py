@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import is_env, layers_of
+from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
 from iclq_gym.errors import warn_user
 from iclq_gym.model.arrays import Floats
@@ -32,7 +33,8 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     - "state": x in float64, the share of time left, and the regime one-hot.
 
     ## Action space
-    - "gain": [-1, 1]^n, mapped onto the polytope's bounding box and projected; u = K |x|.
+    - "gain": [-1, 1]^n, mapped onto the polytope's bounding box and projected; u = K |x|. With
+      `mapping` "alpha", "radial" or "gauge", that takes the place of the projection.
     - "control": u itself, projected onto {H u <= d |x|}.
 
     ## Reward
@@ -46,8 +48,8 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     when |x| passes 1e15, which sets `info["blown_up"]`.
 
     ## Arguments
-    `problem` (an id, a path, a dict or a Problem), `observation`, `action`, `time_limit` and
-    `render_mode`.
+    `problem` (an id, a path, a dict or a Problem), `observation`, `action`, `time_limit`,
+    `render_mode` and `mapping`.
 
     ## Example
         >>> env = gym.make("iclq/Box3-v0", observation="state")
@@ -66,8 +68,9 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         action: str = "gain",
         time_limit: int | None = TIME_LIMIT,
         render_mode: str | None = None,
+        mapping: str = CLOSEST,
     ) -> None:
-        self.conventions = make_conventions(problem, observation, action)
+        self.conventions = make_conventions(problem, observation, action, mapping)
         self.problem = self.conventions.problem
         self.observation_space = self.conventions.observation_map.space()
         self.action_space = self.conventions.action_map.space()
@@ -148,4 +151,4 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
 
 def bare_env(conventions: Conventions) -> IclqEnv:
     """An environment with these conventions, and no wrappers."""
-    return IclqEnv(conventions.problem, conventions.observation, conventions.action)
+    return IclqEnv(conventions.problem, **conventions.options)

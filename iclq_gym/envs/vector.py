@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from iclq_gym.envs.generators import Randomness, SeparateGenerators
+from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.member import Member, set_member_attributes
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, check_step_limit, make_conventions
 from iclq_gym.errors import InputError, check_choice
@@ -50,6 +51,7 @@ class IclqVectorEnv(VectorEnv):
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        mapping: str = CLOSEST,
     ) -> None:
         if num_envs < 1:
             raise InputError(f"num_envs: expected at least 1, got {num_envs}")
@@ -58,7 +60,7 @@ class IclqVectorEnv(VectorEnv):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.conventions = make_conventions(problem, observation, action)
+        self.conventions = make_conventions(problem, observation, action, mapping)
         self.problem = self.conventions.problem
         numbers = self.problem.controls + self.conventions.observation_map.width
         check_limit("num_envs", num_envs * numbers, "stored numbers")

@@ -19,7 +19,6 @@ from iclq_gym.envs.actions import (
 from iclq_gym.errors import NanAction
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.systems.system import scaled, size_of
-from iclq_gym.problem import Problem
 
 
 class VectorStateGainAction(ActionMap):
@@ -27,29 +26,18 @@ class VectorStateGainAction(ActionMap):
 
     name, is_relative = GainAction.name, GainAction.is_relative
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._boxes: dict[int, tuple[Floats, Floats]] = {}
-
     def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
-        box, size, within_box = self._middle_and_half_width(t), size_of(x), np.empty(actions.shape)
+        box, size, within_box = self.middle_and_half_width(t), size_of(x), np.empty(actions.shape)
         if not _ask(actions, size, *box, within_box):
             raise NanAction("action: contains NaN")
         controls = self._problem.system.project(t, x, within_box)
         return controls, _distance(actions, size, *box, controls)
 
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
-        return gains_as_actions(gains, *self._middle_and_half_width(t))
+        return gains_as_actions(gains, *self.middle_and_half_width(t))
 
     def _box(self) -> Box:
         return symmetric_box(Box, np.ones(self._problem.controls))
-
-    def _middle_and_half_width(self, t: int) -> tuple[Floats, Floats]:
-        system = self._problem.system
-        if (step := min(t, system.constraint_steps - 1)) not in self._boxes:
-            low, high = system.gain_box(step, self._problem.gain_limit)
-            self._boxes[step] = ((low + high) / 2, (high - low) / 2)
-        return self._boxes[step]
 
 
 class VectorStateControlAction(ActionMap):

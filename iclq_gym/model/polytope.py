@@ -7,7 +7,7 @@ import numpy as np
 
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats, frozen
-from iclq_gym.model.projection import project_rows
+from iclq_gym.model.projection import project_columns, project_rows
 
 _CROSSED = 1e-14  # relative: bounds that cross by less are an equality, rounded
 _LARGEST_FORCED = 1e100  # a row that forces a larger gain counts as impossible
@@ -93,8 +93,9 @@ class Polytope:
 
     def project_each(self, points: Floats, sizes: Floats) -> Floats:
         """The same for points [batch, n], each with a size of its own."""
-        pairs = zip(points, sizes, strict=True)
-        return np.array([self.project(point, size) for point, size in pairs])
+        columns = np.array(points.T, dtype=np.float64, order="C")
+        project_columns(columns, sizes, self.lower, self.upper, self.normals, self.offsets)
+        return np.ascontiguousarray(columns.T)
 
     def violation(self, gain: Floats) -> float:
         """How far a gain is outside the slanted faces, relative to the size of the terms."""

@@ -11,6 +11,7 @@ from iclq_agents.datasets.behaviour import Behaviour
 from iclq_agents.runs.train import task_name
 from iclq_baselines import Gap, heuristic, measure_gap
 from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, require_extra
 from iclq_gym.formats.files import PathLike
@@ -54,6 +55,7 @@ def make_dataset(
     root: PathLike | None = None,
     overwrite: bool = False,
     progress: Callable[[int], None] | None = None,
+    mapping: str = CLOSEST,
 ) -> Dataset:
     """Record a policy's episodes as a Minari dataset, with its true cost and the optimal cost.
 
@@ -72,6 +74,7 @@ def make_dataset(
         root: The folder of all datasets; by default Minari's own.
         overwrite: Whether to replace a dataset of that id.
         progress: Called with the number of episodes so far.
+        mapping: The environment's option of that name.
 
     Returns:
         The dataset's id and folder, and the policy's gap.
@@ -93,7 +96,7 @@ def make_dataset(
             raise InputError(f"{key}: expected a whole number of at least {least}, got {number!r}")
     width = problem.controls + sum(problem.system.regime_counts) + problem.states - 1
     check_limit("episodes", episodes * (problem.horizon or TIME_LIMIT) * width, "stored numbers")
-    bare = IclqEnv(problem, observation, action)
+    bare = IclqEnv(problem, observation, action, mapping=mapping)
     name = name or (policy if isinstance(policy, str) else "custom")
     # Measuring gets a policy of its own, so that its draws do not change the recorded episodes.
     measured, recorded = (
@@ -117,7 +120,7 @@ def make_dataset(
         "ref_max_score": -gap.optimal_cost,
         "iclq": facts | {"discount": problem.discount} | gap.to_dict(),
     }
-    env = _recoverable_env(task, problem, observation=observation, action=action)
+    env = _recoverable_env(task, problem, **bare.conventions.options)
     seeds = np.random.SeedSequence(seed).generate_state(episodes).tolist()
     with borrowed_generators(seed):
         played = minari_folder.play_episodes(env, behaviour, seeds, progress)

@@ -1,16 +1,19 @@
 """All that a learner is given: environments, a budget, and a way to report its progress."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import gymnasium as gym
 
+from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 _Env = TypeVar("_Env")
+_ENV_OPTIONS = ("observation", "action", "mapping", "time_limit")  # that settings may give
 
 
 class Training:
@@ -21,7 +24,8 @@ class Training:
     Args:
         problem: The problem, which the learner does not get to see.
         seed: The run's seed.
-        settings: The run's settings, with at least `steps`, `observation` and `action`.
+        settings: The run's settings, with at least `steps`, `observation` and `action`. The
+            environments also follow `mapping`, `time_limit` and `infeasibility_penalty`.
         on_report: Gets what `report` is given.
 
     Attributes:
@@ -51,14 +55,19 @@ class Training:
         self.steps_done = 0
         self.last_policy: Any = None
         self._problem, self._on_report = problem, on_report
-        self._modes = {key: settings[key] for key in ("observation", "action")}
+        self._modes = {key: settings[key] for key in _ENV_OPTIONS if key in settings}
+        self._penalty = settings.get("infeasibility_penalty", 0.0)
+        if not (isinstance(self._penalty, int | float) and 0 <= self._penalty < math.inf):
+            raise InputError(
+                f"infeasibility_penalty: expected a number from 0, got {self._penalty!r}"
+            )
         self.scored_env: Any = IclqEnv(problem, **self._modes)
 
     def make_env(self, **options: Any) -> gym.Env[Any, Any]:
         """Make an environment of the problem.
 
         Args:
-            **options: The environment's options, which override the run's observation and action.
+            **options: The environment's options, which override the run's settings.
 
         Returns:
             The environment.
@@ -69,7 +78,8 @@ class Training:
             >>> training.make_env(observation="scale_free").observation_space.shape
             (3,)
         """
-        return self.score_on(gym.make("iclq/Custom-v0", **self._arguments(options)))
+        env = gym.make("iclq/Custom-v0", **self._arguments(options))
+        return self.score_on(InfeasibilityPenalty(env, self._penalty) if self._penalty else env)
 
     def make_vec(self, num_envs: int, **options: Any) -> gym.vector.VectorEnv:
         """Make a native vector environment of the problem.
@@ -87,7 +97,10 @@ class Training:
             >>> training.make_vec(64).action_space.shape
             (64, 3)
         """
-        return self.score_on(gym.make_vec("iclq/Custom-v0", num_envs, **self._arguments(options)))
+        env = gym.make_vec("iclq/Custom-v0", num_envs, **self._arguments(options))
+        return self.score_on(
+            VectorInfeasibilityPenalty(env, self._penalty) if self._penalty else env
+        )
 
     def score_on(self, env: _Env) -> _Env:
         """Name the wrapped environment whose observations and actions the policy uses.

@@ -15,6 +15,7 @@ from iclq_agents.learners.training import Training
 from iclq_baselines import NoFiniteSolution
 from iclq_baselines.gap.measure import table_of
 from iclq_baselines.policies.adapter import UnusablePolicy
+from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.errors import InputError, NotConverged
 
 
@@ -78,7 +79,7 @@ class UserLearner(Learner):
                 "results. Save the policy yourself, or for a scalar state train it with "
                 'observation="scale_free"'
             )
-        self.training.make_env(observation="state", action="control")
+        self.training.make_env(observation="state", action="control", mapping=CLOSEST)
         if "gains" in tensors:
             self.training.last_policy = tensors["gains"]
         else:

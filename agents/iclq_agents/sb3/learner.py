@@ -108,7 +108,6 @@ class Sb3Learner(Learner):
         inner: Any = training.make_vec(
             settings["num_envs"],
             observation="state" if scale_free else settings["observation"],
-            time_limit=settings["time_limit"],
             autoreset_mode="Disabled",
         )
         inner = training.score_on(VectorScaleFree(inner) if scale_free else inner)

@@ -15,7 +15,11 @@ _REQUIRED = (
     *("normalize_reward", "normalize_observation", "learning_rate", "final_learning_rate"),
 )
 _OF_THE_POLICY = ("net_arch", "log_std_init")
-_OPTIONAL = (*_OF_THE_POLICY, "activation", "action_noise", "learning_rate_power", "log_std_final")
+_OPTIONAL = (
+    *_OF_THE_POLICY,
+    *("activation", "action_noise", "learning_rate_power", "log_std_final"),
+    *("mapping", "infeasibility_penalty"),
+)
 _SET_BY_THE_RUN = ("env", "seed", "gamma", "_init_setup_model")
 _ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
 _CLASSES_BY_NAME = {"activation_fn": torch.nn, "optimizer_class": torch.optim}

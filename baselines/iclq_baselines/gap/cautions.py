@@ -7,10 +7,12 @@ from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.mappings import Radial
 from iclq_gym.errors import warn_user
 from iclq_gym.model.systems.matrices import MatrixSystem
 
 _REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
+_REACHABLE_RADIALLY = 1e-3  # that mapping never quite reaches the boundary
 _FAR_BETTER = 10  # times less excess cost
 
 
@@ -40,7 +42,7 @@ def _out_of_reach(conventions: Conventions) -> str | None:
     policy, loss = GainPolicy(solution.gains, conventions), ""
     if (applied := policy.applied_gains()) is not None:
         gap = solution.value_function.excess_of(applied).mean / (solution.cost or 1.0)
-        if not gap > _REACHABLE:
+        if not gap > (_REACHABLE_RADIALLY if conventions.mapping == Radial.name else _REACHABLE):
             return None
         loss = f", and cut to it has a gap of {gap:.3g}"
     return (

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from iclq_gym.envs.actions import ActionMap
+from iclq_gym.envs.mapped_actions import MappedPartsAction
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import TINY, Floats, Ints
 from iclq_gym.model.systems.matrices import MatrixSystem
@@ -40,13 +41,10 @@ class Table(ABC):
 
     def applied(self, action_map: ActionMap) -> Any:
         """The gains that the environment applies, or None if what it applies is no such table."""
-        problem = self.problem
-        for t in range(problem.steps if action_map.is_relative else 0):
-            (least, most), (low, high) = (
-                self.reach(t),
-                problem.system.gain_box(t, problem.gain_limit),
-            )
-            if np.maximum(low - least, most - high).max() > _BOX_ROUNDING * (high - low).max():
+        for t in range(self.problem.steps if action_map.is_relative else 0):
+            middle, half_width = action_map.middle_and_half_width(t)
+            outside = np.abs(self.reach(t) - middle) - half_width
+            if outside.max() > _BOX_ROUNDING * half_width.max():
                 return None
         return self.gains
 
@@ -113,6 +111,12 @@ class PartsTable(Table):
         shown = [table[t].reshape(-1, M.shape[1]) @ M.T for table, M in pairs]
         least = -farthest_over_directions(np.array([-each.min(axis=0) for each in shown]))
         return least, farthest_over_directions(np.array([each.max(axis=0) for each in shown]))
+
+    def applied(self, action_map: ActionMap) -> Any:
+        if not isinstance(action_map, MappedPartsAction):
+            return super().applied(action_map)
+        parts = zip(self.problem.parts, self.gains, action_map.parts, strict=True)
+        return tuple(ScalarTable(part, gains).applied(own_map) for part, gains, own_map in parts)
 
     @property
     def _system(self) -> PartsSystem:

@@ -9,6 +9,7 @@ from iclq_baselines.stacks.copying import snapshot
 from iclq_baselines.stacks.shortcut import NoShortcut, NoSimulator
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.envs.layers import has_ancestor
+from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
@@ -22,6 +23,7 @@ class RewardUnits(NamedTuple):
 
     scale: float = 1.0
     is_scale_free: bool = False
+    infeasibility_penalty: float = 0.0  # the problem's reward is taken to include it
     remarks: tuple[str, ...] = ()  # on how far that holds
 
     def in_problems_units(self, x: Floats) -> Floats:
@@ -50,7 +52,11 @@ def reward_units(stack: Stack) -> RewardUnits:
                 f"VecNormalize clips rewards at {layer.clip_reward:g}, and the true values do not. "
                 "What it cuts off counts as an overestimate; clip_reward=np.inf avoids that"
             )
-    return RewardUnits(float(np.mean(scales)), stack.has_scale_free, tuple(remarks))
+    penalties = (InfeasibilityPenalty, VectorInfeasibilityPenalty)
+    penalty = sum(
+        each.weight for each in stack.layers_of_each_env[0] if isinstance(each, penalties)
+    )
+    return RewardUnits(float(np.mean(scales)), stack.has_scale_free, penalty, tuple(remarks))
 
 
 def _is_sb3_reward_normaliser(layer: Any) -> bool:

@@ -24,6 +24,7 @@ _PASSIVE = {
     *("Autoreset", "DictInfoToList", "NormalizeReward", "RecordEpisodeStatistics"),
     *("AsyncVectorEnv", "DummyVecEnv", "IclqVecEnv", "SubprocVecEnv", "SyncVectorEnv"),
     *("IclqEnv", "IclqVectorEnv", "_NeverTruncated", "_StepCounter"),
+    *("InfeasibilityPenalty", "VectorInfeasibilityPenalty"),
 }
 _STEPPING_METHODS = ("reset", "step", "step_async", "step_wait")
 

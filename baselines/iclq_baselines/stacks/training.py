@@ -9,7 +9,13 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.actions import ControlAction, GainAction, WidenedInFormat1, action_named_by
+from iclq_gym.envs.actions import (
+    ControlAction,
+    GainAction,
+    WidenedInFormat1,
+    action_named_by,
+    mapping_named_by,
+)
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import has_workers, layers_of, single_spaces
 from iclq_gym.errors import InputError, warn_user
@@ -46,14 +52,14 @@ def training_stack(model: Any, given: Stack) -> Stack | None:
     if not given.wrappers:
         trained = own.simulators[0].conventions
         if own.shown_conventions.observation == given.conventions.observation:
-            trained = Conventions(trained.problem, given.conventions.observation, trained.action)
+            trained = replace(trained, observation=given.conventions.observation)
         check_same_meaning(trained, given.conventions)
     return own
 
 
 def check_same_meaning(trained: Conventions, given: Conventions) -> None:
     """Refuse a policy that was made for other observations, actions or sizes."""
-    for key in ("observation", "action"):
+    for key in trained.options:
         if getattr(trained, key) != getattr(given, key):
             raise InputError(
                 f"{key}: the policy uses {getattr(trained, key)!r}, but the environment "
@@ -107,7 +113,8 @@ def _check_action_kind(space: Any, stack: Stack) -> None:
     if trained is None and isinstance(offered, WidenedInFormat1) and space == offered:
         trained = ControlAction.name if space == offered.widened() else GainAction.name
     if trained is not None:
-        check_same_meaning(replace(stack.conventions, action=trained), stack.conventions)
+        own = replace(stack.conventions, action=trained, mapping=mapping_named_by(space))
+        check_same_meaning(own, stack.conventions)
 
 
 def warn_about_normalisation(model: Any, stack: Stack, own: Stack | None, seen: Batch) -> None:

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.commands.options import Json, Overwrite, Seed, Task
+from iclq_scripts.commands.options import Json, Mapping, Overwrite, Seed, Task
 
 
 def command(
@@ -23,6 +23,7 @@ def command(
     ] = None,
     observation: Annotated[str | None, typer.Option(help="The observation mode.")] = None,
     action: Annotated[str | None, typer.Option(help="The action mode.")] = None,
+    mapping: Mapping = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -34,7 +35,9 @@ def command(
     from iclq_scripts.commands.policies import load_policy
     from iclq_scripts.display.console import progress_bar, show_gaps, show_json
 
-    actor, env = load_policy(policy, load_problem(task), observation, action, seed)
+    actor, env = load_policy(
+        policy, load_problem(task), seed, observation=observation, action=action, mapping=mapping
+    )
     name = Path(policy).name
     with progress_bar() as bar, reporting_faults_of(policy):
         line = bar.add_task("episodes", total=episodes)
@@ -43,8 +46,7 @@ def command(
             actor,
             episodes=episodes,
             noise=noise,
-            observation=env.conventions.observation,
-            action=env.conventions.action,
+            **env.conventions.options,
             seed=seed,
             name=name,
             dataset_id=dataset_id,

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.commands.options import Json, Seed, Task, read_task
+from iclq_scripts.commands.options import Json, Mapping, Seed, Task, read_task
 
 
 def command(
@@ -22,6 +22,7 @@ def command(
     seed: Seed = 0,
     observation: Annotated[str | None, typer.Option(help="What a module:callable sees.")] = None,
     action: Annotated[str | None, typer.Option(help="What a module:callable returns.")] = None,
+    mapping: Mapping = None,
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Let a model sample its actions.")
     ] = False,
@@ -38,7 +39,9 @@ def command(
     results = []
     with progress_bar() as bar:
         for name in bar.track(policies, description="measuring"):
-            policy, env = load_policy(name, problem, observation, action, seed)
+            policy, env = load_policy(
+                name, problem, seed, observation=observation, action=action, mapping=mapping
+            )
             with reporting_faults_of(name):
                 gap = measure_gap(
                     policy, env, seed, method=method, paths=paths, deterministic=not stochastic

@@ -15,7 +15,7 @@ from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_baselines.stacks.training import was_trained_on_changed_input
 from iclq_gym import InputError, Problem
-from iclq_gym.envs.actions import ACTIONS, action_named_by
+from iclq_gym.envs.actions import ACTIONS, action_named_by, mapping_named_by
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.observations import OBSERVATIONS
@@ -24,20 +24,22 @@ from iclq_gym.errors import require_extra, suggestion
 
 
 def load_policy(
-    name: str, problem: Problem, observation: str | None, action: str | None, seed: int
+    name: str, problem: Problem, seed: int, **options: str | None
 ) -> tuple[Any, IclqEnv]:
     """A heuristic's name, a run folder, an SB3 zip or module:callable.
 
-    A trained network knows its own observation and action; asking for others is refused.
+    The options are the environment's, with None for any that was not given. A trained network knows
+    its own, and asking for others is refused.
     """
-    asked = Conventions(problem, observation or "features", action or "gain")
+    given = {key: value for key, value in options.items() if value is not None}
+    asked = Conventions(problem, **given)
     path = Path(name)
     if name in POLICY_NAMES:
         env = bare_env(asked)
         return heuristic(name, env, seed), env
     if path.is_dir():
         policy, env = load_run(path).policy_and_env(problem)
-        is_free = isinstance(policy, np.ndarray) and (observation or action)  # as tables are
+        is_free = isinstance(policy, np.ndarray | list) and given  # as tables are
         own = asked if is_free else interface_of(env).conventions
     elif path.is_file():
         policy = _load_zip(path)
@@ -51,9 +53,9 @@ def load_policy(
             f"policy: {name!r} is no run folder, SB3 zip, module:callable or heuristic. "
             + suggestion(name, POLICY_NAMES)
         )
-    for key, given in (("observation", observation), ("action", action)):
-        if given not in (None, getattr(own, key)):
-            raise InputError(f"{name} was trained with {key} {getattr(own, key)!r}, not {given!r}")
+    for key, value in given.items():
+        if value != own.options[key]:
+            raise InputError(f"{name} was trained with {key} {own.options[key]!r}, not {value!r}")
     return policy, bare_env(own)
 
 
@@ -90,7 +92,7 @@ def _conventions_of(model: Any, asked: Conventions) -> Conventions:
     named = action_named_by(model.action_space)  # zips of release 0.1 tell by the box alone
     for observation in OBSERVATIONS:
         for action in [named] if named else ACTIONS:
-            candidate = Conventions(asked.problem, observation, action)
+            candidate = Conventions(asked.problem, observation, action, mapping_named_by(spaces[1]))
             if spaces == (candidate.observation_map.space(), candidate.action_map.space()):
                 return candidate
     return asked  # measure_gap then says how the spaces differ

@@ -1,0 +1,134 @@
+"""The "gain" action under a mapping other than the closest point."""
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from iclq_gym.envs.actions import (
+    LARGEST_BOUND,
+    ActionMap,
+    GainAction,
+    gains_as_actions,
+    symmetric_box,
+)
+from iclq_gym.envs.mappings import Mapping
+from iclq_gym.envs.vector_state_actions import VectorStateGainAction
+from iclq_gym.errors import NanAction
+from iclq_gym.model.arrays import TINY, Floats
+from iclq_gym.model.region import Region
+from iclq_gym.model.systems.parts import ROTATION_ROUNDING, PartsSystem, farthest_over_directions
+from iclq_gym.model.systems.system import scaled, size_of
+from iclq_gym.problem import Problem
+
+_NO_WIDTH = 1e-12  # of its middle: a narrower side of the box of gains is what rounding left of 0
+
+
+class _Mapped(ActionMap):
+    name, is_relative = GainAction.name, GainAction.is_relative
+
+    def __init__(self, problem: Problem, mapping: type[Mapping]) -> None:
+        super().__init__(problem)
+        self._mapping, self.mapping = mapping, mapping.name
+
+    def _box(self) -> Box:
+        return symmetric_box(Box, np.ones(self._problem.controls))
+
+
+class MappedAction(_Mapped):
+    """For a scalar state, and for matrices, whose feasible gains are the whole box.
+
+    The mapped action then passes through the projection, which removes any rounding.
+    """
+
+    def __init__(self, problem: Problem, mapping: type[Mapping]) -> None:
+        super().__init__(problem, mapping)
+        self._closest = (GainAction if problem.system.is_scalar else VectorStateGainAction)(problem)
+        self._regions: dict[int, Region] = {}
+
+    def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
+        asked = _as_columns(actions)
+        clipped = asked.clip(-1, 1)
+        points = self._mapping.apply(self._region(t), clipped)
+        controls, _ = self._closest.to_controls(t, x, np.ascontiguousarray(points.T))
+        missed = (asked - (points if self._mapping.is_literal else clipped)).T
+        return controls, size_of(x) * size_of(missed * self.middle_and_half_width(t)[1])
+
+    def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
+        feasible = self._problem.system.project(t, np.ones_like(x), gains)
+        points = self._closest.from_gains(t, x, feasible)
+        return np.ascontiguousarray(self._mapping.invert(self._region(t), points.T).T.clip(-1, 1))
+
+    def _region(self, t: int) -> Region:
+        system = self._problem.system
+        if (step := min(t, system.constraint_steps - 1)) not in self._regions:
+            middle, half_width = self.middle_and_half_width(step)
+            is_fixed = half_width <= _NO_WIDTH * np.abs(middle)
+            H, d = system.feasible_set(step, 1.0)
+            self._regions[step] = Region.of(H * half_width * ~is_fixed, d - H @ middle, is_fixed)
+        return self._regions[step]
+
+
+class MappedPartsAction(_Mapped):
+    """Each part maps its own share of the gain, as its scalar problem would.
+
+    One mapping of the whole would shrink every control wherever a single part is near 0. The box of
+    gains holds the parts' own boxes in every direction, so that each part has all its actions.
+    """
+
+    def __init__(self, problem: Problem, mapping: type[Mapping]) -> None:
+        super().__init__(problem, mapping)
+        self._system = PartsSystem.of(problem.system)
+        distinct = {part: MappedAction(part, mapping) for part in dict.fromkeys(problem.parts)}
+        self.parts = [distinct[part] for part in problem.parts]
+
+    def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
+        middle, half_width = self.middle_and_half_width(t)
+        asked, size = _as_columns(actions).T, size_of(x)
+        shares, gains = (
+            self._shares(x),
+            self._system.hidden_controls(middle + half_width * asked.clip(-1, 1)),
+        )
+        squares = size_of(half_width * (asked - asked.clip(-1, 1))) ** 2
+        for part, share, padded in zip(self.parts, shares, gains, strict=True):
+            part_middle, part_half = part.middle_and_half_width(t)
+            own = padded[: len(part_middle)]
+            part_actions = (
+                own.T / share.clip(ROTATION_ROUNDING)[:, None] - part_middle
+            ) / _nonzero(part_half)
+            own.T[:], distance = part.to_controls(t, share, part_actions)
+            squares += distance**2
+        return scaled(self._system.shown_controls(gains), size), size * np.sqrt(squares)
+
+    def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
+        shares, hidden = self._shares(x), self._system.hidden_controls(gains)
+        for part, share, padded in zip(self.parts, shares, hidden, strict=True):
+            part_middle, part_half = part.middle_and_half_width(t)
+            own = padded[: len(part_middle)]
+            part_actions = part.from_gains(t, share, own.T / share.clip(ROTATION_ROUNDING)[:, None])
+            own.T[:] = scaled(part_middle + part_half * part_actions, share)
+        return gains_as_actions(self._system.shown_controls(hidden), *self.middle_and_half_width(t))
+
+    def _gain_box(self, t: int) -> tuple[Floats, Floats]:
+        boxes = (part.middle_and_half_width(t) for part in self.parts)
+        pairs = list(zip(self._system.control_columns, boxes, strict=True))
+        middles = np.array([M @ middle for M, (middle, _) in pairs])
+        spans = np.array([np.abs(M) @ half_width for M, (_, half_width) in pairs])
+        return -farthest_over_directions(spans - middles), farthest_over_directions(spans + middles)
+
+    def _shares(self, x: Floats) -> Floats:
+        """|z| / ||x||, as [parts, batch]."""
+        return np.abs(self._system.hidden_states(x)) / np.maximum(size_of(x), TINY)
+
+
+def mapped_action(problem: Problem, mapping: type[Mapping]) -> ActionMap:
+    """The "gain" action of the problem under that mapping."""
+    return (MappedPartsAction if problem.parts else MappedAction)(problem, mapping)
+
+
+def _as_columns(actions: Floats) -> Floats:
+    if np.isnan(actions).any():
+        raise NanAction("action: contains NaN")
+    return np.ascontiguousarray(actions.T).clip(-LARGEST_BOUND, LARGEST_BOUND)
+
+
+def _nonzero(half_width: Floats) -> Floats:
+    return np.where(half_width > 0, half_width, np.inf)
