@@ -1,16 +1,16 @@
-"""Fit a Gaussian model to the transitions seen, solve it, act on the solution, and repeat."""
+"""Fit a model to the transitions seen, solve it, act on the solution, and repeat."""
 
 import numpy as np
 
 from iclq_agents.learners.explorer import Explorer, Transitions
 from iclq_agents.learners.learner import Tensors
-from iclq_agents.learners.model_fit import fit_cost, fit_noise
+from iclq_agents.learners.model_fit import fit_cost
+from iclq_agents.learners.regime_fit import fit_regimes
 from iclq_agents.learners.training import Training
 from iclq_baselines import NoFiniteSolution, solve
 from iclq_gym import InputError, NotConverged, Problem
 from iclq_gym.model.arrays import Floats, Ints
 
-_PRIOR_COUNT = 1e-3  # of each transition, so that an unseen regime has a row
 _FALLBACK_HORIZON = 30
 
 
@@ -53,14 +53,6 @@ class ModelBased(Explorer):
 
     def _model(self, seen: Transitions) -> Problem:
         form, final_weight = fit_cost(seen.z, seen.cost, seen.is_last * seen.y**2)
-        counts = np.full((self.regimes, self.regimes), _PRIOR_COUNT)
-        np.add.at(counts, (seen.regime, seen.next_regime), 1)
-        laws = []
-        for regime in range(self.regimes):
-            rows = seen.regime == regime
-            rows = rows if rows.sum() > 3 * seen.z.shape[1] else np.ones_like(rows)
-            mean, covariance = fit_noise(seen.z[rows], seen.y[rows])
-            laws.append({"kind": "gaussian", "mean": mean, "covariance": covariance})
         constraints = [{"constraint": {"H": each.H, "d": each.d}} for each in self.polytopes]
         discount = self.training.discount
         return Problem(
@@ -72,6 +64,6 @@ class ModelBased(Explorer):
                 "q": form[0, 0],
                 "terminal": final_weight / discount,
             },
-            noise={"kind": "regimes", "laws": laws, "transition": counts / counts.sum(1)[:, None]},
+            noise=fit_regimes(seen, self.regimes),
             **(constraints[0] if len(constraints) == 1 else {"stages": constraints}),
         )
