@@ -1,4 +1,4 @@
-"""Training, studies and datasets. The Stable-Baselines3 bridge is in iclq_agents.sb3."""
+"""Training, studies, tuning and datasets. The Stable-Baselines3 bridge is in iclq_agents.sb3."""
 
 from iclq_agents.datasets.make import Dataset, make_dataset
 from iclq_agents.diagnosis.diagnose import diagnose
@@ -7,6 +7,7 @@ from iclq_agents.learners.training import Training
 from iclq_agents.runs.run import Run, load_run
 from iclq_agents.runs.train import train
 from iclq_agents.studies.run import Study, run_study
+from iclq_agents.tuning.tune import Tuning, tune
 
 __all__ = [
     "Dataset",
@@ -14,9 +15,11 @@ __all__ = [
     "Run",
     "Study",
     "Training",
+    "Tuning",
     "diagnose",
     "load_run",
     "make_dataset",
     "run_study",
     "train",
+    "tune",
 ]

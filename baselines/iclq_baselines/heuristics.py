@@ -1,8 +1,9 @@
 """Simple rules that a learner should beat. All but "random" are tables of gains."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
+from iclq_baselines.gap.result import Gap
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.rules import rules_for
@@ -14,6 +15,13 @@ from iclq_gym.problem import Problem
 
 TABLE_NAMES = ("projected", "certainty-equivalent", "greedy", "regime-blind", "nearest-zero")
 POLICY_NAMES = (*TABLE_NAMES, "random", "optimal")
+
+
+class Rival(NamedTuple):
+    """A heuristic's name, and its gap."""
+
+    name: str
+    gap: Gap
 
 
 def heuristic(name: str, env: Any, seed: int = 0) -> Any:
@@ -59,12 +67,21 @@ def why_undefined(name: str, problem: Problem) -> str | None:
 
 def heuristic_gaps(problem: Problem) -> dict[str, float]:
     """The exact gap of each table of gains that is defined for the problem."""
-    solution, gaps = optimum(problem), {}
+    return {name: result.gap for name, result in _results(problem).items()}
+
+
+def best_heuristic(problem: Problem) -> Rival:
+    """The one with the least exact gap."""
+    return Rival(*min(_results(problem).items(), key=lambda pair: pair[1].gap))
+
+
+def _results(problem: Problem) -> dict[str, Gap]:
+    solution, results = optimum(problem), {}
     for name in TABLE_NAMES:
         with suppress(InputError, NotConverged):
             excess = solution.value_function.excess_of(_gains_of(name, problem))
-            gaps[name] = float(excess.mean / (solution.cost or 1.0))
-    return gaps
+            results[name] = Gap.of(excess, solution.cost, "exact")
+    return results
 
 
 def _gains_of(name: str, problem: Problem) -> Any:

@@ -19,7 +19,9 @@ from iclq_scripts.commands import (
     solve,
     tasks,
     train,
+    tune,
 )
+from iclq_scripts.commands.options import ManyValues
 
 app = typer.Typer(
     add_completion=False,
@@ -27,10 +29,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (tasks, solve, train, gap, diagnose, bench, report, reproduce, portfolio, dataset):
-    app.command(module.__name__.rpartition(".")[2], cls=getattr(module, "ManyValues", None))(
-        module.command
-    )
+_COMMANDS = (tasks, solve, train, gap, diagnose, bench, report, tune, reproduce, portfolio, dataset)
+for module in _COMMANDS:
+    kind = ManyValues if module in (bench, tune) else None
+    app.command(module.__name__.rpartition(".")[2], cls=kind)(module.command)
 
 
 def _show_version(asked: bool) -> None:

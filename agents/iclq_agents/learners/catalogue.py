@@ -56,6 +56,11 @@ def settings_for(
     return settings
 
 
+def search_space_of(agent: str) -> dict[str, Any]:
+    """The settings that tuning searches by default, with their ranges; none for a user's own."""
+    return {} if is_users(agent) else dict(_read(agent)["search"])
+
+
 def why_unfit(agent: str, problem: Problem) -> str | None:
     """The reason why an agent or a heuristic cannot run on the problem, or None if it can."""
     if agent in POLICY_NAMES:
@@ -119,7 +124,7 @@ def _learner_of(agent: str) -> tuple[type[Learner], dict[str, Any]]:
     if is_users(agent):
         return UserLearner, {"name": agent}
     description = _read(agent)
-    del description["settings"]
+    del description["settings"], description["search"]
     return pkgutil.resolve_name(description.pop("learner", _SB3_LEARNER)), description
 
 

@@ -2,7 +2,11 @@
 
 import tempfile
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import make_writable_folder
@@ -19,6 +23,14 @@ def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: st
                 f"or pass --overwrite{remedy} (in Python, overwrite=True)"
             )
     make_writable_folder(folder, f"{folder}: cannot be written to")
+
+
+def locked(folder: Path, writer: str) -> AbstractContextManager[Any]:
+    """Hold the folder's lock, which the system frees however the process ends."""
+    try:
+        return FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder}: another {writer} is writing to it") from None
 
 
 def has_format_stamp(path: Path) -> bool:

@@ -9,11 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from iclq_agents.runs.folder import RECORD_FILE, load_record, load_runs_problem
 from iclq_agents.runs.job import Job
-from iclq_agents.runs.output import claim_folder, save_or_rescue
+from iclq_agents.runs.output import claim_folder, locked, save_or_rescue
 from iclq_agents.runs.run import Run
 from iclq_agents.runs.stored_settings import first_difference, from_json, to_json
 from iclq_agents.studies.plan import FORMAT_VERSION, StudyPlan
@@ -31,14 +29,10 @@ class StudyFolder:
 
     @contextmanager
     def writing(self, plan: StudyPlan, overwrite: bool) -> Iterator["StudyFolder"]:
-        """Hold the lock, which the system frees however the process ends, and add the study."""
+        """Hold the lock, and add the study."""
         is_study = (self.path / MANIFEST).exists()
         claim_folder(self.path, [RECORD_FILE], overwrite or is_study)
-        try:
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"{self.path}: another iclq bench is writing to it") from None
-        with lock:
+        with locked(self.path, "iclq bench"):
             self._extend(plan)
             yield self
 

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any
+from typing import Any, Self
 
 import loky
 
@@ -17,26 +17,44 @@ from iclq_agents.studies.worker import ONE_THREAD, JobQueue, run_in_worker
 _SECONDS_BETWEEN_CHECKS = 0.5
 
 
-def run_locally(jobs: list[Job], workers: int | None) -> Iterator[tuple[Job, Run]]:
-    """Each run as it finishes. A worker is a pool of its own, so a crash takes no other with it."""
-    queue = JobQueue(jobs)
-    idle = [_pool() for _ in range(min(workers or loky.cpu_count(), len(jobs)))]
-    busy: dict[Future[Run], tuple[Any, Job]] = {}
-    try:
+class LocalWorkers:
+    """Processes that serve one list of jobs after another, until the `with` block ends.
+
+    A worker is a pool of its own, so a crash takes no other with it.
+    """
+
+    def __init__(self, count: int | None) -> None:
+        self._count = count or loky.cpu_count()
+        self._idle: list[Any] = []
+        self._busy: dict[Future[Run], tuple[Any, Job]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for pool in (*self._idle, *(pool for pool, _ in self._busy.values())):
+            pool.shutdown(kill_workers=True)
+
+    def run(self, jobs: list[Job]) -> Iterator[tuple[Job, Run]]:
+        """Each run as it finishes."""
+        queue, busy = JobQueue(jobs), self._busy
         while queue.waiting or busy:
-            while queue.waiting and idle:
-                job, pool = queue.waiting.popleft(), idle.pop()
+            while queue.waiting and len(busy) < self._count:
+                job, pool = queue.waiting.popleft(), self._idle.pop() if self._idle else _pool()
                 busy[pool.submit(run_in_worker, job)] = (pool, job)
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 pool, job = busy.pop(future)
                 died = isinstance(future.exception(), loky.BrokenProcessPool)
-                idle.append(_pool() if died else pool)
+                self._idle.append(_pool() if died else pool)
                 run = queue.retry(job, "its worker process died") if died else future.result()
                 if run is not None:
                     yield job, run
-    finally:
-        for pool in (*idle, *(pool for pool, _ in busy.values())):
-            pool.shutdown(kill_workers=True)
+
+
+def run_locally(jobs: list[Job], workers: int | None) -> Iterator[tuple[Job, Run]]:
+    """Each run as it finishes, from workers that end with the last."""
+    with LocalWorkers(workers) as pool:
+        yield from pool.run(jobs)
 
 
 def _pool() -> Any:

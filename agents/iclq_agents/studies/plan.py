@@ -1,6 +1,7 @@
 """From flags and a study file to the list of runs to make."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,10 +16,12 @@ from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice, warn_user
-from iclq_gym.formats.files import check_format, read_document
+from iclq_gym.formats.files import PathLike, check_format, read_document
 from iclq_gym.formats.validation import Integer, Table, fold_keys
+from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import is_full_id, task_groups
 
+Tasks = PathLike | Sequence[PathLike] | Mapping[str, ProblemSource]
 FORMAT_VERSION = 1
 _MOST_RUNS = 100_000
 _AGENT_GROUPS = {"heuristics": [*TABLE_NAMES, "random"], "all": [*AGENTS, *TABLE_NAMES, "random"]}
@@ -32,6 +35,7 @@ class _StudyTable(Table):
     tasks: _Names
     agents: _Names
     seeds: Annotated[Integer, Field(ge=1, le=_MOST_RUNS)] = 5
+    first_seed: Annotated[Integer, Field(ge=0, le=2**32 - _MOST_RUNS)] = 0
     steps: Annotated[Integer, Field(ge=1)] | None = None
     diagnose: bool = False
     settings: dict[str, Any] = Field(default_factory=dict)
@@ -39,11 +43,11 @@ class _StudyTable(Table):
 
 @dataclass(frozen=True)
 class StudyPlan:
-    """Every agent on every problem that it fits, with the seeds 0 to `seeds` - 1."""
+    """Every agent on every problem that it fits, with each of the seeds."""
 
     problems: dict[str, Problem]
     settings: dict[str, dict[str, Any]]  # by agent
-    seeds: int
+    seeds: range
     diagnose: bool = False
 
     def jobs(self) -> list[Job]:
@@ -56,7 +60,7 @@ class StudyPlan:
         ]
         return [
             Job(task, problem, agent, seed, self.settings[agent], self.diagnose)
-            for seed in range(self.seeds)
+            for seed in self.seeds
             for task, problem, agent in cells
         ]
 
@@ -102,7 +106,21 @@ def plan_study(
             start_learner(agent, fitting[0], 0, settings[agent])  # raises now what it would later
     for problem in problems.values():
         optimum(problem)
-    return StudyPlan(problems, settings, table.seeds, table.diagnose)
+    seeds = range(table.first_seed, table.first_seed + table.seeds)
+    return StudyPlan(problems, settings, seeds, table.diagnose)
+
+
+def named_problems(tasks: Tasks) -> tuple[list[str], dict[str, Problem] | None]:
+    """The names of the tasks that a user passed in Python, and any problems given with them."""
+    names = [tasks] if isinstance(tasks, str | os.PathLike | Problem) else list(tasks)
+    is_document = isinstance(tasks, Mapping) and not all(
+        isinstance(source, str | os.PathLike | Mapping | Problem) for source in tasks.values()
+    )
+    if is_document or not all(isinstance(name, str | os.PathLike) for name in names):
+        raise InputError('tasks: give problems by name, as in {"mine": problem}')
+    if not isinstance(tasks, Mapping):
+        return list(map(str, names)), None
+    return list(map(str, names)), {name: load_problem(source) for name, source in tasks.items()}
 
 
 def _check_fit(

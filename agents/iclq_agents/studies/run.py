@@ -1,6 +1,5 @@
 """Carries out a study."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,13 +7,12 @@ from typing import Any, NamedTuple
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.folder import StudyFolder
 from iclq_agents.studies.local_engine import run_locally
-from iclq_agents.studies.plan import StudyPlan, plan_study
+from iclq_agents.studies.plan import StudyPlan, Tasks, named_problems, plan_study
 from iclq_agents.studies.ray_engine import run_on_ray
 from iclq_agents.studies.results import load_results
 from iclq_agents.studies.summary import Summary
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike
-from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 Progress = Callable[[int, int, Record], None]  # runs done, runs to do in all, and the latest
 
@@ -39,7 +37,7 @@ class Study(NamedTuple):
 
 
 def run_study(
-    tasks: PathLike | Sequence[PathLike] | Mapping[str, ProblemSource],
+    tasks: Tasks,
     agents: str | Sequence[str],
     out: PathLike,
     *,
@@ -52,6 +50,7 @@ def run_study(
     overwrite: bool = False,
     progress: Progress | None = None,
     diagnose: bool = False,
+    first_seed: int = 0,
 ) -> Study:
     """Train every agent on every task with several seeds, in parallel, and rank the agents.
 
@@ -62,7 +61,7 @@ def run_study(
         tasks: Task ids, problem files, or groups as `list_tasks` takes them; or problems by name.
         agents: Agents, heuristics, your own as "module:callable", "heuristics" or "all".
         out: The study's folder.
-        seeds: Runs use the seeds 0 to this number - 1.
+        seeds: How many seeds each agent has on each task.
         steps: The budget of each run; by default each agent's own.
         settings: Overrides for every agent, and under an agent's name for that one.
         workers: How many runs go at a time; by default one for each core.
@@ -71,6 +70,7 @@ def run_study(
         overwrite: Whether to write into a folder that holds a single run.
         progress: Called after each run with the number done, the number to do, and its record.
         diagnose: Whether the runs that are made record diagnoses, as in `train`.
+        first_seed: The first of the seeds, which follow one another.
 
     Returns:
         The runs' records and the ranking.
@@ -86,19 +86,11 @@ def run_study(
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers: expected at least 1, got {workers}")
-    folder, problems = StudyFolder(Path(out)), None
-    names = [tasks] if isinstance(tasks, str | os.PathLike | Problem) else list(tasks)
-    is_document = isinstance(tasks, Mapping) and not all(
-        isinstance(source, str | os.PathLike | Mapping | Problem) for source in tasks.values()
-    )
-    if is_document or not all(isinstance(name, str | os.PathLike) for name in names):
-        raise InputError('tasks: give problems by name, as in {"mine": problem}')
-    if isinstance(tasks, Mapping):
-        problems = {name: load_problem(source) for name, source in tasks.items()}
-    flags = {"tasks": list(map(str, names)), "agents": agents, "seeds": seeds, "steps": steps}
+    folder, (names, problems) = StudyFolder(Path(out)), named_problems(tasks)
+    flags = {"tasks": names, "agents": agents, "seeds": seeds, "steps": steps}
     plan = plan_study(
         None,
-        flags | {"diagnose": diagnose},
+        flags | {"diagnose": diagnose, "first_seed": first_seed},
         dict(settings or {}),
         folder.stored_settings(),
         problems,

@@ -2,42 +2,37 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
-from iclq_scripts.commands.options import Diagnose, Json, Overwrite, Settings, Steps, parse_settings
-
-
-class ManyValues(TyperCommand):
-    """Lets --tasks and --agents take several values in a row."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        spread: list[str] = []
-        flag = None
-        for word in args:
-            if word.startswith("-"):
-                flag = word if word in ("--tasks", "--agents") else None
-            elif flag and spread[-1] != flag:
-                spread.append(flag)
-            spread.append(word)
-        return super().parse_args(ctx, spread)
+from iclq_scripts.commands.options import (
+    Diagnose,
+    Json,
+    Overwrite,
+    Settings,
+    Steps,
+    Workers,
+    parse_settings,
+)
 
 
 def command(
     out: Annotated[Path, typer.Option(help="The study's folder.")],
     file: Annotated[Path | None, typer.Argument(help="A study file; flags override it.")] = None,
     tasks: Annotated[
-        list[str] | None, typer.Option(help='Ids, files, families, "quick" or "full".')
+        list[str] | None, typer.Option(help='Ids, files, or groups such as "quick".')
     ] = None,
     agents: Annotated[
         list[str] | None,
         typer.Option(help='Agents, heuristics, module:callable, "all" or "heuristics".'),
     ] = None,
-    seeds: Annotated[int | None, typer.Option(help="Seeds 0 to N - 1; 5 by default.")] = None,
+    seeds: Annotated[int | None, typer.Option(help="How many seeds; 5 by default.")] = None,
+    first_seed: Annotated[int | None, typer.Option(help="The first of them; 0 by default.")] = None,
     steps: Steps = None,
     settings: Settings = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, help="Runs at a time; by default one for each core.")
+    settings_files: Annotated[
+        list[Path] | None,
+        typer.Option("--settings", help="A settings file, as `iclq tune` writes; may be repeated."),
     ] = None,
+    workers: Workers = None,
     ray: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Ray cluster.")
     ] = None,
@@ -50,6 +45,7 @@ def command(
 ) -> None:
     """Run many agents, tasks and seeds, and write a report. Run it again to go on or extend."""
     from iclq_agents.runs.record import Record
+    from iclq_agents.runs.settings_file import read_settings_file
     from iclq_agents.studies.folder import MANIFEST, StudyFolder
     from iclq_agents.studies.plan import plan_study
     from iclq_agents.studies.run import make_missing_runs
@@ -58,10 +54,20 @@ def command(
     from iclq_scripts.display.console import print_note, progress_bar
     from iclq_scripts.report.build import claim_report
 
+    overrides: dict[str, Any] = {}
+    given = [read_settings_file(path) for path in settings_files or []]
+    for each in given:  # a flag overrides a file
+        prefix = f"{each.agent}." if each.agent else ""
+        kept = (
+            each.settings.keys() - parse_settings(settings).keys() - ({"steps"} if steps else set())
+        )
+        overrides |= {prefix + key: value for key, value in each.settings.items() if key in kept}
+    if not (agents or file):
+        agents = [each.agent for each in given if each.agent] or None
     flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
-    flags["diagnose"] = diagnose or None
+    flags |= {"first_seed": first_seed, "diagnose": diagnose or None}
     folder = StudyFolder(out)
-    plan = plan_study(file, flags, parse_settings(settings), folder.stored_settings())
+    plan = plan_study(file, flags, overrides | parse_settings(settings), folder.stored_settings())
     claim_report(out, overwrite, is_rebuild=(out / MANIFEST).exists())
     with folder.writing(plan, overwrite):
         with progress_bar() as bar:

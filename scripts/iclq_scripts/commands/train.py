@@ -29,6 +29,9 @@ def command(
     steps: Steps = None,
     seed: Annotated[int | None, typer.Option(min=0, help="The random seed; 0 by default.")] = None,
     settings: Settings = None,
+    settings_file: Annotated[
+        Path | None, typer.Option("--settings", help="A settings file, as `iclq tune` writes.")
+    ] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run in --out.")] = False,
     overwrite: Overwrite = False,
     diagnose: Diagnose = False,
@@ -41,16 +44,22 @@ def command(
     from iclq_agents.learners.catalogue import is_users
     from iclq_agents.runs.folder import RECORD_FILE
     from iclq_agents.runs.output import claim_folder, save_or_rescue
+    from iclq_agents.runs.settings_file import SettingsFile, read_settings_file
     from iclq_agents.runs.train import settings_of_run
+    from iclq_baselines.heuristics import best_heuristic
     from iclq_baselines.solver.solve import optimum
     from iclq_baselines.text import percent
+    from iclq_gym import InputError
     from iclq_scripts.display.console import print_note, progress_bar, show_gaps, show_json
     from iclq_scripts.display.plots import DIAGNOSIS_FILE
 
     earlier = load_run(out) if resume else None
-    agent = agent or (earlier.record.agent if earlier else "ppo")
+    given = read_settings_file(settings_file) if settings_file else SettingsFile(settings={})
+    if agent and given.agent not in (None, agent):
+        raise InputError(f"{settings_file}: it has settings for {given.agent}, not for {agent}")
+    agent = agent or given.agent or (earlier.record.agent if earlier else "ppo")
     seed = seed if seed is not None else (earlier.record.seed if earlier else 0)
-    overrides = parse_settings(settings)
+    overrides = given.settings | parse_settings(settings)
     budget = settings_of_run(agent, steps, overrides, earlier).get("steps")
     optimum(problem)
     files = [
@@ -80,12 +89,21 @@ def command(
         )
     record, result = run.record, run.record.result.model_dump()
     diagnosis = record.final_diagnosis
+    rival = best_heuristic(problem)
     if as_json:
         facts = record.model_dump(include={"task", "agent", "seed", "steps", "status", "seconds"})
         more = {"diagnosis": diagnosis.model_dump() if diagnosis else None}
-        show_json(facts | {"out": str(out)} | result | more)
+        show_json(
+            facts
+            | {"out": str(out)}
+            | result
+            | more
+            | {"best_heuristic": {"name": rival.name, "gap": rival.gap.gap}}
+        )
     else:
-        show_gaps([(agent, result)])
+        show_gaps([(agent, result), (f"{rival.name} (best heuristic)", rival.gap.to_dict())])
+        if record.steps and record.gap > rival.gap.gap:
+            print(f"The policy is worse than the heuristic {rival.name}, which does not learn.")
         if diagnosis:
             print()
             print(diagnosis)

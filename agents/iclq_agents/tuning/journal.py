@@ -1,0 +1,69 @@
+"""A search on disk: tuning.json has all that decides it, and every gap so far."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from iclq_agents.runs.stored_settings import first_difference
+from iclq_gym.errors import InputError
+from iclq_gym.formats.files import check_format, read_document, write_atomically
+
+JOURNAL_FILE = "tuning.json"
+FORMAT_VERSION = 1
+_COUNTED_GAPS = (1e-4, 1e3)  # so that one solved or hopeless run does not decide a trial
+
+
+class Trial(BaseModel):
+    """The searched settings of one trial, and the gaps of its runs; None is an infinite one."""
+
+    settings: dict[str, Any]
+    gaps: dict[str, float | None] = {}  # by task and seed
+
+    @property
+    def score(self) -> float:
+        """The geometric mean of the gaps."""
+        gaps = [math.inf if gap is None else gap for _, gap in sorted(self.gaps.items())]
+        return float(np.exp(np.log(np.clip(gaps, *_COUNTED_GAPS)).mean()))
+
+
+class Journal(BaseModel):
+    """Settings here are as JSON holds them."""
+
+    format_version: int = FORMAT_VERSION
+    agent: str
+    tasks: dict[str, str]  # their fingerprints
+    seeds: list[int]
+    search: dict[str, Any]
+    settings: dict[str, Any]  # those of the first trial, which the others change
+    trials: list[Trial] = []
+
+    @classmethod
+    def load(cls, folder: Path) -> "Journal | None":
+        """The search in the folder, if there is one."""
+        path = folder / JOURNAL_FILE
+        if not path.exists():
+            return None
+        document = read_document(path)
+        check_format(path, document.get("format_version"), FORMAT_VERSION)
+        try:
+            return cls.model_validate(document)
+        except ValidationError as error:
+            raise InputError(f"{path}: damaged at {error.errors()[0]['loc']}") from None
+
+    def save(self, folder: Path) -> None:
+        """Write it, atomically."""
+        write_atomically(folder / JOURNAL_FILE, json.dumps(self.model_dump(), indent=1) + "\n")
+
+    def difference_from(self, other: "Journal") -> str | None:
+        """What keeps the trials of the two from being compared, if anything does."""
+        ours, theirs = (each.model_dump(exclude={"settings", "trials"}) for each in (self, other))
+        return first_difference(ours, theirs) or first_difference(self.settings, other.settings)
+
+    @property
+    def finished_trials(self) -> list[Trial]:
+        """All but a last one that was cut short."""
+        return [each for each in self.trials if len(each.gaps) == len(self.tasks) * len(self.seeds)]

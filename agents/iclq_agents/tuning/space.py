@@ -1,0 +1,100 @@
+"""The settings that are searched, each with its range or its choices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from iclq_agents.runs.stored_settings import to_json
+from iclq_gym.errors import InputError
+from iclq_gym.formats.validation import Table, join_keys
+
+_FORMS = "a list of choices, or a range as in { low = 1e-4, high = 1e-2, log = true }"
+
+
+class _Range(Table):
+    """It has whole numbers if both ends are."""
+
+    low: int | float
+    high: int | float
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class SearchSpace:
+    """Optuna sees a choice as its index, so that a choice may be a list or a table."""
+
+    entries: dict[str, _Range | list[Any]]
+
+    @classmethod
+    def read(cls, table: Any) -> "SearchSpace":
+        """From a table of settings, each with a list of choices or a range."""
+        if not isinstance(table, Mapping) or not table:
+            raise InputError(f"search: expected some settings, each with {_FORMS}")
+        return cls(
+            {key: _read_entry(join_keys("search", key), each) for key, each in table.items()}
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table that `read` takes."""
+        entries = self.entries.items()
+        return {key: each if isinstance(each, list) else each.model_dump() for key, each in entries}
+
+    def distributions(self) -> dict[str, Any]:
+        """Optuna's, by setting."""
+        from optuna import distributions
+
+        def of(entry: _Range | list[Any]) -> Any:
+            if isinstance(entry, list):
+                return distributions.CategoricalDistribution(range(len(entry)))
+            if isinstance(entry.low, int) and isinstance(entry.high, int):
+                return distributions.IntDistribution(entry.low, entry.high, log=entry.log)
+            return distributions.FloatDistribution(entry.low, entry.high, log=entry.log)
+
+        return {key: of(entry) for key, entry in self.entries.items()}
+
+    def settings_of(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """The settings that Optuna's parameters stand for, to three digits."""
+
+        def of(entry: _Range | list[Any], value: Any) -> Any:
+            if isinstance(entry, list):
+                return entry[value]
+            rounded = value if isinstance(value, int) else float(f"{value:.3g}")
+            return type(value)(min(max(rounded, entry.low), entry.high))
+
+        return {key: of(entry, parameters[key]) for key, entry in self.entries.items()}
+
+    def parameters_of(self, settings: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The inverse; None for settings that lie outside the space."""
+        parameters: dict[str, Any] = {}
+        for key, entry in self.entries.items():
+            value = settings.get(key)
+            if isinstance(entry, list) and value in entry:
+                parameters[key] = entry.index(value)
+            elif (
+                isinstance(entry, _Range)
+                and isinstance(value, int | float)
+                and entry.low <= value <= entry.high
+            ):
+                parameters[key] = value
+            else:
+                return None
+        return parameters
+
+    def extremes(self) -> list[dict[str, Any]]:
+        """Each choice and each end of a range, as a setting by itself."""
+        return [
+            {key: value}
+            for key, entry in self.entries.items()
+            for value in (entry if isinstance(entry, list) else (entry.low, entry.high))
+        ]
+
+
+def _read_entry(key: str, entry: Any) -> _Range | list[Any]:
+    if isinstance(entry, list | tuple) and entry:
+        return list(to_json(entry))
+    if not isinstance(entry, Mapping):
+        raise InputError(f"{key}: expected {_FORMS}; got {entry!r:.60}")
+    span = _Range.read(key, entry)
+    if not -float("inf") < span.low <= span.high < float("inf") or (span.log and span.low <= 0):
+        raise InputError(f"{key}: expected finite ends with low <= high, and above 0 with `log`")
+    return span

@@ -1,0 +1,143 @@
+"""From an agent and some tasks to its best settings."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from iclq_agents.learners.catalogue import AGENTS, is_users, search_space_of, settings_for
+from iclq_agents.runs.output import claim_folder, locked
+from iclq_agents.runs.stored_settings import from_json, to_json
+from iclq_agents.studies.plan import Tasks, named_problems, plan_study
+from iclq_agents.tuning.journal import Journal
+from iclq_agents.tuning.search import SETTINGS_FILE, Progress, Search
+from iclq_agents.tuning.space import SearchSpace
+from iclq_gym.errors import InputError, check_choice, require_extra
+from iclq_gym.formats.files import PathLike
+
+
+class Tuning(NamedTuple):
+    """What `tune` returns.
+
+    Attributes:
+        settings: All the settings of the best trial, which `train` and `run_study` take.
+        score: Its score: the geometric mean of its runs' gaps.
+        trials: Each trial's searched `settings`, `score` and `gaps`. The first changes nothing.
+        file: The same settings as a file, for `iclq train` and `iclq bench`.
+
+    Example:
+        >>> tuning = tune("iclq/Box3-v0", "model-based", "tuning", trials=1, steps=500, workers=1)
+        >>> tuning.file.name, tuning.trials[0]["settings"]
+        ('settings.toml', {})
+    """
+
+    settings: dict[str, Any]
+    score: float
+    trials: list[dict[str, Any]]
+    file: Path
+
+
+def tune(
+    tasks: Tasks,
+    agent: str,
+    out: PathLike,
+    *,
+    trials: int = 20,
+    seeds: int = 1,
+    first_seed: int = 1000,
+    steps: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    search: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Tuning:
+    """Search for the settings with which an agent's gaps are least. It needs the `tune` extra.
+
+    A trial trains the agent on every task with every seed. Called again on the same folder, it goes
+    on where it was, also after a kill.
+
+    Args:
+        tasks: As for `run_study`. Tune on other problems than you report on.
+        agent: An agent's name, or your own as "module:callable".
+        out: The folder for the search and for settings.toml.
+        trials: How many in all. The first has the settings unchanged.
+        seeds: How many seeds each trial has.
+        first_seed: The first of them; far from the 0 at which studies start.
+        steps: The budget of each run; by default the agent's own.
+        settings: Overrides that hold in all trials, and so are not searched.
+        search: For each setting a list of choices, or a range with the keys "low", "high" and
+            optionally "log". By default the agent's own; yours has none.
+        workers: How many runs of a trial go at a time; by default one for each core.
+        overwrite: Whether to replace a settings.toml that belongs to no search.
+        progress: Called after each trial with its number, its searched settings and its score.
+
+    Returns:
+        The best settings, and all the trials.
+
+    Raises:
+        InputError: If an argument cannot be used, or does not fit the search in the folder.
+
+    Example:
+        >>> search = {"rounds": [2, 3], "exploration": {"low": 0.5, "high": 2.0}}
+        >>> tuning = tune("Box3", "model-based", "tuning", trials=2, steps=500, search=search)
+        >>> len(tuning.trials), tuning.score == min(trial["score"] for trial in tuning.trials)
+        (2, True)
+    """
+    require_extra("optuna", "tune", "Tuning")
+    if not is_users(agent):
+        check_choice("agent", agent, AGENTS)
+    for key, count in (("trials", trials), ("workers", 1 if workers is None else workers)):
+        if not isinstance(count, int) or count < 1:
+            raise InputError(f"{key}: expected a whole number of at least 1, got {count!r}")
+    folder, fixed = Path(out), dict(settings or {})
+    stored = Journal.load(folder)
+    names, problems = named_problems(tasks)
+    flags = {
+        "tasks": names,
+        "agents": [agent],
+        "seeds": seeds,
+        "first_seed": first_seed,
+        "steps": steps,
+    }
+    earlier = {stored.agent: from_json(stored.settings)} if stored else None
+    plan = plan_study(None, flags, fixed, earlier, problems)
+    space = _space(agent, search, fixed, stored)
+    for setting in space.extremes():
+        settings_for(agent, setting)
+    jobs = plan.jobs()
+    journal = Journal(
+        agent=agent,
+        tasks={job.task: job.problem.fingerprint for job in jobs},
+        seeds=list(plan.seeds),
+        search=space.to_dict(),
+        settings=to_json(plan.settings[agent]),
+    )
+    claim_folder(folder, [SETTINGS_FILE], overwrite or stored is not None)
+    with locked(folder, "iclq tune"):
+        if stored := Journal.load(folder):
+            if difference := stored.difference_from(journal):
+                raise InputError(f"{folder}: its search has {difference}. Use another folder")
+            journal = stored
+        running = Search(journal, space, jobs, folder)
+        running.run(trials, workers, progress)
+        running.write_best()
+    done = [trial.model_dump() | {"score": trial.score} for trial in journal.finished_trials]
+    return Tuning(
+        running.whole_settings(running.best), running.best.score, done, folder / SETTINGS_FILE
+    )
+
+
+def _space(
+    agent: str, search: Mapping[str, Any] | None, fixed: Mapping[str, Any], stored: Journal | None
+) -> SearchSpace:
+    if search is None:
+        own = stored.search if stored else search_space_of(agent)
+        search = {key: entry for key, entry in own.items() if key not in fixed}
+        if not search:
+            raise InputError(
+                f"search: {agent} has nothing to search by default. Name some settings, as in "
+                '--search "learning_rate={low=1e-4, high=1e-2, log=true}"'
+            )
+    if both := fixed.keys() & search.keys():
+        raise InputError(f"search: {min(both)} is also set, and so cannot vary")
+    return SearchSpace.read(search)
