@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.generators import Randomness
-from iclq_gym.envs.plants import plant_of
+from iclq_gym.envs.plants import plant_for
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats, Ints
@@ -60,7 +60,7 @@ class Simulator:
         self.regime = np.zeros((count, *problem.system.regime_shape), dtype=np.int64)
         self.trail: deque[Floats] | None = deque(maxlen=200) if render_mode else None
         self._shape = (count, problem.controls)
-        self.plant = plant_of(problem)
+        self.plant = plant_for(problem)
         self.driver: Driver | None = None
         self._one_polytope = problem.system.constraint_steps == 1
 
@@ -154,6 +154,8 @@ class Simulator:
                 if shape[1:] not in ((), (1,), values.shape[-1:]):
                     raise ValueError("one number would stand for all entries")
             return np.broadcast_to(values, shape)
+        except InputError as error:
+            raise InputError(f"options.{error}") from None
         except (TypeError, ValueError):
             each = f"{shape[1]} numbers" if shape[1:] else "a number"
             raise InputError(f"options.{name}: expected {each}, or that for each env") from None

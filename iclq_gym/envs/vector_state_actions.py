@@ -84,9 +84,8 @@ def _distance(
     for i in range(len(size)):
         squares = 0.0
         for j in range(len(middle)):
-            gain = middle[j] + half_width[j] * min(
-                max(actions[i, j], -LARGEST_BOUND), LARGEST_BOUND
-            )
+            action = min(max(actions[i, j], -LARGEST_BOUND), LARGEST_BOUND)
+            gain = middle[j] + half_width[j] * action
             squares += (size[i] * gain - controls[i, j]) ** 2
         distance[i] = np.sqrt(squares)
     return distance

@@ -14,11 +14,11 @@ from iclq_gym.formats.scalar_reader import read_scalar
 from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats, frozen, shaped
-from iclq_gym.model.systems.parts import PartsSystem
+from iclq_gym.model.systems.parts import ROTATION_ROUNDING, PartsSystem
 
 _OWN_KEYS = ("cost", "constraint", "noise", "stages", "start")
 _ROUNDED = 1e-4  # how far from orthogonal a matrix may be, since people type 0.7071
-_EXACT = 1e-14  # one that is nearer than this is used as it is
+_EXACT = ROTATION_ROUNDING / 10  # one that is nearer is used as it is, and leaks into no part
 
 
 class _PartsTable(CommonTable):
@@ -178,7 +178,7 @@ def _orthogonal(key: str, matrix: Floats | None, size: int, meaning: str) -> Flo
             "from the identity. Only a rotation or reflection keeps the optimum exact. Use the Q "
             "of its QR factorisation, or give mixing a `seed`"
         )
-    if error <= _EXACT * size:
+    if error <= _EXACT:
         return matrix
     left, _, right = np.linalg.svd(matrix)
     return frozen(left @ right)

@@ -18,6 +18,8 @@ def read_problem(document: Any, folder: Path, find_file: Callable[[str], Path]) 
     is_one_state = isinstance(document.get("states"), int) and document["states"] == 1
     if is_one_state and (document.get("constraint") or document.get("stages")):
         del document["states"]  # only a scalar problem has those, and its 1 x 1 matrices are read
+        if document.get("format_version") == VECTOR_FORMAT:
+            del document["format_version"]
     if not {"parts", "states"} & document.keys():
         return read_scalar(document, folder)
     check_format("problem", document.get("format_version", VECTOR_FORMAT), VECTOR_FORMAT)

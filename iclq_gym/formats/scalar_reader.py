@@ -48,7 +48,8 @@ class _StageTable(Table):
 
 
 def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
-    check_format("problem", document.get("format_version", SCALAR_FORMAT), SCALAR_FORMAT)
+    version = document.get("format_version", SCALAR_FORMAT)
+    check_format("problem with a scalar state", version, SCALAR_FORMAT)
     top = _ProblemTable.read("", document)
     check_limit("horizon", top.horizon or 0, "steps")
     if top.stages is not None and len(top.stages) != top.horizon:

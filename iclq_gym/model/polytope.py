@@ -17,6 +17,7 @@ _FACE_ROUNDING = 1e-13  # of the gain, which does not count as a violation
 _ABSENT = 1e-100  # a smaller entry says nothing of units
 _BALANCING_ROUNDS = 20  # of scaling rows and columns in turn
 _FAR_POINTS = (1e6, 1e7)  # times a polytope's extent; if the second projects farther, it is open
+_POLISHING_STEPS = (1e9, 1e3)  # in the same units
 _UNBOUNDED = 3  # linprog's status
 
 
@@ -145,6 +146,8 @@ class Polytope:
         unit = directions / np.linalg.norm(directions, axis=1, keepdims=True)
         near, far = (self.project(unit * extent * factor) for factor in _FAR_POINTS)
         is_unbounded = ((far - near) * unit).sum(axis=1) > extent
+        for factor in _POLISHING_STEPS:  # along a face that is nearly level, and then off rounding
+            far = self.project(far + unit * extent * factor)
         return np.where(is_unbounded, np.inf, (far * directions).sum(axis=1))
 
     def _least(self, control: int, sign: int) -> float:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from cases import GAUSSIAN, random_document
 from iclq_baselines import solve
 from iclq_baselines.gap.sampled_paths import TiltedEpisodes
-from iclq_baselines.gap.samplers import sampler_of
+from iclq_baselines.gap.samplers import sampler_for
 from iclq_baselines.gap.samplers.sampler import Sampling
 from iclq_baselines.solver.local_qp import add_cost
 from iclq_gym import Problem
@@ -31,7 +31,7 @@ def one_step(document):
 
 def tilted_step(problem, regime, x, u, power, floor=0.0):
     """The states after one step of the sampler, with no discount."""
-    sampler = sampler_of(solve(problem))
+    sampler = sampler_for(solve(problem))
     tilt = sampler.tilt_toward(sampler.solution.values) if power else sampler.even_tilt()
     episodes = TiltedEpisodes(sampler, regime, x, 0.0, np.random.default_rng(1))
     episodes.prepare(Sampling(tilt, power, 0.01 * power, floor, 1.0))
@@ -82,7 +82,7 @@ def test_every_sampler_has_the_laws_own_moments(document, power):
 def test_weighted_draws_of_a_vector_are_the_environments(problem, power, floor):
     env = gym.make_vec("iclq/Custom-v0", DRAWS, problem=problem, action="control")
     x = np.linspace(-0.6, 1, problem.states)
-    start = env.reset(seed=0, options={"x": x / np.linalg.norm(x), "regime": 0})[1]
+    start = env.reset(seed=0, options={"x": x, "regime": 0})[1]
     info = env.step(np.full((DRAWS, problem.controls), 0.3))[4]
     states = tilted_step(problem, start["regime"], start["x"], info["control"], power, floor)
 
@@ -92,7 +92,7 @@ def test_weighted_draws_of_a_vector_are_the_environments(problem, power, floor):
         return np.hstack([products, products * regime.reshape(DRAWS, -1)[:, -1:]])
 
     plain = features(info["x"], info["regime"])
-    tilted = features(states.x, states.regime) * (states.factor / states.size**2)[:, None]
+    tilted = features(states.x, states.regime) * (x @ x * states.factor / states.size**2)[:, None]
     error = 5 * np.hypot(plain.std(axis=0), tilted.std(axis=0)) / DRAWS**0.5 + 1e-12
     np.testing.assert_array_less(np.abs(tilted.mean(axis=0) - plain.mean(axis=0)), error)
 

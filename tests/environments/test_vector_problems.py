@@ -1,5 +1,6 @@
 import pickle
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -36,6 +37,21 @@ def test_parts_may_name_tasks_and_files_and_are_saved_without_them(tmp_path):
 def test_a_rounded_rotation_is_made_exact():
     problem = Problem(**PARTS, mixing={"state": [[0.7071, 0.7071], [-0.7071, 0.7071]]})
     np.testing.assert_allclose(np.abs(problem.system.Q), np.sqrt(0.5), rtol=1e-15)
+
+
+@pytest.mark.parametrize("digits", [8, 13, 14, 15])
+def test_no_rounding_of_a_rotation_leaks_into_a_part_at_rest(digits):
+    steady, resting = ({"cost": {"R": 1, "q": 1}, "noise": {"A": A, "B": 0}} for A in (1, 3))
+    parts = [steady | {"copies": 2}, resting | {"copies": 2, "start": {"x": [0]}}]
+    Q = Problem(horizon=40, parts=parts, mixing={"seed": 0}).system.Q.round(digits)
+    env = gym.make("iclq/Custom-v0", problem=Problem(horizon=40, parts=parts, mixing={"state": Q}))
+    env.reset(seed=0)
+    assert -sum(env.step(np.zeros(4))[1] for _ in range(40)) == pytest.approx(80)
+
+
+def test_one_state_with_a_constraint_is_scalar_whatever_its_version():
+    problem = matrices([[0.5]], [[1.0]], 3).replace(constraint={"upper": 1})
+    assert (problem.system.is_scalar, problem.to_dict()["format_version"]) == (True, 1)
 
 
 def test_one_by_one_matrices_state_a_scalar_problem():

@@ -30,8 +30,8 @@ def test_a_trained_run_scores_again_as_it_was_stored(iclq, task, agent):
     trained = iclq(f"train {task} --agent {agent} --steps 4608 --out run --json").json
     again = iclq(f"gap {task} run --json").json
     assert again["gap"] == pytest.approx(trained["gap"])
-    assert again["excess_by_part"] == load_run("run").record.excess_by_part
-    assert (again["excess_by_part"] is None, Path("run/plot.png").is_file()) == (
+    assert again.get("excess_by_part") == load_run("run").record.excess_by_part
+    assert (again.get("excess_by_part") is None, Path("run/plot.png").is_file()) == (
         task == MATRIX,
         True,
     )

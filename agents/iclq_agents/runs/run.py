@@ -12,7 +12,6 @@ from iclq_agents.runs.folder import load_record, load_runs_problem, load_tensors
 from iclq_agents.runs.record import Record
 from iclq_baselines import Gap, heuristic, measure_gap
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_baselines.stacks.training import sizes_of
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.single import IclqEnv, bare_env
 from iclq_gym.errors import InputError
@@ -60,7 +59,7 @@ class Run:
         record = self.record
         problem = self.problem if task is None else load_problem(task)
         sizes = [
-            f"{sizes_of(each)} and horizon {each.horizon or 'infinite'}"
+            f"{each.system.sizes} and horizon {each.horizon or 'infinite'}"
             for each in (self.problem, problem)
         ]
         if sizes[0] != sizes[1]:

@@ -1,15 +1,14 @@
 """Warns where a gap is right, but unlikely to be the one that the user means."""
 
 from functools import lru_cache
-from typing import Any
 
 from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.policies.tables import GainTable
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.mappings import Radial
 from iclq_gym.errors import warn_user
-from iclq_gym.model.systems.matrices import MatrixSystem
 
 _REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
 _REACHABLE_RADIALLY = 1e-3  # that mapping never quite reaches the boundary
@@ -22,13 +21,12 @@ def warn_if_out_of_reach(conventions: Conventions) -> None:
         warn_user(message)
 
 
-def warn_if_sign_is_reversed(solution: Solution, gains: Any) -> None:
-    """Most LQR routines return the K of u = -K x, and an array here means u = K x."""
-    if not isinstance(solution.problem.system, MatrixSystem):
+def warn_if_sign_is_reversed(solution: Solution, table: GainTable) -> None:
+    """Warn if the other sign would be far better than these gains, and than no control."""
+    if (other := table.mistaken_for()) is None:
         return
-    given, reverse, none = (
-        solution.value_function.excess_of(sign * gains).mean for sign in (1, -1, 0)
-    )
+    choices = (table.gains, other.gains, 0 * table.gains)
+    given, reverse, none = (solution.value_function.excess_of(each).mean for each in choices)
     if _FAR_BETTER * reverse < min(given, none):
         warn_user(
             "gains: the array means u = K x, and -K would be far better. If it is an LQR gain for "

@@ -32,6 +32,8 @@ _SETTLING_PROBES, _OUTWARD_PROBES, _OUTWARD_ISLANDS = 128, 32, 8  # where each m
 _OUTWARD_PATIENCE = 32
 _SETTLING_STEPS = 2048
 _VANISHED = 1e-14  # times the largest starting |x|
+_ROUNDING = 1e-12  # of the optimal cost: what float32 observations can make a step cost
+_STEADY_COST = 0.9  # of the quarter before; a cost that falls by more is dying out
 _STEADY_SHARE = 1 / 16  # of the paths; fewer could be stragglers
 _STANDARD_ERRORS = 4.0  # a drift within so many of 0 counts as none
 _STEADY_DRIFT = (-1e-9, 1e-2)  # of log|x| over a quarter of the steps; growth is measured later
@@ -78,7 +80,7 @@ def _never_settles(paths: Paths) -> bool:
     count = len(paths.x)
     vanished = _VANISHED * (paths.solution.problem.system.largest_start or 1.0)
     quarter = _SETTLING_STEPS // 4
-    mean_logs, has_paid = np.zeros((2, count)), np.zeros(count, dtype=np.bool_)
+    mean_logs, mean_costs = np.zeros((2, 2, count))  # over the third and the last quarter
     is_left = np.ones(count, dtype=np.bool_)
     for step in range(_SETTLING_STEPS):
         cost = paths.advance_plain().cost
@@ -87,8 +89,11 @@ def _never_settles(paths: Paths) -> bool:
             return False
         if step >= 2 * quarter:
             mean_logs[step // quarter - 2] += np.log(paths.size) / quarter
-            has_paid |= cost > 0
-    drift = (mean_logs[1] - mean_logs[0])[is_left & has_paid]
+            mean_costs[step // quarter - 2] += cost / quarter
+    # A vector may rest in a direction that is free, while what it pays for dies out.
+    least_cost = _ROUNDING * paths.solution.cost / paths.solution.problem.system.start_size**2
+    still_pays = mean_costs[1] > np.maximum(_STEADY_COST * mean_costs[0], least_cost)
+    drift = (mean_logs[1] - mean_logs[0])[is_left & still_pays]
     if len(drift) < _STEADY_SHARE * count:
         return False
     chance, (least, most) = _STANDARD_ERRORS * drift.std() / np.sqrt(len(drift)), _STEADY_DRIFT

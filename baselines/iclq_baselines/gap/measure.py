@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.gap.batched import BatchedEstimator
+from iclq_baselines.gap.batched_vectors import BatchedVectorEstimator
 from iclq_baselines.gap.cautions import warn_if_out_of_reach, warn_if_sign_is_reversed
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Tolerances
@@ -14,7 +15,6 @@ from iclq_baselines.gap.result import Gap
 from iclq_baselines.gap.sampled import SampledEstimator
 from iclq_baselines.gap.stepped import SteppedEstimator
 from iclq_baselines.gap.tilted import DEFAULT_PATHS, ISLANDS
-from iclq_baselines.gap.unstepped import UnsteppedEstimator
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
@@ -29,12 +29,6 @@ METHODS = ("auto", "exact", "tilted", "stepped", "grid", "plain")
 _NEED_A_SHORTCUT = ("exact", "tilted", "grid")
 _LEAST_PATHS = 4 * ISLANDS
 _FIRST_GAIN_DRAWS = 64
-_EXACT_NEEDS = {  # by whether the state is scalar
-    True: "a table of gains, or a deterministic policy without memory under "
-    'observation="scale_free" and action="gain"',
-    False: 'a table of gains that the action does not cut. "control" never does, and "gain" '
-    "reaches as far as the problem's gain_limit",
-}
 
 
 def measure_gap(
@@ -89,7 +83,7 @@ def measure_gap(
         solution = optimum(scored.stack.conventions.problem)
         warn_if_out_of_reach(scored.stack.conventions)
         if scored.table is not None and scored.table is not policy:
-            warn_if_sign_is_reversed(solution, scored.table.gains)
+            warn_if_sign_is_reversed(solution, scored.table.table)
         if method == "grid":
             require_scalar_state(solution.problem)
         if method != "stepped":
@@ -137,9 +131,13 @@ def _by_shortcut(
     elif method == "grid":
         gap = Gap.of(_grid_excess(scored, solution, seed), solution.cost, method)
     elif method == "exact":
-        raise InputError(f'method: "exact" needs {_EXACT_NEEDS[solution.problem.system.is_scalar]}')
+        raise InputError(
+            'method: "exact" needs a table of gains, which for a vector state must lie within the '
+            "action's reach; or a deterministic policy of a scalar state without memory, under "
+            'observation="scale_free" and action="gain"'
+        )
     else:
-        kind = BatchedEstimator if solution.problem.system.is_scalar else UnsteppedEstimator
+        kind = BatchedEstimator if solution.problem.system.is_scalar else BatchedVectorEstimator
         estimator = kind(solution, actor, paths or DEFAULT_PATHS, np.random.default_rng(seed))
         gap = _estimate(estimator, solution, "tilted" if method == "auto" else method)
     if method not in _NEED_A_SHORTCUT:  # memory may show only in states that the short run missed

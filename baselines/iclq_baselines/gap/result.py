@@ -4,14 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from iclq_baselines.solver.excess import Excess
+from iclq_baselines.solver.excess import Excess, breakdown_axes
 from iclq_gym.model.arrays import Floats
-
-BREAKDOWN_AXES = {  # by their number
-    2: ("step", "regime"),
-    3: ("step", "regime", "side"),
-    4: ("step", "part", "regime", "side"),
-}
 
 
 @dataclass(frozen=True)
@@ -89,17 +83,17 @@ class Gap:
         """Sum the breakdown along each of its axes.
 
         Returns:
-            The lists "excess_by_step", "excess_by_regime", "excess_by_side" and "excess_by_part".
-            Each is None if there is no breakdown, or it has no such axis.
+            The lists "excess_by_step", "excess_by_regime" and "excess_by_side", and for parts also
+            "excess_by_part". Each is None if there is no breakdown, or it has no such axis.
 
         Example:
             >>> result = measure_gap(np.zeros((2, 3)), gym.make("iclq/Box3-v0"))
             >>> len(result.excess_by()["excess_by_step"])
             5
         """
-        sums = dict.fromkeys(("step", "regime", "side", "part"))
+        sums = dict.fromkeys(("step", "regime", "side"))
         if (breakdown := self.breakdown) is not None:
-            for axis, name in enumerate(BREAKDOWN_AXES[breakdown.ndim]):
+            for axis, name in enumerate(breakdown_axes(breakdown.ndim)):
                 others = tuple(other for other in range(breakdown.ndim) if other != axis)
                 sums[name] = breakdown.sum(others).tolist()
         return {f"excess_by_{name}": totals for name, totals in sums.items()}

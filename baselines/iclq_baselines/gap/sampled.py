@@ -8,7 +8,7 @@ import numpy as np
 from iclq_baselines.gap.instability import find_instability
 from iclq_baselines.gap.plain import plain_excess
 from iclq_baselines.gap.sampled_paths import SampledPaths
-from iclq_baselines.gap.samplers import sampler_of
+from iclq_baselines.gap.samplers import sampler_for
 from iclq_baselines.gap.tilted import (
     DEFAULT_PATHS,
     ISLANDS,
@@ -46,7 +46,7 @@ class SampledEstimator(ABC):
         count: int | None,
         rng: np.random.Generator,
     ) -> None:
-        self._sampler, self._conventions = sampler_of(solution), conventions
+        self._sampler, self._conventions = sampler_for(solution), conventions
         self._count, self._rng = count, rng
 
     @abstractmethod

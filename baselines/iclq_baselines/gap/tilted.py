@@ -78,7 +78,7 @@ def tilted_excess(
     problem, count = paths.solution.problem, len(mass)
     cells = paths.solution.value_function.cells
     breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, math.prod(cells)))
-    totals, tail, trend = np.zeros(islands), 0.0, Trend([mass.mean()])
+    totals, tail, trend = np.zeros(islands), 0.0, Trend([mass.mean()], paths.solution.cost)
     # The sum over steps of their excess, divided by their effective paths.
     excess_per_effective_path = 0.0
     while not paths.is_finished and trend.masses[-1] > 0:

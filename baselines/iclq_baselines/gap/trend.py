@@ -8,9 +8,11 @@ import numpy as np
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import LIMITS
 
-_FREE_STEPS = 4096  # a policy that has added no cost for half of these is taken to add none
+_FREE_STEPS = 512  # a policy that has added no cost for half of these is taken to add none
+_NO_COST = 1e-9  # of its cost so far: less is the rounding of observations and actions
 _ESCAPE_STEPS = 128
 _ESCAPE_GROWTH = 1e3  # of the mass, over the second half of the steps
+_ESCAPE_COST = 2.0  # the excess of that half over that of the first; growth may be free of cost
 
 
 class Negligible(NamedTuple):
@@ -25,6 +27,7 @@ class Trend:
     """The mean mass of the paths after each step, and the excess cost that the step added."""
 
     masses: list[float]
+    optimal_cost: float
     times: list[int] = field(default_factory=lambda: [0])
     excesses: list[float] = field(default_factory=list)
 
@@ -47,21 +50,25 @@ class Trend:
         if left <= negligible.mass and last <= min(before / 2, negligible.excess * sum(excesses)):
             return last * last / (before - last) if last else 0.0
         # The excess may be rounding noise, which never halves; a far smaller mass then decides.
-        is_free = len(excesses) >= _FREE_STEPS and not last + before
+        no_cost = _NO_COST * (self.optimal_cost + sum(excesses))
+        is_free = len(excesses) >= _FREE_STEPS and last + before <= no_cost
         if left <= negligible.mass**2 or is_free:
             return last
         if len(excesses) >= LIMITS["steps"]:
             raise NotConverged(
                 f"the policy's cost had not settled after {len(excesses):,} steps, so it is at the "
-                'edge of instability; with observation="scale_free" its gap would be exact'
+                "edge of instability. A table of gains would have an exact gap, as would a policy "
+                'of a scalar state under observation="scale_free"'
             )
         return None
 
     @property
     def keeps_growing(self) -> bool:
-        """Whether the mass has grown for many steps, and still costs."""
+        """Whether the mass has grown for many steps, and its cost with it."""
+        middle = len(self.excesses) // 2
         is_growing = self.masses[-1] > _ESCAPE_GROWTH * self.masses[len(self.masses) // 2]
-        return self.times[-1] >= _ESCAPE_STEPS and is_growing and self.excesses[-1] > 0
+        earlier, later = sum(self.excesses[:middle]), sum(self.excesses[middle:])
+        return self.times[-1] >= _ESCAPE_STEPS and is_growing and later > _ESCAPE_COST * earlier
 
     def recent_factor(self) -> float | None:
         """The factor on the mass a step, over the second half of the steps."""

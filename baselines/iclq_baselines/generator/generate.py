@@ -9,8 +9,8 @@ import numpy as np
 from iclq_baselines.generator.dials import Dials
 from iclq_baselines.generator.matrices import matrix_document
 from iclq_baselines.generator.scalar import scalar_document
+from iclq_baselines.heuristics.gains import heuristics_for
 from iclq_baselines.policies.tables import table_for
-from iclq_baselines.rules import rules_for
 from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.solve import solve
 from iclq_baselines.solver.stability import growth_rate
@@ -96,7 +96,7 @@ def _with_round_gain_limit(problem: Problem) -> Problem:
     For a vector state it holds the heuristics too, whose gaps are exact only if nothing cuts them.
     """
     tables = [solve(problem).gains]
-    for rule in () if problem.system.is_scalar else rules_for(problem).values():
+    for rule in () if problem.system.is_scalar else heuristics_for(problem).values():
         with suppress(NoFiniteSolution):
             tables.append(rule(problem))
     needed = max(table_for(problem)(problem, gains).needed_gain_limit() for gains in tables)

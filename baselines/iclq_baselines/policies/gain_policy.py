@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_baselines.policies.tables import Table, table_for
+from iclq_baselines.policies.tables import GainTable, table_for
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import Interface, interface_of
 from iclq_gym.errors import InputError
@@ -51,7 +51,7 @@ class GainPolicy:
         return cls(table_for(problem).read(gains, problem), bare.conventions, interface.simulator)
 
     @property
-    def table(self) -> Table:
+    def table(self) -> GainTable:
         """The gains, with what they mean for this kind of system."""
         return table_for(self.conventions.problem)(self.conventions.problem, self.gains)
 

@@ -20,7 +20,7 @@ _BOX_ROUNDING = 1e-9  # of the box's width: a gain that is no further outside it
 
 
 @dataclass(frozen=True, eq=False)
-class Table(ABC):
+class GainTable(ABC):
     """Gains that are shaped as a `Solution`'s."""
 
     problem: Problem
@@ -33,7 +33,7 @@ class Table(ABC):
 
     @abstractmethod
     def relative_controls(self, t: int, regime: Ints, x: Floats) -> Floats:
-        """U / size, as [batch, n]."""
+        """The controls divided by the size of x, as [batch, n]."""
 
     @abstractmethod
     def reach(self, t: int) -> tuple[Floats, Floats]:
@@ -48,13 +48,17 @@ class Table(ABC):
                 return None
         return self.gains
 
+    def mistaken_for(self) -> "GainTable | None":
+        """The table that a user who passes these gains may well have meant, if there is one."""
+        return None
+
     def needed_gain_limit(self) -> float:
         """The least `gain_limit` at which the "gain" action reaches all of them."""
         box, steps = self.problem.system.gain_box, range(self.problem.steps)
         return max(float(np.abs(np.subtract(self.reach(t), box(t, 0.0))).max()) for t in steps)
 
 
-class ScalarTable(Table):
+class ScalarTable(GainTable):
     """u = gains[t, regime, side] |x|."""
 
     @staticmethod
@@ -85,7 +89,7 @@ class ScalarTable(Table):
         return applied
 
 
-class PartsTable(Table):
+class PartsTable(GainTable):
     """A scalar table for each part, in the hidden coordinates, projected onto its polytope."""
 
     @staticmethod
@@ -123,7 +127,7 @@ class PartsTable(Table):
         return PartsSystem.of(self.problem.system)
 
 
-class MatrixTable(Table):
+class MatrixTable(GainTable):
     """u = gains[t, regime] x."""
 
     @staticmethod
@@ -133,10 +137,9 @@ class MatrixTable(Table):
             given = np.array(given, dtype=np.float64)
         except (TypeError, ValueError):
             given = np.empty(0)
-        if MatrixSystem.of(problem.system).has_constant and given.shape[-1:] == (
-            problem.states - 1,
-        ):
-            given = np.insert(given, problem.states - 1, 0.0, axis=-1)
+        own_states = problem.states - MatrixSystem.of(problem.system).has_constant
+        if given.shape[-1:] == (own_states,) != shape[-1:]:
+            given = np.insert(given, own_states, 0.0, axis=-1)
         if np.atleast_2d(given).shape[-2:] != shape[2:] and (given.size != 1 or given.any()):
             raise InputError(
                 f"gains: this problem needs a matrix K of shape {shape[2:]}, for u = K x, or one "
@@ -150,19 +153,23 @@ class MatrixTable(Table):
             controls[regime == present] = directions[regime == present] @ self.gains[t, present].T
         return controls
 
+    def mistaken_for(self) -> GainTable:
+        """Most LQR routines return the K of u = -K x."""
+        return MatrixTable(self.problem, -self.gains)
+
     def reach(self, t: int) -> tuple[Floats, Floats]:
         most = np.linalg.norm(self.gains[t], axis=2).max(axis=0)
         return -most, most
 
 
-_TABLES: dict[type, type[Table]] = {
+_TABLES: dict[type, type[GainTable]] = {
     ScalarSystem: ScalarTable,
     PartsSystem: PartsTable,
     MatrixSystem: MatrixTable,
 }
 
 
-def table_for(problem: Problem) -> type[Table]:
+def table_for(problem: Problem) -> type[GainTable]:
     """The class of the problem's tables."""
     return _TABLES[type(problem.system)]
 

@@ -19,7 +19,7 @@ def growth_rate(problem: ProblemSource) -> Bracket:
 
     With a positive definite cost, the infinite horizon has a finite optimum exactly when
     discount * rate < 1. For parts the rate is the largest of theirs, and for matrices it is that
-    from the worst state.
+    from the worst state. Additive noise makes it at least 1, since x then never vanishes.
 
     Args:
         problem: A task id, a problem file, a dict or a Problem.

@@ -19,7 +19,6 @@ from iclq_gym.envs.actions import (
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import has_workers, layers_of, single_spaces
 from iclq_gym.errors import InputError, warn_user
-from iclq_gym.problem import Problem
 
 _CHANGES = {
     "observation": {Role.NORMALISER, Role.SCALE_FREE, Role.OBSERVATION, Role.UNKNOWN},
@@ -65,19 +64,9 @@ def check_same_meaning(trained: Conventions, given: Conventions) -> None:
                 f"{key}: the policy uses {getattr(trained, key)!r}, but the environment "
                 f"{getattr(given, key)!r}; make it with {key}={getattr(trained, key)!r}"
             )
-    sizes = [sizes_of(each.problem) for each in (trained, given)]
+    sizes = [each.problem.system.sizes for each in (trained, given)]
     if sizes[0] != sizes[1]:
         raise InputError(f"policy: made for {sizes[0]}, not {sizes[1]}")
-
-
-def sizes_of(problem: Problem) -> str:
-    """What problems must share for a policy of one to act in another, in words."""
-    system = problem.system
-    if problem.parts:
-        parts = [(part.controls, part.regimes) for part in problem.parts]
-        return f"parts with (controls, regimes) = {parts}"
-    states = "" if system.is_scalar else f"{system.states} states with "
-    return f"{states}(controls, regimes) = {(problem.controls, problem.regimes)}"
 
 
 def fits_spaces(model: Any, stack: Stack) -> bool:

@@ -16,6 +16,6 @@ _PLANTS: dict[type, type[Plant]] = {
 }
 
 
-def plant_of(problem: Problem) -> Plant:
+def plant_for(problem: Problem) -> Plant:
     """The plant that steps the problem's system."""
     return _PLANTS[type(problem.system)](problem)

@@ -20,7 +20,7 @@ from iclq_gym.problem import Problem
 class PartsDynamics(NamedTuple):
     """Each field of the distinct parts' Dynamics, padded to one shape along a new first axis."""
 
-    kind_of: Ints  # [parts], which distinct part each is
+    original_of: Ints  # [parts], which of the distinct parts each is a copy of
     law_of: Ints
     cost_of: Ints
     costs: Floats
@@ -37,8 +37,8 @@ class PartsDynamics(NamedTuple):
 
 def pack_parts(parts: Sequence[Problem]) -> Packed:
     """The fields of the PartsDynamics of these scalar problems."""
-    kinds = {part: kind for kind, part in enumerate(dict.fromkeys(parts))}
-    each = [Dynamics(*dynamics.pack(part)) for part in kinds]
+    originals = {part: original for original, part in enumerate(dict.fromkeys(parts))}
+    each = [Dynamics(*dynamics.pack(part)) for part in originals]
 
     def stacked(name: str) -> Any:
         # A control that a part lacks has no effect. Indices and running totals stay at their last.
@@ -49,7 +49,7 @@ def pack_parts(parts: Sequence[Problem]) -> Packed:
         name: stacked(name) for name in Dynamics._fields if name not in ("horizon", "terminal")
     }
     packed = PartsDynamics(
-        kind_of=np.array([kinds[part] for part in parts], dtype=np.int64),
+        original_of=np.array([originals[part] for part in parts], dtype=np.int64),
         horizon=parts[0].horizon or 0,
         terminal=np.array([part.terminal for part in each]),
         **arrays,
@@ -123,20 +123,20 @@ def _restart(
 @njit(cache=True, inline="always")
 def _dynamics_of(parts: PartsDynamics, part: int) -> Dynamics:
     """One part's own."""
-    kind = parts.kind_of[part]
+    original = parts.original_of[part]
     return Dynamics(
-        parts.law_of[kind],
-        parts.cost_of[kind],
-        parts.costs[kind],
-        parts.first_scenario[kind],
-        parts.first_spread[kind],
-        parts.cumulative[kind],
-        parts.centres[kind],
-        parts.spreads[kind],
-        parts.branch[kind],
-        parts.successors[kind],
+        parts.law_of[original],
+        parts.cost_of[original],
+        parts.costs[original],
+        parts.first_scenario[original],
+        parts.first_spread[original],
+        parts.cumulative[original],
+        parts.centres[original],
+        parts.spreads[original],
+        parts.branch[original],
+        parts.successors[original],
         parts.horizon,
-        parts.terminal[kind],
+        parts.terminal[original],
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, square_root
 from iclq_gym.model.digest import digest, rounded
 from iclq_gym.model.noise.matrix_law import MatrixLaw
@@ -49,8 +50,15 @@ class MatrixSystem(ListedStart):
         return np.multiply.outer(self.start_regimes, moment)
 
     def complete(self, x: Floats) -> Floats:
-        if self.has_constant and x.shape[-1:] == (self.states - 1,):
+        own_states = self.states - self.has_constant
+        x = x[None] if x.ndim == 0 and own_states == 1 else x
+        if self.has_constant and x.shape[-1:] == (own_states,):
             return np.concatenate([x, np.ones((*x.shape[:-1], 1))], axis=-1)
+        if self.has_constant and x.shape[-1:] == (self.states,) and (x[..., -1] != 1).any():
+            raise InputError(
+                f"x: expected the shape [..., {own_states}]. One more entry is the state that "
+                "carries the additive noise, and must be 1"
+            )
         return x
 
     @property

@@ -18,7 +18,7 @@ from iclq_gym.model.projection import project_columns
 from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import Starts, System, size_of
 
-ROTATION_ROUNDING = 1e-15  # of a vector's size: what undoing a rotation can leave of a 0
+ROTATION_ROUNDING = 1e-13  # of a vector's size: what undoing a rotation can leave of a 0
 
 
 class _Polytopes(NamedTuple):
@@ -53,27 +53,32 @@ class PartsSystem(System):
     def controls(self) -> int:
         return len(self.M)
 
+    @property
+    def sizes(self) -> str:
+        parts = [(part.controls, *part.regime_counts) for part in self.parts]
+        return f"parts with (controls, regimes) = {parts}"
+
     @cached_property
     def meaning(self) -> bytes:
         return b"".join([b"parts", digest(self.Q, self.M), *(part.meaning for part in self.parts)])
 
     def hidden_states(self, x: Floats) -> Floats:
-        """Z as [parts, batch]."""
+        """The parts' states z, as [parts, batch]."""
         z = self.Q.T @ x.T
         if self._is_rotated:
             _clear_rounding(z, ROTATION_ROUNDING * size_of(x))
         return z
 
     def hidden_controls(self, u: Floats) -> Floats:
-        """V as [parts, widest, batch], with 0 for the controls that a part lacks."""
+        """Their controls v, as [parts, widest, batch], with 0 for any that a part lacks."""
         return (self.padded_M.T @ u.T).reshape(len(self.parts), self.widest, len(u))
 
     def shown_states(self, z: Floats) -> Floats:
-        """X [batch, m] for z [parts, batch]."""
+        """The states x [batch, m] for z [parts, batch]."""
         return z.T @ self.Q.T
 
     def shown_controls(self, v: Floats) -> Floats:
-        """U [batch, n] for v [parts, widest, batch]."""
+        """The controls u [batch, n] for v [parts, widest, batch]."""
         return v.reshape(-1, v.shape[-1]).T @ self.padded_M.T
 
     @cached_property

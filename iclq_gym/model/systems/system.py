@@ -108,6 +108,12 @@ class System(ABC):
         """Whether a state is a plain number."""
         return not self.state_shape
 
+    @property
+    def sizes(self) -> str:
+        """What systems must share for a policy of one to act in another, in words."""
+        states = "" if self.is_scalar else f"{self.states} states with "
+        return f"{states}(controls, regimes) = {(self.controls, *self.regime_counts)}"
+
     def complete(self, x: Floats) -> Floats:
         """States as a user gives them, with any entry that users may leave out."""
         return x

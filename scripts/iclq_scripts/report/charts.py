@@ -11,8 +11,8 @@ from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import is_heuristic
 from iclq_agents.studies.statistics import profile
 from iclq_agents.studies.summary import Summary
-from iclq_baselines.gap.result import BREAKDOWN_AXES
 from iclq_baselines.heuristics import heuristic_gaps
+from iclq_baselines.solver.excess import breakdown_axes
 from iclq_baselines.solver.solve import optimum
 from iclq_scripts.report.tables import median_diagnosed_run, median_run
 
@@ -33,7 +33,7 @@ def _task(summary: Summary, task: str) -> dict[str, Any]:
     agents = [agent for agent in summary.agents if (task, agent) in summary.cells]
     data = {
         "heuristics": heuristic_gaps(problem),
-        "breakdowns": BREAKDOWN_AXES[1 + len(optimum(problem).value_function.cells)],
+        "breakdowns": breakdown_axes(1 + len(optimum(problem).value_function.cells)),
         "agents": [_agent(summary.cells[task, agent]) for agent in agents],
     }
     if not problem.system.is_scalar:  # its control cannot be drawn against x
@@ -44,7 +44,12 @@ def _task(summary: Summary, task: str) -> dict[str, Any]:
 
 def _agent(runs: list[Record]) -> dict[str, Any]:
     typical = median_run(runs)
-    shown = {"agent", "seed", "first_gains", *(f"excess_by_{axis}" for axis in BREAKDOWN_AXES[4])}
+    shown = {
+        "agent",
+        "seed",
+        "first_gains",
+        *(key for key in Record.model_fields if "excess_by" in key),
+    }
     curve = [] if is_heuristic(typical.agent) else _curve(runs)
     more = {"gap": typical.gap, "curve": curve, "diagnosed": _diagnosed(runs)}
     return typical.model_dump(include=shown) | more

@@ -177,6 +177,34 @@ def test_a_policy_that_is_stable_only_near_zero_has_an_infinite_gap():
     )
 
 
+AT_REST = {
+    "cost": {"R": 1, "q": 0},
+    "noise": {"A": 1, "B": 0},
+    "constraint": {"lower": 0, "upper": 0},
+}
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        matrices(A, B, q=np.diag([0, 1])),
+        matrices([[1.5, 0.5], [0, 1]], B, q=np.diag([0, 1])),
+        matrices(A, B, additive=0.0),
+        two_parts(horizon="infinite", parts=[FIRST_PART, AT_REST]),
+    ],
+)
+def test_a_direction_that_costs_nothing_need_not_vanish(problem):
+    policy = heuristic("greedy", problem)
+    estimate = measure_gap(hidden(policy), problem, paths=128)
+    assert estimate.gap == pytest.approx(measure_gap(policy, problem).gap, rel=0.1)
+    assert estimate.gap < np.inf
+
+
+def test_a_vector_that_never_settles_has_an_infinite_gap():
+    circling = matrices([[0.6, 0.8], [-0.8, 0.6]], B)
+    assert measure_gap(constant([0.0]), circling, paths=128).gap == np.inf
+
+
 def test_a_gain_that_the_action_cuts_is_estimated_as_it_is_cut():
     problem = matrices(**NOISY_CART, horizon=4, gain_limit=0.5)
     assert measure_gap(solve(problem).gains, problem).gap == 0

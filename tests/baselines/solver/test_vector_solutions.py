@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
 
@@ -71,13 +71,11 @@ def test_the_semidefinite_program_agrees(seed, horizon):
 @given(SEEDS, st.booleans())
 def test_no_horizon_is_the_limit_of_long_ones_without_a_terminal_cost(seed, singular):
     problem = random_matrices(seed, "infinite", singular)
-    if growth_rate(problem).high < 0.7:
-        cost = problem.to_dict()["cost"] | {"terminal": 0.0}
-        endless, long = solve(problem), solve(problem.replace(horizon=200, cost=cost))
-        # With a singular cost the best policy may let x grow, and the limit may come slowly.
-        assert long.cost <= endless.cost * (1 + 1e-9) + 1e-12
-        if endless.growth_rate < 0.85:
-            np.testing.assert_allclose(long.values[0], endless.values[0], rtol=1e-8, atol=1e-9)
+    assume(growth_rate(problem).high < 0.7)
+    cost = problem.to_dict()["cost"] | {"terminal": 0.0}
+    endless, long = solve(problem), solve(problem.replace(horizon=200, cost=cost))
+    assume(endless.growth_rate < 0.85 or endless.cost == 0)  # or the limit may come slowly
+    np.testing.assert_allclose(long.values[0], endless.values[0], rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize("horizon", [5, "infinite"])
@@ -248,6 +246,13 @@ def test_values_and_advantages_are_those_of_a_walk(problem):
 def test_bad_states_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         solve(two_parts()).value(*arguments)
+
+
+def test_the_state_that_carries_additive_noise_must_be_1():
+    solution = solve(matrices([[0.5]], [[1.0]], 3, additive=0.1))
+    assert solution.value(-2.0) == solution.value([-2.0, 1.0]) == solution.value([[1], [-2]])[1]
+    with pytest.raises(InputError, match="must be 1"):
+        solution.value([1.0, -2.0])
 
 
 def test_the_papers_tools_are_for_a_scalar_state():

@@ -15,6 +15,6 @@ _SAMPLERS: dict[type, type[Sampler]] = {
 }
 
 
-def sampler_of(solution: Solution) -> Sampler:
+def sampler_for(solution: Solution) -> Sampler:
     """The sampler for the solution's kind of system."""
     return _SAMPLERS[type(solution.problem.system)](solution)

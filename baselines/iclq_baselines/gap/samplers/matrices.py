@@ -43,7 +43,8 @@ from iclq_gym.model.systems.matrices import MatrixSystem
 _LEAST_SEEN = 1e-3  # of the largest: a direction that the states span less keeps the optimal gain
 _LEAP = 4.0  # normal noise can reach any size, so the search for large states takes such steps
 _LEAST_NOISE = 1e-200  # of the squared size: less cannot be stretched that far
-_NEXT_REGIME, _SCENARIO, _TERM, _CHI, _SIGN = range(5)  # what a path's uniform draws are for
+_DRAWS = 5  # uniform ones, for each path:
+_NEXT_REGIME, _SCENARIO, _TERM, _CHI, _SIGN = range(_DRAWS)
 
 
 class MatrixSampler(Sampler):
@@ -91,7 +92,10 @@ class MatrixSampler(Sampler):
         controls: Floats,
         rng: np.random.Generator,
     ) -> Floats:
-        draws = rng.random((len(controls), 5)), rng.standard_normal((len(controls), self._terms))
+        draws = (
+            rng.random((len(controls), _DRAWS)),
+            rng.standard_normal((len(controls), self._terms)),
+        )
         horizon = self.solution.problem.horizon or 0
         return _advance(self._dynamics, horizon, states, sampling, first, controls, *draws)
 

@@ -41,7 +41,8 @@ from iclq_gym.model.systems.scalar import ScalarSystem
 # A normal term becomes scenarios on an even grid with a random shift. That has no bias, and for a
 # smooth score almost no variance. The grid spans 9 deviations each way; 1e-19 lies beyond.
 _NODES, _SPACING = 24, 0.75
-_SHIFT, _OUTCOME, _NEXT_REGIME, _CELL = range(4)  # what a part's uniform draws are for
+_DRAWS = 4  # uniform ones, for each part:
+_SHIFT, _OUTCOME, _NEXT_REGIME, _CELL = range(_DRAWS)
 
 
 class PartsSampler(Sampler):
@@ -89,7 +90,7 @@ class PartsSampler(Sampler):
         controls: Floats,
         rng: np.random.Generator,
     ) -> Floats:
-        uniform = rng.random((len(controls), len(self._parts), 4))
+        uniform = rng.random((len(controls), len(self._parts), _DRAWS))
         model = (self._dynamics, self._rotations, self._most_outcomes)
         return _advance(*model, states, sampling, first, controls, uniform)
 
@@ -174,17 +175,17 @@ def _draw_next(
     tilt = sampling.tilt[min(t, len(sampling.tilt) - 1)]
     offset, listed = (sampling.next_floor / states.size[path]) ** 2 / count, 0
     for part in range(count):
-        kind = parts.kind_of[part]
-        draw.laws[part] = parts.law_of[kind, min(t, parts.law_of.shape[1] - 1), regime[part]]
+        original = parts.original_of[part]
+        draw.laws[part] = parts.law_of[original, min(t, parts.law_of.shape[1] - 1), regime[part]]
         listed = _list_outcomes(parts, draw, part, uniform[part, _SHIFT], outcomes)
         _score(outcomes, listed, offset, sampling.power)
-        _sum_by_pair(parts.successors[kind], outcomes, listed, draw.mean_scores[part])
+        _sum_by_pair(parts.successors[original], outcomes, listed, draw.mean_scores[part])
         for pair in range(pairs):
             draw.shares[part, pair] = tilt[part, pair] * draw.mean_scores[part, pair]
         drawn = pick(outcomes.probability[:listed], uniform[part, _OUTCOME])
         draw.y[part], regime[part] = outcomes.y[drawn], 0
         for earlier in range(pairs // 2 - 1):
-            running_total = parts.successors[kind, outcomes.branch[drawn], earlier]
+            running_total = parts.successors[original, outcomes.branch[drawn], earlier]
             regime[part] += running_total <= uniform[part, _NEXT_REGIME]
     total = raise_rare_shares(draw.shares.reshape(-1), sampling.least_share)
     if not total > 0:  # x is 0 for certain, and nothing more will be paid
@@ -196,7 +197,9 @@ def _draw_next(
         listed = _list_outcomes(parts, draw, part, uniform[part, _SHIFT], outcomes)
         _score(outcomes, listed, offset, sampling.power)
     for k in range(listed):
-        chance = step_of(parts.successors[parts.kind_of[part], outcomes.branch[k]], pair // 2, 0)
+        chance = step_of(
+            parts.successors[parts.original_of[part], outcomes.branch[k]], pair // 2, 0
+        )
         outcomes.scored[k] *= chance * ((outcomes.y[k] < 0) == pair % 2)
     draw.y[part] = outcomes.y[pick(outcomes.scored[:listed], uniform[part, _OUTCOME])]
     regime[part] = pair // 2
@@ -217,29 +220,33 @@ def _list_outcomes(
     parts: PartsDynamics, draw: _Draw, part: int, shift: float, outcomes: _Outcomes
 ) -> int:
     """List the values that a part's y = A z + B v can take, and return how many there are."""
-    kind, law, width = parts.kind_of[part], draw.laws[part], draw.points.shape[1]
+    original, law, width = parts.original_of[part], draw.laws[part], draw.points.shape[1]
     variance = 0.0
-    for term in range(parts.first_spread[kind, law], parts.first_spread[kind, law + 1]):
+    for term in range(parts.first_spread[original, law], parts.first_spread[original, law + 1]):
         loading = 0.0
         for j in range(width):
-            loading += parts.spreads[kind, term, j] * draw.points[part, j]
+            loading += parts.spreads[original, term, j] * draw.points[part, j]
         variance += loading**2
-    first, last, listed = parts.first_scenario[kind, law], parts.first_scenario[kind, law + 1], 0
+    first, last, listed = (
+        parts.first_scenario[original, law],
+        parts.first_scenario[original, law + 1],
+        0,
+    )
     for scenario in range(first, last):
         mean = terms = 0.0
         for j in range(width):
-            product = parts.centres[kind, scenario, j] * draw.points[part, j]
+            product = parts.centres[original, scenario, j] * draw.points[part, j]
             mean, terms = mean + product, terms + abs(product)
         mean *= abs(mean) > ROUNDING * terms
-        below = parts.cumulative[kind, scenario - 1] if scenario > first else 0.0
+        below = parts.cumulative[original, scenario - 1] if scenario > first else 0.0
         for node in range(_NODES if variance > 0 else 1):
-            y, probability = mean, parts.cumulative[kind, scenario] - below
+            y, probability = mean, parts.cumulative[original, scenario] - below
             if variance > 0:
                 normal = (node + shift - _NODES / 2) * _SPACING
                 y += np.sqrt(variance) * normal
                 probability *= _SPACING * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
             outcomes.y[listed], outcomes.probability[listed] = y, probability
-            outcomes.branch[listed] = parts.branch[kind, scenario]
+            outcomes.branch[listed] = parts.branch[original, scenario]
             listed += 1
     return listed
 

@@ -59,7 +59,6 @@ def _fitted_loop(solution: Solution, t: int, controls: Controls) -> Loop:
     for seen in np.flatnonzero(is_seen):
         rows, law = pair == seen, stage.laws[seen // 2]
         c[seen] = costs[seen] / mass[seen]
-        L[seen] = (law.successors.T @ law.moments(x[rows], u[rows]).sum(axis=0)).ravel() / mass[
-            seen
-        ]
+        moments = law.moments(x[rows], u[rows]).sum(axis=0)
+        L[seen] = (law.successors.T @ moments).ravel() / mass[seen]
     return Loop(c, L)

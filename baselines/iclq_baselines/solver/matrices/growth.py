@@ -21,14 +21,11 @@ _FIRST_SHIFT = 1e-1  # how far above the spectral radius the trial rate starts, 
 _LEAST_SHIFT = 1e-11  # nearer than this, the linear system is singular to rounding
 _SHIFT_DIVISOR = 10  # the shift falls by this once the radius gains less than the new shift
 _INVERSE_ITERATIONS = 8  # for the fastest-growing form
-_CUTS = (
-    1e-10,
-    1e-7,
-    1e-5,
-    1e-3,
-    1e-1,
-)  # of its root: directions below each are tried as not growing
-_NO_ENTRY = 1e-12  # of its root's largest entry
+# Of its root: the directions below each are tried as not growing.
+_CUTS = (1e-10, 1e-7, 1e-5, 1e-3, 1e-1)
+_NO_ENTRY = 1e-12  # what rounding leaves of a 0 in a unit vector
+_NO_DIRECTION = 1e-12  # of a root's largest entry: a smaller singular value is 0
+_LARGEST_ROOT = 1e12  # beside it the cost of one more step would be lost in rounding
 _WIDTH = 1e-9  # the bracket is narrowed to this share of the rate, where rounding allows
 _WIDEST = 1e-4  # and to this where it does not
 
@@ -94,7 +91,7 @@ def _slow_down(system: MatrixSystem, next_roots: Floats, bases: Floats) -> tuple
     """A step of the recursion whose only cost is the squared size, kept from overflowing."""
     roots, gains = riccati_step(system.laws, _no_cost(system), next_roots)
     seen = roots @ bases.swapaxes(1, 2) @ bases
-    shrink = min(1.0, 1 / (_NO_ENTRY * np.abs(seen).max() or 1.0))
+    shrink = min(1.0, _LARGEST_ROOT / (np.abs(seen).max() or 1.0))
     return np.array([compress(rows) for rows in np.hstack([shrink * seen, bases])]), gains
 
 
@@ -112,11 +109,11 @@ def _least_ratio(system: MatrixSystem, roots: Floats) -> float:
     later = riccati_step(system.laws, _no_cost(system), roots).roots
     for now, then in zip(roots, later, strict=True):
         _, sizes, directions = np.linalg.svd(now)
-        if rank := int((sizes > _NO_ENTRY).sum()):
+        if rank := int((sizes > _NO_DIRECTION).sum()):
             seen, unseen = then @ directions[:rank].T / sizes[:rank], then @ directions[rank:].T
             # The part of x that h does not see is free to cancel the rest.
             spanned, lengths, _ = np.linalg.svd(unseen, full_matrices=False)
-            spanned = spanned[:, lengths > _NO_ENTRY * np.abs(then).max()]
+            spanned = spanned[:, lengths > _NO_DIRECTION * np.abs(then).max()]
             seen -= spanned @ (spanned.T @ seen)
             least = min(least, float(np.linalg.svd(seen, compute_uv=False)[-1] ** 2))
     return least

@@ -29,12 +29,12 @@ _MISSES_START = 1e-9  # of the start's size: a smaller part of it in a growing d
 _STEADY = 1 + 1e-9  # a growth rate up to this is that of the state which stays at 1
 
 
-class Tables(NamedTuple):
+class Solved(NamedTuple):
     values: Floats  # [t, regimes, m, m]
     gains: Floats  # [t, regimes, n, m]
 
 
-def solve_riccati(problem: Problem, system: MatrixSystem) -> Tables:
+def solve_riccati(problem: Problem, system: MatrixSystem) -> Solved:
     """The optimum of a system, with the problem's horizon and discount.
 
     The values have a last row for a finite horizon.
@@ -42,7 +42,7 @@ def solve_riccati(problem: Problem, system: MatrixSystem) -> Tables:
     return (_solve_finite if problem.horizon else _solve_infinite)(problem, system)
 
 
-def _solve_finite(problem: Problem, system: MatrixSystem) -> Tables:
+def _solve_finite(problem: Problem, system: MatrixSystem) -> Solved:
     """Rounding is kept out of the free directions, where a growing mode would make a cost of it."""
     regimes, states = len(system.laws), system.states
     onto_costly = squares(subspaces.costly(system))
@@ -56,10 +56,10 @@ def _solve_finite(problem: Problem, system: MatrixSystem) -> Tables:
         roots[t] = roots[t] @ onto_costly
         if np.abs(roots[t]).max() > np.sqrt(OVERFLOW):
             raise too_large(problem)
-    return Tables(squares(roots), gains)
+    return Solved(squares(roots), gains)
 
 
-def _solve_infinite(problem: Problem, system: MatrixSystem) -> Tables:
+def _solve_infinite(problem: Problem, system: MatrixSystem) -> Solved:
     """The least fixed point. It is 0 in the directions that some policy keeps free for ever.
 
     In the others it is unique, and belongs to the best policy that makes them summable.
@@ -78,7 +78,7 @@ def _solve_infinite(problem: Problem, system: MatrixSystem) -> Tables:
         if change <= _SETTLED or previous_change <= change <= _LARGEST_ERROR:
             if loop.stability_margin(discount) < LEAST_MARGIN:
                 break
-            return Tables(values[None], gains[None])
+            return Solved(values[None], gains[None])
         previous, previous_change = values, change
     raise too_near_instability()
 

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from iclq_baselines.solver.matrices import subspaces
-from iclq_baselines.solver.matrices.riccati import Tables
+from iclq_baselines.solver.matrices.riccati import Solved
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
@@ -23,7 +23,7 @@ _TOLERANCES = (1e-11, 1e-10, 1e-9, 1e-8)  # Clarabel's, until it meets one
 _NO_EFFECT = 1e-10  # of the largest curvature in u: Clarabel's error hides a smaller one
 
 
-def solve_by_programs(problem: Problem, system: MatrixSystem) -> Tables:
+def solve_by_programs(problem: Problem, system: MatrixSystem) -> Solved:
     """One program for each step and regime, or a single one for an infinite horizon."""
     check_limit("backend", system.states, "states for cvxpy")
     regimes, states = len(system.laws), system.states
@@ -40,7 +40,7 @@ def solve_by_programs(problem: Problem, system: MatrixSystem) -> Tables:
         [_gain(system.cost + problem.discount * _expect(law, P), states) for law in system.laws]
         for P in later
     ]
-    return Tables(values, np.array(gains))
+    return Solved(values, np.array(gains))
 
 
 def _largest_below(form: Floats, states: int) -> Floats:

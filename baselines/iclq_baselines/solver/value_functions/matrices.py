@@ -41,8 +41,7 @@ class MatrixValueFunction(ValueFunction):
             from iclq_baselines.solver.matrices.semidefinite import solve_by_programs
 
             values, gains = solve_by_programs(problem, system)
-        solved = cls(problem, frozen(values), frozen(gains), 0.0)
-        return cls(problem, solved.values, solved.gains, solved._slope_residual())
+        return cls(problem, frozen(values), frozen(gains), _slope_residual(problem, values, gains))
 
     @classmethod
     def least_growth(cls, problem: Problem) -> Bracket:
@@ -89,7 +88,7 @@ class MatrixValueFunction(ValueFunction):
         worst = 0.0
         for t, gains in enumerate(self.gains):
             points = np.array([with_state(gain) for gain in gains])
-            again = points.swapaxes(1, 2) @ self._q_forms(t) @ points
+            again = points.swapaxes(1, 2) @ _q_forms(self.problem, self.values, t) @ points
             worst = max(worst, riccati.relative_difference(self.values[t], again, _LEAST_JUDGED))
         return worst
 
@@ -104,27 +103,16 @@ class MatrixValueFunction(ValueFunction):
     def _system(self) -> MatrixSystem:
         return MatrixSystem.of(self.problem.system)
 
-    def _q_forms(self, t: int) -> Floats:
-        """Q* as a form in (x, u), for each regime."""
-        later = self.next_values(t)
-        return np.array([self._system.cost + law.expect(later) for law in self._system.laws])
-
     @cached_property
     def _curvatures(self) -> Floats:
         """R + discount E[B'PB], as [t, regime, n, n]."""
         states = self.problem.states
-        return np.array([self._q_forms(t)[:, states:, states:] for t in range(self.problem.steps)])
-
-    def _slope_residual(self) -> float:
-        """The slope of Q* in u at the optimal gain, beside the terms that cancel in it."""
-        worst, states = 0.0, self.problem.states
-        for t, gains in enumerate(self.gains):
-            for form, gain in zip(self._q_forms(t), gains, strict=True):
-                units = np.sqrt(np.abs(form.diagonal()))
-                terms = np.outer(units[states:], units @ np.abs(with_state(gain)))
-                slope = form[states:] @ with_state(gain)
-                worst = max(worst, float(np.abs(slope).max() / max(terms.max(), TINY)))
-        return worst
+        return np.array(
+            [
+                _q_forms(self.problem, self.values, t)[:, states:, states:]
+                for t in range(self.problem.steps)
+            ]
+        )
 
     def _next_moments(self, gains: Floats, moments: Floats) -> Floats:
         by_regime = zip(self._system.laws, map(with_state, gains), moments, strict=True)
@@ -175,6 +163,25 @@ class MatrixValueFunction(ValueFunction):
             others[:, -1] = 0.0
             bases = subspaces.within(bases, others)
         return MatrixLoop(self._system, gains, bases).spectral_radius()
+
+
+def _q_forms(problem: Problem, values: Floats, t: int) -> Floats:
+    """Q* as a form in (x, u), for each regime."""
+    system = MatrixSystem.of(problem.system)
+    later = problem.discount * values[t + 1 if problem.horizon else 0]
+    return np.array([system.cost + law.expect(later) for law in system.laws])
+
+
+def _slope_residual(problem: Problem, values: Floats, gains: Floats) -> float:
+    """The slope of Q* in u at the optimal gain, beside the terms that cancel in it."""
+    worst, states = 0.0, problem.states
+    for t, table in enumerate(gains):
+        for form, gain in zip(_q_forms(problem, values, t), table, strict=True):
+            units = np.sqrt(np.abs(form.diagonal()))
+            terms = np.outer(units[states:], units @ np.abs(with_state(gain)))
+            slope = form[states:] @ with_state(gain)
+            worst = max(worst, float(np.abs(slope).max() / max(terms.max(), TINY)))
+    return worst
 
 
 def _form_at(form: Floats, points: Floats) -> Floats:

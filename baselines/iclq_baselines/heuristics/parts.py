@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from iclq_baselines.rules import scalar
+from iclq_baselines.heuristics import scalar
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
@@ -13,4 +13,4 @@ def _part_by_part(rule: Callable[[Problem], Floats], problem: Problem) -> tuple[
     return tuple(gains[part] for part in problem.parts)
 
 
-RULES = {name: partial(_part_by_part, rule) for name, rule in scalar.RULES.items()}
+HEURISTICS = {name: partial(_part_by_part, rule) for name, rule in scalar.HEURISTICS.items()}

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from iclq_baselines.rules.regimes import regime_chances
+from iclq_baselines.heuristics.regimes import regime_chances
 from iclq_baselines.solver.matrices.riccati import solve_riccati
 from iclq_baselines.solver.matrices.step import riccati_step, root_of
 from iclq_gym.model.arrays import Floats
@@ -53,7 +53,7 @@ def _nearest_zero(problem: Problem) -> Floats:
     return np.zeros((problem.steps, problem.regimes, problem.controls, problem.states))
 
 
-RULES = {
+HEURISTICS = {
     "certainty-equivalent": _certainty_equivalent,
     "greedy": _greedy,
     "regime-blind": _regime_blind,

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from iclq_baselines.heuristics.regimes import regime_chances
 from iclq_baselines.policies.tables import projected
-from iclq_baselines.rules.regimes import regime_chances
 from iclq_baselines.solver.bellman import first_gains, sweep
 from iclq_baselines.solver.solve import solve
 from iclq_gym.model.arrays import Floats, frozen, square_root
@@ -59,7 +59,7 @@ def _nearest_zero(problem: Problem) -> Floats:
     return np.array([first_gains(problem.stage(t)) for t in range(problem.steps)])
 
 
-RULES = {
+HEURISTICS = {
     "projected": _projected,
     "certainty-equivalent": _certainty_equivalent,
     "greedy": _greedy,

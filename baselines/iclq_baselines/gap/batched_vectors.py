@@ -14,7 +14,7 @@ from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Ints
 
 
-class UnsteppedEstimator(SampledEstimator):
+class BatchedVectorEstimator(SampledEstimator):
     """Estimates a policy's excess cost from `count` paths."""
 
     def __init__(

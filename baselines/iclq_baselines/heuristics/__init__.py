@@ -4,9 +4,9 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from iclq_baselines.gap.result import Gap
+from iclq_baselines.heuristics.gains import heuristics_for
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
-from iclq_baselines.rules import rules_for
 from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.interface import interface_of
@@ -60,7 +60,7 @@ def why_undefined(name: str, problem: Problem) -> str | None:
     """The reason why one of POLICY_NAMES makes no sense for the problem, or None if it does."""
     if name == "regime-blind" and problem.regimes == 1:
         return "the problem has no regimes"
-    if name in TABLE_NAMES and name not in rules_for(problem):
+    if name in TABLE_NAMES and name not in heuristics_for(problem):
         return 'matrices have no constraint to project onto; try "certainty-equivalent"'
     return None
 
@@ -88,7 +88,7 @@ def _gains_of(name: str, problem: Problem) -> Any:
     if reason := why_undefined(name, problem):
         raise InputError(f"{name}: {reason}")
     try:
-        return rules_for(problem)[name](problem)
+        return heuristics_for(problem)[name](problem)
     except NoFiniteSolution:
         optimum(problem)  # if the problem itself has no solution, that is the error to give
         raise InputError(f"{name}: its simplified problem has no finite solution") from None
