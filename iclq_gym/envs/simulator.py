@@ -142,7 +142,10 @@ class Simulator:
         counts = np.reshape(system.regime_counts, system.regime_shape)
         regime = given.get("regime", np.zeros(()))
         if not ((regime == np.floor(regime)) & (regime >= 0) & (regime < counts)).all():
-            raise InputError(f"options.regime: expected a whole number from 0 to {counts - 1}")
+            each = ", one for each part" if counts.ndim else ""
+            raise InputError(
+                f"options.regime: expected a whole number from 0 to {counts - 1}{each}"
+            )
         return given
 
     def _for_each_env(self, name: str, value: Any) -> Floats:

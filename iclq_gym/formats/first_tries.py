@@ -10,13 +10,19 @@ STATE_WEIGHT = (
     "Did you mean 'q'? That weight of the state is one number for a scalar state, and a matrix in "
     "a problem that has `states`."
 )
+COST_HINTS = {  # keys that are words are folded to lower case
+    "Q": STATE_WEIGHT,
+    **dict.fromkeys(("qf", "q_f", "qn", "q_n", "qt", "q_t"), "Did you mean 'terminal'?"),
+    "N": "The cross term is `S`, as in 2 u'Sx: the transpose of N in 2 x'Nu.",
+}
 FIXED_BOUND = (
     "Every bound scales with the state, as in lower |x| <= u <= upper |x|. A fixed bound on u has "
     "no exact optimum; the nearest is `upper` = that bound over a typical |x|."
 )
 NO_ADDITIVE_NOISE = (
-    "A scalar problem has no additive noise, since its optimum rests on scaling with |x|. Without "
-    "a constraint, give `states = 1`, and the noise's variance as `additive` in [noise]."
+    "A scalar problem has no additive noise, since its optimum rests on scaling with |x|. So "
+    "it works only with no constraint and no stages: then give `states = 1`, and the noise's "
+    "variance as `additive` in [noise]."
 )
 FIXED_BOUND_KEYS = ("u_max", "u_min", "umax", "umin", "bound", "bounds", "limit", "saturation")
 ADDITIVE_KEYS = ("additive", "additive_noise", "process_noise", "offset", "W", "w", "E", "G")
@@ -39,8 +45,8 @@ def without_matrix_axes(key: str, value: Any, axes: int, state_axes: int = 2) ->
     if len(shape) >= 2 and shape[-1] == shape[-2]:
         raise InputError(
             f"{key}: got a {shape[-1]} x {shape[-1]} matrix, but the state is scalar, one number, "
-            f"unless the problem says otherwise. Add `states = {shape[-1]}` for matrices without "
-            "a constraint; with one, only `parts` have an exact optimum"
+            f"unless the problem says otherwise. Add `states = {shape[-1]}` for matrices, with no "
+            "constraint and no parts. Under a constraint only scalar `parts` have an exact optimum"
         )
     return value
 

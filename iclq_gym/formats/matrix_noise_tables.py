@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -43,6 +43,8 @@ class _ScenariosKind(_Kind):
     B: Array
     probability: Array | None = None
     transition: Array | None = None
+
+    hints: ClassVar = dict.fromkeys("CD", 'It goes with kind = "multiplicative".')
 
     def build(self, key: str, states: int) -> MatrixNoise:
         centres = _side_by_side(key, ("A", self.A), ("B", self.B), states, "scenario")
@@ -159,6 +161,7 @@ def _side_by_side(
     if states == 1:  # plain numbers serve, as they do in a scalar problem
         A = A.reshape(-1, 1, 1) if A.ndim < 2 else A
         B = B.reshape(-1, 1, 1) if B.ndim < 2 and B.size == _count(A) else np.atleast_2d(B)
+        B = B[:, None] if B.ndim == 2 else B
     elif B.shape == (states,):
         B = B[:, None]
     if A.ndim not in (2, 3) or A.shape[-2:] != (states, states) or not A.size:

@@ -48,7 +48,7 @@ class _CostTable(Table):
     q: Array
     terminal: Array | None = None
 
-    hints: ClassVar = {"Q": first_tries.STATE_WEIGHT}
+    hints: ClassVar = first_tries.COST_HINTS
 
     def step_cost(self, states: int, controls: int) -> Floats:
         """[[q, S'], [S, R]]."""
@@ -104,7 +104,9 @@ def _start_x(start: StartTable, states: int) -> Floats:
     if start.x is None:
         return frozen(np.vstack([np.eye(states), -np.eye(states)]) + 0.0)
     x = start.x.reshape(-1, 1) if states == 1 and start.x.ndim < 2 else np.atleast_2d(start.x)
-    return checked_starts(shaped("start.x", x, (max(len(x), 1), states), "a list of states"))
+    return checked_starts(
+        shaped("start.x", x, (max(len(x), 1), states), "a list of states, each a row")
+    )
 
 
 def _with_constant(system: MatrixSystem, additive: tuple[Floats | None, ...]) -> MatrixSystem:

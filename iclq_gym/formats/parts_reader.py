@@ -126,7 +126,10 @@ def _read_part(
     for name, value in (of_task | stated).items():
         if value != shared[name]:
             owner = "it" if name in stated else table.task
-            remedy = "" if name in stated else f", or add `{name} = {shared[name]!r}` to this part"
+            is_fixed = name in stated or (
+                name == "horizon" and source and "stages" in source.document
+            )
+            remedy = "" if is_fixed else f", or add `{name} = {shared[name]!r}` to this part"
             raise InputError(
                 f"{key}: {owner} has the {name} {value}, but all parts share the problem's, which "
                 f"is {shared[name]}. Set that to {value}{remedy}"

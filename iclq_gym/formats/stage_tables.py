@@ -20,7 +20,7 @@ class CostTable(Table):
     q: Annotated[Number, Field(ge=0)] | None = None
     terminal: Annotated[Number, Field(ge=0)] = 0.0
 
-    hints: ClassVar = {"Q": first_tries.STATE_WEIGHT}
+    hints: ClassVar = first_tries.COST_HINTS
 
     @classmethod
     def prepared(cls, key: str, table: dict[str, Any]) -> dict[str, Any]:

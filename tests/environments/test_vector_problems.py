@@ -49,6 +49,11 @@ def test_no_rounding_of_a_rotation_leaks_into_a_part_at_rest(digits):
     assert -sum(env.step(np.zeros(4))[1] for _ in range(40)) == pytest.approx(80)
 
 
+def test_a_scalar_problem_gains_additive_noise_as_its_error_says():
+    problem = Problem(**SCALAR | {"states": 1, "noise": SCALAR["noise"] | {"additive": 0.1}})
+    np.testing.assert_equal(problem.system.laws[0].centres[:, 0], [[0.5, 0, 1], [1.5, 0, 2]])
+
+
 def test_one_state_with_a_constraint_is_scalar_whatever_its_version():
     problem = matrices([[0.5]], [[1.0]], 3).replace(constraint={"upper": 1})
     assert (problem.system.is_scalar, problem.to_dict()["format_version"]) == (True, 1)
@@ -68,6 +73,8 @@ def test_one_by_one_matrices_state_a_scalar_problem():
         (MATRICES | {"u_max": 1}, "no exact optimum is known.*`parts`"),
         (MATRICES | {"cost": {"R": 1, "Q": np.eye(2)}}, "Did you mean 'q'"),
         (MATRICES | {"cost": {"R": 1, "q": [[1, 2], [2, 1]]}}, "not positive semidefinite"),
+        (MATRICES | {"cost": {"R": 1, "q": 1, "Qf": 1}}, "Did you mean 'terminal'"),
+        (MATRICES | {"noise": CART | {"D": CART["B"]}}, "goes with kind"),
         (MATRICES | {"states": 3}, "noise.A: expected a 3 x 3 matrix"),
         (MATRICES | {"states": 257}, "limit of 256"),
         (MATRICES | {"start": {"x": [1, 2, 3]}}, "a list of states"),

@@ -21,6 +21,16 @@ def warn_if_out_of_reach(conventions: Conventions) -> None:
         warn_user(message)
 
 
+def warn_if_cut(policy: GainPolicy) -> None:
+    """Warn if the action makes another policy of a table, unless it does so of the optimal one."""
+    if policy.applied_gains() is None and not _out_of_reach(policy.conventions):
+        warn_user(
+            "the action space cuts this table of gains, and the gap is that of what is left. For "
+            f"the table's own, set gain_limit above {policy.table.needed_gain_limit():.4g} in the "
+            'problem, or use action="control"'
+        )
+
+
 def warn_if_sign_is_reversed(solution: Solution, table: GainTable) -> None:
     """Warn if the other sign would be far better than these gains, and than no control."""
     if (other := table.mistaken_for()) is None:

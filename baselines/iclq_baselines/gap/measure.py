@@ -7,7 +7,7 @@ import numpy as np
 
 from iclq_baselines.gap.batched import BatchedEstimator
 from iclq_baselines.gap.batched_vectors import BatchedVectorEstimator
-from iclq_baselines.gap.cautions import warn_if_out_of_reach, warn_if_sign_is_reversed
+from iclq_baselines.gap.cautions import warn_if_cut, warn_if_out_of_reach, warn_if_sign_is_reversed
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Tolerances
 from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
@@ -82,7 +82,9 @@ def measure_gap(
         scored = prepare(policy, env, deterministic, allows_memory=method in _NEED_A_SHORTCUT)
         solution = optimum(scored.stack.conventions.problem)
         warn_if_out_of_reach(scored.stack.conventions)
-        if scored.table is not None and scored.table is not policy:
+        if scored.table is not None:
+            warn_if_cut(scored.table)
+        if scored.table is not None and isinstance(policy, np.ndarray | list | tuple):
             warn_if_sign_is_reversed(solution, scored.table.table)
         if method == "grid":
             require_scalar_state(solution.problem)

@@ -116,6 +116,8 @@ def prepare(
     Raises:
         InputError: If the two do not go together, or have no single gap.
     """
+    if isinstance(policy, GainPolicy) and _is_cut_by_default(policy, env_or_task):
+        policy = policy.gains
     if isinstance(policy, np.ndarray | list | tuple):
         env_or_task = _env_for_gains(env_or_task)
         policy = GainPolicy.for_env(policy, env_or_task)
@@ -133,6 +135,13 @@ def prepare(
     training.warn_about_normalisation(policy, scored.stack, own, examples)
     scored.adapter.verify(examples, partial(users_env_moved, given))
     return scored
+
+
+def _is_cut_by_default(policy: GainPolicy, env_or_task: Any) -> bool:
+    """Whether no environment is given, and the default one would make the table something else."""
+    if is_env(env_or_task) or policy.conventions != default_conventions(env_or_task):
+        return False
+    return policy.applied_gains() is None
 
 
 def _env_for_gains(env_or_task: Any) -> Any:

@@ -15,6 +15,7 @@ from iclq_baselines.gap.trend import Negligible, Trend
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS, Excess
 from iclq_gym.envs.conventions import Conventions
+from iclq_gym.errors import NotConverged
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.systems.system import size_of
@@ -25,6 +26,7 @@ NEGLIGIBLE = Negligible(mass=1e-8, excess=1e-4)
 _STEPS_BETWEEN_CHECKS = 16
 _LARGEST_MASS = 1e280  # x may grow without bound for as long as that is free
 _INFINITE_EXCESS = 1e250
+_ROUNDED_MASS = 1e-22  # of the mass: a little above what the rounding of a vector can hide
 _ESCAPED_SHARE = 0.9  # of the mass, far past the blow-up limit
 _UNEVEN = 1.5  # an island resamples once its weights' mean square is this many squared means
 _FLOOR_RANGE = 1e50
@@ -106,6 +108,7 @@ def tilted_excess(
             mass = _resample(paths, mass, islands, rng)
     breakdown[-1] += tail * (breakdown.sum(axis=0) / (breakdown.sum() or 1.0))
     mean = totals.mean() + tail
+    _check_not_lost_in_rounding(paths, trend, mean)
     spread = mean * (totals / mean).std(ddof=1) if mean else 0.0
     margin = stdtrit(islands - 1, 0.975) * spread / np.sqrt(islands) + tail
     margin += mean / count  # for turns so unlikely that no path took them
@@ -118,6 +121,19 @@ def tilted_excess(
         if excess_per_effective_path
         else count,
     )
+
+
+def _check_not_lost_in_rounding(paths: Paths, trend: Trend, excess: float) -> None:
+    """A vector's costly entries vanish in the rounding of others that have grown at no cost."""
+    cost, growth = paths.solution.cost, max(trend.masses) / (trend.masses[0] or 1.0)
+    if (
+        not paths.solution.problem.system.is_scalar
+        and _ROUNDED_MASS * growth * cost > cost + excess
+    ):
+        raise NotConverged(
+            "x grows so far in directions that cost nothing that rounding hides the others, and "
+            "their cost. Give those directions a small cost, or shorten the horizon"
+        )
 
 
 def _infinite(paths: Paths, trend: Trend) -> Excess:

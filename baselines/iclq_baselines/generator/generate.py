@@ -55,7 +55,8 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
         task = find_task(like)
         if task is None or not task.dials:
             generated = [task.id for task in TASKS.values() if task.dials]
-            raise InputError(f"like: {like!r} is no generated task. {suggestion(like, generated)}")
+            hint = "It has no dials." if task else suggestion(like, generated)
+            raise InputError(f"like: {like!r} is no generated task. {hint}")
         dials = task.dials | dials
     settings = Dials.read("", dials)
     settings.check()

@@ -83,5 +83,6 @@ def _regimes(problem: Problem, regime: Any) -> Ints:
 
 def _below(key: str, numbers: Floats, counts: Ints) -> Ints:
     if not ((numbers == np.floor(numbers)) & (numbers >= 0) & (numbers < counts)).all():
-        raise InputError(f"{key}: expected whole numbers from 0 to {counts - 1}")
+        each = ", one for each part" if counts.ndim else ""
+        raise InputError(f"{key}: expected whole numbers from 0 to {counts - 1}{each}")
     return np.asarray(numbers).astype(np.int64)

@@ -33,6 +33,7 @@ def command(
 
     from iclq_agents.learners.user_learner import reporting_faults_of
     from iclq_baselines import measure_gap
+    from iclq_baselines.heuristics import POLICY_NAMES
     from iclq_scripts.commands.policies import load_policy
     from iclq_scripts.display.console import progress_bar, show_gaps, show_json
 
@@ -42,9 +43,15 @@ def command(
             policy, env = load_policy(
                 name, problem, seed, observation=observation, action=action, mapping=mapping
             )
+            is_table_alone = name in POLICY_NAMES and not (observation or action or mapping)
             with reporting_faults_of(name):
                 gap = measure_gap(
-                    policy, env, seed, method=method, paths=paths, deterministic=not stochastic
+                    policy,
+                    problem if is_table_alone else env,
+                    seed,
+                    method=method,
+                    paths=paths,
+                    deterministic=not stochastic,
                 )
             results.append({"policy": name} | gap.to_dict() | gap.excess_by())
     if as_json:  # one policy's fields also stand at the top, as they do for `iclq train`

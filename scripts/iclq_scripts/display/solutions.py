@@ -13,8 +13,9 @@ from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.model.systems.scalar import ScalarSystem
 
 _MOST_ROWS = 24
-_MOST_ENTRIES = 4  # shown of each gain
+_MOST_ENTRIES = 3  # shown of each gain
 _MOST_STATES = 6  # shown of each row of a matrix
+_ROUNDING = 1e-15  # of a matrix's largest entry
 _SIDES = ["G, x >= 0", "G, x < 0", "K, x >= 0", "K, x < 0"]
 
 
@@ -51,7 +52,7 @@ def _show_matrices(solution: Solution) -> bool:
         [f"{name}[{k}]", regime, *(f"{entry:.7g}" for entry in row[:_MOST_STATES])]
         for regime in range(problem.regimes)
         for name, matrices in (("P", solution.values), ("K", solution.gains))
-        for k, row in enumerate(matrices[0, regime, :_MOST_STATES])
+        for k, row in enumerate(_without_rounding(matrices[0, regime])[:_MOST_STATES])
     ]
     print("At step 0, V* = x'Px and u = K x.")
     if MatrixSystem.of(problem.system).has_constant:
@@ -77,3 +78,7 @@ def _by_side(solution: Solution, t: int, regime: int) -> list[str]:
 def _first_entries(gain: Floats) -> str:
     more = " ..." if len(gain) > _MOST_ENTRIES else ""
     return " ".join(f"{entry:.4g}" for entry in gain[:_MOST_ENTRIES]) + more
+
+
+def _without_rounding(matrix: Floats) -> Floats:
+    return np.where(np.abs(matrix) > _ROUNDING * np.abs(matrix).max(), matrix, 0.0)

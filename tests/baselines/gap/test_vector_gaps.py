@@ -10,7 +10,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from cases import GAUSSIAN, constant
 from iclq_baselines import heuristic, measure_gap, policy_values, solve
-from iclq_gym import InputError, ScaleFree
+from iclq_gym import InputError, NotConverged, ScaleFree
 from vector_cases import (
     CART,
     FIRST_PART,
@@ -188,7 +188,6 @@ AT_REST = {
     "problem",
     [
         matrices(A, B, q=np.diag([0, 1])),
-        matrices([[1.5, 0.5], [0, 1]], B, q=np.diag([0, 1])),
         matrices(A, B, additive=0.0),
         two_parts(horizon="infinite", parts=[FIRST_PART, AT_REST]),
     ],
@@ -200,6 +199,13 @@ def test_a_direction_that_costs_nothing_need_not_vanish(problem):
     assert estimate.gap < np.inf
 
 
+def test_a_cost_that_free_growth_hides_is_not_left_out():
+    growing = {"cost": {"R": 1, "q": 0}, "noise": {"A": 2, "B": 1}}
+    slow = {"cost": {"R": 1, "q": 1}, "noise": {"A": [0.9, 1.07], "B": [0.01, 0.01]}}
+    with pytest.raises(NotConverged, match="rounding hides"):
+        measure_gap(constant([0, 0]), two_parts(horizon=80, parts=[growing, slow]), paths=128)
+
+
 def test_a_vector_that_never_settles_has_an_infinite_gap():
     circling = matrices([[0.6, 0.8], [-0.8, 0.6]], B)
     assert measure_gap(constant([0.0]), circling, paths=128).gap == np.inf
@@ -208,6 +214,9 @@ def test_a_vector_that_never_settles_has_an_infinite_gap():
 def test_a_gain_that_the_action_cuts_is_estimated_as_it_is_cut():
     problem = matrices(**NOISY_CART, horizon=4, gain_limit=0.5)
     assert measure_gap(solve(problem).gains, problem).gap == 0
+    assert measure_gap(heuristic("optimal", problem), problem).gap == 0
+    with pytest.warns(UserWarning, match="cuts this table"):
+        measure_gap(100 * STABILISING, make(problem.replace(gain_limit=10)), paths=128)
     with pytest.warns(UserWarning, match="set gain_limit above"):
         cut = measure_gap(solve(problem).gains, make(problem))
     assert (cut.method, cut.low > 0.001) == ("tilted", True)

@@ -29,9 +29,8 @@ def require_scalar_state(problem: Problem) -> None:
     """Raise InputError for a problem whose states no grid could hold."""
     if not problem.system.is_scalar:
         raise InputError(
-            "problem: a policy's own values are computed on a grid of |x|, which needs a scalar "
-            f"state, and this one is a vector of {problem.states}. Its gap can be measured with "
-            'method="auto"'
+            "problem: a grid of a policy's values needs a scalar state, and so does a diagnosis, "
+            "which rests on it. This state is a vector. Its gap is measured without either"
         )
 
 
