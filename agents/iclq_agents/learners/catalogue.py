@@ -21,7 +21,16 @@ _FILES = {
 AGENTS = tuple(_FILES)
 _USER_SETTINGS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
 _SB3_LEARNER = "iclq_agents.sb3.learner:Sb3Learner"
-_COUNTS = ("steps", "num_envs", "n_steps", "batch_size", "rounds", "memory", "buffer_size")
+_COUNTS = (
+    "steps",
+    "num_envs",
+    "n_steps",
+    "batch_size",
+    "rounds",
+    "memory",
+    "buffer_size",
+    "reward_memory",
+)
 
 
 def is_users(agent: str) -> bool:

@@ -141,5 +141,18 @@ class _Reporter(BaseCallback):
         # ARS counts each step of a vector once for every environment in it, so count them here.
         env: Any = self.training_env
         self.model.num_timesteps = self._earlier_steps + env.steps_taken
+        self._forget_old_rewards()
         self._training.report(self.model.num_timesteps, self.model)
         return True
+
+    def _forget_old_rewards(self) -> None:
+        """The first policies can cost thousands of times more than later ones.
+
+        A normaliser that remembered them for ever would shrink later rewards to nothing.
+        """
+        normaliser, memory = (
+            self.model.get_vec_normalize_env(),
+            self._training.settings.get("reward_memory"),
+        )
+        if normaliser is not None and memory:
+            normaliser.ret_rms.count = min(normaliser.ret_rms.count, memory)

@@ -18,10 +18,15 @@ _OF_THE_POLICY = ("net_arch", "log_std_init")
 _OPTIONAL = (
     *_OF_THE_POLICY,
     *("activation", "action_noise", "learning_rate_power", "log_std_final"),
-    *("mapping", "infeasibility_penalty"),
+    *("mapping", "infeasibility_penalty", "reward_memory"),
 )
 _SET_BY_THE_RUN = ("env", "seed", "gamma", "_init_setup_model")
-_ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh}
+_ACTIVATIONS = {
+    "relu": torch.nn.ReLU,
+    "tanh": torch.nn.Tanh,
+    "elu": torch.nn.ELU,
+    "silu": torch.nn.SiLU,
+}
 _CLASSES_BY_NAME = {"activation_fn": torch.nn, "optimizer_class": torch.optim}
 
 

@@ -1,0 +1,65 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from cases import constant
+from iclq_agents import Training, load_run, train
+from iclq_baselines import measure_gap, policy_values, score_critic
+from iclq_gym import InputError, load_problem
+
+SLANTED = "iclq/Slanted1-v0"
+SETTINGS = {"steps": 1, "observation": "state", "action": "gain", "infeasibility_penalty": 3.0}
+
+
+def test_runs_and_zips_remember_their_mapping(iclq):
+    trained = iclq(
+        f"train {SLANTED} --agent a2c --steps 1280 --set mapping=gauge --out run --json"
+    ).json
+    model, env = load_run("run").policy_and_env()
+    model.save("model.zip")
+    gaps = [each["gap"] for each in iclq(f"gap {SLANTED} run model.zip --json").json["results"]]
+    assert (env.conventions.mapping, gaps) == ("gauge", pytest.approx([trained["gap"]] * 2))
+    assert "with mapping 'gauge'" in iclq(f"gap {SLANTED} model.zip --mapping alpha", status=2).err
+    with pytest.raises(InputError, match="mapping='gauge'"):
+        measure_gap(model.policy, gym.make(SLANTED))
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_the_penalty_changes_the_rewards_and_not_the_gap(mode):
+    envs = Training(load_problem(SLANTED), 0, SETTINGS).make_vec(2, autoreset_mode=mode)
+    envs.reset(seed=0)
+    for _ in range(8):
+        _, rewards, _, _, info = envs.step(np.ones((2, 3)))
+        info = info.get("final_info", info)
+        assert info["infeasibility"].min() > 0
+        np.testing.assert_allclose(-rewards, info["cost"] + 3 * info["infeasibility"] ** 2)
+    bare = gym.make(SLANTED, observation="state")
+    assert measure_gap(constant([1, 1, 1]), envs) == measure_gap(constant([1, 1, 1]), bare)
+
+
+def test_a_critic_is_held_to_the_rewards_with_their_penalty():
+    """A constant action is charged a constant times x^2, as a larger q would charge it."""
+    problem, policy = load_problem(SLANTED), constant([1, 1, 1])
+    env = Training(problem, 0, SETTINGS).make_env()
+    env.reset(options={"x": 1})
+    cost = problem.to_dict()["cost"] | {"q": 1 + 3 * env.step([1, 1, 1])[4]["infeasibility"] ** 2}
+    values = policy_values(policy, problem.replace(cost=cost))
+
+    def critic(observations):
+        return -values.value(observations[:, 0], np.rint(8 * (1 - observations[:, 1])))
+
+    assert score_critic(critic, policy, env).error < 1e-6
+
+
+def test_the_normaliser_of_rewards_can_forget():
+    run = train("Box3", "a2c", steps=2560, settings={"reward_memory": 500})
+    assert run.tensors["ret_rms/count"] == 500
+
+
+def test_the_model_based_learner_solves_a_portfolio():
+    assert train("iclq/Portfolio-v0", "model-based", seed=1000).record.gap < 0.005
+
+
+def test_train_shows_the_best_heuristic(iclq):
+    out = iclq("train Box3 --agent a2c --steps 256 --out run").out
+    assert ("greedy (best heuristic)" in out, "worse than the heuristic" in out) == (True, True)

@@ -1,0 +1,71 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from iclq_agents import load_run, tune
+from iclq_agents.learners.catalogue import AGENTS, search_space_of, settings_for
+from iclq_agents.tuning.space import SearchSpace
+from iclq_gym import InputError
+
+# Its gap is least where `size` makes the gain optimal.
+AGENT = """
+def train(training):
+    gain = training.settings.get("size", 0.0)
+    return [[-gain], [gain]]
+"""
+PROBLEM = "horizon = 1\ncost = { R = 1, q = 1, terminal = 1 }\nnoise = { A = 1, B = 1 }"
+LINE = (
+    "tune --tasks own.toml --agent sized:train --workers 1 --json --search size={low=0.0,high=1.0}"
+)
+
+
+@pytest.fixture
+def own_agent(iclq):
+    Path("sized.py").write_text(AGENT)
+    Path("own.toml").write_text(PROBLEM)
+
+
+def test_a_search_finds_the_best_setting_and_train_and_bench_take_it(iclq, own_agent):
+    found = iclq(f"{LINE} --trials 20 --out search").json
+    assert found["settings"]["size"] == pytest.approx(0.5, abs=0.05)
+    assert found["trials"][0]["gaps"] == {"own.toml, seed 1000": pytest.approx(1 / 3)}
+    gap = (2 * (found["settings"]["size"] - 0.5) ** 2) / 1.5
+    trained = iclq("train own.toml --settings search/settings.toml --out run --json").json
+    assert (trained["agent"], trained["gap"]) == ("sized:train", pytest.approx(gap))
+    iclq("bench --tasks own.toml --settings search/settings.toml --seeds 1 --first-seed 7 --out s")
+    assert load_run(next(Path("s").rglob("seed-7"))).record.gap == pytest.approx(gap)
+    line = "train own.toml --agent ppo --settings search/settings.toml --out other"
+    assert "not for ppo" in iclq(line, status=2).err
+
+
+def test_a_search_that_was_cut_short_goes_on_as_it_would_have(iclq, own_agent):
+    whole = iclq(f"{LINE} --trials 9 --seeds 2 --out search").json
+    journal = json.loads(Path("search/tuning.json").read_text())
+    journal["trials"] = journal["trials"][:7]
+    journal["trials"][-1]["gaps"].popitem()  # as a kill between two runs leaves it
+    Path("search/tuning.json").write_text(json.dumps(journal))
+    assert iclq(f"{LINE} --trials 9 --seeds 2 --out search").json == whole
+    assert "its search has seeds" in iclq(f"{LINE} --seeds 3 --out search", status=2).err
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_every_agent_has_a_space_of_its_own_settings(agent):
+    for setting in SearchSpace.read(search_space_of(agent)).extremes():
+        assert settings_for(agent, setting).items() >= setting.items()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"search": {"round": [1, 2]}}, "Did you mean 'rounds'"),
+        ({"search": {"rounds": 3}}, "a list of choices"),
+        ({"search": {"rounds": {"low": 3, "high": 2}}}, "low <= high"),
+        ({"search": {"rounds": [2, 3]}, "settings": {"rounds": 2}}, "also set"),
+        ({"trials": 0}, "at least 1"),
+    ],
+)
+def test_a_bad_search_is_named_before_any_run(options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        tune("Box3", "model-based", tmp_path / "search", **options)
+    assert not (tmp_path / "search").exists()
