@@ -7,13 +7,15 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
-from rich.measure import Measurement
 from rich.table import Table
 
 MOST_IN_FULL = 1e4  # a larger share is shown with an exponent
 _SHOWN_AS_ZERO = 1e-9  # a smaller gap is rounding
-_WIDEST = 10_000  # characters
+_WIDEST = 100  # characters, of a table
+_WIDEST_CELL = 30  # in a table that is too wide; longer text goes on in the next line
+_PADDING = 3  # between two columns
 
 
 def percent(share: float | None) -> str:
@@ -33,16 +35,38 @@ def number(value: float | None) -> str:
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[Any]], labels: int = 1, file: Any = None
 ) -> None:
-    """The first `labels` columns are text. A table is never cut to the terminal's width."""
+    """The first `labels` columns are text, and name the row.
+
+    A table that would be too wide goes on in another below it, with those columns repeated.
+    """
     options: dict[str, Any] = {} if file is None else {"file": file, "force_jupyter": False}
-    console = Console(markup=False, highlight=False, emoji=False, **options)
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for position, name in enumerate(header):
-        table.add_column(name, justify="left" if position < labels else "right", no_wrap=True)
-    for row in rows:
-        table.add_row(*map(str, row))
-    console.width = Measurement.get(console, console.options.update_width(_WIDEST), table).maximum
-    console.print(table)
+    console = Console(markup=False, highlight=False, emoji=False, width=_WIDEST, **options)
+    cells = [list(map(str, row)) for row in rows]
+    columns = zip(header, *cells, strict=True)
+    widths = [max(cell_len(line) for cell in each for line in cell.split("\n")) for each in columns]
+    if sum(widths) + _PADDING * (len(widths) - 1) > _WIDEST:
+        widths = [min(width, _WIDEST_CELL) for width in widths]
+    for number, shown in enumerate(_side_by_side(widths, repeated=max(labels, 1))):
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        for column in shown:
+            side: Any = "left" if column < labels else "right"
+            table.add_column(header[column], justify=side, width=widths[column], overflow="fold")
+        for row in cells:
+            table.add_row(*(row[column] for column in shown))
+        if number:
+            console.print()
+        console.print(table)
+
+
+def _side_by_side(widths: list[int], repeated: int) -> list[list[int]]:
+    """The columns of each table."""
+    tables = [list(range(min(repeated, len(widths))))]
+    for column in range(repeated, len(widths)):
+        needed = sum(widths[each] + _PADDING for each in tables[-1]) + widths[column]
+        if needed > _WIDEST and len(tables[-1]) > repeated:
+            tables.append(list(range(repeated)))
+        tables[-1].append(column)
+    return tables
 
 
 def table_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -77,6 +77,20 @@ def test_the_report_in_a_browser(iclq, visit):
     assert parts.locator("option", has_text="part").count() == 1
 
 
+def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit):
+    iclq("bench --tasks Box3 --agents model-based greedy --seeds 2 --steps 500 --workers 1 --out s")
+    table = iclq("report s --reference").out
+    assert (max(map(len, table.splitlines())) <= 100, table.count("greedy")) == (True, 1)
+    page = visit("s/report.html")
+    assert page.locator("#intervals .own span").first.inner_text().endswith(" model-based")
+    assert "best heuristic 0.663%" in page.locator("#intervals").inner_text()
+    assert page.locator("#intervals .row").nth(1).bounding_box()["y"] < 700
+    lines = page.locator("#profiles polyline")
+    assert lines.count() == 4
+    page.get_by_label("td3 (reference)", exact=True).check()
+    assert (lines.count(), "td3 (reference)" in page.locator(".grid").inner_text()) == (5, True)
+
+
 def test_the_report_shows_diagnoses_where_runs_have_them(iclq, visit):
     box3(horizon=2).save("short.json")
     line = "bench --tasks short.json --seeds 1 --steps 2560 --workers 1 --out s --agents"

@@ -68,11 +68,14 @@ def load_results(folders: list[Path], with_reference: bool = False) -> Results:
         registered = {
             task for task in problems if task in TASKS and problems[task] == load_problem(task)
         }
-        ordered += [
-            record.model_copy(update={"agent": record.agent + _REFERENCE_MARK})
-            for record in reference_records()
-            if record.task in registered
-        ]
+        has_run = {(record.task, record.agent) for record in ordered}
+        for record in reference_records():
+            if record.task not in registered:
+                continue
+            if not is_heuristic(record.agent):
+                ordered.append(record.model_copy(update={"agent": record.agent + _REFERENCE_MARK}))
+            elif (record.task, record.agent) not in has_run:  # it is the same whoever runs it
+                ordered.append(record)
     return Results(ordered, problems)
 
 
@@ -82,7 +85,11 @@ def reference_records() -> list[Record]:
 
 
 def is_heuristic(agent: str) -> bool:
-    return agent.removesuffix(_REFERENCE_MARK) in POLICY_NAMES
+    return agent in POLICY_NAMES
+
+
+def is_reference(agent: str) -> bool:
+    return agent.endswith(_REFERENCE_MARK)
 
 
 def _run_folders(folder: Path) -> list[Path]:

@@ -1,5 +1,6 @@
 """Simple rules that a learner should beat. All but "random" are tables of gains."""
 
+import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ from iclq_baselines.gap.result import Gap
 from iclq_baselines.heuristics.gains import heuristics_for
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.interface import interface_of
@@ -72,7 +74,8 @@ def heuristic_gaps(problem: Problem) -> dict[str, float]:
 
 def best_heuristic(problem: Problem) -> Rival:
     """The one with the least exact gap."""
-    return Rival(*min(_results(problem).items(), key=lambda pair: pair[1].gap))
+    none = ("none", Gap.of(Excess(math.inf), optimum(problem).cost, "exact"))
+    return Rival(*min(_results(problem).items(), key=lambda pair: pair[1].gap, default=none))
 
 
 def _results(problem: Problem) -> dict[str, Gap]:

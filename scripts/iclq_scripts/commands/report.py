@@ -35,7 +35,7 @@ def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: boo
     from iclq_baselines.text import print_table
     from iclq_scripts.display.console import show_json
     from iclq_scripts.report.build import write_report
-    from iclq_scripts.report.tables import ranking_table
+    from iclq_scripts.report.tables import short_ranking_table
 
     results = load_results(folders, reference)
     summary = write_report(results, out)
@@ -43,6 +43,6 @@ def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: boo
         ranking = [score.to_dict() for score in summary.ranking]
         show_json({"out": str(out), "runs": len(results.records), "ranking": ranking})
     else:
-        header, *rows = ranking_table(summary)
+        header, *rows = short_ranking_table(summary)
         print_table(header, rows)
         print(f"Report: {out / 'report.html'}")

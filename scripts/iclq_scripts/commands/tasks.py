@@ -50,6 +50,6 @@ def command(
         shown = [percent(gaps[name]) if name in gaps else "-" for name in TABLE_NAMES]
         rows.append([*(entry[key] for key in sizes), number(entry["optimal_cost"]), *shown])
     names = [name.replace("-", "-\n") for name in TABLE_NAMES]
-    print_table([*sizes, "optimal\ncost", *names], rows, labels=2)
+    print_table([*sizes, "optimal\ncost", *names], rows)
     if is_scalar:
         print("\nThese have a scalar state. `iclq tasks vector` lists those with a vector state.")

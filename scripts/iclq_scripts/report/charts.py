@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.diagnosis.text import METRICS
+from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.record import Record
-from iclq_agents.studies.results import is_heuristic
-from iclq_agents.studies.statistics import profile
+from iclq_agents.studies.results import is_heuristic, is_reference
+from iclq_agents.studies.statistics import estimate, interquartile_mean, profile
 from iclq_agents.studies.summary import Summary
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.excess import breakdown_axes
@@ -17,15 +18,38 @@ from iclq_baselines.solver.solve import optimum
 from iclq_scripts.report.tables import median_diagnosed_run, median_run
 
 _LIMITS = np.logspace(-4, 3, 71)
+_MOST_SHOWN, _RIVALS = 5, 3  # lines that a chart starts with; rivals come beside the user's own
 
 
 def chart_data(summary: Summary) -> dict[str, Any]:
+    tasks = [_task(summary, task) for task in summary.tasks]
+    best_heuristics = [
+        np.array([min(task["heuristics"].values(), default=math.inf)]) for task in tasks
+    ]
+    own = _own_agents(summary.agents)
+    learners = [agent for agent in summary.agents if not is_heuristic(agent)] or summary.agents
+    rivals = [agent for agent in learners if agent not in own]
     return {
         "agents": summary.agents,
+        "own": own,
+        "shown": own[:_MOST_SHOWN] + rivals[: _RIVALS if own else _MOST_SHOWN],
+        "scores": [
+            {"agent": score.agent, "tasks": score.tasks, **score.interquartile_mean._asdict()}
+            for score in summary.ranking
+            if score.agent in learners
+        ],
+        "best_heuristic": estimate(interquartile_mean, best_heuristics).value,
         "limits": _LIMITS,
         "profiles": [profile(summary.sample(agent), _LIMITS).round(4) for agent in summary.agents],
-        "tasks": [_task(summary, task) for task in summary.tasks],
+        "tasks": tasks,
     }
+
+
+def _own_agents(agents: list[str]) -> list[str]:
+    """Beside the reference results, all that the user trained; otherwise, those that they wrote."""
+    if any(map(is_reference, agents)):
+        return [agent for agent in agents if not (is_reference(agent) or is_heuristic(agent))]
+    return list(filter(is_users, agents))
 
 
 def _task(summary: Summary, task: str) -> dict[str, Any]:

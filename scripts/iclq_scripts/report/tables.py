@@ -60,6 +60,16 @@ def ranking_table(summary: Summary) -> list[list[str]]:
     return rows
 
 
+def short_ranking_table(summary: Summary) -> list[list[str]]:
+    """What of the ranking fits a terminal."""
+    rows = [["agent", "IQM gap", "median gap", "tasks", "runs", "infinite"]]
+    for score in summary.ranking:
+        gaps = (_estimate_cell(score.interquartile_mean), gap_cell(score.median.value))
+        counts = (score.tasks, score.runs, score.diverged + score.failed)
+        rows.append([score.agent, *gaps, *map(_count_cell, counts)])
+    return rows
+
+
 def task_table(summary: Summary) -> list[list[str]]:
     return [["task", *summary.agents]] + [
         [task, *(gap_cell(summary.median_gap(task, agent)) for agent in summary.agents)]

@@ -1,33 +1,38 @@
 const DATA = JSON.parse(document.getElementById("data").textContent);
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5", "#8c564b", "#96a100"];
 
+const shown = new Set(DATA.shown);
+const redraws = []; // of the charts that follow `shown`
+
 function lookOf(agent) {
-  const index = DATA.agents.indexOf(agent);
+  const index = [...new Set([...DATA.shown, ...DATA.agents])].indexOf(agent);
   const dash = [undefined, "dashed", "dotted"][Math.floor(index / COLOURS.length) % 3];
   return { colour: COLOURS[index % COLOURS.length], dash };
 }
 
 function drawCurves(parent, task) {
-  const learners = task.agents.filter(({ curve }) => curve.length);
-  const lines = Object.entries(task.heuristics).filter(([, gap]) => gap !== null);
+  const learners = task.agents.filter(({ agent, curve }) => curve.length && shown.has(agent));
+  const [best] = Object.entries(task.heuristics).filter(([, gap]) => gap !== null).sort((a, b) => a[1] - b[1]);
   const rows = learners.flatMap(({ curve }) => curve);
-  const gaps = [...rows.map((row) => row[2]), ...lines.map(([, gap]) => gap)].filter((gap) => gap > 0);
   const steps = rows.length ? rows.map((row) => Math.max(row[0], 1)) : [1, 10];
-  const low = Math.max(Math.min(1, ...gaps), 1e-6);
-  const series = lines.map(([name, gap], index) => ({
-    name: `${name} ${percent(gap)}`,
-    colour: `hsl(215 10% ${10 + 14 * index}%)`,
-    dash: "dotted",
-    points: [[1, gap], [1e15, gap]],
-  }));
+  const series = best ? [{ name: `${best[0]} ${percent(best[1])}`, colour: "#45505f", dash: "dotted", points: [[1, best[1]], [1e15, best[1]]] }] : [];
   for (const { agent, curve } of learners) {
     const column = (k) => curve.map((row) => [row[0], row[k]]);
     series.push({ ...lookOf(agent), fill: 0.12, points: [...column(1), ...column(3).reverse()] });
     series.push({ ...lookOf(agent), name: agent, points: column(2) });
   }
   const across = { name: "steps", log: true, low: Math.min(...steps), high: Math.max(...steps) };
-  const high = Math.min(Math.max(low, ...gaps), low * 1e7);
-  chart(parent, "Gap while learning", across, { log: true, format: percent, low, high }, series);
+  const finalGaps = learners.map(({ curve }) => curve.at(-1)[2]);
+  const range = rangeOfGaps([...rows.map((row) => row[2]), best?.[1]], [...finalGaps, best?.[1]]);
+  chart(parent, "Gap while learning", across, { log: true, format: percent, ...range }, series);
+}
+
+// From the least gap to well above a typical final one. Early policies can be absurdly bad.
+function rangeOfGaps(gaps, finalGaps) {
+  const [all, finals] = [gaps, finalGaps].map((each) => each.filter((gap) => gap > 0).sort((a, b) => a - b));
+  const low = Math.max(Math.min(all[0] ?? 1, 1), 1e-6);
+  const typical = finals[Math.floor((finals.length - 1) / 2)] ?? 1;
+  return { low, high: Math.max(Math.min(all.at(-1) ?? 1, Math.max(30 * typical, 1)), low) };
 }
 
 function drawControl(parent, task, run, j) {
@@ -106,15 +111,33 @@ function drawTask(details) {
     if (run.diagnosed) drawDiagnosis(grid, run.diagnosed);
   }
   draw();
+  redraws.push(draw);
 }
 
-chart(
-  document.getElementById("profiles"),
-  "Share of runs",
-  { name: "gap", log: true, low: DATA.limits[0], high: DATA.limits.at(-1), format: percent },
-  { low: 0, high: 1, format: percent },
-  DATA.agents.map((name, k) => ({ ...lookOf(name), name, points: DATA.limits.map((limit, i) => [limit, DATA.profiles[k][i]]) })),
-);
+function drawProfiles() {
+  const holder = document.getElementById("profiles");
+  const series = DATA.agents.map((name, k) => ({ ...lookOf(name), name, points: DATA.limits.map((limit, i) => [limit, DATA.profiles[k][i]]) }));
+  const across = { name: "gap", log: true, low: DATA.limits[0], high: DATA.limits.at(-1), format: percent };
+  holder.replaceChildren();
+  chart(holder, "Share of runs", across, { low: 0, high: 1, format: percent }, series.filter(({ name }) => shown.has(name)));
+}
+
+function addSwitch(parent, agent) {
+  const label = element(parent, "label");
+  const box = element(label, "input", { type: "checkbox" });
+  box.checked = shown.has(agent);
+  label.append(agent);
+  box.addEventListener("change", () => {
+    if (box.checked) shown.add(agent);
+    else shown.delete(agent);
+    for (const redraw of redraws) redraw();
+  });
+}
+
+drawIntervals(document.getElementById("intervals"), DATA);
+for (const agent of DATA.agents) addSwitch(document.getElementById("switches"), agent);
+drawProfiles();
+redraws.push(drawProfiles);
 for (const details of document.querySelectorAll("details.task")) {
   details.addEventListener("toggle", () => drawTask(details));
   drawTask(details);

@@ -1,0 +1,29 @@
+// Each agent's IQM gap and its interval, as rliable draws them. Rows are HTML, so that names wrap.
+function drawIntervals(parent, { scores, own, best_heuristic, tasks }) {
+  const ends = [...scores.flatMap(({ value, low, high }) => [value, low, high]), best_heuristic];
+  const known = ends.filter((gap) => gap !== null).map((gap) => Math.min(Math.max(gap, 1e-5), 1e3));
+  const axis = scale({ log: true, low: Math.min(0.1, ...known), high: Math.max(0.1, ...known) }, 0, 100);
+  const at = (gap) => `left: ${axis.place(gap).toFixed(2)}%`;
+  const addRow = (name, value, isOwn) => {
+    const row = element(parent, "div", { class: isOwn ? "row own" : "row" });
+    element(row, "span", {}, name);
+    const track = element(row, "div", { class: "track" });
+    element(row, "span", {}, value);
+    return track;
+  };
+  element(addRow("", ""), "span", { class: "tick", style: at(best_heuristic) }, `best heuristic ${percent(best_heuristic)}`);
+  for (const { agent, value, low, high, tasks: count } of scores) {
+    const coverage = count < tasks.length ? `, ${count} of ${tasks.length} tasks` : "";
+    const isOwn = own.includes(agent);
+    const track = addRow(`${isOwn ? "\u25B6 " : ""}${agent}${coverage}`, percent(value), isOwn);
+    for (const tick of axis.ticks) element(track, "i", { class: "rule", style: at(tick) });
+    if (low !== null) {
+      const width = (axis.place(high) - axis.place(low)).toFixed(2);
+      element(track, "i", { class: "interval", style: `${at(low)}; width: ${width}%`, title: `${percent(low)} to ${percent(high)}` });
+    }
+    element(track, "i", { class: "heuristic", style: at(best_heuristic) });
+    element(track, "i", { class: "estimate", style: at(value) });
+  }
+  const labels = addRow("", "");
+  for (const tick of axis.ticks) element(labels, "span", { class: "tick", style: at(tick) }, percent(tick));
+}
