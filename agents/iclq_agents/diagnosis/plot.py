@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, FixedLocator, FuncFormatter, MaxNLocator
 
 from iclq_agents.diagnosis.result import Diagnosis, DiagnosisPoint, name_of_range
 from iclq_agents.diagnosis.text import gap_text, ranges_shown
@@ -17,6 +17,7 @@ _CHARACTERS_PER_PANEL = 48  # of the title
 _BAR_WIDTH = 0.4
 _TITLE_HEIGHT = 0.5  # inches
 _MOST_IN_A_ROW = 3
+_MOST_TICKS = 10  # of a logarithmic axis
 _LOGARITHMIC_FROM = 3.0  # an axis that reaches beyond this is logarithmic,
 _LINEAR_UP_TO = 1.0  # but for its part up to here
 
@@ -102,4 +103,9 @@ def _show_shares(axes: Axes) -> None:
     if np.abs(axes.get_ylim()).max() > _LOGARITHMIC_FROM:
         axes.set_yscale("symlog", linthresh=_LINEAR_UP_TO)
         axes.autoscale(axis="y")
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:z,.10g}%"))
+        ticks = np.asarray(axes.get_yticks())
+        every = -(-len(ticks) // _MOST_TICKS)
+        axes.yaxis.set_major_locator(
+            FixedLocator(ticks[np.abs(ticks).argmin() % every :: every].tolist())
+        )
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:z,.6g}%"))
