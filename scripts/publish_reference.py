@@ -1,5 +1,7 @@
 """Turns studies into the shipped reference results and the tables of docs/results.md.
 
+An agent that the studies have replaces all its earlier runs, and other agents keep theirs.
+
 Usage: python scripts/publish_reference.py STUDY...
 """
 
@@ -9,10 +11,10 @@ import re
 import sys
 from pathlib import Path
 
-from iclq_agents.studies.results import REFERENCE_FILE, Results, load_results
+from iclq_agents.studies.results import REFERENCE_FILE, Results, load_results, reference_records
 from iclq_agents.studies.summary import Summary
-from iclq_baselines.heuristics import TABLE_NAMES
-from iclq_gym import list_tasks
+from iclq_baselines.heuristics import best_heuristic
+from iclq_gym import list_tasks, load_problem
 from iclq_gym.formats.files import write_atomically
 from iclq_scripts.display.table_formats import to_markdown
 from iclq_scripts.report.tables import gap_cell, ranking_table
@@ -33,10 +35,7 @@ def quick_table(results: Results) -> list[list[str]]:
 def full_table(summary: Summary) -> list[list[str]]:
     rows = [["task", "best heuristic", *SHOWN]]
     for task in summary.tasks:
-        best = min(
-            gap for name in TABLE_NAMES if (gap := summary.median_gap(task, name)) is not None
-        )
-        cells = [str(gap_cell(best))]
+        cells = [str(gap_cell(best_heuristic(summary.results.problems[task]).gap.gap))]
         for agent in SHOWN:
             seeds = len(summary.cells.get((task, agent), ()))
             cells.append(
@@ -47,7 +46,14 @@ def full_table(summary: Summary) -> list[list[str]]:
 
 
 def main(studies: list[Path]) -> None:
-    results = load_results(studies)
+    new = load_results(studies)
+    kept = [record for record in reference_records() if record.agent not in new.agents]
+    records = sorted(
+        kept + new.records, key=lambda record: (record.task, record.agent, record.seed)
+    )
+    results = Results(
+        records, {task: load_problem(task) for task in {each.task for each in records}}
+    )
     runs = [record.model_dump(exclude={"checksums"}) for record in results.records]
     # Six digits are more than a report shows, and make the file a third of the size.
     runs = json.loads(json.dumps(runs), parse_float=lambda text: float(f"{float(text):.6g}"))

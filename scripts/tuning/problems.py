@@ -43,8 +43,7 @@ KINDS: dict[str, Callable[[int], Problem]] = {
         generate_problem, horizon="infinite", drift=0.4, deviation=0.5, penalty=0.3
     ),
     "investor": investor,
-    "two-parts": partial(generate_problem, like="iclq/Parts1-v0"),
-    "four-parts": partial(generate_problem, like="iclq/Parts2-v0"),
+    "parts": partial(generate_problem, like="iclq/Parts2-v0"),
 }
 
 
