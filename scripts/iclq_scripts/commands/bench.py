@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,6 +12,9 @@ from iclq_scripts.commands.options import (
     Workers,
     parse_settings,
 )
+
+if TYPE_CHECKING:
+    from iclq_agents.runs.settings_file import SettingsFile
 
 
 def command(
@@ -54,20 +57,17 @@ def command(
     from iclq_scripts.display.console import print_note, progress_bar
     from iclq_scripts.report.build import claim_report
 
-    overrides: dict[str, Any] = {}
     given = [read_settings_file(path) for path in settings_files or []]
-    for each in given:  # a flag overrides a file
-        prefix = f"{each.agent}." if each.agent else ""
-        kept = (
-            each.settings.keys() - parse_settings(settings).keys() - ({"steps"} if steps else set())
-        )
-        overrides |= {prefix + key: value for key, value in each.settings.items() if key in kept}
+    overrides = parse_settings(settings)
+    overrides = (
+        _from_files(given, overridden={*overrides, *(["steps"] if steps else [])}) | overrides
+    )
     if not (agents or file):
         agents = [each.agent for each in given if each.agent] or None
     flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
     flags |= {"first_seed": first_seed, "diagnose": diagnose or None}
     folder = StudyFolder(out)
-    plan = plan_study(file, flags, overrides | parse_settings(settings), folder.stored_settings())
+    plan = plan_study(file, flags, overrides, folder.stored_settings())
     claim_report(out, overwrite, is_rebuild=(out / MANIFEST).exists())
     with folder.writing(plan, overwrite):
         with progress_bar() as bar:
@@ -83,3 +83,13 @@ def command(
 
             make_missing_runs(plan, folder, workers, ray, retry_failed, show)
         write_and_show([out], out, False, as_json)
+
+
+def _from_files(files: list["SettingsFile"], overridden: set[str]) -> dict[str, Any]:
+    """Their settings as `--set` would give them: for a file's own agent, or else for all."""
+    return {
+        f"{file.agent}.{key}" if file.agent else key: value
+        for file in files
+        for key, value in file.settings.items()
+        if key not in overridden
+    }

@@ -92,14 +92,11 @@ def command(
     rival = best_heuristic(problem)
     if as_json:
         facts = record.model_dump(include={"task", "agent", "seed", "steps", "status", "seconds"})
-        more = {"diagnosis": diagnosis.model_dump() if diagnosis else None}
-        show_json(
-            facts
-            | {"out": str(out)}
-            | result
-            | more
-            | {"best_heuristic": {"name": rival.name, "gap": rival.gap.gap}}
-        )
+        more = {
+            "best_heuristic": {"name": rival.name, "gap": rival.gap.gap},
+            "diagnosis": diagnosis.model_dump() if diagnosis else None,
+        }
+        show_json(facts | {"out": str(out)} | result | more)
     else:
         show_gaps([(agent, result), (f"{rival.name} (best heuristic)", rival.gap.to_dict())])
         if record.steps and record.gap > rival.gap.gap:
