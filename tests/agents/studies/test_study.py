@@ -130,7 +130,7 @@ def test_a_fuzzed_study_file_gives_a_plan_or_an_error_that_names_the_key(positio
         cause = "unknown key|No such file|cannot be imported|not a regular file"
         assert re.match(rf"({KEYS})[.:]|.*({cause})", str(error), re.DOTALL)
     else:
-        assert len(plan.jobs()) >= plan.seeds * len(plan.problems) > 0
+        assert len(plan.jobs()) >= len(plan.seeds) * len(plan.problems) > 0
 
 
 def test_a_second_writer_is_refused_and_kill_9_loses_nothing(iclq):
