@@ -37,17 +37,20 @@ HEADLINES = {
 }
 
 
-def quick_table(results: Results) -> list[list[str]]:
-    """The ranking, from the cells that have all their seeds."""
-    quick, seeds = list_tasks("quick"), Counter((each.task, each.agent) for each in results.records)
-    records = [
-        record
-        for record in results.records
-        if record.task in quick and seeds[record.task, record.agent] == len(SEEDS)
-    ]
-    rows = ranking_table(
-        Summary(Results(records, {task: results.problems[task] for task in quick}))
-    )
+def whole_cells(records: list[Record]) -> list[Record]:
+    """The runs of the cells that have all their seeds; the manual shows no others."""
+    seeds = Counter((record.task, record.agent) for record in records)
+    return [record for record in records if seeds[record.task, record.agent] == len(SEEDS)]
+
+
+def summary_of(records: list[Record]) -> Summary:
+    tasks = {record.task for record in records}
+    return Summary(Results(records, {task: load_problem(task) for task in tasks}))
+
+
+def quick_table(records: list[Record]) -> list[list[str]]:
+    quick = list_tasks("quick")
+    rows = ranking_table(summary_of([record for record in records if record.task in quick]))
     return [[row[rows[0].index(column)] for column in QUICK_COLUMNS] for row in rows]
 
 
@@ -56,9 +59,7 @@ def short_name(task: str) -> str:
 
 
 def median_cell(summary: Summary, task: str, agent: str) -> str:
-    """The median gap, if the agent has all its seeds there."""
-    is_whole = len(summary.cells.get((task, agent), ())) == len(SEEDS)
-    return gap_cell(summary.median_gap(task, agent) if is_whole else None)
+    return gap_cell(summary.median_gap(task, agent))
 
 
 @cache
@@ -110,34 +111,41 @@ def check_fit_to_publish(record: Record) -> None:
         sys.exit(f"{run}: it failed: {record.message}")
 
 
-def main(studies: list[Path]) -> None:
-    new = load_results(studies)
-    for record in new.records:
-        check_fit_to_publish(record)
-    settings = {record.agent: record.settings for record in new.records}
-    repeated = {(record.task, record.agent, record.seed) for record in new.records}
+def merged_with_shipped(new: list[Record]) -> list[Record]:
+    settings = {record.agent: record.settings for record in new}
+    repeated = {(record.task, record.agent, record.seed) for record in new}
     kept = [
         record
         for record in reference_records()
         if settings.get(record.agent, record.settings) == record.settings
         and (record.task, record.agent, record.seed) not in repeated
     ]
-    records = sorted(
-        kept + new.records, key=lambda record: (record.task, record.agent, record.seed)
-    )
-    results = Results(
-        records, {task: load_problem(task) for task in {each.task for each in records}}
-    )
-    runs = [record.model_dump(exclude={"checksums"}) for record in results.records]
+    return sorted(kept + new, key=lambda record: (record.task, record.agent, record.seed))
+
+
+def write_reference(records: list[Record]) -> None:
+    runs = [record.model_dump(exclude={"checksums"}) for record in records]
     # Six digits are more than a report shows, and make the file a third of the size.
     runs = json.loads(json.dumps(runs), parse_float=lambda text: float(f"{float(text):.6g}"))
     document = json.dumps({"format_version": 1, "runs": runs}, separators=(",", ":"))
     write_atomically(REFERENCE_FILE, gzip.compress(document.encode(), mtime=0))
-    summary = Summary(results)
-    fill_in(PAGE, "quick", quick_table(results))
+
+
+def write_tables(records: list[Record]) -> None:
+    summary = summary_of(records)
+    fill_in(PAGE, "quick", quick_table(records))
     fill_in(PAGE, "agents", every_agent_table(summary))
     fill_in(PAGE, "full", full_table(summary))
     fill_in(ROOT / "README.md", "headline", headline_table(summary))
+
+
+def main(studies: list[Path]) -> None:
+    new = load_results(studies).records
+    for record in new:
+        check_fit_to_publish(record)
+    records = merged_with_shipped(new)
+    write_reference(records)
+    write_tables(whole_cells(records))
 
 
 if __name__ == "__main__":

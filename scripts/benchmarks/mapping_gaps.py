@@ -13,7 +13,7 @@ from iclq_agents import Study, run_study
 from iclq_baselines.text import percent
 from iclq_scripts.display.table_formats import to_markdown
 
-TASKS = ("iclq/Slanted1-v0", "iclq/Cone1-v0")
+TASKS = {"iclq/Slanted1-v0": "Slanted1", "iclq/Cone1-v0": "Cone1"}
 AGENTS = ("ppo", "sac")
 PENALTY = 0.3
 # Under radial and gauge SB3's actions are never infeasible, so a penalty would change nothing.
@@ -35,14 +35,12 @@ def cell(study: Study, task: str, agent: str) -> str:
 
 def main(folder: Path, workers: int | None) -> None:
     columns = [(task, agent) for task in TASKS for agent in AGENTS]
-    titles = [
-        f"{agent}, {task.removeprefix('iclq/').removesuffix('-v0')}" for task, agent in columns
-    ]
+    titles = [f"{agent}, {TASKS[task]}" for task, agent in columns]
     rows = [["mapping", "penalty", *titles]]
     for mapping, penalty in VARIANTS:
         settings = {"mapping": mapping, "infeasibility_penalty": penalty}
         out = folder / f"{mapping}-{penalty}"
-        study = run_study(TASKS, AGENTS, out, settings=settings, workers=workers)
+        study = run_study(list(TASKS), AGENTS, out, settings=settings, workers=workers)
         rows.append([mapping, f"{penalty:g}", *(cell(study, *column) for column in columns)])
     print(to_markdown(rows))
 

@@ -4,8 +4,7 @@ import pytest
 
 from cases import BOX3, ROOT
 from iclq_agents import train
-from iclq_agents.studies.results import Results, reference_records
-from iclq_gym import list_tasks, load_problem
+from iclq_agents.studies.results import reference_records
 
 PUBLISHER = runpy.run_path(str(ROOT / "scripts" / "publish_reference.py"))
 
@@ -27,11 +26,10 @@ def test_a_run_with_another_seed_or_budget_is_not_published(options, message):
 
 
 def test_a_cell_that_lacks_a_seed_is_not_ranked():
-    problems = {task: load_problem(task) for task in list_tasks("quick")}
     records = [
         each
         for each in reference_records()
         if each.agent == "model-based" and (each.task, each.seed) != (BOX3, 4)
     ]
-    header, row = PUBLISHER["quick_table"](Results(records, problems))
+    header, row = PUBLISHER["quick_table"](PUBLISHER["whole_cells"](records))
     assert row[header.index("tasks")] == "3"
