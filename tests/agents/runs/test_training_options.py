@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -111,6 +113,13 @@ def test_the_model_based_learner_solves_a_portfolio():
 
 def test_train_says_when_learning_never_began(iclq):
     assert "learning_starts is 4,096" in iclq("train Box3 --agent td3 --steps 256 --out run").err
+
+
+def test_a_users_own_learning_starts_may_mean_anything(iclq):
+    Path("late_starter.py").write_text("def train(training): return lambda observation: [0, 0, 0]")
+    shown = iclq("train Box3 --agent late_starter:train --set learning_starts=soon --out run")
+    assert "Finished" in shown.out + shown.err
+    assert "learned nothing" not in shown.err
 
 
 def test_train_shows_the_best_heuristic(iclq):
