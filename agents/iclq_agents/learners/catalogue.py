@@ -15,7 +15,7 @@ from iclq_agents.learners.training import Training
 from iclq_agents.learners.user_learner import UserLearner, import_object
 from iclq_baselines.heuristics import POLICY_NAMES, why_undefined
 from iclq_gym import Problem
-from iclq_gym.errors import InputError, check_choice, require_extra
+from iclq_gym.errors import InputError, check_choice, require_extra, warn_user
 
 _FILES = {
     path.stem: path for path in sorted((Path(__file__).parents[1] / "settings").glob("*.toml"))
@@ -35,6 +35,7 @@ _COUNTS = (
     "buffer_size",
     "reward_memory",
 )
+_OF_THE_REWARD_NORMALISER = ("clip_reward", "reward_memory")
 
 
 def is_users(agent: str) -> bool:
@@ -68,6 +69,10 @@ def settings_for(
         elif key not in settings and (keys := _setting_keys(agent)) is not None:
             check_choice("setting", key, (*keys.required, *keys.optional))
         settings[key] = value
+    if not (is_users(agent) or settings.get("normalize_reward", True)):
+        for key in _OF_THE_REWARD_NORMALISER:
+            if key in overrides:
+                warn_user(f"{key}: it does nothing for {agent} without normalize_reward=true")
     return settings
 
 

@@ -147,8 +147,11 @@ def test_every_agent_is_diagnosed_from_its_folder(agent, tmp_path):
     run.save(tmp_path)
     diagnosis = load_run(tmp_path).diagnose()
     assert diagnosis.gap == pytest.approx(run.record.gap, rel=0.05, abs=1e-5)
-    is_clipped = "clip_reward" in run.record.settings
-    assert ["clips rewards" in note for note in diagnosis.notes] == [True] * is_clipped
+    if "clip_reward" in run.record.settings:
+        (note,) = diagnosis.notes
+        assert "clips rewards" in note
+    else:
+        assert not diagnosis.notes
     assert (diagnosis.critic_error is not None) == (is_off_policy or is_on_policy)
     assert (diagnosis.slope_cosine is not None) == is_off_policy
     assert (diagnosis.gradient_cosine is not None) == is_on_policy

@@ -1,12 +1,16 @@
+import pickle
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
+from stable_baselines3.common.buffers import ReplayBuffer
 
 from cases import constant
 from iclq_agents import Training, load_run, train
+from iclq_agents.learners.catalogue import settings_for
 from iclq_baselines import measure_gap, policy_values, score_critic
 from iclq_gym import InputError, load_problem
 
@@ -25,6 +29,11 @@ def test_runs_and_zips_remember_their_mapping(iclq):
     assert "with mapping 'gauge'" in iclq(f"gap {SLANTED} model.zip --mapping alpha", status=2).err
     with pytest.raises(InputError, match="mapping='gauge'"):
         measure_gap(model.policy, gym.make(SLANTED))
+
+
+def test_the_space_of_a_mapping_keeps_the_name_that_stored_zips_hold():
+    stored = pickle.loads(b"ciclq_gym.envs.mapped_actions\nMappedBox\n.")
+    assert stored is type(gym.make(SLANTED, mapping="gauge").action_space)
 
 
 @pytest.mark.parametrize(
@@ -75,15 +84,30 @@ def test_the_normaliser_of_rewards_can_forget():
     assert run.tensors["ret_rms/count"] == 500
 
 
-def test_a_learner_samples_clipped_rewards():
-    def largest_reward(clip):
-        settings = {"clip_reward": clip, "learning_starts": 10_000}
-        run = train("Heavy1", "td3", steps=5000, settings=settings)
-        model, _ = run.policy_and_env()
-        return -model.get_vec_normalize_env().normalize_reward(np.array([-1e30])).item()
+def test_a_learner_samples_clipped_rewards(monkeypatch):
+    sample, sampled = ReplayBuffer.sample, []
 
-    assert largest_reward(2.5) == 2.5
-    assert largest_reward(np.inf) > 1e6
+    def recorded(buffer, *args, **kwargs):
+        sampled.append(sample(buffer, *args, **kwargs))
+        return sampled[-1]
+
+    def largest_cost(clip):
+        sampled.clear()
+        train("Heavy1", "td3", steps=5000, settings={"clip_reward": clip})
+        return max(-batch.rewards.min().item() for batch in sampled)
+
+    monkeypatch.setattr(ReplayBuffer, "sample", recorded)
+    assert largest_cost(0.5) == 0.5
+    assert largest_cost(np.inf) > 1
+
+
+@pytest.mark.parametrize("key", ["clip_reward", "reward_memory"])
+def test_a_setting_of_a_normaliser_that_is_off_is_pointed_out(key):
+    with pytest.warns(UserWarning, match=f"{key}: it does nothing"):
+        settings_for("scale-free-ppo", {key: 3})
+    with warnings.catch_warnings(action="error"):
+        settings_for("scale-free-ppo", {key: 3, "normalize_reward": True})
+        settings_for("sac", {"normalize_reward": False})
 
 
 @pytest.mark.parametrize("key", ["clip_reward", "reward_memory"])
