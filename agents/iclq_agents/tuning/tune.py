@@ -128,9 +128,7 @@ def tune(
         running = Search(journal, space, jobs, folder)
         running.run(trials, workers, progress)
         running.write_best()
-    tried = [trial for trial in journal.finished_trials if trial.settings]
-    if len(tried) > 1 and all(trial.gaps == journal.trials[0].gaps for trial in tried):
-        warn_user(f"every trial had the same gaps. Does {agent} read {', '.join(space.entries)}?")
+    _warn_if_settings_are_idle(running)
     done = [trial.model_dump() | {"score": trial.score} for trial in journal.finished_trials]
     return Tuning(
         running.whole_settings(running.best), running.best.score, done, folder / SETTINGS_FILE
@@ -151,6 +149,18 @@ def _space_table(
     if both := fixed.keys() & search.keys():
         raise InputError(f"search: {min(both)} is also set, and so cannot vary")
     return search
+
+
+def _warn_if_settings_are_idle(search: Search) -> None:
+    """A misspelt setting of a user's own agent shows only in that it changes nothing."""
+    first, *later = search.journal.finished_trials
+    changed = [
+        trial for trial in later if search.whole_settings(trial) != search.whole_settings(first)
+    ]
+    has_a_finite_gap = any(gap is not None for gap in first.gaps.values())
+    if has_a_finite_gap and len(changed) > 1 and all(trial.gaps == first.gaps for trial in changed):
+        searched = ", ".join(search.space.entries)
+        warn_user(f"every trial had the same gaps. Does {search.journal.agent} read {searched}?")
 
 
 def _check_extremes(space: SearchSpace, job: Job) -> None:

@@ -92,12 +92,13 @@ def _from_files(files: list["SettingsFile"], overridden: set[str]) -> dict[str, 
     merged: dict[str, Any] = {}
     for file in files:
         for key, value in file.settings.items():
-            if key in overridden:
-                continue
             name = f"{file.agent}.{key}" if file.agent else key
-            if merged.setdefault(name, value) != value:
+            if {key, name} & overridden:
+                continue
+            if name in merged and merged[name] != value:
                 raise InputError(
                     f"--settings: two files set {name}. A study has one setting for each agent, so "
                     "make a study of each file"
                 )
+            merged[name] = value
     return merged

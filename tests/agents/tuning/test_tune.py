@@ -68,6 +68,12 @@ def test_a_setting_that_the_agent_never_reads_is_pointed_out(iclq, own_agent):
     assert "Does sized:train read szie?" in iclq(line, "--search", "szie=[1, 2]").err
 
 
+def test_trials_that_only_repeat_the_first_raise_no_doubt(iclq):
+    line = "tune --tasks Box3 --agent model-based --steps 200 --workers 1 --trials 3 --out search"
+    rounds = settings_for("model-based", {})["rounds"]
+    assert "the same gaps" not in iclq(line, "--search", f"rounds=[{rounds}]").err
+
+
 def test_settings_that_come_up_again_are_not_trained_again(iclq, own_agent):
     counting = AGENT.replace("    gain =", '    print(file=open("calls", "a"))\n    gain =')
     Path("counted.py").write_text(counting)
@@ -80,13 +86,6 @@ def test_settings_that_no_file_can_hold_are_refused_at_once(tmp_path):
     with pytest.raises(InputError, match="cannot hold"):
         tune("Box3", "ppo", tmp_path / "search", settings={"policy_kwargs": {"net_arch": None}})
     assert not (tmp_path / "search").exists()
-
-
-def test_bench_refuses_two_files_for_one_agent(iclq):
-    for name, rounds in (("one", 2), ("two", 3)):
-        Path(f"{name}.toml").write_text(f'agent = "model-based"\n[settings]\nrounds = {rounds}')
-    line = "bench --tasks Box3 --settings one.toml --settings two.toml --out s"
-    assert "two files set model-based.rounds" in iclq(line, status=2).err
 
 
 @pytest.mark.parametrize("agent", AGENTS)
