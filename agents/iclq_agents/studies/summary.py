@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.record import Record
 from iclq_agents.studies import statistics
-from iclq_agents.studies.results import Results
+from iclq_agents.studies.results import Results, is_heuristic, is_reference
 from iclq_agents.studies.statistics import Estimate, estimate, steps_to_reach, task_median
 from iclq_gym.model.arrays import Floats
 from iclq_gym.tasks import TASKS
@@ -63,6 +64,13 @@ class Summary:
             ),
         )
         self.agents = [score.agent for score in self.ranking]
+
+    @property
+    def own_agents(self) -> list[str]:
+        """Beside the reference results, all that the user trained; otherwise, those they wrote."""
+        if any(map(is_reference, self.agents)):
+            return [each for each in self.agents if not (is_reference(each) or is_heuristic(each))]
+        return list(filter(is_users, self.agents))
 
     def sample(self, agent: str, tasks: list[str] | None = None) -> list[Floats]:
         """An agent's gaps on each of these tasks that it ran on; by default on all."""

@@ -14,7 +14,7 @@ from iclq_agents.studies.summary import Summary
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.excess import breakdown_axes
 from iclq_baselines.solver.solve import optimum
-from iclq_scripts.report.tables import median_diagnosed_run, median_run, own_agents
+from iclq_scripts.report.tables import median_diagnosed_run, median_run
 
 _LIMITS = np.logspace(-4, 3, 71)
 _MOST_SHOWN, _RIVALS = 5, 3  # lines that a chart starts with; rivals come beside the user's own
@@ -25,7 +25,7 @@ def chart_data(summary: Summary) -> dict[str, Any]:
     best_heuristics = [
         np.array([min(task["heuristics"].values(), default=math.inf)]) for task in tasks
     ]
-    own = own_agents(summary)
+    own = summary.own_agents
     learners = [agent for agent in summary.agents if not is_heuristic(agent)] or summary.agents
     rivals = [agent for agent in learners if agent not in own]
     return {

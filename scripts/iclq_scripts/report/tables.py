@@ -5,9 +5,7 @@ import statistics
 from typing import Any
 
 from iclq_agents.diagnosis.text import METRICS
-from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.record import Record
-from iclq_agents.studies.results import is_heuristic, is_reference
 from iclq_agents.studies.statistics import Estimate, steps_to_reach
 from iclq_agents.studies.summary import Summary
 from iclq_baselines.text import percent
@@ -38,17 +36,9 @@ def _count_cell(count: float) -> Cell:
     return Cell("never" if math.isinf(count) else f"{count:,.0f}", count)
 
 
-def own_agents(summary: Summary) -> list[str]:
-    """Beside the reference results, all that the user trained; otherwise, those that they wrote."""
-    agents = summary.agents
-    if any(map(is_reference, agents)):
-        return [agent for agent in agents if not (is_reference(agent) or is_heuristic(agent))]
-    return list(filter(is_users, agents))
-
-
 def _own_first(summary: Summary) -> list[str]:
     """The order of a table's columns, whose last ones may be off the screen."""
-    return list(dict.fromkeys([*own_agents(summary), *summary.agents]))
+    return list(dict.fromkeys([*summary.own_agents, *summary.agents]))
 
 
 def ranking_table(summary: Summary) -> list[list[str]]:
@@ -77,7 +67,7 @@ def ranking_table(summary: Summary) -> list[list[str]]:
 
 def short_ranking_table(summary: Summary) -> list[list[str]]:
     """What of the ranking fits a terminal. The user's own agents are marked."""
-    rows, own = [["agent", "IQM gap", "tasks", "steps", "infinite"]], own_agents(summary)
+    rows, own = [["agent", "IQM gap", "tasks", "steps", "infinite"]], summary.own_agents
     for score in summary.ranking:
         name = f"> {score.agent}" if score.agent in own else score.agent
         counts = (score.tasks, score.steps, score.diverged + score.failed)
