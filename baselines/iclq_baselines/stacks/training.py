@@ -80,7 +80,9 @@ def check_spaces(model: Any, stack: Stack) -> None:
     A mismatch is refused where no wrapper could make up for it, and otherwise warned about.
     """
     roles = {role_of(layer) for layer in stack.wrappers}
-    if not roles & _CHANGES["action"]:
+    if roles & _CHANGES["action"]:
+        _check_mapping_beneath_wrappers(getattr(model, "action_space", None), stack)
+    else:
         _check_action_kind(getattr(model, "action_space", None), stack)
     for key, changing_roles in _CHANGES.items():
         space, offered = getattr(model, f"{key}_space", None), getattr(stack, f"{key}_space")
@@ -104,6 +106,15 @@ def _check_action_kind(space: Any, stack: Stack) -> None:
     if trained is not None:
         own = replace(stack.conventions, action=trained, mapping=mapping_named_by(space))
         check_same_meaning(own, stack.conventions)
+
+
+def _check_mapping_beneath_wrappers(space: Any, stack: Stack) -> None:
+    """A wrapper makes up for another mapping only if it says so, by offering that one's space."""
+    if action_named_by(space) != stack.conventions.action:
+        return
+    trained, offered = mapping_named_by(space), stack.action_space
+    if action_named_by(offered) is None or mapping_named_by(offered) != trained:
+        check_same_meaning(replace(stack.conventions, mapping=trained), stack.conventions)
 
 
 def warn_about_normalisation(model: Any, stack: Stack, own: Stack | None, seen: Batch) -> None:

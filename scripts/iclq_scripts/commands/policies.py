@@ -15,12 +15,13 @@ from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_baselines.stacks.training import was_trained_on_changed_input
 from iclq_gym import InputError, Problem
-from iclq_gym.envs.actions import ACTIONS, action_named_by, mapping_named_by
+from iclq_gym.envs.actions import ACTIONS, GainAction, action_named_by, mapping_named_by
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import interface_of
+from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.observations import OBSERVATIONS
 from iclq_gym.envs.single import IclqEnv, bare_env
-from iclq_gym.errors import require_extra, suggestion
+from iclq_gym.errors import require_extra, suggestion, warn_user
 
 
 def load_policy(
@@ -45,6 +46,7 @@ def load_policy(
         policy = _load_zip(path)
         own = _conventions_of(policy, asked)
         _check_trained_on_raw_input(path, policy, own)
+        _warn_if_actions_are_unnamed(path, policy, own)
     elif ":" in name:
         policy = import_object(name)
         return (policy() if inspect.isclass(policy) else policy), bare_env(asked)
@@ -89,13 +91,26 @@ def _load_zip(path: Path) -> Any:
 
 def _conventions_of(model: Any, asked: Conventions) -> Conventions:
     spaces: tuple[gym.Space[Any], ...] = (model.observation_space, model.action_space)
-    named = action_named_by(model.action_space)  # zips of release 0.1 tell by the box alone
+    named = action_named_by(model.action_space)  # without a name, the box alone must tell
+    mapping = mapping_named_by(model.action_space) if named else asked.mapping
+    possible = list(ACTIONS) if mapping == CLOSEST else [GainAction.name]
     for observation in OBSERVATIONS:
-        for action in [named] if named else ACTIONS:
-            candidate = Conventions(asked.problem, observation, action, mapping_named_by(spaces[1]))
+        for action in [named] if named else possible:
+            candidate = Conventions(asked.problem, observation, action, mapping)
             if spaces == (candidate.observation_map.space(), candidate.action_map.space()):
                 return candidate
     return asked  # measure_gap then says how the spaces differ
+
+
+def _warn_if_actions_are_unnamed(path: Path, model: Any, conventions: Conventions) -> None:
+    """A wrapper that offers a space of its own hides the names, and release 0.1 wrote none."""
+    if action_named_by(model.action_space) is None:
+        warn_user(
+            f"{path} does not say what its actions mean, so it is scored with no wrappers, under "
+            f"the mapping {conventions.mapping!r}. That is right for a bare environment of release "
+            "0.1. If it was trained behind a wrapper of actions, pass the same wrappers and "
+            "mapping to measure_gap"
+        )
 
 
 def _check_trained_on_raw_input(path: Path, model: Any, conventions: Conventions) -> None:

@@ -1,3 +1,4 @@
+import io
 import pickle
 import warnings
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.wrappers import ClipAction, RescaleAction
 from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import ReplayBuffer
 
@@ -29,6 +31,26 @@ def test_runs_and_zips_remember_their_mapping(iclq):
     assert "with mapping 'gauge'" in iclq(f"gap {SLANTED} model.zip --mapping alpha", status=2).err
     with pytest.raises(InputError, match="mapping='gauge'"):
         measure_gap(model.policy, gym.make(SLANTED))
+
+
+def test_a_zip_whose_wrapper_hid_its_mapping_is_told_it_or_warned_about(iclq):
+    env = RescaleAction(gym.make(SLANTED, mapping="gauge"), np.float32(-1), np.float32(1))
+    model = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(64)
+    model.save("model.zip")
+    expected = measure_gap(model, gym.make(SLANTED, mapping="gauge")).gap
+    assert "does not say what its actions mean" in iclq(f"gap {SLANTED} model.zip").err
+    told = iclq(f"gap {SLANTED} model.zip --mapping gauge --json")
+    assert told.json["gap"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_wrappers_do_not_hide_that_the_mapping_is_another():
+    PPO("MlpPolicy", gym.make(SLANTED, mapping="gauge"), seed=0).save(stored := io.BytesIO())
+    model = PPO.load(stored)
+    with pytest.raises(InputError, match="mapping='gauge'"):
+        measure_gap(model, ClipAction(gym.make(SLANTED)))
+    bare, clipped = (gym.make(SLANTED, mapping="gauge") for _ in range(2))
+    expected = measure_gap(model, bare).gap
+    assert measure_gap(model, ClipAction(clipped)).gap == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_space_of_a_mapping_keeps_the_name_that_stored_zips_hold():
