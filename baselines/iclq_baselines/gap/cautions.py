@@ -1,5 +1,6 @@
 """Warns where a gap is right, but unlikely to be the one that the user means."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 from iclq_baselines.policies.gain_policy import GainPolicy
@@ -7,7 +8,7 @@ from iclq_baselines.policies.tables import GainTable
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.mappings import Radial
+from iclq_gym.envs.mappings import CLOSEST, Radial
 from iclq_gym.errors import warn_user
 
 _REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
@@ -53,6 +54,13 @@ def _out_of_reach(conventions: Conventions) -> str | None:
         if not gap > (_REACHABLE_RADIALLY if conventions.mapping == Radial.name else _REACHABLE):
             return None
         loss = f", and cut to it has a gap of {gap:.3g}"
+    if conventions.mapping == Radial.name and not _out_of_reach(
+        replace(conventions, mapping=CLOSEST)
+    ):
+        return (
+            f'the optimal gain lies where "radial" stops short of the boundary{loss}; narrow the '
+            "box of gains, as by a lower gain_limit, or use another mapping"
+        )
     return (
         f"the optimal gain lies outside what the action space can reach{loss}; set gain_limit "
         f"above {policy.table.needed_gain_limit():.4g} in the problem"

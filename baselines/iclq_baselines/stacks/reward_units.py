@@ -50,7 +50,7 @@ def reward_units(stack: Stack) -> RewardUnits:
         if np.isfinite(layer.clip_reward):
             remarks.append(
                 f"VecNormalize clips rewards at {layer.clip_reward:g}, and the true values do not. "
-                "What it cuts off counts as an overestimate; clip_reward=np.inf avoids that"
+                "What it cuts off counts as an overestimate; an infinite clip_reward avoids that"
             )
     penalties = (InfeasibilityPenalty, VectorInfeasibilityPenalty)
     penalty = sum(

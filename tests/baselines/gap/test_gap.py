@@ -187,6 +187,13 @@ def test_an_optimum_outside_the_action_space_is_warned_about():
         assert measure_gap(heuristic("optimal", env), env).gap > 1
 
 
+def test_a_box_too_wide_for_the_radial_mapping_is_not_to_be_widened():
+    problem = load_problem("iclq/Portfolio-v0").replace(gain_limit=1e6)
+    env = custom(problem, mapping="radial")
+    with pytest.warns(UserWarning, match="a lower gain_limit"):
+        assert measure_gap(heuristic("optimal", env), env).gap > 1e-3
+
+
 def test_the_gap_ignores_env_counts_time_limits_and_reward_scaling():
     task, policy = "iclq/Box3Infinite-v0", constant([0.0, 0.2, 0.4])
     envs = [
