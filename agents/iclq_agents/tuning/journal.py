@@ -61,6 +61,9 @@ class Journal(BaseModel):
 
     def difference_from(self, other: "Journal") -> str | None:
         """What keeps the trials of the two from being compared, if anything does."""
+        for task, fingerprint in self.tasks.items():
+            if other.tasks.get(task, fingerprint) != fingerprint:
+                return f"another version of {task}"
         ours, theirs = (each.model_dump(exclude={"settings", "trials"}) for each in (self, other))
         return first_difference(ours, theirs) or first_difference(self.settings, other.settings)
 

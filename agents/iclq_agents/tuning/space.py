@@ -7,6 +7,7 @@ from typing import Any
 from iclq_agents.runs.stored_settings import to_json
 from iclq_gym.errors import InputError
 from iclq_gym.formats.validation import Table, join_keys
+from iclq_gym.limits import LARGEST_NUMBER
 
 _FORMS = 'a list of choices as in ["relu", "tanh"], or a range as in { low = 0.1, high = 2.0 }'
 
@@ -100,9 +101,13 @@ def _read_entry(key: str, entry: Any, default: Any) -> _Range | list[Any]:
         return list(to_json(entry))
     if not isinstance(entry, Mapping):
         raise InputError(f"{key}: expected {_FORMS}; got {entry!r:.60}")
+    if any(isinstance(entry.get(end), str) for end in ("low", "high")):
+        raise InputError(f"{key}: expected numbers as its ends; give words as a list of choices")
     span = _Range.read(key, entry)
-    if not -float("inf") < span.low <= span.high < float("inf") or (span.log and span.low <= 0):
-        raise InputError(f"{key}: expected finite ends with low <= high, and above 0 with `log`")
+    if not -LARGEST_NUMBER <= span.low <= span.high <= LARGEST_NUMBER:
+        raise InputError(f"{key}: expected low <= high, both within {LARGEST_NUMBER:g} of 0")
+    if span.log and span.low <= 0:
+        raise InputError(f"{key}: expected ends above 0, since it has `log`")
     kind = type(default)
     if kind not in (int, float):
         return span

@@ -49,6 +49,8 @@ def test_a_search_that_was_cut_short_goes_on_as_it_would_have(iclq, own_agent):
     Path("search/tuning.json").write_text(json.dumps(journal))
     assert iclq(f"{LINE} --trials 9 --seeds 2 --out search").json == whole
     assert "its search has seeds" in iclq(f"{LINE} --seeds 3 --out search", status=2).err
+    Path("own.toml").write_text(PROBLEM.replace("A = 1", "A = 2"))
+    assert "another version of own.toml" in iclq(f"{LINE} --seeds 2 --out search", status=2).err
 
 
 def test_a_range_has_the_type_of_its_setting(tmp_path):
@@ -103,6 +105,9 @@ def test_every_agent_has_a_space_of_its_own_settings(agent):
         ({"search": {"rounds": [2, 3]}, "settings": {"rounds": 2}}, "also set"),
         ({"search": {"rounds": {"low": 2, "high": 3.5}}}, "whole numbers"),
         ({"search": {"action": ["control", "gian"]}}, "gian"),
+        ({"search": {"exploration": {"low": -1e308, "high": 1e308}}}, "both within"),
+        ({"search": {"exploration": {"low": 0, "high": 1, "log": True}}}, "above 0"),
+        ({"search": {"exploration": {"low": "a", "high": "b"}}}, "numbers as its ends"),
         ({"trials": 0}, "at least 1"),
     ],
 )
