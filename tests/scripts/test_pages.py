@@ -132,3 +132,10 @@ def test_the_portfolio_page_in_a_browser(iclq, visit):
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
     assert HOSTILE in page.locator("#holdings").inner_text()
     assert "Equal weights" in page.locator("#out-of-sample").inner_text()
+
+
+def test_the_terminal_says_when_agents_ran_on_different_tasks(iclq):
+    Path("own.toml").write_text("horizon = 1\ncost = { R = 1, q = 1 }\nnoise = { A = 1, B = 1 }")
+    line = "bench --tasks Box3 own.toml --agents greedy --seeds 1 --workers 1 --out s"
+    assert "fewer tasks" not in iclq(line).out
+    assert "fewer tasks" in iclq("report s --reference").out

@@ -45,4 +45,6 @@ def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: boo
     else:
         header, *rows = short_ranking_table(summary)
         print_table(header, rows)
+        if len({score.tasks for score in summary.ranking}) > 1:
+            print("Agents with fewer tasks come last, and cannot be compared with the others.")
         print(f"Report: {out / 'report.html'}")
