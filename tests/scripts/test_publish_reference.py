@@ -2,11 +2,12 @@ import runpy
 
 import pytest
 
-from cases import BOX3, ROOT
+from cases import BOX3, ROOT, box3
 from iclq_agents import train
 from iclq_agents.studies.results import reference_records
 
 PUBLISHER = runpy.run_path(str(ROOT / "scripts" / "publish_reference.py"))
+TABLES = runpy.run_path(str(ROOT / "scripts" / "manual" / "result_tables.py"))
 
 
 def test_the_shipped_runs_have_todays_default_settings_and_the_first_five_seeds():
@@ -14,6 +15,12 @@ def test_the_shipped_runs_have_todays_default_settings_and_the_first_five_seeds(
     assert records
     for record in records:
         PUBLISHER["check_fit_to_publish"](record)
+    PUBLISHER["check_all_seeds"](records)
+
+
+def test_the_manuals_tables_show_the_shipped_runs():
+    for page, text in TABLES["updated_pages"]().items():
+        assert page.read_text("utf-8") == text
 
 
 @pytest.mark.parametrize(
@@ -25,11 +32,24 @@ def test_a_run_with_another_seed_or_budget_is_not_published(options, message):
         PUBLISHER["check_fit_to_publish"](record)
 
 
-def test_a_cell_that_lacks_a_seed_is_not_ranked():
-    records = [
-        each
-        for each in reference_records()
-        if each.agent == "model-based" and (each.task, each.seed) != (BOX3, 4)
-    ]
-    header, row = PUBLISHER["quick_table"](PUBLISHER["whole_cells"](records))
-    assert row[header.index("tasks")] == "3"
+def shipped_on_box3(agent):
+    return [each for each in reference_records() if (each.task, each.agent) == (BOX3, agent)]
+
+
+def test_a_run_on_another_problem_under_a_tasks_name_is_not_published():
+    other = {"problem": box3(horizon=2).fingerprint}
+    with pytest.raises(SystemExit, match="not a registered task"):
+        PUBLISHER["check_fit_to_publish"](shipped_on_box3("ppo")[0].model_copy(update=other))
+
+
+def test_a_cell_that_lacks_a_seed_is_not_published():
+    with pytest.raises(SystemExit, match="4 of the 5 seeds"):
+        PUBLISHER["check_all_seeds"](shipped_on_box3("ppo")[1:])
+
+
+def test_a_new_run_replaces_its_seed_and_new_settings_replace_their_agent():
+    a2c, ppo, sac = map(shipped_on_box3, ("a2c", "ppo", "sac"))
+    repeated = ppo[0].model_copy(update={"seconds": 1.0})
+    retuned = sac[0].model_copy(update={"settings": sac[0].settings | {"learning_rate": 0.5}})
+    merged = PUBLISHER["merged"](a2c + ppo + sac, [repeated, retuned])
+    assert merged == [*a2c, repeated, *ppo[1:], retuned]
