@@ -28,7 +28,7 @@ HEADLINES = {
     "Box3": "three controls in a box",
     "Slanted1": "constraints that tie controls together",
     "Heavy1": "heavy tails",
-    "Heavy3": "much heavier tails, where no agent comes close",
+    "Heavy3": "much heavier tails",
 }
 
 
