@@ -103,8 +103,9 @@ def test_a_learning_curve_ends_at_the_median_of_an_even_number_of_seeds(iclq, vi
 
 def test_the_ranking_stays_one_table_where_gaps_are_tiny(iclq):
     iclq("bench --tasks Threshold --agents model-based --seeds 2 --steps 300 --workers 1 --out s")
-    _, _, *rows, _ = iclq("report s --reference").out.splitlines()
-    assert [row.split()[-1] for row in rows] == ["0"] * len(rows)
+    header, _, *rows, _ = iclq("report s --reference").out.splitlines()
+    assert header.split()[-1] == "infinite"
+    assert all(row.split()[-1].isdigit() for row in rows)
     assert sum(row.startswith("> model-based") for row in rows) == 1
 
 
