@@ -48,8 +48,10 @@ def training_stack(model: Any, given: Stack) -> Stack | None:
         own = Stack(env, given.conventions.problem, stand_in=given.conventions)
     except InputError:
         return None  # it is then checked as a loaded model is
-    if not given.wrappers:
-        trained = own.simulators[0].conventions
+    trained = own.simulators[0].conventions
+    if given.wrappers:
+        _check_mapping_beneath_wrappers(trained.action_map.space(), given)
+    else:
         if own.shown_conventions.observation == given.conventions.observation:
             trained = replace(trained, observation=given.conventions.observation)
         check_same_meaning(trained, given.conventions)

@@ -43,6 +43,17 @@ def test_a_zip_whose_wrapper_hid_its_mapping_is_told_it_or_warned_about(iclq):
     assert told.json["gap"] == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_live_models_own_environment_tells_the_mapping_that_a_wrapper_hid():
+    def rescaled(mapping):
+        return RescaleAction(gym.make(SLANTED, mapping=mapping), np.float32(0), np.float32(1))
+
+    model = PPO("MlpPolicy", rescaled("gauge"), seed=0)
+    own = measure_gap(model, model.get_env()).gap
+    assert measure_gap(model, rescaled("gauge")).gap == pytest.approx(own)
+    with pytest.raises(InputError, match="mapping='gauge'"):
+        measure_gap(model, rescaled("closest"))
+
+
 def test_wrappers_do_not_hide_that_the_mapping_is_another():
     PPO("MlpPolicy", gym.make(SLANTED, mapping="gauge"), seed=0).save(stored := io.BytesIO())
     model = PPO.load(stored)
