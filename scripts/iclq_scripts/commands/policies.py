@@ -91,11 +91,14 @@ def _load_zip(path: Path) -> Any:
 
 def _conventions_of(model: Any, asked: Conventions) -> Conventions:
     spaces: tuple[gym.Space[Any], ...] = (model.observation_space, model.action_space)
-    named = action_named_by(model.action_space)  # without a name, the box alone must tell
-    mapping = mapping_named_by(model.action_space) if named else asked.mapping
-    possible = list(ACTIONS) if mapping == CLOSEST else [GainAction.name]
+    if named := action_named_by(model.action_space):
+        actions, mapping = [named], mapping_named_by(model.action_space)
+    elif asked.mapping == CLOSEST:  # without a name, the box alone must tell
+        actions, mapping = list(ACTIONS), CLOSEST
+    else:  # no other action has such a mapping
+        actions, mapping = [GainAction.name], asked.mapping
     for observation in OBSERVATIONS:
-        for action in [named] if named else possible:
+        for action in actions:
             candidate = Conventions(asked.problem, observation, action, mapping)
             if spaces == (candidate.observation_map.space(), candidate.action_map.space()):
                 return candidate
