@@ -105,7 +105,8 @@ def test_the_ranking_stays_one_table_where_gaps_are_tiny(iclq):
     iclq("bench --tasks Threshold --agents model-based --seeds 2 --steps 300 --workers 1 --out s")
     header, _, *rows, _ = iclq("report s --reference").out.splitlines()
     assert header.split()[-1] == "infinite"
-    assert all(row.split()[-1].isdigit() for row in rows)
+    infinite = ["1" if row.startswith("crossq") else "0" for row in rows]
+    assert [row.split()[-1] for row in rows] == infinite
     assert sum(row.startswith("> model-based") for row in rows) == 1
 
 

@@ -1,5 +1,5 @@
 import io
-import pickle
+import pkgutil
 import warnings
 from pathlib import Path
 
@@ -65,7 +65,7 @@ def test_wrappers_do_not_hide_that_the_mapping_is_another():
 
 
 def test_the_space_of_a_mapping_keeps_the_name_that_stored_zips_hold():
-    stored = pickle.loads(b"ciclq_gym.envs.mapped_actions\nMappedBox\n.")
+    stored = pkgutil.resolve_name("iclq_gym.envs.mapped_actions:MappedBox")
     assert stored is type(gym.make(SLANTED, mapping="gauge").action_space)
 
 
