@@ -18,7 +18,7 @@ from iclq_baselines import measure_gap
 from iclq_gym import InputError
 
 STORED = ROOT / "tests" / "stored" / "version-1"
-SAMPLES = runpy.run_path(STORED.parent / "make_samples.py")
+SAMPLES = runpy.run_path(str(STORED.parent / "make_samples.py"))
 RUNS = sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.rglob("run.json"))
 
 
