@@ -11,6 +11,7 @@ from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import safetensors.numpy
 from pydantic import ValidationError
 
@@ -32,7 +33,9 @@ def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) 
     to_json(record.settings)  # refuses what cannot be stored, before anything is written
     files = {_PROBLEM_FILE: json.dumps(problem.to_dict()).encode()}
     if tensors:
-        weights = safetensors.numpy.save(tensors, {"format_version": str(FORMAT_VERSION)})
+        # safetensors writes an array's raw memory, and reads it back in C order.
+        ordered = {name: np.asarray(array, order="C") for name, array in tensors.items()}
+        weights = safetensors.numpy.save(ordered, {"format_version": str(FORMAT_VERSION)})
         files[f"weights-{record.steps}.safetensors"] = weights
     old = _checksums_in(folder)
     # A file that no run names is the user's own, and keeps its place.

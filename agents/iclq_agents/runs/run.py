@@ -1,22 +1,26 @@
 """A run: one agent, trained on one problem with one seed."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from iclq_agents.diagnosis.diagnose import diagnose
 from iclq_agents.diagnosis.result import Diagnosis
-from iclq_agents.learners.catalogue import start_learner
+from iclq_agents.learners.catalogue import is_users, start_learner
 from iclq_agents.learners.learner import Tensors
 from iclq_agents.runs.folder import load_record, load_runs_problem, load_tensors, write_run
 from iclq_agents.runs.record import Record
 from iclq_baselines import Gap, heuristic, measure_gap
 from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.single import IclqEnv, bare_env
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import PathLike
 from iclq_gym.problem import Problem, ProblemSource, load_problem
+
+_ROUNDING = 1e-6  # of an exact cost, between one machine and another
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,8 @@ class Run:
             return heuristic(record.agent, env, record.seed), env
         learner = start_learner(record.agent, problem, record.seed, record.settings)
         learner.restore(self.tensors)
+        if "gains" in self.tensors and is_users(record.agent):
+            self._warn_if_gains_are_scrambled()
         return learner.policy, bare_env(interface_of(learner.training.scored_env).conventions)
 
     def measure(self, task: ProblemSource | None = None, **options: Any) -> Gap:
@@ -132,6 +138,19 @@ class Run:
             'greedy'
         """
         write_run(Path(folder), self.record, self.problem, self.tensors)
+
+    def _warn_if_gains_are_scrambled(self) -> None:
+        """Release 0.2.0 stored some tables out of order, and their checksums do not show it."""
+        excess = optimum(self.problem).value_function.excess_of(self.tensors["gains"]).mean
+        recorded = self.record.result.excess
+        if recorded is not None and not math.isclose(
+            excess, recorded, rel_tol=_ROUNDING, abs_tol=_ROUNDING * self.record.result.optimal_cost
+        ):
+            warn_user(
+                f"the stored gains of {self.record.agent} are not those that were measured: "
+                "release 0.2.0 scrambled some in saving them. The recorded gap is right. For the policy, "
+                "train the run again"
+            )
 
 
 def load_run(folder: PathLike) -> Run:

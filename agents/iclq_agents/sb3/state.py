@@ -30,7 +30,7 @@ def save_state(model: Any, with_replay: bool) -> Tensors:
         for field in (*_REPLAY, *(["discounts"] if hasattr(buffer, "discounts") else [])):
             oldest_first = np.roll(getattr(buffer, field)[: buffer.size()], -buffer.pos, axis=0)
             tensors[f"replay/{field}"] = oldest_first
-    return {name: np.array(value, order="C") for name, value in tensors.items()}
+    return {name: np.array(value) for name, value in tensors.items()}
 
 
 def restore_state(model: Any, tensors: Tensors, steps: int) -> None:
