@@ -15,6 +15,7 @@ import tomli_w
 from iclq_gym.atomic import write_atomically
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike, read_document
+from iclq_gym.formats.first_tries import warn_if_output_matrix
 from iclq_gym.formats.problem_fields import SCALAR_FORMAT, ProblemFields, read_horizon
 from iclq_gym.formats.problem_reader import read_problem
 from iclq_gym.formats.problem_writer import stage_tables
@@ -149,7 +150,8 @@ class Problem:
             q: The weight of the state.
             **others: `horizon`, and optionally S, terminal, probability, transition, lower, upper,
                 H, d, additive and the other keys of `Problem`. With C or D, the noise has the kind
-                "multiplicative".
+                "multiplicative": x' = A x + B u + (C x + D u) w. They are not the outputs of a
+                state-space model, so a single C draws a warning unless `kind="multiplicative"`.
 
         Returns:
             The problem.
@@ -163,10 +165,12 @@ class Problem:
         """
         others |= {} if q is _NOT_GIVEN else {"q": q}
         kind = {"kind": "multiplicative"} if {"C", "D"} & others.keys() else {}
+        if "C" in others and not {"kind", "covariance"} & others.keys():
+            warn_if_output_matrix(others["C"], others.get("states", 1))
         tables: dict[str, Any] = {"cost": {"R": R}, "noise": kind | {"A": A, "B": B}}
         for table, names in (
             ("cost", ("q", "Q", "S", "terminal")),  # Q is passed on for the reader's message
-            ("noise", ("probability", "transition", "C", "D", "covariance", "additive")),
+            ("noise", ("kind", "probability", "transition", "C", "D", "covariance", "additive")),
             ("constraint", ("lower", "upper", "H", "d")),
         ):
             given = {name: others.pop(name) for name in names if name in others}

@@ -12,6 +12,7 @@ from typing import Any
 
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.limits import check_limit
+from iclq_gym.model.arrays import without_numpy
 
 PathLike = str | os.PathLike[str]
 
@@ -114,6 +115,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def check_format(where: object, version: object, newest: int) -> None:
+    version = without_numpy(version)
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
         raise InputError(f"{where}: format_version must be a number from 1, not {version!r:.40}")
     if version > newest:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, warn_user
 
 STATE_WEIGHT = (
     "Did you mean 'q'? That weight of the state is one number for a scalar state, and a matrix in "
@@ -24,8 +24,20 @@ NO_ADDITIVE_NOISE = (
     "it works only with no constraint and no stages: then give `states = 1`, and the noise's "
     "variance as `additive` in [noise]."
 )
+NOT_OUTPUTS = (
+    "C and D are noise, as in x' = A x + B u + (C x + D u) w, and not the outputs y = C x + D u of "
+    "a state-space model. Leave outputs out; to price them, give q = C'C. Noise "
+    'goes with kind = "multiplicative".'
+)
 FIXED_BOUND_KEYS = ("u_max", "u_min", "umax", "umin", "bound", "bounds", "limit", "saturation")
 ADDITIVE_KEYS = ("additive", "additive_noise", "process_noise", "offset", "W", "w", "E", "G")
+
+
+def warn_if_output_matrix(C: Any, states: Any) -> None:
+    """Warn unless C is a list with an entry for each term of noise, as no output matrix is."""
+    axes = len(_shape_of(C))
+    if not (C is None or axes == 3 or (axes == 1 and states == 1)):
+        warn_user(NOT_OUTPUTS)
 
 
 def without_matrix_axes(key: str, value: Any, axes: int, state_axes: int = 2) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from iclq_gym.errors import InputError, check_choice
+from iclq_gym.formats.first_tries import NOT_OUTPUTS
 from iclq_gym.formats.noise_tables import read_transition
 from iclq_gym.formats.validation import Array, Table, fold_keys
 from iclq_gym.limits import check_limit
@@ -44,7 +45,7 @@ class _ScenariosKind(_Kind):
     probability: Array | None = None
     transition: Array | None = None
 
-    hints: ClassVar = dict.fromkeys("CD", 'It goes with kind = "multiplicative".')
+    hints: ClassVar = dict.fromkeys("CD", NOT_OUTPUTS)
 
     def build(self, key: str, states: int) -> MatrixNoise:
         centres = _side_by_side(key, ("A", self.A), ("B", self.B), states, "scenario")

@@ -18,7 +18,7 @@ from iclq_gym.formats.problem_fields import (
 )
 from iclq_gym.formats.validation import Array, Integer, Table
 from iclq_gym.limits import check_limit
-from iclq_gym.model.arrays import Floats, frozen, shaped, square, square_root
+from iclq_gym.model.arrays import Floats, frozen, semidefinite, shaped, square, square_root
 from iclq_gym.model.noise.matrix_law import MatrixLaw
 from iclq_gym.model.systems.matrices import MatrixSystem
 
@@ -60,14 +60,12 @@ class _CostTable(Table):
         for name, matrix in (("R", R), ("q", q)):
             square_root(f"cost.{name}", matrix)
         form = np.block([[q, S.T], [S, R]])
-        square_root("cost", form, "the step cost [[q, S'], [S, R]]")
-        return (form + form.T) / 2
+        return semidefinite("cost", (form + form.T) / 2, "the step cost [[q, S'], [S, R]]")
 
     def terminal_cost(self, states: int) -> Floats:
         given = np.zeros(()) if self.terminal is None else self.terminal
         terminal = square("cost.terminal", given, states, "states by states")
-        square_root("cost.terminal", terminal)
-        return (terminal + terminal.T) / 2
+        return semidefinite("cost.terminal", terminal)
 
 
 def read_matrices(document: dict[str, Any]) -> ProblemFields:

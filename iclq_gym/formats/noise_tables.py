@@ -38,7 +38,10 @@ class Noise:
 
 
 class _Kind(Table):
-    hints: ClassVar = dict.fromkeys(first_tries.ADDITIVE_KEYS, first_tries.NO_ADDITIVE_NOISE)
+    hints: ClassVar = {
+        **dict.fromkeys(first_tries.ADDITIVE_KEYS, first_tries.NO_ADDITIVE_NOISE),
+        **dict.fromkeys("CD", first_tries.NOT_OUTPUTS),
+    }
     # The axes that these keys have. With more, they are 1 x 1 matrices, or 1 x n.
     axes_of_numbers: ClassVar[dict[str, int]] = {"A": 1}
     axes_of_rows: ClassVar[dict[str, int]] = {"B": 2}

@@ -1,6 +1,7 @@
 """From a problem document to its fields, by the reader of its kind."""
 
 from collections.abc import Callable
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from iclq_gym.formats.validation import fold_keys
 def read_problem(document: Any, folder: Path, find_file: Callable[[str], Path]) -> ProblemFields:
     """Read a document whose files lie in `folder`. `find_file` gives that of a task or a path."""
     document = fold_keys("", document)
-    is_one_state = isinstance(document.get("states"), int) and document["states"] == 1
+    is_one_state = isinstance(document.get("states"), Integral) and document["states"] == 1
     if is_one_state and (document.get("constraint") or document.get("stages")):
         del document["states"]  # only a scalar problem has those, and its 1 x 1 matrices are read
         if document.get("format_version") == VECTOR_FORMAT:

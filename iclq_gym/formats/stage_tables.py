@@ -9,7 +9,15 @@ from iclq_gym.errors import InputError
 from iclq_gym.formats import first_tries
 from iclq_gym.formats.validation import Array, Number, Table
 from iclq_gym.limits import check_limit
-from iclq_gym.model.arrays import Floats, frozen, per_control, shaped, square, square_root
+from iclq_gym.model.arrays import (
+    Floats,
+    frozen,
+    per_control,
+    semidefinite,
+    shaped,
+    square,
+    square_root,
+)
 from iclq_gym.model.cost import Cost
 from iclq_gym.model.polytope import Polytope
 
@@ -36,9 +44,8 @@ class CostTable(Table):
         R = square(f"{key}.R", self.R, controls, "controls by controls")
         S = np.zeros(controls) if self.S is None else per_control(f"{key}.S", self.S, controls)
         square_root(f"{key}.R", R)
-        cost = Cost(frozen((R + R.T) / 2), frozen(S), self.q)
-        square_root(key, cost.matrix, "the step cost [[q, S'], [S, R]]")
-        return cost
+        form = semidefinite(key, Cost(R, S, self.q).matrix, "the step cost [[q, S'], [S, R]]")
+        return Cost(frozen(form[1:, 1:]), frozen(form[0, 1:]), float(form[0, 0]))
 
 
 def _unbounded_as_none(unbounded: float) -> BeforeValidator:

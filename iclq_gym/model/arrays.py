@@ -16,8 +16,9 @@ TINY = 1e-300  # keeps a quotient finite where its divisor may be 0
 SIGNS = np.array([1.0, -1.0])  # the sign of x on side 0 and on side 1
 SIGNS.flags.writeable = False
 _SUM_TOLERANCE = 1e-6  # probabilities that people type are rounded
-_ASYMMETRY = 1e-9  # allowed in a matrix with a unit diagonal
-_NEGATIVE_EIGENVALUE = 1e-10  # what rounding can make of an eigenvalue of 0
+# In a matrix with a unit diagonal: what rounding can make of an eigenvalue or an asymmetry of 0.
+_FLOAT64_ROUNDING = 1e-10
+_FLOAT32_ROUNDING = 16 * float(np.finfo(np.float32).eps)  # times the root of its number of rows
 _RANK_TOLERANCE = 1e-15  # for each row: smaller eigenvalues, beside the largest, count as 0
 
 
@@ -25,6 +26,15 @@ def frozen(values: Any, dtype: type = np.float64) -> NDArray[Any]:
     array: NDArray[Any] = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
+
+
+def without_numpy(value: Any) -> Any:
+    """The value with Python's numbers and lists for NumPy's, also within lists and tables."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if type(value) is dict:
+        return {key: without_numpy(each) for key, each in value.items()}
+    return type(value)(map(without_numpy, value)) if type(value) in (list, tuple) else value
 
 
 def namespace_of(array: Any) -> Any:
@@ -75,17 +85,44 @@ def probabilities(key: str, values: Floats) -> Floats:
 def square_root(key: str, matrix: Floats, name: str = "the matrix") -> Floats:
     """F with F F' = matrix and as many columns as its rank.
 
-    The checks run on a unit diagonal, so that their verdict does not depend on units.
+    Raises:
+        InputError: Unless it is symmetric and positive semidefinite, but for float32's rounding.
     """
-    diagonal = np.diag(matrix)
+    scale, eigenvalues, vectors = _checked_spectrum(key, matrix, name)
+    kept = eigenvalues > _RANK_TOLERANCE * len(matrix) * eigenvalues[-1]
+    root = scale[:, None] * vectors[:, kept] * np.sqrt(eigenvalues[kept])
+    return np.where(np.diag(matrix)[:, None] > 0, root, 0.0)
+
+
+def semidefinite(key: str, matrix: Floats, name: str = "the matrix") -> Floats:
+    """The matrix, symmetric and without the negative eigenvalues that float32 may have left.
+
+    The environment and the solver then have the same cost, which is never below 0.
+
+    Raises:
+        InputError: As `square_root` does.
+    """
+    if _checked_spectrum(key, matrix, name)[1][0] < -_FLOAT64_ROUNDING:
+        root = square_root(key, matrix, name)
+        matrix = root @ root.T
+    return (matrix + matrix.T) / 2
+
+
+def _checked_spectrum(key: str, matrix: Floats, name: str) -> tuple[Floats, Floats, Floats]:
+    """The scale that gives the matrix a unit diagonal, and the eigenvalues and vectors of that.
+
+    So the verdict of the checks does not depend on units.
+    """
+    diagonal, rounding = np.diag(matrix), _FLOAT32_ROUNDING * len(matrix) ** 0.5
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     with np.errstate(over="ignore"):
         unit = np.clip(matrix / scale / scale[:, None], -2, 2)
-    if np.abs(unit - unit.T).max() > _ASYMMETRY:
+    asymmetry = np.abs(unit - unit.T).max()
+    if asymmetry > rounding:
         raise InputError(f"{key}: {name} is not symmetric")
+    if asymmetry > _FLOAT64_ROUNDING:  # eigh reads only one triangle
+        unit = (unit + unit.T) / 2
     eigenvalues, vectors = np.linalg.eigh(unit)
-    if eigenvalues[0] < -_NEGATIVE_EIGENVALUE or matrix[diagonal <= 0].any():
+    if eigenvalues[0] < -rounding or matrix[diagonal <= 0].any():
         raise InputError(f"{key}: {name} is not positive semidefinite")
-    kept = eigenvalues > _RANK_TOLERANCE * len(matrix) * eigenvalues[-1]
-    root = scale[:, None] * vectors[:, kept] * np.sqrt(eigenvalues[kept])
-    return np.where(diagonal[:, None] > 0, root, 0.0)
+    return scale, eigenvalues, vectors

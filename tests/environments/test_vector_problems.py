@@ -1,8 +1,11 @@
 import pickle
+import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from cases import BOX3, scalar
 from iclq_gym import InputError, Problem, load_problem
@@ -92,3 +95,48 @@ def test_one_by_one_matrices_state_a_scalar_problem():
 def test_a_limit_is_named_with_the_nearest_thing_that_works(document, message):
     with pytest.raises(InputError, match=message):
         load_problem(document)
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_in_doubt"),
+    [
+        (CART | {"states": 2, "C": np.eye(2), "D": np.zeros((2, 1))}, True),
+        (CART | {"states": 2, "C": np.eye(2)}, True),
+        ({"A": [[0.9]], "B": [[1.0]], "C": [[1.0]], "D": [[0.0]]}, True),
+        ({"A": 0.9, "B": 1.0, "C": 1.0, "D": 0.0}, True),
+        (CART | {"states": 2, "C": [np.eye(2)]}, False),
+        (CART | {"states": 2, "C": np.eye(2), "covariance": 0.1}, False),
+        (CART | {"states": 2, "D": CART["B"]}, False),
+        ({"A": 0.9, "B": 1.0, "C": [0.3]}, False),
+    ],
+)
+def test_what_may_be_an_output_matrix_is_noise_with_a_warning(keys, is_in_doubt):
+    with warnings.catch_warnings(record=True, action="always") as told:
+        problem = Problem.from_arrays(horizon=3, R=1, q=1, **keys)
+        assert problem == Problem.from_arrays(horizon=3, R=1, q=1, kind="multiplicative", **keys)
+    assert ["not the outputs" in str(each.message) for each in told] == [True] * is_in_doubt
+
+
+@given(st.integers(0, 1000), st.integers(2, 40))
+def test_matrices_of_low_rank_that_were_multiplied_out_in_float32_are_taken(seed, size):
+    rng = np.random.default_rng(seed)
+    root = (rng.standard_normal((size // 2, size)) * rng.lognormal(0, 2, size)).astype(np.float32)
+    weight = root.T @ np.diag(rng.random(len(root), np.float32)) @ root  # and not quite symmetric
+    A, B, scale = np.eye(size), np.ones((size, 1)), np.sqrt(weight.diagonal())
+    problem = Problem.from_arrays(horizon=1, states=size, A=A, B=B, R=1, q=weight, terminal=weight)
+    for taken in (problem.system.cost[:size, :size], problem.system.terminal):
+        assert np.abs((taken - weight) / scale / scale[:, None]).max() < 1e-5
+        assert np.linalg.eigvalsh(taken / scale / scale[:, None])[0] > -2e-10
+    noise = {"kind": "gaussian", "mean": np.ones(size), "covariance": weight}
+    cost = {"q": weight[0, 0], "S": weight[0, 1:], "R": weight[1:, 1:]}
+    assert Problem(horizon=1, cost=cost, noise=noise).controls == size - 1
+
+
+def test_a_weight_that_is_indefinite_by_more_than_rounding_is_refused():
+    with pytest.raises(InputError, match=r"cost\.q: the matrix is not positive semidefinite"):
+        Problem.from_arrays(horizon=1, states=2, **CART, R=1, q=[[1, 1.0001], [1.0001, 1]])
+
+
+def test_one_state_may_be_counted_by_numpy():
+    keys = {"horizon": 3, "A": 1, "B": 1, "R": 1, "q": 1, "lower": 0}
+    assert Problem.from_arrays(states=np.int64(1), **keys) == Problem.from_arrays(**keys)
