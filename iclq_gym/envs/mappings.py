@@ -17,6 +17,7 @@ CLOSEST = "closest"
 _EDGE_SCALE = 8.0  # tanh of it is within 3e-7 of 1, so the boundary is all but reached
 _STRETCH = 1 - 1 / _EDGE_SCALE
 _TINY = 1e-30  # keeps a quotient finite where a move is 0, also in float32
+_LEAST_REACH = 1e-15  # does the same for a quotient's gradient, which divides by its square
 
 
 class Mapping(ABC):
@@ -65,7 +66,7 @@ class Radial(Mapping):
     def apply(region: Region, actions: Floats) -> Floats:
         moves, xp = region.within_plane(actions - region.centre), namespace_of(actions)
         scale = 1 / (1 - _STRETCH * xp.minimum(region.cube_reach(moves), 1.0))
-        reach = region.reach(moves) + _TINY
+        reach = xp.maximum(region.reach(moves), _LEAST_REACH)
         return region.centre + moves * (xp.tanh(scale * reach) / reach)
 
     @staticmethod
@@ -84,8 +85,9 @@ class Gauge(Mapping):
     @staticmethod
     def apply(region: Region, actions: Floats) -> Floats:
         moves, xp = region.within_plane(actions), namespace_of(actions)
-        size = xp.minimum(xp.abs(moves).max(axis=0), 1.0)
-        return region.centre + moves * (size / (region.reach(moves) + _TINY))
+        # At 0 the factor is 1, so a policy that starts there has a gradient to follow.
+        size = xp.clip(xp.abs(moves).max(axis=0), _LEAST_REACH, 1.0)
+        return region.centre + moves * (size / xp.maximum(region.reach(moves), _LEAST_REACH))
 
     @staticmethod
     def invert(region: Region, points: Floats) -> Floats:

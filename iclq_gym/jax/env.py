@@ -21,7 +21,7 @@ from iclq_gym.envs.simulator import check_step_limit
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError
 from iclq_gym.jax.actions import GainAction, gain_action_for
-from iclq_gym.jax.arrays import LARGEST_FACTOR, norm, scaled_up, times
+from iclq_gym.jax.arrays import LARGEST_FACTOR, direction_and_size, log_of_size, scaled_up, times
 from iclq_gym.jax.blocks import Blocks, Draws
 from iclq_gym.jax.range_check import check_fits_float32
 from iclq_gym.jax.spaces import Box
@@ -127,8 +127,8 @@ class JaxEnv:
             The observation, and the state.
         """
         regime, z = self._blocks.start(key)
-        direction, size = _direction_and_size(z)
-        log_size = jnp.log(size) + float(np.log(self._blocks.start_size))
+        direction, size = direction_and_size(z)
+        log_size = log_of_size(size) + float(np.log(self._blocks.start_size))
         state = EnvState(jnp.zeros((), jnp.int32), regime, direction, log_size)
         return self.get_obs(state), state
 
@@ -185,8 +185,8 @@ class JaxEnv:
         regime, next_z, costs, terminal_costs = self._blocks.step(
             state.time, state.regime, z, v, draws
         )
-        direction, growth = _direction_and_size(next_z)
-        reached = EnvState(time, regime, direction, state.log_size + jnp.log(growth))
+        direction, growth = direction_and_size(next_z)
+        reached = EnvState(time, regime, direction, state.log_size + log_of_size(growth))
 
         terminated = time == (self.conventions.problem.horizon or 0)
         blown_up = reached.log_size > np.log(BLOW_UP)
@@ -276,9 +276,3 @@ def make(
     conventions = Conventions(load_problem(task), observation, action, mapping)
     env = JaxEnv(conventions, time_limit, scale_free)
     return env, env.default_params
-
-
-def _direction_and_size(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The direction of 0 is that of the first axis."""
-    size, first_axis = norm(z), np.eye(1, z.size).reshape(z.shape)
-    return jnp.where(size == 0, first_axis, z / jnp.where(size == 0, 1, size)), size
