@@ -32,7 +32,7 @@ class TrainState(NamedTuple):
     reward_scale: Any
     observations: Any
     env_states: EnvState
-    key: Any
+    key: Any  # the two words of a threefry key, whatever kind JAX makes by default
 
 
 class Rollout(NamedTuple):
@@ -96,13 +96,13 @@ class Ppo:
 
     @jax.jit
     def _start(self, weights: Weights, key: jax.Array) -> TrainState:
-        keys = jax.random.split(key, self.num_envs + 1)
+        keys = jax.random.split(_threefry_key(key), self.num_envs + 1)
         observations, env_states = jax.vmap(self.env.reset)(keys[1:])
-        scale = jnp.zeros((), float)
-        return TrainState(weights, _ADAM.init(weights), scale, observations, env_states, keys[0])
+        scale, key = jnp.zeros((), float), jax.random.key_data(keys[0])
+        return TrainState(weights, _ADAM.init(weights), scale, observations, env_states, key)
 
     def _collect(self, state: TrainState) -> tuple[TrainState, Rollout]:
-        key, noise_key, env_key = jax.random.split(state.key, 3)
+        key, noise_key, env_key = jax.random.split(_threefry_key(state.key), 3)
         shape, weights = (self.n_steps, self.num_envs), state.weights
         noise = jax.random.normal(noise_key, (*shape, self.env.num_actions))
 
@@ -119,6 +119,7 @@ class Ppo:
             (noise, jax.random.split(env_key, shape)),
         )
         (observations, env_states), rollout = jax.lax.scan(step, now, chance)
+        key = jax.random.key_data(key)
         return state._replace(observations=observations, env_states=env_states, key=key), rollout
 
     def _estimate(self, state: TrainState, rollout: Rollout) -> tuple[TrainState, Any, Any]:
@@ -188,3 +189,7 @@ class Ppo:
 
     def _critic_before_and_after(self, weights: Weights, rollout: Rollout) -> jax.Array:
         return self._critic(weights, jnp.stack([rollout.observations, rollout.next_observations]))
+
+
+def _threefry_key(words: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -1,5 +1,6 @@
 import signal
 
+import jax
 import numpy as np
 import pytest
 
@@ -80,3 +81,8 @@ def test_two_workers_share_out_tasks_and_not_seeds(agent, order):
         latest[worker] = queue.take(latest[worker], filter(None, [latest[1 - worker]]))
         taken.append(f"{latest[worker].task}{latest[worker].seed}")
     assert taken == order.split()
+
+
+def test_a_run_does_not_depend_on_the_kind_of_key_that_jax_makes(whole):
+    with jax.default_prng_impl("rbg"):
+        assert train(BOX3, "jax-ppo", steps=300_000).record.gap == whole.gap
