@@ -57,11 +57,19 @@ def test_studies_and_runs_merge_into_a_report(iclq):
 def test_a_study_goes_on_by_its_old_command(iclq):
     shutil.copytree(STORED / "mixed-study", "mixed-study")
     shutil.copy(STORED / "narrow.toml", ".")
-    shutil.rmtree(next(Path("mixed-study/runs").glob("*/ppo")))
+
+    def record_of(agent, root):
+        return load_run(next(root.glob(f"mixed-study/runs/*/{agent}/seed-0"))).record
+
+    for agent in ("ppo", "model-based"):
+        shutil.rmtree(next(Path("mixed-study/runs").glob(f"*/{agent}")))
     outcome = iclq(SAMPLES["STUDY"], "--json")
-    assert ("[1/1] ppo" in outcome.err, outcome.json["runs"]) == (True, 3)
-    [again], [first] = (root.glob("mixed-study/runs/*/ppo/seed-0") for root in (Path(), STORED))
-    assert load_run(again).record.gap == pytest.approx(load_run(first).record.gap, rel=1e-3)
+    assert ("[2/2]" in outcome.err, outcome.json["runs"]) == (True, 3)
+    again, first = (record_of("model-based", root) for root in (Path(), STORED))
+    assert again.gap == pytest.approx(first.gap, rel=1e-3)
+    # That release gave the second of PPO's two updates the rate 0.
+    again, first = (record_of("ppo", root) for root in (Path(), STORED))
+    assert (again.settings, again.gap < first.gap) == (first.settings, True)
 
 
 @pytest.mark.parametrize(

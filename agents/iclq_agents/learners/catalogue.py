@@ -16,6 +16,7 @@ from iclq_agents.learners.user_learner import UserLearner, import_object
 from iclq_baselines.heuristics import POLICY_NAMES, why_undefined
 from iclq_gym import Problem
 from iclq_gym.errors import InputError, check_choice, require_extra, warn_user
+from iclq_gym.model.arrays import without_numpy
 
 _FILES = {
     path.stem: path for path in sorted((Path(__file__).parents[1] / "settings").glob("*.toml"))
@@ -61,7 +62,9 @@ def settings_for(
         raise InputError(f"agent: {agent} is not callable")
     defaults = _defaults(agent)
     settings = dict(defaults if stored is None else stored)
-    for key, value in overrides.items():
+    for key, given in overrides.items():
+        is_users_own = is_users(agent) and not isinstance(given, np.generic)  # it may want arrays
+        value = given if is_users_own else without_numpy(given)
         if isinstance(value, float) and math.isnan(value):
             raise InputError(f"{key}: expected a number, got nan")
         if key in defaults:
@@ -125,8 +128,8 @@ def start_learner(
 
 
 def _like_default(key: str, value: Any, default: Any) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
+    if type(default) is list and type(value) is tuple:
+        value = list(value)
     if type(default) is float and type(value) is int:
         value = float(value)
     if type(default) is int and type(value) is float and value.is_integer():  # as in 1e6

@@ -1,6 +1,9 @@
 """What the training loop needs of a learner."""
 
+import re
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple
 
 from numpy.typing import NDArray
@@ -8,10 +11,31 @@ from numpy.typing import NDArray
 from iclq_agents.learners.training import Training
 
 Tensors = dict[str, NDArray[Any]]
+_INVALID_DISTRIBUTION = re.compile(
+    r"Expected (parameter \w+|value) .* but found invalid values", re.DOTALL
+)
 
 
 class Diverged(ArithmeticError):
     """The learner's numbers stopped being finite."""
+
+
+@contextmanager
+def noticing_divergence() -> Iterator[None]:
+    """Raise Diverged where torch refuses a distribution, in learning or in measuring.
+
+    It does that for a mean of NaN, and for a deviation that has gone to 0.
+    """
+    try:
+        yield
+    except ValueError as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:  # a fault in a policy is reworded on its way here
+            cause = cause.__cause__
+        refusal = _INVALID_DISTRIBUTION.match(str(cause))
+        if refusal is None:
+            raise
+        raise Diverged(f"the policy's distribution has an invalid {refusal[1]}") from error
 
 
 class SettingKeys(NamedTuple):

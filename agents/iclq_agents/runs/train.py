@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from iclq_agents.diagnosis.diagnoser import Diagnoser
 from iclq_agents.learners.catalogue import AGENTS, is_users, settings_for, start_learner
-from iclq_agents.learners.learner import Diverged, Tensors
+from iclq_agents.learners.learner import Diverged, Learner, Tensors, noticing_divergence
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Status
 from iclq_agents.runs.run import Run
@@ -22,6 +22,7 @@ from iclq_baselines.gap.grid.policy import require_scalar_state
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, NanAction, NotConverged, check_choice
+from iclq_gym.model.arrays import without_numpy
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 from iclq_gym.tasks import find_task
 
@@ -68,7 +69,7 @@ def train(
         >>> run.record.status, run.record.gap < 0.01
         ('finished', True)
     """
-    problem = load_problem(task)
+    problem, seed = load_problem(task), without_numpy(seed)
     if not 0 <= seed < 2**32:
         raise InputError(f"seed: expected 0 to 2**32 - 1, got {seed}")
     whole_settings = settings_of_run(agent, steps, settings, resume)
@@ -137,20 +138,13 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
     if resume is not None:
         training.steps_done = resume.record.steps
         learner.restore(resume.tensors)
-    status: Status = "finished"
     tensors: Tensors = {}
     message = ""
     try:
-        try:
-            with _noting_interrupts(interrupted, enabled=not is_users(agent)):
-                if training.steps_done < training.steps:
-                    learner.learn()
-        except KeyboardInterrupt:
-            if learner.policy is None:
-                raise
-            status = "interrupted"
-        tensors = learner.state(resumable=status == "interrupted")
-        scorer.finish(training.steps_done, learner.policy, training.scored_env)
+        with noticing_divergence():
+            status = _learn_until_stopped(learner, interrupted, is_users(agent))
+            tensors = learner.state(resumable=status == "interrupted")
+            scorer.finish(training.steps_done, learner.policy, training.scored_env)
     except NotConverged as error:
         status, message = "failed", f"its gap could not be measured: {error}"
     except (Diverged, NanAction) as error:
@@ -159,6 +153,19 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         learner.close_log()
     record = scorer.record(job, status, training.steps_done, message)
     return Run(record, problem, tensors)
+
+
+def _learn_until_stopped(learner: Learner, interrupted: threading.Event, is_own: bool) -> Status:
+    """Up to the budget, or to Ctrl-C if there is a policy by then."""
+    try:
+        with _noting_interrupts(interrupted, enabled=not is_own):
+            if learner.training.steps_done < learner.training.steps:
+                learner.learn()
+    except KeyboardInterrupt:
+        if learner.policy is None:
+            raise
+        return "interrupted"
+    return "finished"
 
 
 def _check_resumable(run: Run, job: Job) -> None:

@@ -11,6 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
@@ -22,7 +23,7 @@ from iclq_agents.sb3.state import restore_state, save_state
 from iclq_agents.sb3.vec_env import IclqVecEnv
 from iclq_gym import VectorScaleFree
 from iclq_gym.envs.interface import interface_of
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import make_writable_folder
 
 
@@ -70,16 +71,17 @@ class Sb3Learner(Learner):
         callbacks: list[BaseCallback] = [_Reporter(self.training)]
         if isinstance(model, OnPolicyAlgorithm) and not isinstance(model, ScaleFreePPO):
             callbacks.append(BatchedBootstrap())
+        before = model.policy.parameters_to_vector()
         try:
             model.learn(self.training.steps - done, callbacks, reset_num_timesteps=not done)
-        except ValueError as error:
-            if "nan" not in str(error).lower():
-                raise
-            raise Diverged("the policy's output became NaN") from error
         finally:
             self.training.steps_done = done + model.env.steps_taken
-        if not all(weights.isfinite().all() for weights in model.policy.parameters()):
-            raise Diverged("the network's weights are no longer finite")
+        _check_finite(model.policy)
+        if np.array_equal(before, model.policy.parameters_to_vector()):
+            warn_user(
+                f"no weight changed in {model.env.steps_taken:,} steps, so nothing was learned. "
+                "Raise the budget, or look at `learning_starts` and `learning_rate`"
+            )
 
     def state(self, resumable: bool) -> Tensors:
         return save_state(self.model, with_replay=resumable)
@@ -103,13 +105,18 @@ class Sb3Learner(Learner):
         return bool(self.model.tensorboard_log) and hasattr(self.model, "_logger")  # from learn()
 
     def _freeze_log_std(self) -> None:
-        """Keep the optimiser off the policy's spread, which `_Reporter` then sets."""
+        """Make the policy's log deviation a buffer, which `_Reporter` then sets.
+
+        A parameter that needs no gradient would not do, since TRPO differentiates them all.
+        """
         settings = self.training.settings
         if not (hasattr(self.model.policy, "log_std") and "log_std_init" in settings):
             raise InputError("log_std_final: only an agent with a log_std_init has it")
         if not isinstance(final := settings["log_std_final"], int | float):
             raise InputError(f"log_std_final: expected a number, got {final!r}")
-        self.model.policy.log_std.requires_grad_(False)
+        log_std = self.model.policy.log_std.detach()
+        del self.model.policy.log_std
+        self.model.policy.register_buffer("log_std", log_std)
 
     def _make_env(self, scale_free: bool, sums_rewards: bool) -> VecEnv:
         training, settings = self.training, self.training.settings
@@ -126,13 +133,14 @@ class Sb3Learner(Learner):
         env = IclqVecEnv(inner, training.discount if sums_rewards else 1.0, brief=True)
         if not (settings["normalize_reward"] or settings["normalize_observation"]):
             return env
-        return VecNormalize(  # its default discount would change the problem, as any clipping does
+        normalised = VecNormalize(  # its default discount and clipping would change the problem
             env,
             norm_obs=settings["normalize_observation"],
             norm_reward=settings["normalize_reward"],
             clip_reward=settings.get("clip_reward", np.inf),
             gamma=training.discount,
         )
+        return training.score_on(normalised) if settings["normalize_observation"] else normalised
 
 
 class _Reporter(BaseCallback):
@@ -140,14 +148,11 @@ class _Reporter(BaseCallback):
         super().__init__()
         self._training, self._earlier_steps = training, training.steps_done
 
+    def _on_training_start(self) -> None:
+        self._follow_schedules()  # ARS reads its rate before its first rollout
+
     def _on_rollout_start(self) -> None:
-        """Set the exploration by its schedule, if there is one."""
-        settings = self._training.settings
-        if "log_std_final" in settings:
-            share = self.model.num_timesteps / self._training.steps
-            level = np.interp(share, (0, 1), (settings["log_std_init"], settings["log_std_final"]))
-            log_std: Any = self.model.policy.log_std
-            log_std.fill_(level)
+        self._follow_schedules()
 
     def _on_step(self) -> bool:
         # ARS counts each step of a vector once for every environment in it, so count them here.
@@ -156,6 +161,19 @@ class _Reporter(BaseCallback):
         self._forget_old_rewards()
         self._training.report(self.model.num_timesteps, self.model)
         return True
+
+    def _follow_schedules(self) -> None:
+        """Set the learning rate, and any scheduled exploration, by the steps taken so far.
+
+        SB3 would take the rate from where a rollout ends, which gives the last update the rate 0,
+        and ARS would measure its progress against the steps that were left when it resumed.
+        """
+        model: Any = self.model
+        settings, share = self._training.settings, model.num_timesteps / self._training.steps
+        model.lr_schedule = ConstantSchedule(model.learning_rate(1 - share))
+        if "log_std_final" in settings:
+            ends = (settings["log_std_init"], settings["log_std_final"])
+            model.policy.log_std.fill_(np.interp(share, (0, 1), ends))
 
     def _forget_old_rewards(self) -> None:
         """The first policies can cost thousands of times more than later ones.
@@ -168,3 +186,10 @@ class _Reporter(BaseCallback):
         )
         if normaliser is not None and memory:
             normaliser.ret_rms.count = min(normaliser.ret_rms.count, memory)
+
+
+def _check_finite(policy: Any) -> None:
+    if not all(weights.isfinite().all() for weights in policy.parameters()):
+        raise Diverged("the network's weights are no longer finite")
+    if hasattr(policy, "log_std") and not policy.log_std.exp().log().isfinite().all():
+        raise Diverged("the deviation of the policy's noise went to 0 or to infinity")

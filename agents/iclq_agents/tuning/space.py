@@ -8,6 +8,7 @@ from iclq_agents.runs.stored_settings import to_json
 from iclq_gym.errors import InputError
 from iclq_gym.formats.validation import Table, join_keys
 from iclq_gym.limits import LARGEST_NUMBER
+from iclq_gym.model.arrays import without_numpy
 
 _FORMS = 'a list of choices as in ["relu", "tanh"], or a range as in { low = 0.1, high = 2.0 }'
 
@@ -36,7 +37,7 @@ class SearchSpace:
             raise InputError(f"search: expected some settings, each with {_FORMS}")
         return cls(
             {
-                key: _read_entry(join_keys("search", key), entry, defaults.get(key))
+                key: _read_entry(join_keys("search", key), without_numpy(entry), defaults.get(key))
                 for key, entry in table.items()
             }
         )

@@ -1,6 +1,7 @@
 """From an agent and some tasks to its best settings."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -95,7 +96,7 @@ def tune(
     if not is_users(agent):
         check_choice("agent", agent, AGENTS)
     for key, count in (("trials", trials), ("workers", 1 if workers is None else workers)):
-        if not isinstance(count, int) or count < 1:
+        if not isinstance(count, Integral) or count < 1:
             raise InputError(f"{key}: expected a whole number of at least 1, got {count!r}")
     folder, fixed = Path(out), dict(settings or {})
     stored = Journal.load(folder)

@@ -97,9 +97,6 @@ def command(
         f"{record.status.capitalize()} after {record.steps:,} steps and {record.seconds:.1f} s"
         f"{': ' if record.message else ''}{record.message}. {plot}"
     )
-    start = 0 if is_users(agent) else record.settings.get("learning_starts", 0)
-    if 0 < record.steps <= start:
-        print_note(f"It has learned nothing yet, since learning_starts is {start:,}.")
     if record.status == "interrupted":
         if not is_users(agent):
             print_note("To go on, run the same command with --resume.")

@@ -1,4 +1,3 @@
-import builtins
 import datetime
 import errno
 import json
@@ -14,7 +13,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cases import BOX3, box3, scalar
+from cases import BOX3, box3, named, scalar
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import AGENTS, settings_for
 from iclq_agents.runs.stored_settings import first_difference, from_json, to_json
@@ -95,10 +94,30 @@ def test_ctrl_c_leaves_a_run_that_is_scored_and_resumes(agent, tmp_path):
         train(BOX3, agent, seed=5, resume=stopped)
 
 
-@pytest.mark.parametrize("agent", ["ppo", "td3"])
-def test_divergence_is_recorded_not_raised(agent):
-    record = train(BOX3, agent, steps=12_000, settings={"learning_rate": 1e30}).record
+@pytest.mark.parametrize(
+    ("agent", "settings"),
+    [
+        ("ppo", {"learning_rate": 1e30}),
+        ("td3", {"learning_rate": 1e30}),
+        ("a2c", {"learning_rate": 10.0}),  # its deviation collapses
+        ("ppo", {"log_std_init": -200.0}),
+        ("trpo", {"log_std_init": 200.0}),
+    ],
+)
+def test_divergence_is_recorded_not_raised(agent, settings):
+    record = train(BOX3, agent, steps=12_000, settings=settings).record
     assert (record.status, record.gap) == ("diverged", np.inf)
+
+
+def returns_a_collapsed_policy(training):
+    return lambda seen: torch.distributions.Normal(
+        torch.zeros(len(seen), 3), 0.0, validate_args=True
+    )
+
+
+def test_a_deviation_that_is_found_to_be_0_in_measuring_is_divergence_too():
+    record = train(BOX3, named(returns_a_collapsed_policy)).record
+    assert (record.status, "invalid parameter scale" in record.message) == ("diverged", True)
 
 
 def test_normalisation_statistics_are_stored_and_used(tmp_path):
@@ -180,9 +199,8 @@ def with_a_frame_stack(training):
     return lambda frames: np.full(3, frames[-1, 0])
 
 
-def test_a_users_agent_is_scored_behind_wrappers_that_must_be_stepped(monkeypatch):
-    monkeypatch.setattr(builtins, "with_a_frame_stack", with_a_frame_stack, raising=False)
-    record = train(BOX3, "builtins:with_a_frame_stack").record
+def test_a_users_agent_is_scored_behind_wrappers_that_must_be_stepped():
+    record = train(BOX3, named(with_a_frame_stack)).record
     gains = [[0.5] * 3, [0.1] * 3]
     assert record.result.method == "stepped"
     assert record.gap == pytest.approx(measure_gap(gains, BOX3).gap, rel=0.02)
@@ -236,15 +254,6 @@ def test_policy_kwargs_the_device_and_tensorboard_reach_the_algorithm(tmp_path):
 def test_a_runs_result_has_the_fields_of_a_gap():
     run = train(BOX3, "random")
     assert run.record.result.model_dump() == run.measure().to_dict()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("agent", AGENTS)
-def test_every_agent_learns_something(agent):
-    problem = scalar([1.2, 1.6], 1, 3, terminal=1, R=0.1, lower=-1, upper=1)
-    untrained = measure_gap(np.zeros((2, 1)), problem).gap
-    steps = 100_000 if agent == "ppo" else 40_000  # which gives it 20 rollouts, and not 8
-    assert train(problem, agent, steps=steps).record.gap < untrained / 10
 
 
 def test_settings_from_python_survive_storage_or_are_refused(tmp_path):

@@ -176,7 +176,7 @@ def test_a_users_own_learning_starts_may_mean_anything(iclq):
     Path("late_starter.py").write_text("def train(training): return lambda observation: [0, 0, 0]")
     shown = iclq("train Box3 --agent late_starter:train --set learning_starts=soon --out run")
     assert "Finished" in shown.out + shown.err
-    assert "learned nothing" not in shown.err
+    assert "nothing was learned" not in shown.err
 
 
 def test_train_shows_the_best_heuristic(iclq):

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from iclq_agents import load_run, tune
@@ -115,3 +116,10 @@ def test_a_bad_search_is_named_before_any_run(options, message, tmp_path):
     with pytest.raises(InputError, match=message):
         tune("Box3", "model-based", tmp_path / "search", **options)
     assert not (tmp_path / "search").exists()
+
+
+def test_counts_and_ranges_may_be_numpys(tmp_path):
+    search = {"rounds": {"low": np.int64(2), "high": np.int64(5)}, "num_envs": np.array([5, 9])}
+    counts = {"trials": np.int64(2), "workers": np.int64(1), "steps": np.int64(300)}
+    tuning = tune("Box3", "model-based", tmp_path, search=search, **counts)
+    assert tuning.trials[1]["settings"]["num_envs"] in (5, 9)

@@ -1,0 +1,97 @@
+"""What holds for each of the shipped agents."""
+
+import numpy as np
+import pytest
+
+from cases import BOX3, scalar
+from iclq_agents import load_run, train
+from iclq_agents.learners.catalogue import AGENTS, settings_for, start_learner
+from iclq_baselines import measure_gap
+
+ON_POLICY = ("ppo", "a2c", "trpo", "scale-free-ppo")
+OF_SB3 = [agent for agent in AGENTS if "normalize_reward" in settings_for(agent, {})]
+UNSTABLE = scalar([1.2, 1.6], 1, 3, terminal=1, R=0.1, lower=-1, upper=1)
+INTERIOR = scalar([0.4, 0.8], [1.0, 0.5], 1, terminal=1, lower=-1, upper=1)  # no bound is reached
+
+
+def small(agent, **changes):
+    """Settings with which an update comes after few steps. Each agent gets those that it has."""
+    settings = {"num_envs": 16, "n_steps": 8, "batch_size": 64, "learning_starts": 64}
+    settings |= {"n_eval_episodes": 16, "n_delta": 2, "n_top": 2, "policy_delay": 1} | changes
+    return {key: value for key, value in settings.items() if key in settings_for(agent, {})}
+
+
+def policy_weights(run):
+    names = (name for name in run.tensors if name.startswith(("policy/", "weights.", "gains")))
+    return np.concatenate([run.tensors[name].ravel() for name in names if "critic" not in name])
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_a_run_of_one_update_and_each_extension_of_it_change_the_policy(agent):
+    settings = small(agent) | ({"rounds": 1} if "rounds" in settings_for(agent, {}) else {})
+    first = train(INTERIOR, agent, steps=128, settings=settings)
+    assert first.record.gap != untrained_gap(first)
+    more = train(INTERIOR, agent, steps=2 * first.record.steps + 128, resume=first)
+    assert (policy_weights(more) != policy_weights(first)).any()
+
+
+def untrained_gap(run):
+    record = run.record
+    learner = start_learner(record.agent, run.problem, record.seed, record.settings)
+    return measure_gap(learner.policy, learner.training.scored_env).gap
+
+
+def test_a_budget_that_ends_before_learning_starts_is_warned_about():
+    with pytest.warns(UserWarning, match="nothing was learned"):
+        train(BOX3, "sac", steps=256)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_it_learns_something_in_a_moment(agent):
+    steps = 3000 if "buffer_size" in settings_for(agent, {}) else 4000
+    run = train(UNSTABLE, agent, steps=steps, settings=small(agent))
+    assert run.record.gap < untrained_gap(run) / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("agent", AGENTS)
+def test_it_learns_with_its_default_settings(agent):
+    untrained = measure_gap(np.zeros((2, 1)), UNSTABLE).gap
+    steps = 100_000 if agent == "ppo" else 40_000  # which gives it 20 rollouts, and not 8
+    assert train(UNSTABLE, agent, steps=steps).record.gap < untrained / 10
+
+
+@pytest.mark.parametrize("agent", OF_SB3)
+def test_it_trains_and_reloads_with_every_setting_that_the_manual_offers(agent, tmp_path):
+    settings = small(agent) | {
+        "time_limit": 4,
+        "mapping": "alpha",
+        "infeasibility_penalty": 1.0,
+        "normalize_observation": True,
+        "normalize_reward": True,
+        "reward_memory": 100,
+        "clip_reward": 5.0,
+        "final_learning_rate": 1e-4,
+        "learning_rate_power": 0.5,
+        "net_arch": [6],
+        "activation": "elu",
+        "device": "cpu",
+        "tensorboard_log": tmp_path / "log",
+    }
+    settings |= {"policy": "MlpPolicy"} if agent == "ars" else {}  # a linear one has no layers
+    settings |= {"log_std_final": -2.0} if agent in ON_POLICY else {}
+    train("Box3Infinite", agent, steps=256, settings=settings).save(tmp_path)
+    run = load_run(tmp_path)
+    assert (run.record.status, any((tmp_path / "log").iterdir())) == ("finished", True)
+    assert run.measure().gap == pytest.approx(run.record.gap)
+    if agent in ON_POLICY:  # the second of two rollouts starts half way
+        halfway = (run.record.settings["log_std_init"] - 2) / 2
+        np.testing.assert_allclose(run.tensors["policy/log_std"], halfway, rtol=1e-6)
+
+
+@pytest.mark.parametrize("agent", ["sac", "jax-ppo"])
+def test_counts_may_be_numpys(agent):
+    settings = small(agent) | {"net_arch": [4]} | ({"train_freq": 2} if agent == "sac" else {})
+    of_numpy = {key: np.array(value)[()] for key, value in settings.items()}
+    run = train(BOX3, agent, steps=np.int64(128), seed=np.int64(1), settings=of_numpy)
+    assert run.record.gap == train(BOX3, agent, steps=128, seed=1, settings=settings).record.gap
