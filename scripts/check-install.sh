@@ -42,7 +42,8 @@ use() {
 
 install iclq-gym
 iclq --version
-iclq bench --tasks iclq/Box3-v0 --agents model-based --seeds 1 --out study
+# As in a slim container, no other program is on PATH. A study that hangs at its end fails.
+timeout 300 env PATH="$work/venv/bin" iclq bench --tasks Box3 --agents model-based --seeds 1 --out study
 iclq report study --reference > /dev/null
 cp -a venv bare
 for extra in ${extras:-agents}; do

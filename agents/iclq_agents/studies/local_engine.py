@@ -1,5 +1,6 @@
 """Runs jobs on this machine's cores."""
 
+import importlib.util
 import multiprocessing
 import os
 import threading
@@ -12,13 +13,11 @@ import loky
 
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.run import Run
-from iclq_agents.studies.worker import ONE_THREAD, JobQueue, run_in_worker
+from iclq_agents.studies.worker import WORKER_VARIABLES, JobQueue, run_in_worker
 
 _SECONDS_BETWEEN_CHECKS = 0.5
-_WORKER_VARIABLES = ONE_THREAD | {
-    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or JAX in the first would take most of a GPU
-    "LOKY_MAX_MEMORY_LEAK_SIZE": "4e9",  # compiled loops are kept on purpose, and are no leak
-}
+# Compiled loops are kept on purpose, and are no leak.
+_LOKY_VARIABLES = WORKER_VARIABLES | {"LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"}
 
 
 class LocalWorkers:
@@ -36,8 +35,10 @@ class LocalWorkers:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        # Told to kill without psutil, loky may hang for ever. Then the workers end by themselves.
+        can_kill = importlib.util.find_spec("psutil") is not None
         for pool, _ in (*self._idle, *self._busy.values()):
-            pool.shutdown(kill_workers=True)
+            pool.shutdown(kill_workers=can_kill)
 
     def run(self, jobs: list[Job]) -> Iterator[tuple[Job, Run]]:
         """Each run as it finishes."""
@@ -64,7 +65,7 @@ def run_locally(jobs: list[Job], workers: int | None) -> Iterator[tuple[Job, Run
 
 def _pool() -> Any:
     return loky.ProcessPoolExecutor(
-        1, initializer=_set_up_worker, initargs=(os.getpid(),), env=_WORKER_VARIABLES
+        1, initializer=_set_up_worker, initargs=(os.getpid(),), env=_LOKY_VARIABLES
     )
 
 

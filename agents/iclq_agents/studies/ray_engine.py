@@ -11,7 +11,7 @@ from typing import Any
 from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.run import Run
-from iclq_agents.studies.worker import ONE_THREAD, JobQueue, run_in_worker
+from iclq_agents.studies.worker import WORKER_VARIABLES, JobQueue, run_in_worker
 from iclq_gym.atomic import write_atomically
 from iclq_gym.errors import InputError, require_extra
 
@@ -86,7 +86,7 @@ def _connect(address: str) -> None:
         )
     try:
         options: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
-        ray.init(address, runtime_env={"env_vars": ONE_THREAD}, **options)
+        ray.init(address, runtime_env={"env_vars": WORKER_VARIABLES}, **options)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"--ray: cannot join the cluster at {address}: {_cause(error)}") from None
 
@@ -98,7 +98,7 @@ def _cause(error: Exception) -> str:
 
 def _has_local_node() -> bool:
     """Ray itself would wait a minute for one, and then blame the connection."""
-    import psutil  # Ray brings its own
+    import psutil
 
     return any(
         each.info["name"] in ("raylet", "raylet.exe") for each in psutil.process_iter(["name"])

@@ -12,7 +12,10 @@ from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import Scorer
 from iclq_agents.runs.train import run_job
 
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+WORKER_VARIABLES = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or JAX in the first would take most of a GPU
+}
 _ATTEMPTS = 3
 
 

@@ -303,3 +303,14 @@ def test_ray_gives_the_same_results_though_a_worker_is_killed(iclq, loopback_ray
 def test_a_problem_without_a_name_is_asked_for_one(problem, tmp_path):
     with pytest.raises(InputError, match="give problems by name"):
         run_study(problem, "greedy", tmp_path)
+
+
+def test_a_study_ends_where_its_workers_cannot_be_killed(tmp_path):
+    code = "import sys; sys.modules['psutil'] = None\nfrom iclq_agents import run_study\n"
+    code += "run_study('Box3', 'greedy', 'study', seeds=1, workers=1)"
+    without_pgrep = os.environ | {"PATH": str(tmp_path)}
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=without_pgrep, capture_output=True, timeout=120
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
