@@ -5,10 +5,12 @@ copy the same random numbers, parts an array from its views, loses what `__getst
 and fails on an open file.
 """
 
+import ast
 import io
+import itertools
 import pickle
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -20,6 +22,7 @@ from iclq_baselines.policies.global_randomness import global_counterpart, global
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import has_ancestor, is_env
 from iclq_gym.envs.simulator import Simulator
+from iclq_gym.errors import warn_user
 from iclq_gym.problem import Problem
 
 _IMMUTABLE = (type, types.ModuleType, types.CodeType, np.dtype, Conventions, EnvSpec, Problem)
@@ -79,6 +82,32 @@ class _Discard:
         return lambda *args, **kwargs: None
 
 
+class _SharedIterator:
+    """Stands for an iterator that cannot be copied, and says so when a copy advances it."""
+
+    def __init__(self, iterator: Iterator[Any]) -> None:
+        self._iterator, self._has_warned = iterator, False
+
+    def __iter__(self) -> "_SharedIterator":
+        return self
+
+    def __next__(self) -> Any:
+        self._warn()
+        return next(self._iterator)
+
+    def __getattr__(self, name: str) -> Any:
+        self._warn()  # as for a generator's send()
+        return getattr(self._iterator, name)
+
+    def _warn(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn_user(
+                f"env: a wrapper's iterator ({type(self._iterator).__name__}) cannot be copied, so "
+                "measuring advances your own. Keep its position as a number on the wrapper instead"
+            )
+
+
 class _Shared(NamedTuple):
     value: Any
 
@@ -98,6 +127,8 @@ class _EnvPickler(cloudpickle.Pickler):
             return np.ndarray, (value.shape, value.dtype, value.base, offset, value.strides)
         if _is_writable_file(value):
             return _Discard, ()
+        if (arguments := _arguments_of_counter(value)) is not None:
+            return itertools.count, arguments
         if is_env(value) or isinstance(value, Simulator | gym.Space):
             return object.__new__, (type(value),), self._attributes(value), None, None, _fill
         return super().reducer_override(value)
@@ -136,11 +167,14 @@ class _LocalPickler(_EnvPickler):
     def reducer_override(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.dtype != object and not _is_view(value):
             return self._reduce_array(value)
+        if type(value) is _SharedIterator:
+            return _same, (_Shared(value),)
         if (generator := global_counterpart(value)) is not None:
             return _same, (_Shared(generator),)
         reduced = super().reducer_override(value)
         if reduced is NotImplemented and self._must_be_shared(value):
-            return _same, (_Shared(value),)
+            is_iterator = isinstance(value, Iterator) and not isinstance(value, io.IOBase)
+            return _same, (_Shared(_SharedIterator(value) if is_iterator else value),)
         return reduced
 
     def _reduce_array(self, array: np.ndarray) -> Any:
@@ -189,6 +223,16 @@ def _is_view(value: Any) -> bool:
     if type(value) is not np.ndarray or type(value.base) is not np.ndarray:
         return False
     return value.size > 0 and value.dtype != object and value.base.flags.forc
+
+
+def _arguments_of_counter(value: Any) -> tuple[Any, ...] | None:
+    """Those that make an itertools.count again. From Python 3.14 only its repr shows them."""
+    if type(value) is not itertools.count:
+        return None
+    try:
+        return tuple(ast.literal_eval(repr(value).removeprefix("count").replace(")", ",)")))
+    except (ValueError, SyntaxError):  # it counts in something else than plain numbers
+        return None
 
 
 def _is_writable_file(value: Any) -> bool:

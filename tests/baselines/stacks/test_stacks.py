@@ -1,6 +1,7 @@
 """What a gap does to the user's environment, and the stacks that have no single gap."""
 
 import copy
+import itertools
 import pickle
 import random
 import subprocess
@@ -347,3 +348,26 @@ def test_the_time_limit_that_rl_zoo3_patches_in_is_known():
     code = "import rl_zoo3, gymnasium as gym; from iclq_baselines import measure_gap\n"
     code += f"print(measure_gap([[0.1] * 3] * 2, gym.make('{BOX3}')).method)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split()[-1] == "exact"
+
+
+class Counted(gym.Wrapper):
+    def __init__(self, env, steps):
+        super().__init__(env)
+        self.steps = steps
+
+    def step(self, action):
+        next(self.steps)
+        return self.env.step(action)
+
+
+def test_a_wrappers_counter_is_copied():
+    env = Counted(gym.make(BOX3), itertools.count(3, 2))
+    with warnings.catch_warnings(action="error"):
+        measure_gap(lambda seen: np.zeros(3), env, paths=128)
+    assert next(env.steps) == 3
+
+
+def test_an_iterator_that_cannot_be_copied_is_not_advanced_in_silence():
+    env = Counted(gym.make(BOX3), (step for step in itertools.count()))
+    with pytest.warns(UserWarning, match="measuring advances your own"):
+        measure_gap(lambda seen: np.zeros(3), env, paths=128)
