@@ -18,13 +18,12 @@ from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances
-from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
-from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_baselines.gap.policy_in_env import PolicyInEnv, borrowed_randomness, prepare
+from iclq_baselines.policies.normal_actions import why_not_normal
 from iclq_baselines.policies.policy_function import owner_of
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.reward_units import reward_units
-from iclq_baselines.stacks.stack import generators_of
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
@@ -67,7 +66,7 @@ def diagnose(policy: Any, env: Any = None, *, seed: int | None = 0) -> Diagnosis
     policy = owner_of(policy)
     parts = parts_of(policy)
     env = parts.choose_env(env)
-    with borrowed_generators(seed, generators_of(env)):
+    with borrowed_randomness(seed, policy, env):
         return _Examination(policy, parts, env, seed).diagnosis()
 
 
@@ -83,6 +82,7 @@ class _Examination:
         require_scalar_state(self._problem)
         self._solution = optimum(self._problem)
         self._evaluated: dict[tuple[bool, Problem], Refined] = {}
+        self._is_whole = True  # until a metric that applies cannot be had
 
     def diagnosis(self) -> Diagnosis:
         fields: Fields = {"relative": self._solution.cost > 0}
@@ -94,15 +94,16 @@ class _Examination:
             self._notes.append("With an infinite cost it has no values to compare anything with.")
             return Diagnosis(**fields, **self._of_data(), notes=self._notes)
         fields |= self._of_data()
-        if self._parts.critic is not None:
+        if self._parts.has_critic:
             with self._noting_failure("The critic was not scored"):
-                fields |= self._of_critic(self._parts.critic)
+                fields |= self._of_critic(self._parts.critic())
         if self._parts.has_policy_gradient:
             with self._noting_failure("The gradient was not scored"):
                 fields |= self._of_gradient()
         diagnosis = Diagnosis(**fields, notes=self._notes)
         learns_by_size = self._parts.is_learner and not self._stack.shown_conventions.is_scale_free
-        return diagnosis.model_copy(update={"finding": finding_of(diagnosis, learns_by_size)})
+        finding = finding_of(diagnosis, learns_by_size, self._is_whole)
+        return diagnosis.model_copy(update={"finding": finding})
 
     def _of_policy(self) -> Fields:
         evaluation = self._evaluate(self._solution, samples=False).evaluation
@@ -153,8 +154,8 @@ class _Examination:
 
     def _of_gradient(self) -> Fields:
         actor = self._scored(samples=True).actor()
-        if actor.normal_actions is None:
-            raise InputError("the true one is known only for a policy with normal noise")
+        if reason := why_not_normal(self._policy):
+            raise InputError(f"the true one needs the law of the model's actions, and {reason}")
         evaluation = self._evaluate(self._solution, samples=True).evaluation
         of_cost = true_gradient(evaluation, actor, self._parts.parameters(), self._rng)
         cosines = [cosine(each, -of_cost) for each in self._parts.batch_gradients(self._stack)]
@@ -196,6 +197,7 @@ class _Examination:
         try:
             yield
         except (InputError, NotConverged, NoFiniteSolution) as error:
+            self._is_whole = False
             self._notes.append(f"{what}: {str(error).removeprefix('env: ')}.")
 
 

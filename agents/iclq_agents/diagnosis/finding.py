@@ -21,8 +21,14 @@ class _Fault(NamedTuple):
     sentence: str
 
 
-def finding_of(diagnosis: Diagnosis, learns_by_size: bool) -> str:
-    """The sentence, for a policy with a finite cost. Its data count if it learns by |x|."""
+def finding_of(diagnosis: Diagnosis, learns_by_size: bool, is_whole: bool = True) -> str:
+    """The sentence, for a policy with a finite cost.
+
+    Args:
+        diagnosis: Its metrics.
+        learns_by_size: Whether it learns by |x|, so that the place of its data counts.
+        is_whole: False if a metric that applies to it could not be had.
+    """
     assert diagnosis.gap is not None
     if diagnosis.relative and diagnosis.gap < _SMALL_GAP:
         return f"The policy is within {_SMALL_GAP:.0%} of the optimum, so no fault is large."
@@ -30,9 +36,11 @@ def finding_of(diagnosis: Diagnosis, learns_by_size: bool) -> str:
     if learns_by_size:
         faults += _of_data(diagnosis)
     largest = max(faults, default=_Fault(0.0, ""))
-    if largest.severity < _SLIGHT:
+    if largest.severity >= _SLIGHT:
+        return largest.sentence
+    if is_whole:
         return "None of the metrics that apply to this agent shows a large fault."
-    return largest.sentence
+    return "No large fault was seen, but it may lie in what the notes say was not scored."
 
 
 def _of_critic(diagnosis: Diagnosis) -> Iterator[_Fault]:

@@ -3,7 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
@@ -13,7 +17,7 @@ from iclq_gym.model.arrays import Floats
 class LearnerParts:
     """Those of a bare policy, which has none. A library's learners override what they have."""
 
-    critic: Callable[..., Any] | None = None  # in the stack's rewards, as score_critic takes it
+    has_critic = False
     discount: float | None = None  # the critic's
     entropy_weight = 0.0  # of the bonus in the critic's target, in the stack's rewards
     samples_actions = False  # whether its critic is of the policy as it samples
@@ -26,6 +30,14 @@ class LearnerParts:
         if given is None:
             raise InputError("env: the policy has no environment of its own, so pass one")
         return given
+
+    def critic(self) -> Callable[..., Any]:
+        """Its critic, in the stack's rewards, as score_critic takes it.
+
+        Raises:
+            InputError: If it has one that cannot be reached.
+        """
+        raise NotImplementedError
 
     def check_units(self, stack: Stack) -> None:
         """Raise InputError if the critic is known to have learned other rewards than these."""
@@ -48,17 +60,31 @@ class LearnerParts:
 
 
 class _SamplingActor(LearnerParts):
-    """The policy of a compiled agent, which explores by sampling. It does not carry its critic."""
+    """The policy of a compiled agent, which explores by sampling."""
 
     is_learner = True
+    notes = (
+        "The critic and the gradient were not scored: a compiled agent's policy carries neither.",
+    )
+
+
+class _UnknownPolicy(LearnerParts):
+    """A function or a network, whose learner may have had anything."""
+
+    notes = (
+        "No critic or gradient was scored: they are reached only through a whole SB3 model. "
+        "score_critic takes any other critic.",
+    )
 
 
 def parts_of(policy: Any) -> LearnerParts:
     """The parts of the learner that a policy is."""
     if has_ancestor(policy, "iclq_agents.jax", "NetworkPolicy"):
         return _SamplingActor()
-    if not has_ancestor(policy, "stable_baselines3", "BaseAlgorithm"):
+    if isinstance(policy, GainPolicy | RandomPolicy | np.ndarray | list | tuple):
         return LearnerParts()
+    if not has_ancestor(policy, "stable_baselines3", "BaseAlgorithm"):
+        return _UnknownPolicy()
     from iclq_agents.sb3.parts import sb3_parts_of  # it needs torch
 
     return sb3_parts_of(policy)

@@ -1,7 +1,7 @@
 """The critics, the noise and the data of SB3's models, as a diagnosis needs them."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from iclq_agents.sb3.own_batches import batch_gradients
 from iclq_agents.sb3.replay_sample import sample_of_replay
 from iclq_agents.sb3.scale_free import ScaleFreePPO, ScaleFreeReplayBuffer, cost_from_log
 from iclq_baselines.policies.batches import Batch, to_numpy
-from iclq_baselines.policies.normal_actions import NormalActions
+from iclq_baselines.policies.normal_actions import why_not_normal
+from iclq_baselines.policies.sb3_noise import is_sbx_policy
 from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.envs.layers import has_workers, layers_of
@@ -31,7 +32,8 @@ def sb3_parts_of(model: Any) -> LearnerParts:
     if isinstance(model, DQN):
         return _Dqn(model)
     if isinstance(model, OffPolicyAlgorithm):
-        return _ActorCritic(model) if hasattr(model.policy, "critic") else _OffPolicy(model)
+        has_torch_critic = isinstance(getattr(model.policy, "critic", None), torch.nn.Module)
+        return _ActorCritic(model) if has_torch_critic else _OffPolicy(model)
     return _Model(model)
 
 
@@ -55,6 +57,15 @@ class _Model(LearnerParts):
             )
         return own
 
+    def critic(self) -> Callable[..., Any]:
+        if is_sbx_policy(self._model.policy):
+            raise InputError("SBX keeps it in JAX. Pass it to score_critic as a function")
+        return self._values()
+
+    def _values(self) -> Callable[..., Any]:
+        kind = type(self._model.policy).__name__
+        raise InputError(f"{kind} has no `critic`. Pass its own to score_critic as a function")
+
     def _check_rewards(self, stack: Stack, uses_discounts: bool) -> None:
         normalisers = (layer for layer in stack.layers if isinstance(layer, VecNormalize))
         if any(not (each.training or each.norm_reward) for each in normalisers):
@@ -75,11 +86,7 @@ class _OnPolicy(_Model):
     """PPO, A2C and their kin: a critic of states, of the policy as it samples."""
 
     samples_actions = True
-    has_policy_gradient = True
-
-    def __init__(self, model: Any) -> None:
-        super().__init__(model)
-        self.critic = self._state_values
+    has_critic = has_policy_gradient = True
 
     def check_units(self, stack: Stack) -> None:
         self._check_rewards(stack, isinstance(self._model, ScaleFreePPO))
@@ -98,6 +105,9 @@ class _OnPolicy(_Model):
         self.check_units(stack)
         return batch_gradients(self._model, stack, self.parameters())
 
+    def _values(self) -> Callable[..., Any]:
+        return self._state_values
+
     def _state_values(self, observations: Batch) -> Floats:
         policy = self._model.policy
         policy.set_training_mode(False)
@@ -108,8 +118,12 @@ class _OnPolicy(_Model):
 class _OffPolicy(_Model):
     """Any learner with a replay buffer."""
 
+    has_critic = True
+
     def __init__(self, model: Any) -> None:
         super().__init__(model)
+        # A copy, since noise may have a state. That of a vector is made from one for a single row.
+        self._noise = copy.deepcopy(getattr(model.action_noise, "base_noise", model.action_noise))
         if model.get_env() is None:
             self.notes = (
                 "A loaded model does not say whether its rewards were normalised. They are taken "
@@ -118,6 +132,12 @@ class _OffPolicy(_Model):
 
     def check_units(self, stack: Stack) -> None:
         self._check_rewards(stack, isinstance(self._model.replay_buffer, ScaleFreeReplayBuffer))
+
+    def add_noise(self, actions: Batch) -> Batch:
+        if self._noise is None:
+            return actions
+        policy, noise = self._model.policy, np.array([self._noise() for _ in actions])
+        return policy.unscale_action(np.clip(policy.scale_action(actions) + noise, -1, 1))
 
     def replayed_sizes(self, stack: Stack) -> Floats | None:
         observations = sample_of_replay(self._model)
@@ -137,24 +157,19 @@ class _ActorCritic(_OffPolicy):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        self.critic, self.samples_actions = self._action_values, hasattr(model, "ent_coef")
+        self.samples_actions = hasattr(model, "ent_coef")
         if self.samples_actions:
             is_learned = model.log_ent_coef is not None
             weight = model.log_ent_coef.detach().exp() if is_learned else model.ent_coef_tensor
             self.entropy_weight = float(weight)
-        # A copy, since noise may have a state. That of a vector is made from one for a single row.
-        self._noise = copy.deepcopy(getattr(model.action_noise, "base_noise", model.action_noise))
 
     def check_units(self, stack: Stack) -> None:
         super().check_units(stack)
-        if self.entropy_weight and NormalActions.of(self._model) is None:
-            raise InputError("its entropy is known only for the library's own policies")
+        if self.entropy_weight and (reason := why_not_normal(self._model)):
+            raise InputError(f"its entropy bonus needs the law of its actions, and {reason}")
 
-    def add_noise(self, actions: Batch) -> Batch:
-        if self._noise is None:
-            return actions
-        policy, noise = self._model.policy, np.array([self._noise() for _ in actions])
-        return policy.unscale_action(np.clip(policy.scale_action(actions) + noise, -1, 1))
+    def _values(self) -> Callable[..., Any]:
+        return self._action_values
 
     def _action_values(self, observations: Batch, actions: Floats) -> Any:
         policy = self._model.policy
@@ -167,9 +182,8 @@ class _ActorCritic(_OffPolicy):
 
 
 class _Dqn(_OffPolicy):
-    def __init__(self, model: Any) -> None:
-        super().__init__(model)
-        self.critic = self._action_values
+    def _values(self) -> Callable[..., Any]:
+        return self._action_values
 
     def _action_values(self, observations: Batch, actions: Batch) -> Floats:
         policy = self._model.policy

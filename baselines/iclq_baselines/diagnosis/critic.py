@@ -14,12 +14,11 @@ from iclq_baselines.diagnosis.visits import Visits
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import Tolerances
-from iclq_baselines.gap.policy_in_env import prepare
-from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_baselines.gap.policy_in_env import borrowed_randomness, prepare
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.reward_units import reward_units
-from iclq_baselines.stacks.stack import Stack, generators_of
+from iclq_baselines.stacks.stack import Stack
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import TINY, Floats, Ints
 
@@ -117,7 +116,7 @@ def score_critic(
         >>> print(f"{score_critic(hopeful, optimum.policy(env), env).bias:.3f}")
         0.100
     """
-    with borrowed_generators(seed, generators_of(env)):
+    with borrowed_randomness(seed, policy, env):
         scored = prepare(policy, env, deterministic)
         solution = optimum(scored.stack.conventions.problem)
         accuracy = Tolerances.of(tolerance)._replace(least_intervals=INTERVALS_FOR_CRITICS)

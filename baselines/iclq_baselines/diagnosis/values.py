@@ -10,12 +10,10 @@ from iclq_baselines.gap.grid.refinement import (
     Refined,
     Tolerances,
 )
-from iclq_baselines.gap.policy_in_env import prepare
+from iclq_baselines.gap.policy_in_env import borrowed_randomness, prepare
 from iclq_baselines.policies.batches import groups_of
-from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.stacks.stack import generators_of
 from iclq_gym.model.arrays import Floats
 
 
@@ -159,7 +157,7 @@ def policy_values(
         >>> round(values.cost, 6), values.error <= 1e-4
         (5.0, True)
     """
-    with borrowed_generators(seed, generators_of(env)):
+    with borrowed_randomness(seed, policy, env):
         scored = prepare(policy, env, deterministic)
         solution = optimum(scored.stack.conventions.problem)
         return PolicyValues(

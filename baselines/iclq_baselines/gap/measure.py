@@ -10,7 +10,7 @@ from iclq_baselines.gap.batched_vectors import BatchedVectorEstimator
 from iclq_baselines.gap.cautions import warn_if_cut, warn_if_out_of_reach, warn_if_sign_is_reversed
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Tolerances
-from iclq_baselines.gap.policy_in_env import PolicyInEnv, prepare
+from iclq_baselines.gap.policy_in_env import PolicyInEnv, borrowed_randomness, prepare
 from iclq_baselines.gap.result import Gap
 from iclq_baselines.gap.sampled import SampledEstimator
 from iclq_baselines.gap.stepped import SteppedEstimator
@@ -20,7 +20,6 @@ from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.shortcut import NoShortcut
-from iclq_baselines.stacks.stack import generators_of
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
@@ -45,7 +44,7 @@ def measure_gap(
         gap = (the policy's cost - the optimal cost) / the optimal cost
 
     Only copies of the environment are stepped. It keeps its state, its generators and its running
-    statistics, and so do the global generators of NumPy, Python and torch.
+    statistics, and so do the global generators of NumPy, Python and torch, and the policy's own.
 
     Args:
         policy: An object with predict(), as SB3's models are; a torch Module; a function of one
@@ -78,7 +77,7 @@ def measure_gap(
     check_limit("paths", paths or 0, "paths")
     if paths is not None and paths < _LEAST_PATHS:
         raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
-    with borrowed_generators(seed, generators_of(env)):
+    with borrowed_randomness(seed, policy, env):
         scored = prepare(policy, env, deterministic, allows_memory=method in _NEED_A_SHORTCUT)
         solution = optimum(scored.stack.conventions.problem)
         warn_if_out_of_reach(scored.stack.conventions)
@@ -102,7 +101,7 @@ def measure_gap(
 
 def table_of(policy: Any, env: Any) -> Any:
     """The gains that a policy applies, if that table is all there is to it; or else None."""
-    with borrowed_generators(0):
+    with borrowed_randomness(0, policy, env):
         scored = prepare(policy, env)
         with suppress(NoShortcut):
             table = scored.table_of_gains()
@@ -113,7 +112,7 @@ def table_of(policy: Any, env: Any) -> Any:
 
 def first_gains_of(policy: Any, env: Any) -> Floats:
     """The mean gains [regime, side, n] that any policy applies at t = 0 and a scalar |x| = 1."""
-    with borrowed_generators(0):
+    with borrowed_randomness(0, policy, env):
         scored = prepare(policy, env)
         if scored.table is not None:
             return scored.table.applied_gains()[0]

@@ -1,6 +1,7 @@
 """A policy in an environment, checked, and the quickest right way to run the two together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,10 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.policies.global_randomness import borrowed_generators, rewinding
+from iclq_baselines.policies.held_objects import held_objects
 from iclq_baselines.policies.policy_function import owner_of
+from iclq_baselines.policies.sb3_noise import is_sb3
 from iclq_baselines.stacks import training
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
@@ -26,7 +30,7 @@ from iclq_baselines.stacks.short_run import (
     users_env_moved,
 )
 from iclq_baselines.stacks.shortcut import NoShortcut, Shortcut
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.stacks.stack import Stack, generators_of
 from iclq_gym.envs.interface import default_conventions, gymnasium_twin
 from iclq_gym.envs.layers import is_env
 from iclq_gym.envs.single import IclqEnv
@@ -102,10 +106,18 @@ class PolicyInEnv:
         return gains.reshape(problem.regimes, 2, draws, -1).mean(axis=2)
 
 
+@contextmanager
+def borrowed_randomness(seed: int | None, policy: Any, env: Any) -> Iterator[None]:
+    """Seed what a measurement draws from, and leave the user's generators as they were."""
+    held = [] if is_sb3(policy) else held_objects(policy)
+    with rewinding(held), borrowed_generators(seed, generators_of(env)):
+        yield
+
+
 def prepare(
     policy: Any, env_or_task: Any, deterministic: bool = True, allows_memory: bool = False
 ) -> PolicyInEnv:
-    """Check a policy against an environment. Call it inside `borrowed_generators`.
+    """Check a policy against an environment. Call it inside `borrowed_randomness`.
 
     Args:
         policy: Anything that `measure_gap` takes.

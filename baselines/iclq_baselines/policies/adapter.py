@@ -21,7 +21,14 @@ from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.global_randomness import generators_position
 from iclq_baselines.policies.policy_function import PolicyFunction
-from iclq_baselines.policies.probes import Ask, Fault, MoveEnv, find_fault, reads_environment
+from iclq_baselines.policies.probes import (
+    PROBE_ROWS,
+    Ask,
+    Fault,
+    MoveEnv,
+    find_fault,
+    reads_environment,
+)
 from iclq_baselines.policies.sb3_noise import is_sb3
 from iclq_gym.errors import InputError, NanAction, warn_user
 from iclq_gym.model.arrays import Floats, Ints
@@ -36,6 +43,12 @@ _READS_ENVIRONMENT = (
     "policy: it reads the state of the environment, which is not the one being stepped. Move that "
     "part into a wrapper that reads self.unwrapped, and let the policy use its observation alone"
 )
+_ACTION_IN_DOUBT = (
+    "policy: it returns a tuple, whose first entry is scored as the action, but another is shaped "
+    "like an action too. If they are a mean and a log deviation, the gap is that of the mean "
+    "before any tanh. Pass a function that returns the action alone; for CleanRL's SAC actor, "
+    "lambda observations: actor.get_action(observations)[2]"
+)
 
 
 class UnusablePolicy(InputError):
@@ -45,7 +58,7 @@ class UnusablePolicy(InputError):
 class _Input(Enum):
     BATCH = auto()
     ONE_OBSERVATION = auto()
-    BATCH_OF_ONE = auto()  # for a policy whose noise a whole batch would share
+    BATCH_OF_ONE = auto()  # for one that was exported so, or whose noise a batch would share
 
 
 class _Form(NamedTuple):
@@ -132,17 +145,34 @@ class Adapter:
                 self._choose_independent_form(examples, ask)
                 if reads_environment(ask, move_users_env):
                     raise InputError(_READS_ENVIRONMENT)
+            self._warn_if_action_is_in_doubt(examples)
         if self._function.drops_its_memory:
             warn_user(
                 "policy: it has recurrent layers but takes no `state`, so it is scored as if it "
                 "forgot everything at each step. Pass the SB3 model itself, or give the policy a "
                 "predict(observation, state, episode_start) that returns (actions, state)"
             )
-        if not (self.deterministic or self._function.can_sample):
+        if not (self.deterministic or self._function.can_sample or self._varies(examples)):
             warn_user(
-                "deterministic=False has no effect: the policy has no such option. If it should "
-                "sample its actions, pass a function that does"
+                "deterministic=False has no effect: the policy has no such option, and repeats its "
+                "actions. If it should sample them, pass a function that does"
             )
+
+    def _varies(self, examples: Batch) -> bool:
+        """Whether the policy samples of its own accord."""
+        rows = np.arange(PROBE_ROWS) % batches.count_rows(examples)
+        return not batches.agree(self._ask(examples, rows), self._ask(examples, rows))
+
+    def _warn_if_action_is_in_doubt(self, examples: Batch) -> None:
+        """As it is for a mean and a log deviation, from which the action is still to be made."""
+        if not self._function.shapes_of_extras:
+            return
+        for size in _TRIAL_SIZES:
+            action = self._try(self._form, examples, size)
+            like_actions = {action, (1, *action), (size, *action)}
+            if not action or like_actions.isdisjoint(self._function.shapes_of_extras):
+                return
+        warn_user(_ACTION_IN_DOUBT)
 
     def _compile_if_pure(self, examples: Batch) -> None:
         """Row by row, JAX would take minutes. But tracing would freeze any noise or memory."""
@@ -190,7 +220,9 @@ class Adapter:
     def _working_forms(self, observations: Batch) -> Iterator[_Form]:
         """Forms whose actions fit the declared space; failing those, any that give one per row."""
         misfits, failures, has_fitted, has_worked_once = [], {}, False, False
-        for form in self._forms():
+        for form in [*self._forms(), *self._last_resorts()]:
+            if form in self._last_resorts() and (has_fitted or has_worked_once):
+                break  # alone in its batch, a policy that mixes rows would pass unnoticed
             shapes = set()
             try:
                 with warnings.catch_warnings(action="ignore"):  # the wrong forms provoke some
@@ -215,11 +247,20 @@ class Adapter:
             return [_Form(_Input.BATCH, takes_tensors=False)]
         if self._function.takes_key:  # a batch might share one key's noise
             return [_Form(each, False) for each in (_Input.ONE_OBSERVATION, _Input.BATCH_OF_ONE)]
-        kinds = [False, True] if "torch" in sys.modules else [False]
-        if self._function.module is not None:
-            kinds.reverse()
         inputs = (_Input.BATCH, _Input.ONE_OBSERVATION)
-        return [_Form(each, takes_tensors) for takes_tensors in kinds for each in inputs]
+        return [_Form(each, as_tensors) for as_tensors in self._tensor_choices() for each in inputs]
+
+    def _last_resorts(self) -> list[_Form]:
+        """For a network that was exported with a fixed batch of one, as is ONNX's default."""
+        if is_sb3(self.policy) or self._function.takes_key:
+            return []
+        return [_Form(_Input.BATCH_OF_ONE, as_tensors) for as_tensors in self._tensor_choices()]
+
+    def _tensor_choices(self) -> list[bool]:
+        """Whether to pass tensors, the likelier choice first."""
+        if "torch" not in sys.modules:
+            return [False]
+        return [False, True] if self._function.module is None else [True, False]
 
     def _try(self, form: _Form, observations: Batch, size: int) -> tuple[int, ...]:
         """The shape of one action."""

@@ -11,6 +11,7 @@ from iclq_gym.model.arrays import Floats, Ints
 Batch = Any
 
 FLOAT32_ERROR = 1e-4  # networks differ by less than this from one batch position to another
+_FLOAT32_BYTES = 4
 
 
 def map_leaves(function: Callable[..., Any], first: Batch, *others: Batch) -> Batch:
@@ -30,8 +31,13 @@ def leaves(batch: Batch) -> list[Any]:
 
 
 def to_numpy(value: Any) -> NDArray[Any]:
-    """An array or a torch tensor as a NumPy array."""
-    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+    """An array or a torch tensor as a NumPy array. Floats that NumPy lacks become float32."""
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+        is_narrow = value.is_floating_point() and value.element_size() < _FLOAT32_BYTES
+        value = value.float() if is_narrow else value
+    array = np.asarray(value)
+    return array.astype(np.float32) if array.dtype.type.__module__ == "ml_dtypes" else array
 
 
 def count_rows(batch: Batch) -> int:

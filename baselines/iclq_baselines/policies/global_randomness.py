@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from iclq_baselines.policies.jax_functions import key_attributes
 from iclq_gym.errors import InputError
 
 
@@ -43,6 +44,20 @@ def borrowed_generators(
         random.setstate(before.python)
         if before.torch is not None:
             _torch_generator().set_state(before.torch)
+
+
+@contextmanager
+def rewinding(held: Sequence[Any]) -> Iterator[None]:
+    """Afterwards, put the generators and the JAX keys among these objects back as they were."""
+    states = [(each, state) for each in held if (state := _state_of(each)) is not None]
+    keys = [(each, own) for each in held if (own := key_attributes(each))]
+    try:
+        yield
+    finally:
+        for generator, state in states:
+            _set_state(generator, state)
+        for holder, own in keys:
+            vars(holder).update(own)
 
 
 def seed_generators(seed: int) -> None:
@@ -88,6 +103,17 @@ def _state_of(value: Any) -> Any:
     if value is not None and type(value) is type(_torch_generator()):
         return value.get_state().numpy()
     return None
+
+
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, np.random.RandomState):
+        generator.set_state(state)
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(sys.modules["torch"].from_numpy(state))
 
 
 def _torch_generator() -> Any:

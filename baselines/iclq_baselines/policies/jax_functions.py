@@ -46,8 +46,7 @@ class Keyed:
         return None
 
     def __call__(self, observation: Batch, entropy: Any, **options: Any) -> Any:
-        random = sys.modules["jax"].random
-        key = random.fold_in(random.PRNGKey(entropy[0]), entropy[1])
+        key = key_of(entropy)
         if self._is_first:
             return self._function(key, observation, **options)
         return self._function(observation, **{self._name: key}, **options)
@@ -56,6 +55,21 @@ class Keyed:
 def draw_entropy(*rows: int) -> NDArray[np.uint32]:
     """From NumPy's global generator, which a measurement seeds."""
     return np.random.randint(2**32, size=(*rows, 2), dtype=np.uint32)
+
+
+def key_of(entropy: Any) -> Any:
+    """A key of the kind that JAX is set to make."""
+    random = sys.modules["jax"].random
+    return random.fold_in(random.PRNGKey(entropy[0]), entropy[1])
+
+
+def key_attributes(holder: Any) -> dict[str, Any]:
+    """The JAX keys that an object keeps, as an agent does that splits its key at every action."""
+    attributes = getattr(holder, "__dict__", None)
+    if "jax" not in sys.modules or not isinstance(attributes, dict):
+        return {}
+    named = (item for item in attributes.items() if str(item[0]).endswith(("key", "rng")))
+    return {name: value for name, value in named if is_jax_array(value)}
 
 
 def vectorised(function: Callable[[Batch], Batch]) -> Callable[[Batch], Batch]:

@@ -36,14 +36,7 @@ class NormalActions:
     @classmethod
     def of(cls, model: Any) -> "NormalActions | None":
         """The law of an SB3 model or policy; None if its actions are not known to follow one."""
-        if not is_sb3(model):
-            return None
-        policy = getattr(model, "policy", model)
-        network = getattr(policy, "actor", policy)
-        is_normal = type(getattr(network, "action_dist", None)).__name__ in _DISTRIBUTIONS
-        is_recurrent = has_ancestor(policy, "sb3_contrib", "RecurrentActorCriticPolicy")
-        is_standard = all(map(_acts_as_its_library_does, (policy, network)))
-        return cls(policy) if is_normal and is_standard and not is_recurrent else None
+        return None if why_not_normal(model) else cls(_policy_of(model))
 
     @property
     def dimension(self) -> int:
@@ -82,6 +75,21 @@ class NormalActions:
         return to_numpy(normal.mean).astype(np.float64), to_numpy(normal.stddev).astype(np.float64)
 
 
+def why_not_normal(model: Any) -> str | None:
+    """The reason why a model's actions are not known to follow such a law, if there is one."""
+    if not is_sb3(model):
+        return "its predict() is not that of Stable-Baselines3"
+    policy = _policy_of(model)
+    network = _uncompiled(getattr(policy, "actor", policy))
+    if has_ancestor(policy, "sb3_contrib", "RecurrentActorCriticPolicy"):
+        return "its policy is recurrent"
+    if not all(map(_acts_as_its_library_does, (policy, network))):
+        return f"{type(policy).__name__} does not act as Stable-Baselines3's own policies do"
+    if type(getattr(network, "action_dist", None)).__name__ not in _DISTRIBUTIONS:
+        return "its noise is not normal"
+    return None
+
+
 def quasi_normals(count: int, dimension: int, rng: np.random.Generator) -> Floats:
     """Standard normals [count, dimension], of which any run of rows is spread evenly.
 
@@ -98,6 +106,15 @@ def _sobol_digits(count: int, dimension: int) -> Ints:
     power = (count - 1).bit_length()
     points = qmc.Sobol(dimension, scramble=False, bits=_SOBOL_BITS).random_base2(power)[:count]
     return (points * 2**_SOBOL_BITS).astype(np.int64)
+
+
+def _policy_of(model: Any) -> Any:
+    return _uncompiled(getattr(model, "policy", model))
+
+
+def _uncompiled(module: Any) -> Any:
+    """The module that `torch.compile` was given, which has the same weights."""
+    return getattr(module, "_orig_mod", module)
 
 
 def _acts_as_its_library_does(network: Any) -> bool:

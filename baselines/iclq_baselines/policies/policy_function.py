@@ -16,9 +16,11 @@ from iclq_baselines.policies.held_objects import held_objects, is_running_statis
 from iclq_baselines.policies.jax_functions import Keyed, draw_entropy, is_jax_array, vectorised
 from iclq_baselines.policies.sb3_noise import (
     fresh_exploration_matrices,
+    fresh_keys,
     has_state_dependent_noise,
     is_sb3,
     predict_with_own_noise,
+    sbx_policies_among,
     shares_noise,
 )
 from iclq_baselines.policies.torch_modules import as_tensors, evaluating, module_of
@@ -60,8 +62,10 @@ class PolicyFunction:
         self.takes_masks = "action_masks" in self._options
         self.held = [] if is_sb3(policy) else held_objects(policy)
         self._noisy_models: list[Any] = []  # with gSDE, inside a function that samples from them
+        self._sbx_policies = sbx_policies_among([getattr(policy, "policy", None), *self.held])
         self._trackers = [each for each in self.held if _tracks_statistics(each)]
         self._returns_more = False
+        self.shapes_of_extras: list[tuple[int, ...]] = []  # of what last came beside the actions
         self.answers_in_jax = False
         if not deterministic and shares_noise(policy):
             self._function = partial(predict_with_own_noise, policy)
@@ -75,13 +79,18 @@ class PolicyFunction:
         with ExitStack() as context:
             for model in self._noisy_models:
                 context.enter_context(fresh_exploration_matrices(model, np.size(starts)))
+            for each in self._sbx_policies:
+                context.enter_context(fresh_keys(each))
             given = (observations, self._entropy()) if self.takes_key else (observations,)
             answer = self._function(*given, **{name: offered[name] for name in self._options})
         memory = None
         if isinstance(answer, tuple) and not self._is_one_action(answer):
-            answer, second = answer[0], answer[1] if len(answer) > 1 else None
-            memory = second if "state" in self._options else None
-            self._returns_more |= second is not None
+            answer, *extras = answer
+            self._returns_more |= bool(extras) and extras[0] is not None
+            if extras and "state" in self._options:
+                memory = extras.pop(0)
+            if not has_ancestor(answer, "torch", "Distribution"):  # that leaves no doubt
+                self.shapes_of_extras = [tuple(getattr(each, "shape", ())) for each in extras]
         if has_ancestor(answer, "torch", "Distribution"):
             self.can_sample = True
             answer = answer.mode if self._deterministic else answer.sample()

@@ -1,6 +1,6 @@
-"""Noise that Stable-Baselines3 shares across a batch, drawn for each row instead."""
+"""The noise of Stable-Baselines3 and SBX, drawn anew for each row, and not from a model's own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,9 +8,11 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.jax_functions import draw_entropy, key_of
 from iclq_gym.envs.layers import has_ancestor
 
 _BASES = ("BaseAlgorithm", "BasePolicy")
+_SBX_KEYS = ("key", "noise_key")
 
 
 def is_sb3(policy: Any) -> bool:
@@ -63,3 +65,24 @@ def fresh_exploration_matrices(model: Any, count: int) -> Iterator[None]:
         yield
     finally:
         vars(network.action_dist).update(before)
+
+
+def is_sbx_policy(value: Any) -> bool:
+    """Whether this is a policy of SBX, which has SB3's classes and its networks in JAX."""
+    return has_ancestor(value, "sbx", "BaseJaxPolicy")
+
+
+def sbx_policies_among(values: Iterable[Any]) -> list[Any]:
+    """Each of those once."""
+    return list({id(each): each for each in values if is_sbx_policy(each)}.values())
+
+
+@contextmanager
+def fresh_keys(policy: Any) -> Iterator[None]:
+    """New keys for an SBX policy. A model in training goes on with the keys that it had."""
+    before = {name: vars(policy)[name] for name in _SBX_KEYS if name in vars(policy)}
+    vars(policy).update({name: key_of(draw_entropy()) for name in before})
+    try:
+        yield
+    finally:
+        vars(policy).update(before)

@@ -1,7 +1,9 @@
 """A policy named on the command line, with the environment that it acts in."""
 
+import importlib.util
 import inspect
 import json
+import pkgutil
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,18 @@ from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.observations import OBSERVATIONS
 from iclq_gym.envs.single import IclqEnv, bare_env
 from iclq_gym.errors import require_extra, suggestion, warn_user
+
+# By a part of the name of the policy's module. Only the policy is used, so PPO opens the files of
+# A2C and TRPO as well, and TD3 those of DDPG.
+_ALGORITHMS = {
+    ".sac.": ("stable_baselines3", "SAC"),
+    ".td3.": ("stable_baselines3", "TD3"),
+    ".dqn.": ("stable_baselines3", "DQN"),
+    ".tqc.": ("sb3_contrib", "TQC"),
+    ".ars.": ("sb3_contrib", "ARS"),
+    ".crossq.": ("sb3_contrib", "CrossQ"),
+    ".recurrent.": ("sb3_contrib", "RecurrentPPO"),
+}
 
 
 def load_policy(
@@ -63,30 +77,26 @@ def load_policy(
 
 def _load_zip(path: Path) -> Any:
     require_extra("sb3_contrib", "agents", "An SB3 zip")
-    import sb3_contrib
-    import stable_baselines3 as sb3
-
     try:
         with zipfile.ZipFile(path) as archive:
             module = json.loads(archive.read("data"))["policy_class"]["__module__"]
     except (zipfile.BadZipFile, KeyError, ValueError):
         raise InputError(f"{path}: not a model saved by Stable-Baselines3") from None
-    # Only the policy is used, so PPO also opens the files of A2C and TRPO, and TD3 DDPG's.
-    algorithms = {
-        ".sac.": sb3.SAC,
-        ".td3.": sb3.TD3,
-        ".tqc.": sb3_contrib.TQC,
-        ".ars.": sb3_contrib.ARS,
-        ".crossq.": sb3_contrib.CrossQ,
-        ".recurrent.": sb3_contrib.RecurrentPPO,
-    }
-    algorithm: Any = next((kind for part, kind in algorithms.items() if part in module), sb3.PPO)
+    is_sbx = module.startswith("sbx.")
+    if is_sbx and importlib.util.find_spec("sbx") is None:
+        raise InputError(f"{path}: a model of SBX, which is not installed. Run: pip install sbx-rl")
+    package, name = next(
+        (algorithm for part, algorithm in _ALGORITHMS.items() if part in module),
+        ("stable_baselines3", "PPO"),
+    )
     try:
+        algorithm = pkgutil.resolve_name(f"{'sbx' if is_sbx else package}:{name}")
         return algorithm.load(
             path, device="cpu", custom_objects={"buffer_size": 1, "clip_range": 0.2}
         )
     except Exception as error:
-        raise InputError(f"{path}: {algorithm.__name__} cannot load it: {error}") from None
+        whose = "SBX's " if is_sbx else ""
+        raise InputError(f"{path}: {whose}{name} cannot load it: {error}") from None
 
 
 def _conventions_of(model: Any, asked: Conventions) -> Conventions:

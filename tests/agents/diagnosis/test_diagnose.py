@@ -151,7 +151,7 @@ def test_every_agent_is_diagnosed_from_its_folder(agent, tmp_path):
         (note,) = diagnosis.notes
         assert "clips rewards" in note
     else:
-        assert not diagnosis.notes
+        assert ["carries neither" in note for note in diagnosis.notes] == [True] * ("jax" in agent)
     assert (diagnosis.critic_error is not None) == (is_off_policy or is_on_policy)
     assert (diagnosis.slope_cosine is not None) == is_off_policy
     assert (diagnosis.gradient_cosine is not None) == is_on_policy
@@ -247,3 +247,22 @@ def test_what_has_no_figure_is_said():
 def test_the_finding_names_the_largest_fault(figures, words):
     plain = diagnose(np.zeros((2, 1)), scalar(1, 1, 2, lower=-1, upper=1))
     assert words in finding_of(plain.model_copy(update=figures), learns_by_size=True)
+
+
+def test_a_compiled_policy_is_diagnosed_as_it_was():
+    model = sb3.PPO("MlpPolicy", make_sb3_env(BOX3, 16), gamma=1, n_steps=16, seed=0)
+    before = diagnose(model)
+    model.policy = torch.compile(model.policy, backend="eager")
+    assert diagnose(model).gradient_cosine == pytest.approx(before.gradient_cosine)
+
+
+def test_what_is_left_out_gets_its_true_reason():
+    class Halving(sb3.ppo.MlpPolicy):
+        def _predict(self, observation, deterministic=False):
+            return super()._predict(observation, deterministic) / 2
+
+    model = sb3.PPO(Halving, make_sb3_env(BOX3, 16), gamma=1, n_steps=16, seed=0)
+    [note] = diagnose(model).notes
+    assert "gradient was not scored" in note
+    assert "Halving does not act as" in note
+    assert "No critic or gradient was scored" in diagnose(model.policy, BOX3).notes[0]

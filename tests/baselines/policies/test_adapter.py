@@ -4,6 +4,8 @@ import functools
 import random
 import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import torch
@@ -196,3 +198,87 @@ class Cell(torch.nn.Module):
     def forward(self, observations, hidden=None):
         hidden = self.cell(observations, hidden)
         return hidden, hidden
+
+
+def test_a_function_that_samples_is_not_told_to():
+    with warnings.catch_warnings(action="error"):
+        measure_gap(lambda seen: np.random.rand(len(seen)) < 0.02, SMALL, deterministic=False)
+
+
+def only_for_a_batch_of_one(seen):
+    """As an ONNX session answers: a list of outputs."""
+    if np.shape(seen) != (1, 3) or not isinstance(seen, np.ndarray):
+        raise RuntimeError("invalid dimensions for input")
+    return [seen @ K.T]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: only_for_a_batch_of_one,
+        lambda: torch.export.export(linear(), (torch.zeros(1, 3),)).module(),
+    ],
+)
+def test_a_policy_that_was_exported_for_a_batch_of_one(make):
+    env = custom(BOX3, observation="scale_free")
+    assert measure_gap(make(), env).gap == pytest.approx(measure_gap(linear(), env).gap, rel=1e-5)
+
+
+def test_a_policy_that_mixes_rows_is_not_let_through_as_a_batch_of_one():
+    with pytest.raises(InputError, match="other rows"):
+        measure_gap(lambda seen: (seen - seen.mean(axis=0))[:, :1], SMALL)
+
+
+def test_a_network_in_bfloat16_has_the_gap_of_its_rounded_actions():
+    torch.manual_seed(0)
+    layers = [torch.nn.Linear(4, 64), torch.nn.Tanh(), torch.nn.Linear(64, 3)]
+    module = torch.nn.Sequential(*layers).bfloat16()
+    by_hand = measure_gap(lambda seen: module(torch.tensor(seen).bfloat16()).float(), BOX3)
+    assert measure_gap(module, BOX3) == by_hand
+
+
+def test_actions_in_the_bfloat16_of_jax():
+    action = [0.5, -0.25, 0.125]
+    result = measure_gap(lambda seen: jnp.array(action, jnp.bfloat16), BOX3)
+    assert result.gap == pytest.approx(measure_gap(lambda seen: action, BOX3).gap)
+
+
+@pytest.mark.parametrize(
+    ("beside", "is_in_doubt"),
+    [
+        (lambda actions: [0 * actions], True),
+        (lambda actions: [np.zeros(3)], True),  # one log deviation for all states
+        (lambda actions: [actions[:, :1], np.tanh(actions)], True),
+        (lambda actions: [actions[:, 0], actions[:, :1]], False),  # a log density and a value
+        (lambda actions: [None, {}], False),
+    ],
+)
+def test_a_tuple_with_a_second_array_like_an_action_is_warned_about(beside, is_in_doubt):
+    with warnings.catch_warnings(record=True, action="always") as told:
+        measure_gap(lambda seen: (seen[:, :3], *beside(seen[:, :3])), BOX3, paths=128)
+    assert ["before any tanh" in str(each.message) for each in told] == [True] * is_in_doubt
+
+
+class KeepsItsOwnNoise:
+    def __init__(self):
+        self.numpy, self.legacy = np.random.default_rng(0), np.random.RandomState(0)
+        self.python, self.torch = random.Random(0), torch.Generator().manual_seed(0)
+        self.key = jax.random.key(0)
+
+    def predict(self, seen):
+        self.key, key = jax.random.split(self.key)
+        count = len(seen[:, 0])
+        draws = [
+            self.numpy.random(count),
+            self.legacy.rand(count),
+            jax.random.uniform(key, (count,)),
+        ]
+        draws += [torch.rand(count, generator=self.torch), [self.python.random() for _ in seen]]
+        return sum(map(np.asarray, draws))[:, None] / 5
+
+
+def test_a_policys_own_generators_and_keys_are_left_as_they_were():
+    measured = KeepsItsOwnNoise()
+    assert measure_gap(measured, SMALL, paths=128) == measure_gap(measured, SMALL, paths=128)
+    seen = np.zeros((2, 4))
+    np.testing.assert_array_equal(measured.predict(seen), KeepsItsOwnNoise().predict(seen))
