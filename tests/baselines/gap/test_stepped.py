@@ -75,6 +75,12 @@ def test_random_stacks_match_a_walk_of_every_path(names, mode, seed):
     )
 
 
+def check_stack_with_chance(name, others, place, kind, seed, episodes):
+    env = VECTORS[kind](lambda: build([*others[:place], name, *others[place:]]))
+    result = measure_gap(network(seed), env, paths=1024)
+    assert_matches(result, simulated_costs(env, network(seed), episodes))
+
+
 @pytest.mark.slow
 @settings(max_examples=12)
 @given(
@@ -85,9 +91,12 @@ def test_random_stacks_match_a_walk_of_every_path(names, mode, seed):
     st.integers(0, 1000),
 )
 def test_random_stacks_with_chance_match_a_long_simulation(name, others, place, kind, seed):
-    env = VECTORS[kind](lambda: build([*others[:place], name, *others[place:]]))
-    result = measure_gap(network(seed), env, paths=1024)
-    assert_matches(result, simulated_costs(env, network(seed), 3000))
+    check_stack_with_chance(name, others, place, kind, seed, episodes=3000)
+
+
+@pytest.mark.parametrize(("name", "kind"), list(zip(WITH_CHANCE, reversed(VECTORS), strict=True)))
+def test_each_kind_of_chance_in_a_stack_matches_a_simulation(name, kind):
+    check_stack_with_chance(name, ["late action", "frames"], 1, kind, seed=3, episodes=1000)
 
 
 @settings(max_examples=6)
