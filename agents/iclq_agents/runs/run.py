@@ -148,8 +148,8 @@ class Run:
         ):
             warn_user(
                 f"the stored gains of {self.record.agent} are not those that were measured: "
-                "release 0.2.0 scrambled some in saving them. The recorded gap is right. For the policy, "
-                "train the run again"
+                "release 0.2.0 scrambled some in saving them. The recorded gap is right. "
+                "For the policy, train the run again"
             )
 
 

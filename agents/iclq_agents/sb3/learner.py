@@ -78,10 +78,9 @@ class Sb3Learner(Learner):
             self.training.steps_done = done + model.env.steps_taken
         _check_finite(model.policy)
         if np.array_equal(before, model.policy.parameters_to_vector()):
-            warn_user(
-                f"no weight changed in {model.env.steps_taken:,} steps, so nothing was learned. "
-                "Raise the budget, or look at `learning_starts` and `learning_rate`"
-            )
+            start = getattr(model, "learning_starts", 0)
+            cause = f", since learning_starts is {start:,}" if model.num_timesteps <= start else ""
+            warn_user(f"nothing was learned in {model.env.steps_taken:,} steps{cause}")
 
     def state(self, resumable: bool) -> Tensors:
         return save_state(self.model, with_replay=resumable)
