@@ -10,6 +10,7 @@ import gymnasium as gym
 from iclq_gym.errors import InputError, suggestion
 
 _FOLDER = Path(__file__).parent
+_CORE = "core"  # the family of the protocols' tasks
 TIME_LIMIT = 100  # steps after which an episode with an infinite horizon is truncated
 
 
@@ -21,6 +22,7 @@ class Task:
     family: str
     level: int = 1
     quick: bool = False
+    practice: bool = False  # whether a core task has its dials
     vector: bool = False  # whether its state is one
     horizon: int | None = None  # repeats the file's, so that registering need not read that
     seed: int | None = None  # with the dials, what generate_problem was given
@@ -34,8 +36,15 @@ class Task:
     @property
     def groups(self) -> list[str]:
         """Its family and its suites."""
-        suites = ["everything", "vector" if self.vector else "full"]
-        return [self.family, *suites, *(["quick"] if self.quick else [])]
+        is_open = self.family != _CORE  # released suites keep their members
+        suites = {
+            "quick": self.quick,
+            "practice": self.practice,
+            "full": is_open and not self.vector,
+            "vector": is_open and self.vector,
+            "everything": True,
+        }
+        return [self.family, *(suite for suite, has_it in suites.items() if has_it)]
 
     @property
     def file(self) -> Path:
@@ -53,8 +62,9 @@ def list_tasks(group: str = "full") -> list[str]:
     """List the registered tasks.
 
     Args:
-        group: A family such as "heavy", or a suite: "full" has the tasks with a scalar state and
-            "quick" a few of those, "vector" has the others, and "everything" has all.
+        group: A family such as "heavy", or a suite: "core" has the ten tasks of the protocols,
+            and "practice" ten like them. Of those outside "core", "full" has the tasks with a
+            scalar state, "quick" a few of those, and "vector" the others. "everything" has all.
 
     Returns:
         Their ids, which `gym.make` and `load_problem` take.
@@ -74,7 +84,7 @@ def list_tasks(group: str = "full") -> list[str]:
 def task_groups() -> list[str]:
     """The suites and the families."""
     families = dict.fromkeys(task.family for task in TASKS.values())
-    return ["quick", "full", "vector", "everything", *families]
+    return ["quick", "practice", "full", "vector", "everything", *families]
 
 
 def is_full_id(name: str) -> bool:

@@ -1,3 +1,4 @@
+import itertools
 import json
 import re
 from pathlib import Path
@@ -14,9 +15,10 @@ from iclq_gym.tasks import TASKS
 from independent_solver import optimal_cost
 
 PINNED = json.loads((Path(__file__).parent / "pinned_tasks.json").read_text())
+SCALAR_TASKS = [id for id in TASKS if not TASKS[id].vector]
 
 
-@pytest.mark.parametrize("task", list_tasks())
+@pytest.mark.parametrize("task", SCALAR_TASKS)
 def test_a_task_is_frozen_and_its_optimum_is_within_reach(task):
     solution, env = solve(task), gym.make(task, observation="scale_free")
     assert solution.problem.fingerprint == PINNED[task]["fingerprint"]
@@ -25,17 +27,17 @@ def test_a_task_is_frozen_and_its_optimum_is_within_reach(task):
     policy = solution.policy(env)
     result = measure_gap(lambda seen: policy(seen), env)
     assert (result.method, result.gap < 1e-4) == ("exact", True)  # float32 actions, near the edge
-    if TASKS[task].family != "gaussian":
+    if TASKS[task].dials.get("noise") != "gaussian":
         np.testing.assert_allclose(solve(task, "cvxpy").values, solution.values, rtol=1e-6)
 
 
-@pytest.mark.parametrize("task", list_tasks())
+@pytest.mark.parametrize("task", SCALAR_TASKS)
 def test_a_pinned_cost_is_that_of_an_independent_solver(task):
     document = json.loads(TASKS[task].file.read_text())
     assert optimal_cost(document) == pytest.approx(PINNED[task]["cost"], rel=1e-8)
 
 
-@pytest.mark.parametrize("task", list_tasks("vector"))
+@pytest.mark.parametrize("task", [id for id in TASKS if TASKS[id].vector])
 def test_a_vector_task_is_frozen_hard_for_the_heuristics_and_within_reach(task):
     solution, env = solve(task), gym.make(task)
     assert solution.problem.fingerprint == PINNED[task]["fingerprint"]
@@ -57,7 +59,10 @@ def test_a_vector_task_is_frozen_hard_for_the_heuristics_and_within_reach(task):
 
 def test_the_released_groups_keep_their_scalar_members():
     assert [load_problem(task).system.is_scalar for task in list_tasks()] == [True] * 29
-    assert list_tasks("everything") == list_tasks("full") + list_tasks("vector")
+    assert list_tasks("everything") == list_tasks("full") + list_tasks("vector") + list_tasks(
+        "core"
+    )
+    assert (len(list_tasks("vector")), len(list_tasks("quick"))) == (12, 4)
     assert set(list_tasks("quick")) < set(list_tasks("full")) == set(list_tasks())
 
 
@@ -68,13 +73,23 @@ def test_the_generator_makes_a_vector_task_and_others_like_it(task):
     assert (repr(new), new == again) == (repr(again), False)
 
 
+@pytest.mark.parametrize(
+    ("task", "like"), list(zip(list_tasks("core"), list_tasks("practice"), strict=True))
+)
+def test_a_core_task_has_the_first_seed_from_100_that_is_hard_for_every_heuristic(task, like):
+    problems = (generate_problem(seed, like=like) for seed in itertools.count(100))
+    first = next(each for each in problems if min(heuristic_gaps(each).values()) >= 0.1)
+    assert solve(first).cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
+    assert TASKS[task].dials == TASKS[like].dials
+
+
 def test_the_suite_is_too_hard_for_the_heuristics():
     tasks = list_tasks("everything")
     hard = [task for task in tasks if min(heuristic_gaps(load_problem(task)).values()) >= 0.1]
     stated = re.search(
         r"There are (\d+) \[tasks\]\S+ On (\d+) of them", (ROOT / "README.md").read_text()
     )
-    assert (len(tasks), len(hard)) == tuple(map(int, stated.groups())) == (41, 32)
+    assert (len(tasks), len(hard)) == tuple(map(int, stated.groups())) == (51, 42)
 
 
 def test_heuristics_worked_by_hand():

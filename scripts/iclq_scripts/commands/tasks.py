@@ -8,7 +8,7 @@ from iclq_scripts.commands.options import Json
 def command(
     group: Annotated[
         str,
-        typer.Argument(help='A family; the scalar "quick" or "full"; "vector"; or "everything".'),
+        typer.Argument(help="A family, or quick, full, vector, core, practice or everything."),
     ] = "full",
     as_json: Json = False,
 ) -> None:
