@@ -165,7 +165,7 @@ class Problem:
         """
         others |= {} if q is _NOT_GIVEN else {"q": q}
         kind = {"kind": "multiplicative"} if {"C", "D"} & others.keys() else {}
-        if "C" in others and not {"kind", "covariance"} & others.keys():
+        if "C" in others and others.get("kind") is others.get("covariance") is None:
             warn_if_output_matrix(others["C"], others.get("states", 1))
         tables: dict[str, Any] = {"cost": {"R": R}, "noise": kind | {"A": A, "B": B}}
         for table, names in (

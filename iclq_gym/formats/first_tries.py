@@ -26,8 +26,8 @@ NO_ADDITIVE_NOISE = (
 )
 NOT_OUTPUTS = (
     "C and D are noise, as in x' = A x + B u + (C x + D u) w, and not the outputs y = C x + D u of "
-    "a state-space model. Leave outputs out; to price them, give q = C'C. Noise "
-    'goes with kind = "multiplicative".'
+    "a state-space model. Leave outputs out; to price them, give q = C'C. If you "
+    'mean noise, that goes with kind = "multiplicative".'
 )
 FIXED_BOUND_KEYS = ("u_max", "u_min", "umax", "umin", "bound", "bounds", "limit", "saturation")
 ADDITIVE_KEYS = ("additive", "additive_noise", "process_noise", "offset", "W", "w", "E", "G")

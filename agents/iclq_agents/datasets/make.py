@@ -140,7 +140,7 @@ def _cost_of_acting_at_random(problem: Problem) -> float:
     if problem.horizon is None:
         problem = load_problem(_without_terminal_cost(problem.to_dict()) | {"horizon": TIME_LIMIT})
     env = IclqEnv(problem)
-    return measure_gap(heuristic("random", env), env).cost
+    return measure_gap(heuristic("random", env), env, paths=_TRUTH_PATHS).cost
 
 
 def _without_terminal_cost(document: dict[str, Any]) -> dict[str, Any]:

@@ -27,7 +27,6 @@ from iclq_gym.model.arrays import Floats
 METHODS = ("auto", "exact", "tilted", "stepped", "grid", "plain")
 _NEED_A_SHORTCUT = ("exact", "tilted", "grid")
 _LEAST_PATHS = 4 * ISLANDS
-_FIRST_GAIN_DRAWS = 64
 
 
 def measure_gap(
@@ -113,12 +112,7 @@ def table_of(policy: Any, env: Any) -> Any:
 def first_gains_of(policy: Any, env: Any) -> Floats:
     """The mean gains [regime, side, n] that any policy applies at t = 0 and a scalar |x| = 1."""
     with borrowed_randomness(0, policy, env):
-        scored = prepare(policy, env)
-        if scored.table is not None:
-            return scored.table.applied_gains()[0]
-        with suppress(NoShortcut):
-            return scored.actor().gains_at(1.0, _FIRST_GAIN_DRAWS).mean(axis=2)
-        return scored.stepped_first_gains(_FIRST_GAIN_DRAWS)
+        return prepare(policy, env).first_gains()
 
 
 def _by_shortcut(

@@ -1,7 +1,7 @@
 """A policy in an environment, checked, and the quickest right way to run the two together."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,10 +13,9 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.policies.global_randomness import borrowed_generators, rewinding
+from iclq_baselines.policies.global_randomness import borrowed_from_policy, borrowed_generators
 from iclq_baselines.policies.held_objects import held_objects
 from iclq_baselines.policies.policy_function import owner_of
-from iclq_baselines.policies.sb3_noise import is_sb3
 from iclq_baselines.stacks import training
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
@@ -36,6 +35,8 @@ from iclq_gym.envs.layers import is_env
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import SIGNS, Floats
+
+_FIRST_GAIN_DRAWS = 64
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,15 @@ class PolicyInEnv:
         if self.transitions:
             check_independence(self.stack, self.transitions)
 
-    def stepped_first_gains(self, draws: int) -> Floats:
-        """The mean gains [regime, side, n] that reach the system at t = 0 and |x| = 1."""
+    def first_gains(self) -> Floats:
+        """The mean gains [regime, side, n] that reach the system at t = 0 and a scalar |x| = 1."""
+        if self.table is not None:
+            return self.table.applied_gains()[0]
+        with suppress(NoShortcut):
+            return self.actor().gains_at(1.0, _FIRST_GAIN_DRAWS).mean(axis=2)
+        return self._stepped_first_gains(_FIRST_GAIN_DRAWS)
+
+    def _stepped_first_gains(self, draws: int) -> Floats:
         stack, rng = self.stack, np.random.default_rng(0)
         problem = stack.conventions.problem
         regime, side, _ = np.indices((problem.regimes, 2, draws)).reshape(3, -1)
@@ -109,8 +117,7 @@ class PolicyInEnv:
 @contextmanager
 def borrowed_randomness(seed: int | None, policy: Any, env: Any) -> Iterator[None]:
     """Seed what a measurement draws from, and leave the user's generators as they were."""
-    held = [] if is_sb3(policy) else held_objects(policy)
-    with rewinding(held), borrowed_generators(seed, generators_of(env)):
+    with borrowed_generators(seed, generators_of(env)), borrowed_from_policy(held_objects(policy)):
         yield
 
 

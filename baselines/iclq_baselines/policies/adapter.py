@@ -154,8 +154,8 @@ class Adapter:
             )
         if not (self.deterministic or self._function.can_sample or self._varies(examples)):
             warn_user(
-                "deterministic=False has no effect: the policy has no such option, and repeats its "
-                "actions. If it should sample them, pass a function that does"
+                "deterministic=False has no effect: the policy has no such option, and at the first "
+                "steps it repeats its actions. If it never samples, pass a function that does"
             )
 
     def _varies(self, examples: Batch) -> bool:
@@ -169,8 +169,13 @@ class Adapter:
             return
         for size in _TRIAL_SIZES:
             action = self._try(self._form, examples, size)
-            like_actions = {action, (1, *action), (size, *action)}
-            if not action or like_actions.isdisjoint(self._function.shapes_of_extras):
+            extras, like_actions = (
+                self._function.shapes_of_extras,
+                {action, (1, *action), (size, *action)},
+            )
+            if action == (1,):  # a value or a log density is shaped so too, but seldom is alone
+                like_actions = {*like_actions, (size,)} if len(extras) == 1 else set()
+            if not action or like_actions.isdisjoint(extras):
                 return
         warn_user(_ACTION_IN_DOUBT)
 
@@ -220,8 +225,9 @@ class Adapter:
     def _working_forms(self, observations: Batch) -> Iterator[_Form]:
         """Forms whose actions fit the declared space; failing those, any that give one per row."""
         misfits, failures, has_fitted, has_worked_once = [], {}, False, False
-        for form in [*self._forms(), *self._last_resorts()]:
-            if form in self._last_resorts() and (has_fitted or has_worked_once):
+        usual = self._forms()
+        for form in [*usual, *self._last_resorts()]:
+            if form not in usual and (has_fitted or has_worked_once):
                 break  # alone in its batch, a policy that mixes rows would pass unnoticed
             shapes = set()
             try:

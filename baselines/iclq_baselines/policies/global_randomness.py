@@ -3,13 +3,14 @@
 import pickle
 import random
 import sys
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_baselines.policies.jax_functions import key_attributes
+from iclq_baselines.policies.jax_functions import keys_among
 from iclq_gym.errors import InputError
 
 
@@ -34,7 +35,7 @@ def borrowed_generators(
     global_seed, *seeds = np.random.SeedSequence(seed).generate_state(1 + len(others)).tolist()
     seed_generators(global_seed)
     for generator, own_seed in zip(others, seeds, strict=True):
-        generator.bit_generator.state = type(generator.bit_generator)(own_seed).state
+        _seed(generator, own_seed)
     try:
         yield
     finally:
@@ -47,17 +48,22 @@ def borrowed_generators(
 
 
 @contextmanager
-def rewinding(held: Sequence[Any]) -> Iterator[None]:
-    """Afterwards, put the generators and the JAX keys among these objects back as they were."""
+def borrowed_from_policy(held: Sequence[Any]) -> Iterator[None]:
+    """Seed the generators among these objects, and afterwards put them and any JAX keys back.
+
+    Call it inside `borrowed_generators`. A key is not seeded, since it may stand for fixed weights.
+    """
     states = [(each, state) for each in held if (state := _state_of(each)) is not None]
-    keys = [(each, own) for each in held if (own := key_attributes(each))]
+    keys = keys_among(held)
+    for generator, state in states:  # policies that were seeded differently stay different
+        _seed(generator, zlib.crc32(pickle.dumps(state)) ^ int(np.random.randint(2**31)))
     try:
         yield
     finally:
         for generator, state in states:
             _set_state(generator, state)
-        for holder, own in keys:
-            vars(holder).update(own)
+        for table, name, key in keys:
+            table[name] = key
 
 
 def seed_generators(seed: int) -> None:
@@ -103,6 +109,18 @@ def _state_of(value: Any) -> Any:
     if value is not None and type(value) is type(_torch_generator()):
         return value.get_state().numpy()
     return None
+
+
+def _seed(generator: Any, seed: int) -> None:
+    if isinstance(generator, np.random.Generator):
+        _set_state(generator, type(generator.bit_generator)(seed).state)
+    elif isinstance(generator, np.random.RandomState):
+        kind = getattr(np.random, _state_of(generator)["bit_generator"])
+        _set_state(generator, _state_of(np.random.RandomState(kind(seed))))
+    elif isinstance(generator, random.Random):
+        generator.seed(seed)
+    else:
+        generator.manual_seed(seed)
 
 
 def _set_state(generator: Any, state: Any) -> None:

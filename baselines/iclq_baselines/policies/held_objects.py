@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.policies.sb3_noise import is_sb3
 from iclq_gym.envs.bound_episode import BoundEpisode
 from iclq_gym.envs.layers import has_ancestor, is_env
 
@@ -16,7 +17,12 @@ _LEAVES = (bytes, float, int, str, type, np.ndarray, types.ModuleType, types.Cod
 
 
 def held_objects(policy: Any) -> list[Any]:
-    """The policy, and what its attributes, closures and the globals that it names lead to."""
+    """The policy, and what its attributes, closures and the globals that it names lead to.
+
+    It finds nothing for an SB3 model, whose insides are known.
+    """
+    if is_sb3(policy):
+        return []
     found, waiting = {id(policy): policy}, deque([policy])
     while waiting and len(found) < _MOST_OBJECTS:
         for value in _neighbours(waiting.popleft())[:_MOST_OBJECTS]:

@@ -3,8 +3,8 @@
 import inspect
 import re
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,18 +58,37 @@ def draw_entropy(*rows: int) -> NDArray[np.uint32]:
 
 
 def key_of(entropy: Any) -> Any:
-    """A key of the kind that JAX is set to make."""
-    random = sys.modules["jax"].random
-    return random.fold_in(random.PRNGKey(entropy[0]), entropy[1])
+    """A key of the kind that JAX is set to make: raw words, as older code needs, if it allows."""
+    jax = sys.modules["jax"]
+    key = jax.random.fold_in(jax.random.key(entropy[0]), entropy[1])
+    return jax.random.key_data(key) if jax.config.jax_legacy_prng_key == "allow" else key
 
 
-def key_attributes(holder: Any) -> dict[str, Any]:
-    """The JAX keys that an object keeps, as an agent does that splits its key at every action."""
-    attributes = getattr(holder, "__dict__", None)
-    if "jax" not in sys.modules or not isinstance(attributes, dict):
-        return {}
-    named = (item for item in attributes.items() if str(item[0]).endswith(("key", "rng")))
-    return {name: value for name, value in named if is_jax_array(value)}
+class HeldKey(NamedTuple):
+    """A JAX key as it is now, and where it is kept."""
+
+    table: dict[Any, Any]  # a dict, or an object's attributes
+    name: Any
+    key: Any
+
+
+def keys_among(held: Iterable[Any]) -> list[HeldKey]:
+    """The JAX keys that these objects keep, as one does that splits its key at every step."""
+    if "jax" not in sys.modules:
+        return []
+    tables = (each if type(each) is dict else getattr(each, "__dict__", None) for each in held)
+    return [
+        HeldKey(table, name, value)
+        for table in tables
+        if type(table) is dict
+        for name, value in table.items()
+        if _may_be_key(value)
+    ]
+
+
+def _may_be_key(value: Any) -> bool:
+    """A typed key, or the raw words of one."""
+    return is_jax_array(value) and str(value.dtype).startswith(("key<", "uint32"))
 
 
 def vectorised(function: Callable[[Batch], Batch]) -> Callable[[Batch], Batch]:

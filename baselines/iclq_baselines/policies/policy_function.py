@@ -18,7 +18,6 @@ from iclq_baselines.policies.sb3_noise import (
     fresh_exploration_matrices,
     fresh_keys,
     has_state_dependent_noise,
-    is_sb3,
     predict_with_own_noise,
     sbx_policies_among,
     shares_noise,
@@ -60,7 +59,7 @@ class PolicyFunction:
         self._options = _accepted_options(described, takes_unnamed=has_predict)
         self.can_sample = self.takes_key or "deterministic" in self._options
         self.takes_masks = "action_masks" in self._options
-        self.held = [] if is_sb3(policy) else held_objects(policy)
+        self.held = held_objects(policy)
         self._noisy_models: list[Any] = []  # with gSDE, inside a function that samples from them
         self._sbx_policies = sbx_policies_among([getattr(policy, "policy", None), *self.held])
         self._trackers = [each for each in self.held if _tracks_statistics(each)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
+from iclq_gym.model.arrays import without_numpy
 
 
 class RandomPolicy:
@@ -25,7 +26,7 @@ class RandomPolicy:
         one_observation = copy.deepcopy(observation_space).sample()
         self._observation_axes = np.ndim(batches.leaves(one_observation)[0])
         self._space, self._rng = copy.deepcopy(action_space), np.random.default_rng(seed)
-        self._space.seed(int(seed))  # it takes no NumPy integer
+        self._space.seed(without_numpy(seed))  # it takes no NumPy integer
 
     def __call__(self, observations: Batch) -> Batch:
         """An action for the observation, or for each of the batch."""

@@ -11,6 +11,8 @@ import numpy as np
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.global_randomness import seed_generators
+from iclq_baselines.policies.held_objects import held_objects
+from iclq_baselines.policies.jax_functions import keys_among
 from iclq_baselines.policies.significance import means_differ
 from iclq_baselines.stacks.copying import Template
 from iclq_baselines.stacks.env_copies import EnvCopies
@@ -39,6 +41,11 @@ def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
         InputError: With the cause and a remedy.
     """
     replay = _Replay(stack, batches.concatenate([step.actions for step in transitions]))
+    if replay.uses_up_a_key():
+        raise InputError(
+            "env: a wrapper draws its noise from a JAX key that it keeps, so its copies would all "
+            "draw the same. Let it make each key from self.np_random"
+        )
     if stack.width > 1:
         _check_rows_are_alike(stack, replay)
     alike = np.zeros(stack.width, dtype=np.int64)
@@ -105,6 +112,16 @@ class _Replay:
         seed_generators(0)
         copies.restart(self._episodes(episode), np.random.default_rng(0))
         return self._play(copies, episode)
+
+    def uses_up_a_key(self) -> bool:
+        """Whether an episode replaces a JAX key that a wrapper holds."""
+        if not keys_among(held_objects(self._stack.env)):
+            return False
+        episode = np.zeros(self._stack.width, dtype=np.int64)
+        copies = self._copies(episode)
+        keys = keys_among(held_objects(copies.first))
+        self._play(copies, episode)
+        return any(table.get(name) is not key for table, name, key in keys)
 
     def _episodes(self, episode: Ints) -> ScriptedEpisodes:
         return ScriptedEpisodes(self._stack.conventions.problem, self._script.take(episode))

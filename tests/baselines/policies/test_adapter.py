@@ -12,7 +12,7 @@ import torch
 from gymnasium import wrappers
 from gymnasium.wrappers.utils import RunningMeanStd
 
-from cases import BOX3
+from cases import BOX3, scalar
 from iclq_baselines import measure_gap
 from iclq_gym import InputError
 from wrapped import SMALL, DelayAction, assert_matches, custom
@@ -282,3 +282,11 @@ def test_a_policys_own_generators_and_keys_are_left_as_they_were():
     assert measure_gap(measured, SMALL, paths=128) == measure_gap(measured, SMALL, paths=128)
     seen = np.zeros((2, 4))
     np.testing.assert_array_equal(measured.predict(seen), KeepsItsOwnNoise().predict(seen))
+
+
+def test_a_policys_own_generator_follows_the_seed():
+    rng, certain = np.random.default_rng(0), scalar(1.0, 1.0, 2, start={"x": [1.0]})
+    first, again, other = (
+        measure_gap(lambda seen: rng.random((len(seen), 1)), certain, seed) for seed in (0, 0, 1)
+    )
+    assert first == again != other

@@ -1,5 +1,6 @@
 """What a gap does to the user's environment, and the stacks that have no single gap."""
 
+import contextlib
 import copy
 import itertools
 import pickle
@@ -10,6 +11,7 @@ import threading
 import warnings
 
 import gymnasium as gym
+import jax
 import numpy as np
 import pytest
 import torch
@@ -371,3 +373,16 @@ def test_an_iterator_that_cannot_be_copied_is_not_advanced_in_silence():
     env = Counted(gym.make(BOX3), (step for step in itertools.count()))
     with pytest.warns(UserWarning, match="measuring advances your own"):
         measure_gap(lambda seen: np.zeros(3), env, paths=128)
+
+
+@pytest.mark.parametrize("splits", [True, False])
+def test_a_wrapper_that_uses_up_a_jax_key_is_refused(splits):
+    class Shifted(gym.Wrapper):
+        def step(self, action):
+            self.key = jax.random.split(self.key)[0] if splits else self.key
+            return self.env.step(action + float(jax.random.uniform(self.key)))
+
+    env = Shifted(wrapped.custom())
+    env.key = jax.random.key(0)
+    with pytest.raises(InputError, match="JAX key") if splits else contextlib.nullcontext():
+        measure_gap(lambda seen: np.zeros(1), env, paths=128, method="stepped")
