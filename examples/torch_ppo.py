@@ -1,6 +1,6 @@
 """PPO in plain torch, behind the wrappers that CleanRL uses for continuous actions.
 
-Run it as: python examples/torch_ppo.py
+Run it as: iclq train Box3 --agent examples.torch_ppo:train --steps 30000 --out runs/torch
 """
 
 import gymnasium as gym
@@ -9,20 +9,24 @@ import torch
 from gymnasium import wrappers
 from torch import nn
 
-from iclq_baselines import measure_gap
-
-TASK = "iclq/Box3-v0"
-ENVS, STEPS, UPDATES = 16, 60, 30
+ENVS, STEPS = 16, 60
 CLIP, LAMBDA, LEARNING_RATE = 0.2, 0.5, 0.01
 
 
-def make_env():
-    """Each environment has running statistics of its own."""
-    env = wrappers.RecordEpisodeStatistics(wrappers.FlattenObservation(gym.make(TASK)))
+def make_envs(training, count):
+    """They share one normaliser of observations, whose statistics are part of the policy."""
+    envs = gym.vector.SyncVectorEnv([lambda: make_env(training)] * count, autoreset_mode="SameStep")
+    statistics = envs.get_attr("obs_rms")[0]
+    envs.set_attr("obs_rms", statistics)
+    return training.score_on(envs), statistics
+
+
+def make_env(training):
+    env = wrappers.RecordEpisodeStatistics(wrappers.FlattenObservation(training.make_env()))
     env = wrappers.NormalizeObservation(wrappers.ClipAction(env))
     env = wrappers.TransformObservation(env, lambda seen: np.clip(seen, -10, 10), None)
     # CleanRL also discounts by 0.99 and clips rewards at 10. Both would change the problem.
-    return wrappers.NormalizeReward(env, gamma=1.0)
+    return wrappers.NormalizeReward(env, gamma=training.discount)
 
 
 def network(inputs, outputs):
@@ -30,8 +34,9 @@ def network(inputs, outputs):
 
 
 class Agent(nn.Module):
-    def __init__(self, inputs, controls):
+    def __init__(self, envs):
         super().__init__()
+        inputs, controls = envs.single_observation_space.shape[0], envs.single_action_space.shape[0]
         self.actor_mean, self.critic = network(inputs, controls), network(inputs, 1)
         self.log_std = nn.Parameter(torch.full((controls,), -0.7))
 
@@ -41,15 +46,16 @@ class Agent(nn.Module):
 
 
 @torch.no_grad()
-def collect(agent, envs, observations):
+def collect(agent, envs, observations, discount):
     """A rollout as one flat batch, and the observations that follow it."""
     steps = []
     for _ in range(STEPS):
         seen = torch.as_tensor(observations)
         distribution = agent(seen)
         actions = distribution.sample()
-        observations, rewards, terminated, _, _ = envs.step(actions.numpy())
-        outcome = (torch.as_tensor(each, dtype=torch.float32) for each in (rewards, ~terminated))
+        observations, rewards, terminated, truncated, _ = envs.step(actions.numpy())
+        goes_on = discount * ~(terminated | truncated)
+        outcome = (torch.as_tensor(each, dtype=torch.float32) for each in (rewards, goes_on))
         steps.append((seen, actions, distribution.log_prob(actions), *outcome))
     seen, actions, log_probs, rewards, goes_on = map(torch.stack, zip(*steps, strict=True))
     values = agent.critic(torch.cat([seen, torch.as_tensor(observations)[None]])).squeeze(-1)
@@ -73,22 +79,28 @@ def update(agent, optimizer, batch):
         optimizer.step()
 
 
-def train(seed=0):
-    torch.manual_seed(seed)
-    envs = gym.vector.SyncVectorEnv([make_env] * ENVS, autoreset_mode="SameStep")
-    agent = Agent(envs.single_observation_space.shape[0], envs.single_action_space.shape[0])
+def train(training):
+    torch.set_num_threads(1)  # networks this small are slower on more
+    torch.manual_seed(training.seed)
+    envs, statistics = make_envs(training, ENVS)
+    agent, updates = Agent(envs), training.steps // (ENVS * STEPS)
     optimizer = torch.optim.Adam(agent.parameters(), LEARNING_RATE)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, UPDATES)
-    observations, _ = envs.reset(seed=seed)
-    for _ in range(UPDATES):
-        batch, observations = collect(agent, envs, observations)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, updates)
+    observations, _ = envs.reset(seed=training.seed)
+    for _ in range(updates):
+        batch, observations = collect(agent, envs, observations, training.discount)
         update(agent, optimizer, batch)
         schedule.step()
-    return agent, envs
+        training.report(training.steps_taken, agent)
+    tensors = agent.state_dict() | vars(statistics)
+    training.save(tensors)
+    return load(tensors, training)
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)  # networks this small are slower on more
-    agent, envs = train()
-    print(f"The mean action's gap is {measure_gap(agent.actor_mean, envs).gap:.2%}.")
-    print(f"With exploration it is {measure_gap(agent, envs, deterministic=False).gap:.2%}.")
+def load(tensors, training):
+    """The agent that `train` saved, behind the normaliser that it learned with."""
+    envs, statistics = make_envs(training, 1)
+    vars(statistics).update({name: tensors[name] for name in vars(statistics)})
+    agent = Agent(envs)
+    agent.load_state_dict({name: torch.as_tensor(tensors[name]) for name in agent.state_dict()})
+    return agent

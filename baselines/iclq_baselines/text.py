@@ -46,7 +46,7 @@ def print_table(
     widths = [max(cell_len(line) for cell in each for line in cell.split("\n")) for each in columns]
     if sum(widths) + _PADDING * (len(widths) - 1) > _WIDEST:
         widths = [min(width, _WIDEST_CELL) for width in widths]
-    for number, shown in enumerate(_side_by_side(widths, repeated=max(labels, 1))):
+    for number, shown in enumerate(side_by_side(widths, max(labels, 1), _WIDEST)):
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
         for column in shown:
             side: Any = "left" if column < labels else "right"
@@ -58,12 +58,12 @@ def print_table(
         console.print(table)
 
 
-def _side_by_side(widths: list[int], repeated: int) -> list[list[int]]:
-    """The columns of each table."""
+def side_by_side(widths: list[int], repeated: int, widest: int) -> list[list[int]]:
+    """Share out columns of these widths among tables, each of which repeats the first few."""
     tables = [list(range(min(repeated, len(widths))))]
     for column in range(repeated, len(widths)):
         needed = sum(widths[each] + _PADDING for each in tables[-1]) + widths[column]
-        if needed > _WIDEST and len(tables[-1]) > repeated:
+        if needed > widest and len(tables[-1]) > repeated:
             tables.append(list(range(repeated)))
         tables[-1].append(column)
     return tables

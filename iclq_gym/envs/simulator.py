@@ -12,6 +12,7 @@ from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.generators import Randomness
 from iclq_gym.envs.plants import plant_for
 from iclq_gym.envs.plants.scalar import ScalarPlant
+from iclq_gym.envs.usage import Usage
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats, Ints
@@ -64,6 +65,7 @@ class Simulator:
         self._shape = (count, problem.controls)
         self.plant = plant_for(problem)
         self.driver: Driver | None = None
+        self.usage = Usage()
         self._one_polytope = problem.system.constraint_steps == 1
 
     def under(self, conventions: Conventions) -> "Simulator":
@@ -103,7 +105,7 @@ class Simulator:
         return self.conventions.observation_map.encode(self.t, self.regime, self.x)
 
     def polytope(self, index: int) -> tuple[Floats, Floats]:
-        problem = self.conventions.problem
+        problem, self.usage.told_constraint = self.conventions.problem, True
         return problem.system.feasible_set(min(self.t[index], problem.steps - 1), self.x[index])
 
     def frame(self, index: int) -> NDArray[np.uint8] | None:
@@ -117,7 +119,8 @@ class Simulator:
 
     def _as_batch(self, actions: Any) -> Floats:
         try:
-            batch = np.array(actions, dtype=np.float64, order="C")
+            wide = actions.double() if hasattr(actions, "double") else actions  # torch's bfloat16
+            batch = np.array(wide, dtype=np.float64, order="C")
         except (TypeError, ValueError):
             raise InputError(f"action: expected numbers, got {actions!r:.60}") from None
         if batch.shape == self._shape:

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from iclq_agents import train
+from iclq_agents.learners.agent import Agent
+from iclq_agents.runs.curve import checkpoints
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import CurvePoint
 from iclq_agents.studies.folder import StudyFolder
@@ -29,9 +31,9 @@ def write_large_study(path: Path) -> None:
     """25 tasks, 10 agents and 20 seeds: one real run for each task, with its gaps jittered."""
     rng, agents = np.random.default_rng(0), [f"agent-{k}" for k in range(10)]
     runs = [train(task, "model-based", steps=2000) for task in list_tasks()[:25]]
-    with StudyFolder(path).writing(StudyPlan({}, {}, 20), overwrite=False) as folder:
+    with StudyFolder(path).writing(StudyPlan({}, [], {}, range(20)), overwrite=False) as folder:
         for run, agent, seed in ((r, a, s) for r in runs for a in agents for s in range(20)):
-            curve = [CurvePoint(50_000 * k, rng.lognormal() / k**2) for k in range(1, 23)]
+            curve = [CurvePoint(steps, rng.lognormal() / steps) for steps in checkpoints(2000)]
             result = run.record.result.model_copy(
                 update=dict.fromkeys(("gap", "low", "high"), curve[-1].gap)
             )
@@ -39,7 +41,8 @@ def write_large_study(path: Path) -> None:
                 update={"agent": agent, "seed": seed, "curve": curve, "result": result}
             )
             folder.store(
-                Job(record.task, run.problem, agent, seed, {}), type(run)(record, run.problem, {})
+                Job(record.task, run.problem, Agent(agent, agent), seed, {}),
+                type(run)(record, run.problem, {}),
             )
 
 

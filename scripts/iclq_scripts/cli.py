@@ -20,6 +20,7 @@ from iclq_scripts.commands import (
     tasks,
     train,
     tune,
+    verify,
 )
 from iclq_scripts.commands.options import ManyValues
 
@@ -29,9 +30,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_COMMANDS = (tasks, solve, train, gap, diagnose, bench, report, tune, reproduce, portfolio, dataset)
+_COMMANDS = (
+    *(tasks, solve, train, gap, diagnose, bench, report, verify, tune),
+    *(reproduce, portfolio, dataset),
+)
 for module in _COMMANDS:
-    kind = ManyValues if module in (bench, tune) else None
+    kind = ManyValues if module in (bench, report, tune) else None
     app.command(module.__name__.rpartition(".")[2], cls=kind)(module.command)
 
 

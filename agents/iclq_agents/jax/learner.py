@@ -53,6 +53,8 @@ class JaxLearner(Learner):
     def learn(self) -> None:
         training, per_update = self.training, self._loop.num_envs * self._loop.n_steps
         total = math.ceil(training.steps / per_update)
+        if not self.may_take(total * per_update - training.steps_done):
+            total -= 1
         stretch = max(min(total // _LEAST_REPORTS, _MOST_STEPS_UNREPORTED // per_update), 1)
         for first in range(training.steps_done // per_update, total, stretch):
             last = min(first + stretch, total)

@@ -1,5 +1,6 @@
 """The agents by name, and their settings: one data file each, under settings/."""
 
+import inspect
 import math
 import pkgutil
 import tomllib
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.learners.learner import Learner, SettingKeys
+from iclq_agents.learners.source_digest import digest_of_files
 from iclq_agents.learners.training import Training
-from iclq_agents.learners.user_learner import UserLearner, import_object
+from iclq_agents.learners.user_code import UserCode
+from iclq_agents.learners.user_learner import UserLearner
 from iclq_baselines.heuristics import POLICY_NAMES, why_undefined
 from iclq_gym import Problem
 from iclq_gym.errors import InputError, check_choice, require_extra, warn_user
@@ -58,13 +61,11 @@ def settings_for(
     Raises:
         InputError: If an override is unknown, or of the wrong type.
     """
-    if is_users(agent) and not callable(import_object(agent)):
-        raise InputError(f"agent: {agent} is not callable")
     defaults = _defaults(agent)
     settings = dict(defaults if stored is None else stored)
     for key, given in overrides.items():
-        is_users_own = is_users(agent) and not isinstance(given, np.generic)  # it may want arrays
-        value = given if is_users_own else without_numpy(given)
+        keeps_arrays = is_users(agent) and not isinstance(given, np.generic)
+        value = given if keeps_arrays else without_numpy(given)
         if isinstance(value, float) and math.isnan(value):
             raise InputError(f"{key}: expected a number, got nan")
         if key in defaults:
@@ -90,6 +91,11 @@ def compiles_for_each_task(agent: str) -> bool:
     return agent in AGENTS and "loop" in tomllib.loads(_FILES[agent].read_text("utf-8"))
 
 
+def digest_of_shipped(agent: str) -> str:
+    """Of the source in its learner's folder."""
+    return digest_of_files(Path(inspect.getfile(_learner_of(agent)[0])).parent.glob("*.py"))
+
+
 def why_unfit(agent: str, problem: Problem) -> str | None:
     """The reason why an agent or a heuristic cannot run on the problem, or None if it can."""
     if agent in POLICY_NAMES:
@@ -108,6 +114,9 @@ def start_learner(
     seed: int,
     settings: Mapping[str, Any],
     on_report: Callable[[int, Any], None] = lambda steps, policy: None,
+    *,
+    protocol: str | None = None,
+    code: UserCode | None = None,
 ) -> Learner:
     """A learner that has taken no steps.
 
@@ -124,7 +133,8 @@ def start_learner(
         kept = {*keys.required, *(key for key in keys.optional if key in settings)}
         usable = {key: value for key, value in usable.items() if key in kept}
     kind, description = _learner_of(agent)
-    return kind(Training(problem, seed, usable, on_report), **description)
+    description |= {"code": code} if is_users(agent) else {}
+    return kind(Training(problem, seed, usable, on_report, protocol), **description)
 
 
 def _like_default(key: str, value: Any, default: Any) -> Any:

@@ -92,12 +92,12 @@ class Explorer(Learner):
         self.reach = np.minimum(widths / 2, limit)
         for goal in self.goals():
             batches = []
-            while done < goal:
+            while done < goal and self.may_take(len(states)):
                 states, batch = self._act(states, rng)
                 batches.append(batch)
                 done += len(states)
-            if batches:
-                self.improve(np.vstack(batches))
+                if done >= goal or not self.may_take(len(states)):
+                    self.improve(np.vstack(batches))
                 self.training.report(done, self.gains)
 
     def state(self, resumable: bool) -> Tensors:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from iclq_agents.learners.training import Training
 
 Tensors = dict[str, NDArray[Any]]
-_INVALID_DISTRIBUTION = re.compile(
-    r"Expected (parameter \w+|value) .* but found invalid values", re.DOTALL
+_REFUSAL_OF_TORCH = re.compile(
+    r"Expected (parameter \w+|value) (.*) invalid values:(.*)", re.DOTALL
 )
 
 
@@ -32,10 +32,16 @@ def noticing_divergence() -> Iterator[None]:
         cause: BaseException = error
         while cause.__cause__ is not None:  # a fault in a policy is reworded on its way here
             cause = cause.__cause__
-        refusal = _INVALID_DISTRIBUTION.match(str(cause))
-        if refusal is None:
+        refusal = _REFUSAL_OF_TORCH.match(str(cause))
+        if refusal is None or not _shows_divergence(*refusal.groups()):
             raise
         raise Diverged(f"the policy's distribution has an invalid {refusal[1]}") from error
+
+
+def _shows_divergence(what: str, constraint: str, values: str) -> bool:
+    """A negative deviation, or an action outside the support, is a fault in the code instead."""
+    has_collapsed = what == "parameter scale" and not re.search(r"(?<!e)-\d", values)
+    return has_collapsed or "nan" in values or "Real()" in constraint  # only NaN is not real
 
 
 class SettingKeys(NamedTuple):
@@ -78,6 +84,10 @@ class Learner(ABC):
     @abstractmethod
     def restore(self, tensors: Tensors) -> None:
         """Take up the state that `state` gave."""
+
+    def may_take(self, steps: int) -> bool:
+        """Whether it may take so many steps more. Outside a protocol, it finishes its rollout."""
+        return self.training.protocol is None or steps <= self.training.steps_left
 
     def log(self, steps: int, metrics: dict[str, float]) -> None:  # noqa: B027
         """Add metrics to the learner's own log, if it keeps one."""

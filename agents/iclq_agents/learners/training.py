@@ -1,21 +1,27 @@
 """All that a learner is given: environments, a budget, and a way to report its progress."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
 
 import iclq_gym
+from iclq_baselines.policies.batches import to_numpy
 from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
 from iclq_gym.envs.single import IclqEnv
+from iclq_gym.envs.usage import Usage
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 _Env = TypeVar("_Env")
 _ENV_OPTIONS = ("observation", "action", "mapping", "time_limit")  # that settings may give
+_LARGEST_ITEM = 8  # bytes of a number that a run can store
 
 
 class Training:
@@ -28,12 +34,14 @@ class Training:
         seed: The run's seed.
         settings: The run's settings, with at least `steps`, `observation` and `action`. The
             environments also follow `mapping`, `time_limit` and `infeasibility_penalty`.
-        on_report: Gets what `report` is given.
+        on_report: Gets the steps so far and the policy, at each `report`.
+        protocol: The name of the protocol that the run is under, if any.
 
     Attributes:
         steps: The budget of environment steps.
         seed: As given.
         settings: As given.
+        protocol: As given. Under one, a run with a step over its budget is not ranked.
         discount: The problem's discount.
         horizon: The problem's horizon, or None if it is infinite.
 
@@ -50,11 +58,14 @@ class Training:
         seed: int,
         settings: dict[str, Any],
         on_report: Callable[[int, Any], None] = lambda steps, policy: None,
+        protocol: str | None = None,
     ) -> None:
-        self.seed, self.settings = seed, settings
+        self.seed, self.settings, self.protocol = seed, settings, protocol
         self.steps: int = settings["steps"]
         self.discount, self.horizon = problem.discount, problem.horizon
-        self.steps_done = 0
+        self.steps_done = 0  # as it was last reported
+        self.usage = Usage()
+        self.saved: dict[str, NDArray[Any]] | None = None
         self.last_policy: Any = None
         self._problem, self._on_report = problem, on_report
         self._modes = {key: settings[key] for key in _ENV_OPTIONS if key in settings}
@@ -64,6 +75,21 @@ class Training:
                 f"infeasibility_penalty: expected a number from 0, got {self._penalty!r}"
             )
         self.scored_env: Any = IclqEnv(problem, **self._modes)
+
+    @property
+    def steps_taken(self) -> int:
+        """The steps in this run's environments so far, or those last reported if that is more."""
+        return max(self.usage.steps, self.steps_done)
+
+    @property
+    def steps_left(self) -> int:
+        """What is left of the budget. Every `step` of a vector takes one for each environment."""
+        return max(self.steps - self.steps_taken, 0)
+
+    @property
+    def steps_counted(self) -> bool:
+        """Whether `steps_taken` is a count; in JAX or in other processes it is only declared."""
+        return self.usage.is_whole and self.usage.steps >= max(self.steps_done, 1)
 
     def make_env(self, **options: Any) -> gym.Env[Any, Any]:
         """Make an environment of the problem.
@@ -80,7 +106,7 @@ class Training:
             >>> training.make_env(observation="scale_free").observation_space.shape
             (3,)
         """
-        env = gym.make("iclq/Custom-v0", **self._arguments(options))
+        env = self._counted(gym.make("iclq/Custom-v0", **self._arguments(options)))
         return self.score_on(InfeasibilityPenalty(env, self._penalty) if self._penalty else env)
 
     def make_vec(self, num_envs: int, **options: Any) -> gym.vector.VectorEnv:
@@ -99,13 +125,13 @@ class Training:
             >>> training.make_vec(64).action_space.shape
             (64, 3)
         """
-        env = gym.make_vec("iclq/Custom-v0", num_envs, **self._arguments(options))
+        env = self._counted(gym.make_vec("iclq/Custom-v0", num_envs, **self._arguments(options)))
         return self.score_on(
             VectorInfeasibilityPenalty(env, self._penalty) if self._penalty else env
         )
 
     def make_jax(self, **options: Any) -> tuple[Any, Any]:
-        """Make a JAX environment of the problem.
+        """Make a JAX environment of the problem. Its steps are not counted, so `report` them.
 
         Args:
             **options: Those of `iclq_gym.jax.make`, which override the run's settings.
@@ -122,7 +148,9 @@ class Training:
         """
         implied = {"observation": "scale_free"} if options.get("scale_free") else {}
         env, params = iclq_gym.jax.make(self._problem, **self._modes | implied | options)
-        self.score_on(env.to_gymnasium())
+        twin = env.to_gymnasium()
+        self.score_on(InfeasibilityPenalty(twin, self._penalty) if self._penalty else twin)
+        self.usage.lose_count()
         return replace(env, infeasibility_penalty=self._penalty), params
 
     def score_on(self, env: _Env) -> _Env:
@@ -145,7 +173,7 @@ class Training:
         return env
 
     def report(self, steps: int, policy: Any) -> None:
-        """Offer the current policy. Call it often: a gap is measured only when one is due.
+        """Offer the current policy. Call it often: a gap is measured only before a checkpoint.
 
         Args:
             steps: The environment steps taken so far.
@@ -158,8 +186,27 @@ class Training:
             >>> training.steps_done
             50
         """
-        self.steps_done, self.last_policy = steps, policy
-        self._on_report(steps, policy)
+        self.steps_done, self.last_policy = int(steps), policy
+        self._on_report(self.steps_taken, policy)
+
+    def save(self, tensors: Mapping[str, Any]) -> None:
+        """Store arrays with the run, from which your `load(tensors, training)` rebuilds the policy.
+
+        Args:
+            tensors: Arrays of NumPy, torch or JAX by name, as a `state_dict()` has them. They are
+                copied now, in place of any earlier ones, and `load` gets them as NumPy's.
+
+        Raises:
+            InputError: If they are not arrays of numbers by name.
+
+        Examples:
+            >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
+            >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+            >>> training.save({"weights": np.zeros((4, 3)), "scale": 2.0})
+        """
+        if not isinstance(tensors, Mapping):
+            raise InputError(f"save: expected a dict of arrays, got {tensors!r:.60}")
+        self.saved = {name: _storable(name, value) for name, value in tensors.items()}
 
     def polytopes(self) -> list[tuple[Floats, Floats]]:
         """Tell the constraint H u <= d |x|, for learners that are meant to know it.
@@ -181,6 +228,7 @@ class Training:
                 "polytopes: with a vector state the constraint depends on the direction of x; "
                 "ask env.unwrapped.polytope() at each step"
             )
+        self.usage.told_constraint = True
         polytopes = [stage.polytope for stage in self._problem.stages]
         return [
             (each.H, each.d) for each in (polytopes if len({*polytopes}) > 1 else polytopes[:1])
@@ -188,3 +236,32 @@ class Training:
 
     def _arguments(self, options: dict[str, Any]) -> dict[str, Any]:
         return {"problem": self._problem} | self._modes | options
+
+    def _counted(self, env: _Env) -> _Env:
+        base: Any = env
+        if (simulator := vars(base.unwrapped).get("simulator")) is not None:
+            simulator.usage = self.usage
+        else:  # Gymnasium's own vectors were asked for, and may hold theirs in other processes
+            self.usage.lose_count()
+        return env
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In another process it only makes environments."""
+        return vars(self) | {"_on_report": _ignore_report, "last_policy": None, "scored_env": None}
+
+
+def _ignore_report(steps: int, policy: Any) -> None:
+    pass
+
+
+def _storable(name: Any, value: Any) -> NDArray[Any]:
+    if not isinstance(name, str) or name == "__metadata__":  # safetensors keeps that for itself
+        raise InputError(f"save: expected text as each array's name, got {name!r:.60}")
+    with suppress(TypeError, ValueError):
+        array = np.array(to_numpy(value))
+        if array.dtype.kind in "biuf" and array.itemsize <= _LARGEST_ITEM:
+            return array
+    raise InputError(
+        f"save: {name} is no array of real numbers, but {value!r:.60}. Give each array of a nested "
+        'dict or list a name of its own, such as "actor.0.weight"'
+    )

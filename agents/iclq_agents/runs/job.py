@@ -1,8 +1,12 @@
 """What decides a run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from iclq_agents.learners.agent import Agent
+from iclq_agents.learners.catalogue import start_learner
+from iclq_agents.learners.learner import Learner
 from iclq_gym.problem import Problem
 
 
@@ -12,7 +16,19 @@ class Job:
 
     task: str  # the problem's name
     problem: Problem
-    agent: str
+    agent: Agent
     seed: int
     settings: dict[str, Any]
     diagnose: bool = False  # it changes what is recorded, and nothing that is learned
+    protocol: str | None = None
+
+    def start_learner(
+        self, on_report: Callable[[int, Any], None] = lambda steps, policy: None
+    ) -> Learner:
+        """Its learner, before any step.
+
+        Raises:
+            InputError: If that refuses the problem or the settings.
+        """
+        given = (self.agent.name, self.problem, self.seed, self.settings, on_report)
+        return start_learner(*given, protocol=self.protocol, code=self.agent.user_code())

@@ -40,7 +40,8 @@ def locked(folder: Path, writer: str) -> AbstractContextManager[Any]:
 
 def has_format_stamp(path: Path) -> bool:
     """Whether this is a report's file or a plot of ours, which state their format first."""
-    return path.is_file() and b"format_version" in path.read_bytes()[:_HEAD]
+    searched = None if path.suffix == ".pdf" else _HEAD  # a PDF has its metadata near its end
+    return path.is_file() and b"format_version" in path.read_bytes()[:searched]
 
 
 def save_or_rescue(save: Callable[[Path], None], folder: Path) -> None:

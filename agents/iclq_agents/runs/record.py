@@ -3,14 +3,19 @@
 import math
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, model_validator
 
 from iclq_agents.diagnosis.result import DiagnosisPoint
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_baselines import Gap
+from iclq_baselines.stacks.stack import Stack
 
 FORMAT_VERSION = 1
 Status = Literal["finished", "interrupted", "diverged", "failed"]
+_NO_WRAPPERS = (
+    *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "PatchedTimeLimit"),
+    *("AsyncVectorEnv", "SyncVectorEnv", "DummyVecEnv", "SubprocVecEnv", "IclqVecEnv"),
+)
 
 
 class _Model(BaseModel):
@@ -38,8 +43,24 @@ class Result(_Model):
         return cls(**gap.to_dict())
 
 
+class Environment(_Model):
+    """What a policy was scored on. The wrappers are named from the outermost in."""
+
+    observation: str
+    action: str
+    mapping: str
+    wrappers: list[str]
+
+    @classmethod
+    def of(cls, stack: Stack) -> "Environment":
+        """Without the layers that every environment has, or that only hold several together."""
+        names = (type(layer).__name__ for layer in stack.layers[:-1])
+        wrappers = [name for name in names if name not in _NO_WRAPPERS]
+        return cls(**stack.shown_conventions.options, wrappers=wrappers)
+
+
 class CurvePoint(NamedTuple):
-    """A gap that was measured during training; None if it was infinite."""
+    """The gap after at most so many steps; None if it was infinite, or there was no policy yet."""
 
     steps: int
     gap: float | None
@@ -51,13 +72,20 @@ class Record(_Model):
     Attributes:
         task: The task's id, or its file's name.
         problem: The problem's fingerprint.
-        agent: The agent's name.
+        agent: The agent's name, or the label that it was given.
+        algorithm: Its name in any case.
+        source_digest: Of its code, where that is known.
         seed: The run's seed.
         settings: All the agent's settings.
+        protocol: The one that the run was under, if any.
+        environment: The observation, action, mapping and wrappers that it was scored with.
+        told_constraint: Whether it asked for the polytope.
         versions: Of Python and the libraries.
         status: "finished", "interrupted", "diverged" or "failed".
         message: Why it diverged or failed.
         steps: The environment steps taken so far.
+        steps_counted: False if they could not be counted, and are as the agent declared them.
+        saved_by_agent: Whether the run's arrays are those that a user's agent gave to `save`.
         seconds: The time that it took.
         gap_seconds: The part of that spent on measuring gaps and on diagnoses.
         result: The fields of the final gap.
@@ -75,14 +103,21 @@ class Record(_Model):
     task: str
     problem: str
     agent: str
+    algorithm: str
+    source_digest: str | None = None
     seed: int
     settings: Annotated[
         dict[str, Any], BeforeValidator(from_json), PlainSerializer(to_json, when_used="json")
     ]
+    protocol: str | None = None
+    environment: Environment | None = None
+    told_constraint: bool | None = None
     versions: dict[str, str]
     status: Status
     message: str = ""
     steps: int
+    steps_counted: bool = False
+    saved_by_agent: bool = False
     seconds: float
     gap_seconds: float
     result: Result
@@ -94,6 +129,12 @@ class Record(_Model):
     excess_by_part: list[float] | None = None
     diagnoses: list[DiagnosisPoint] = []
     checksums: dict[str, str] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_algorithm(cls, fields: Any) -> Any:
+        """Releases up to 0.2 had no labels."""
+        return {"algorithm": fields.get("agent")} | fields if isinstance(fields, dict) else fields
 
     @property
     def gap(self) -> float:

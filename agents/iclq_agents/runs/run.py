@@ -1,14 +1,17 @@
 """A run: one agent, trained on one problem with one seed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from iclq_agents.diagnosis.diagnose import diagnose
 from iclq_agents.diagnosis.result import Diagnosis
+from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import is_users, start_learner
 from iclq_agents.learners.learner import Tensors
+from iclq_agents.learners.user_code import UserCode
+from iclq_agents.learners.user_learner import UserLearner
 from iclq_agents.runs.folder import load_record, load_runs_problem, load_tensors, write_run
 from iclq_agents.runs.record import Record
 from iclq_baselines import Gap, heuristic, measure_gap
@@ -32,6 +35,7 @@ class Run:
             the final `gap`, the gap's other fields in `result`, and the learning `curve`.
         problem: The problem that it was trained on.
         tensors: The learner's weights and other arrays, by name.
+        code: For your own agent, its functions, if `train` or `load_run` was given them.
 
     Examples:
         >>> record = train("iclq/Box3-v0", "greedy").record
@@ -42,6 +46,7 @@ class Run:
     record: Record
     problem: Problem
     tensors: Tensors
+    code: UserCode | None = field(default=None, repr=False, compare=False)
 
     def policy_and_env(self, task: ProblemSource | None = None) -> tuple[Any, Any]:
         """Rebuild the trained policy.
@@ -74,12 +79,16 @@ class Run:
             )
         if record.broke_down:
             raise InputError(f"the run {record.status}, so it has no policy: {record.message}")
-        if record.agent in POLICY_NAMES:
+        if record.algorithm in POLICY_NAMES:
             env = IclqEnv(problem)
-            return heuristic(record.agent, env, record.seed), env
-        learner = start_learner(record.agent, problem, record.seed, record.settings)
+            return heuristic(record.algorithm, env, record.seed), env
+        given = (record.algorithm, problem, record.seed, record.settings)
+        learner = start_learner(*given, protocol=record.protocol, code=self.code)
+        if record.saved_by_agent and isinstance(learner, UserLearner):
+            learner.load(self.tensors)
+            return learner.policy, learner.training.scored_env
         learner.restore(self.tensors)
-        if "gains" in self.tensors and is_users(record.agent):
+        if "gains" in self.tensors and is_users(record.algorithm):
             self._warn_if_gains_are_scrambled()
         return learner.policy, bare_env(interface_of(learner.training.scored_env).conventions)
 
@@ -153,11 +162,13 @@ class Run:
             )
 
 
-def load_run(folder: PathLike) -> Run:
+def load_run(folder: PathLike, agent: AgentSource | None = None) -> Run:
     """Open a run folder. Nothing in it is unpickled or imported.
 
     Args:
         folder: What `Run.save`, `iclq train` or a study wrote.
+        agent: For a run whose agent saved its own policy, that agent's function or its
+            "module:callable". The `load` beside it will rebuild the policy.
 
     Returns:
         The run.
@@ -173,4 +184,5 @@ def load_run(folder: PathLike) -> Run:
     folder = Path(folder)
     record = load_record(folder)
     tensors = load_tensors(folder, record)
-    return Run(record, load_runs_problem(folder, record), tensors)
+    code = None if agent is None else Agent.of(agent).user_code()
+    return Run(record, load_runs_problem(folder, record), tensors, code)

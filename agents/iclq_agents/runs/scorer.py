@@ -1,31 +1,27 @@
-"""Measures a learner's gap at set points, and writes up the run."""
+"""Measures a learner's gap at the checkpoints, and writes up the run."""
 
 import math
 import platform
 import time
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import metadata
 from typing import Any
 
-import numpy as np
-
 from iclq_agents.diagnosis.diagnoser import Diagnoser
+from iclq_agents.runs.curve import Curve
 from iclq_agents.runs.job import Job
-from iclq_agents.runs.record import CurvePoint, Record, Result, Status
+from iclq_agents.runs.record import Environment, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
-from iclq_baselines.gap.measure import first_gains_of
+from iclq_baselines.gap.policy_in_env import borrowed_randomness, prepare
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem
 from iclq_gym.errors import warn_user
 
-_SHARES = (0.01, 0.02, 0.035, *np.arange(1, 20) / 20)  # of the budget
-_CURVE_PATHS = 512
-# A simulated gap is followed by a pause in measuring, so that training keeps most of the time.
-_STEPS_PER_SIMULATED_STEP = 4000
-_STEPS_IF_INFINITE = 400
+CURVE_PATHS = 256
 _LIBRARIES = (
     *("iclq-gym", "numpy", "scipy", "numba", "daqp", "gymnasium"),
     *("torch", "stable-baselines3", "sb3-contrib", "jax", "optax"),
@@ -35,7 +31,7 @@ _LIBRARIES = (
 class Scorer:
     """Keeps one run's learning curve and final gap, going on from an `earlier` record if given.
 
-    A `diagnoser` is called at each point of the curve.
+    A `diagnoser` is called whenever a gap is measured.
     """
 
     def __init__(
@@ -47,70 +43,77 @@ class Scorer:
     ) -> None:
         self._diagnoser = diagnoser
         self.problem, self.started = problem, time.perf_counter()
-        self.curve = list(earlier.curve) if earlier else []
+        self.curve = Curve(budget, earlier)
         self.earlier_seconds = earlier.seconds if earlier else 0.0
         self.gap_seconds = earlier.gap_seconds if earlier else 0.0
-        done = earlier.steps if earlier else 0
-        self._due = [share * budget for share in _SHARES if share * budget > done]
-        self._budget = budget
         self._gap = Gap.of(Excess(math.inf), optimum(problem).cost, "none")
         self._gains: Any = None
+        self._environment: Environment | None = None
 
     def offer(self, steps: int, policy: Any, env: Any) -> None:
-        """Add a point to the curve, if one is due."""
-        if self._due and self._due[0] <= steps < self._budget:
-            self._due = [due for due in self._due if due > steps]
-            try:
-                with warnings.catch_warnings(action="ignore", category=UserWarning):
-                    if self._measure(steps, policy, env, paths=_CURVE_PATHS).method == "exact":
-                        return
-            except NotConverged:
-                pass  # the curve does without this point
-            pause = _STEPS_PER_SIMULATED_STEP * (self.problem.horizon or _STEPS_IF_INFINITE)
-            self._due = [due for due in self._due if due > steps + min(pause, self._budget / 3)]
+        """Measure the policy, if the curve needs it."""
+        self._pass_checkpoints_before(steps)
+        if not self.curve.needs_measuring(steps):
+            return
+        self.curve.latest_gap = None  # if it does not converge, no finite gap is known
+        quiet = warnings.catch_warnings(action="ignore", category=UserWarning)
+        with self._timing(), quiet, suppress(NotConverged):
+            self.curve.latest_gap = Result.of(measure_gap(policy, env, paths=CURVE_PATHS)).gap
+            if self._diagnoser is not None:
+                self._diagnoser.examine(policy, env)
 
-    def finish(self, steps: int, policy: Any, env: Any) -> None:
-        """Measure the final policy."""
-        self._gap = self._measure(steps, policy, env)
-        before = time.perf_counter()
-        if self.problem.system.is_scalar:
-            self._gains = first_gains_of(policy, env)[self.problem.start_regimes.argmax()].tolist()
-        self.gap_seconds += time.perf_counter() - before
-        if self._diagnoser is not None and self._diagnoser.failure:
-            warn_user(f"the final policy has no diagnosis: {self._diagnoser.failure}")
+    def finish(self, steps: int, policy: Any, env: Any, status: Status = "finished") -> None:
+        """Measure the last policy."""
+        self._pass_checkpoints_before(steps)
+        with self._timing():
+            self._gap = measure_gap(policy, env)
+            self.curve.end(steps, Result.of(self._gap).gap, status == "finished")
+            with borrowed_randomness(0, policy, env):
+                scored = prepare(policy, env)
+                self._environment = Environment.of(scored.stack)
+                if self.problem.system.is_scalar:
+                    self._gains = scored.first_gains()[self.problem.start_regimes.argmax()].tolist()
+            if self._diagnoser is not None:
+                self._diagnoser.add(steps, policy, env)
+                if self._diagnoser.failure:
+                    warn_user(f"the final policy has no diagnosis: {self._diagnoser.failure}")
 
-    def record(self, job: Job, status: Status, steps: int, message: str = "") -> Record:
-        """The run's record. If `finish` was never reached, its gap is infinite."""
+    def record(self, job: Job, status: Status, steps: int, **others: Any) -> Record:
+        """The run's record, with any other fields. If `finish` was not reached, its gap is inf."""
         return Record(
             task=job.task,
             problem=self.problem.fingerprint,
-            agent=job.agent,
+            agent=job.agent.label,
+            algorithm=job.agent.name,
             seed=job.seed,
             settings=job.settings,
+            protocol=job.protocol,
+            environment=self._environment,
             steps=steps,
-            message=message,
             versions=_versions(),
             status=status,
             seconds=self.earlier_seconds + time.perf_counter() - self.started,
             gap_seconds=self.gap_seconds,
             result=Result.of(self._gap),
-            curve=self.curve,
+            curve=self.curve.points,
             first_gains=self._gains,
             diagnoses=self._diagnoser.points if self._diagnoser else [],
             **self._gap.excess_by(),
+            **others,
         )
 
-    def _measure(self, steps: int, policy: Any, env: Any, **options: Any) -> Gap:
+    def _pass_checkpoints_before(self, steps: int) -> None:
+        for checkpoint in self.curve.pass_checkpoints_before(steps):
+            if self._diagnoser is not None:
+                self._diagnoser.keep_for(checkpoint)
+
+    @contextmanager
+    def _timing(self) -> Iterator[None]:
         before = time.perf_counter()
         try:
-            gap = measure_gap(policy, env, **options)
-            if self._diagnoser is not None:
-                self._diagnoser.add(steps, policy, env)
+            yield
         finally:
             self.gap_seconds += time.perf_counter() - before
-        self.curve = [point for point in self.curve if point.steps < steps]
-        self.curve.append(CurvePoint(steps, gap.to_dict()["gap"]))
-        return gap
 
 
 @cache

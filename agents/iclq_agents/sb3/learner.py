@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from iclq_agents.sb3.state import restore_state, save_state
 from iclq_agents.sb3.vec_env import IclqVecEnv
 from iclq_gym import VectorScaleFree
 from iclq_gym.envs.interface import interface_of
+from iclq_gym.envs.usage import BudgetSpent
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import make_writable_folder
 
@@ -63,6 +65,8 @@ class Sb3Learner(Learner):
 
     def learn(self) -> None:
         model, done = self.model, self.model.num_timesteps
+        if self.training.protocol is not None:
+            self.training.usage.limit = self.training.steps  # no callback could stop ARS there
         if model.tensorboard_log:
             folder = Path(model.tensorboard_log)
             make_writable_folder(folder, f"tensorboard_log: cannot write to {folder}")
@@ -72,15 +76,13 @@ class Sb3Learner(Learner):
         if isinstance(model, OnPolicyAlgorithm) and not isinstance(model, ScaleFreePPO):
             callbacks.append(BatchedBootstrap())
         before = model.policy.parameters_to_vector()
-        try:
+        with suppress(BudgetSpent):
             model.learn(self.training.steps - done, callbacks, reset_num_timesteps=not done)
-        finally:
-            self.training.steps_done = done + model.env.steps_taken
         _check_finite(model.policy)
         if np.array_equal(before, model.policy.parameters_to_vector()):
             start = getattr(model, "learning_starts", 0)
             cause = f", since learning_starts is {start:,}" if model.num_timesteps <= start else ""
-            warn_user(f"nothing was learned in {model.env.steps_taken:,} steps{cause}")
+            warn_user(f"nothing was learned in {model.num_timesteps - done:,} steps{cause}")
 
     def state(self, resumable: bool) -> Tensors:
         return save_state(self.model, with_replay=resumable)
@@ -96,7 +98,7 @@ class Sb3Learner(Learner):
 
     def close_log(self) -> None:
         if self._has_log:
-            self.model.logger.dump(self.training.steps_done)
+            self.model.logger.dump(self.training.steps_taken)
             self.model.logger.close()
 
     @property
@@ -139,13 +141,13 @@ class Sb3Learner(Learner):
             clip_reward=settings.get("clip_reward", np.inf),
             gamma=training.discount,
         )
-        return training.score_on(normalised) if settings["normalize_observation"] else normalised
+        return training.score_on(normalised)
 
 
 class _Reporter(BaseCallback):
     def __init__(self, training: Training) -> None:
         super().__init__()
-        self._training, self._earlier_steps = training, training.steps_done
+        self._training = training
 
     def _on_training_start(self) -> None:
         self._follow_schedules()  # ARS reads its rate before its first rollout
@@ -154,9 +156,8 @@ class _Reporter(BaseCallback):
         self._follow_schedules()
 
     def _on_step(self) -> bool:
-        # ARS counts each step of a vector once for every environment in it, so count them here.
-        env: Any = self.training_env
-        self.model.num_timesteps = self._earlier_steps + env.steps_taken
+        # ARS counts each step of a vector once for every environment in it, so set it right.
+        self.model.num_timesteps = self._training.steps_taken
         self._forget_old_rewards()
         self._training.report(self.model.num_timesteps, self.model)
         return True

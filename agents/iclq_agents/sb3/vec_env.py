@@ -22,7 +22,7 @@ class IclqVecEnv(VecEnv):
         With `brief`, infos hold only what learning needs, which is faster.
         """
         self.env, self._reward_discount, self._brief = env, reward_discount, brief
-        self._weights, self.steps_taken = np.ones(env.num_envs), 0
+        self._weights = np.ones(env.num_envs)
         self._has_reset = False
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
@@ -53,7 +53,6 @@ class IclqVecEnv(VecEnv):
         else:
             infos = split_info(info | {"TimeLimit.truncated": is_cut})
         dones = terminated | truncated
-        self.steps_taken += self.num_envs
         rewards = (rewards * self._weights).astype(np.float32)
         self._weights = np.where(dones, 1.0, self._weights * self._reward_discount)
         if dones.any():

@@ -14,9 +14,10 @@ from iclq_agents.runs.job import Job
 from iclq_agents.runs.output import claim_folder, locked, save_or_rescue
 from iclq_agents.runs.run import Run
 from iclq_agents.runs.stored_settings import first_difference, from_json, to_json
-from iclq_agents.studies.plan import FORMAT_VERSION, StudyPlan
+from iclq_agents.studies.plan import FORMAT_VERSION, Stored, StudyPlan
 from iclq_gym import InputError, Problem
 from iclq_gym.atomic import write_atomically
+from iclq_gym.errors import warn_user
 from iclq_gym.formats.files import check_format, read_document
 
 MANIFEST = "study.json"
@@ -38,7 +39,7 @@ class StudyFolder:
             yield self
 
     def manifest(self) -> dict[str, Any]:
-        """The content of study.json: each task's fingerprint and each agent's settings."""
+        """The content of study.json: its protocol, tasks' fingerprints and agents' settings."""
         path = self.path / MANIFEST
         document = read_document(path)
         check_format(path, document.get("format_version"), FORMAT_VERSION)
@@ -46,9 +47,12 @@ class StudyFolder:
             raise InputError(f"{path}: damaged: it lacks its tasks or agents")
         return document | {"agents": from_json(document["agents"])}
 
-    def stored_settings(self) -> dict[str, dict[str, Any]]:
-        """Each agent's settings; none if there is no study here yet."""
-        return self.manifest()["agents"] if (self.path / MANIFEST).exists() else {}
+    def stored(self) -> Stored:
+        """Each agent's settings, and the protocol; nothing if there is no study here yet."""
+        if not (self.path / MANIFEST).exists():
+            return Stored()
+        manifest = self.manifest()
+        return Stored(manifest["agents"], manifest.get("protocol"))
 
     def run_folders(self) -> list[Path]:
         """The folders of all runs, in order."""
@@ -65,12 +69,24 @@ class StudyFolder:
             or load_record(self._folder(job)).status in again
         ]
 
+    def warn_of_changed_code(self, jobs: list[Job]) -> None:
+        """Warn if these runs would be pooled with some that other code has made."""
+        for agent in {job.agent.label: job.agent for job in jobs}.values():
+            digest, pattern = agent.source_digest(), f"runs/*/{_slug(agent.label)}/*/{RECORD_FILE}"
+            records = (load_record(path.parent) for path in self.path.glob(pattern))
+            if any(each.source_digest != digest and each.status != "failed" for each in records):
+                warn_user(
+                    f"{self.path}: its earlier runs of {agent.label} were made by other code, or "
+                    "by code that is not on record, and will be pooled with the new ones. To keep "
+                    "them apart, use a label, as in --agents LABEL=AGENT"
+                )
+
     def store(self, job: Job, run: Run) -> None:
         """Write a job's run."""
         save_or_rescue(run.save, self._folder(job))
 
     def _folder(self, job: Job) -> Path:
-        return self._task_folder(job.task) / _slug(job.agent) / f"seed-{job.seed}"
+        return self._task_folder(job.task) / _slug(job.agent.label) / f"seed-{job.seed}"
 
     def _task_folder(self, task: str) -> Path:
         return self.path / "runs" / _slug(task.removeprefix("iclq/"))
@@ -83,18 +99,30 @@ class StudyFolder:
         )
 
     def _extend(self, plan: StudyPlan) -> None:
-        manifest = {"format_version": FORMAT_VERSION, "tasks": {}, "agents": {}}
-        stored: dict[str, Any] = self.manifest() if (self.path / MANIFEST).exists() else manifest
-        advice = "A study can gain tasks, agents and seeds; for other settings use another folder"
+        manifest: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "protocol": plan.protocol,
+            "tasks": {},
+            "agents": {},
+        }
+        stored = self.manifest() if (self.path / MANIFEST).exists() else manifest
+        if stored.get("protocol") != plan.protocol:
+            under = stored.get("protocol") or "no protocol"
+            raise InputError(f"{self.path}: its study is under {under}. Use another folder")
+        advice = "For other settings use another folder, or a label, as in --agents LABEL=AGENT"
         for task, problem in plan.problems.items():
             fingerprint = stored["tasks"].setdefault(task, problem.fingerprint)
             if fingerprint != problem.fingerprint and not self._has_runs_on(task, problem):
-                raise InputError(f"{self.path}: its task {task} is a different problem. {advice}")
-        for agent, settings in plan.settings.items():
+                raise InputError(f"{self.path}: its task {task} is a different problem")
+        for name, label, _ in plan.agents:
+            settings, names = plan.settings[label], stored.setdefault("algorithms", {})
+            earlier_name = names.setdefault(label, label if label in stored["agents"] else name)
+            if earlier_name != name:
+                raise InputError(f"{self.path}: its {label} is {earlier_name}, not {name}")
             if difference := first_difference(
-                stored["agents"].setdefault(agent, settings), settings
+                stored["agents"].setdefault(label, settings), settings
             ):
-                raise InputError(f"{self.path}: its runs of {agent} have {difference}. {advice}")
+                raise InputError(f"{self.path}: its runs of {label} have {difference}. {advice}")
         write_atomically(self.path / MANIFEST, json.dumps(to_json(stored), indent=1))
 
 

@@ -1,16 +1,19 @@
 """From flags and a study file to the list of runs to make."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
+import cloudpickle
 from pydantic import BeforeValidator, Field
 
+from iclq_agents.learners.agent import Agent, AgentSource, split_label
 from iclq_agents.learners.catalogue import AGENTS, is_users, start_learner, why_unfit
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.train import resolve_settings, task_name
+from iclq_agents.studies.protocol import Protocol
 from iclq_baselines.gap.grid.policy import require_scalar_state
 from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES
 from iclq_baselines.solver.solve import optimum
@@ -22,6 +25,7 @@ from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import is_full_id, task_groups
 
 Tasks = PathLike | Sequence[PathLike] | Mapping[str, ProblemSource]
+Agents = AgentSource | Sequence[AgentSource] | Mapping[str, AgentSource]
 FORMAT_VERSION = 1
 _MOST_RUNS = 100_000
 _AGENT_GROUPS = {"heuristics": [*TABLE_NAMES, "random"], "all": [*AGENTS, *TABLE_NAMES, "random"]}
@@ -32,8 +36,9 @@ _Names = Annotated[
 
 class _StudyTable(Table):
     format_version: int = FORMAT_VERSION
+    protocol: str | None = None
     tasks: _Names
-    agents: _Names
+    agents: Any  # names, or from Python also functions
     seeds: Annotated[Integer, Field(ge=1, le=_MOST_RUNS)] = 5
     first_seed: Annotated[Integer, Field(ge=0, le=2**32 - _MOST_RUNS)] = 0
     steps: Annotated[Integer, Field(ge=1)] | None = None
@@ -46,31 +51,43 @@ class StudyPlan:
     """Every agent on every problem that it fits, with each of the seeds."""
 
     problems: dict[str, Problem]
-    settings: dict[str, dict[str, Any]]  # by agent
+    agents: list[Agent]
+    settings: dict[str, dict[str, Any]]  # by label
     seeds: range
     diagnose: bool = False
+    protocol: str | None = None
 
     def jobs(self) -> list[Job]:
         """Seed by seed, so that a study that is cut short still covers every task and agent."""
         cells = [
             (task, problem, agent)
             for task, problem in self.problems.items()
-            for agent in self.settings
-            if not why_unfit(agent, problem)
+            for agent in self.agents
+            if not why_unfit(agent.name, problem)
         ]
         return [
-            Job(task, problem, agent, seed, self.settings[agent], self.diagnose)
+            Job(
+                task, problem, agent, seed, self.settings[agent.label], self.diagnose, self.protocol
+            )
             for seed in self.seeds
             for task, problem, agent in cells
         ]
+
+
+class Stored(NamedTuple):
+    """What a study that goes on has settled."""
+
+    settings: Mapping[str, dict[str, Any]] = {}  # by label
+    protocol: str | None = None
 
 
 def plan_study(
     file: Path | None,
     flags: dict[str, Any],
     overrides: dict[str, Any],
-    stored: Mapping[str, dict[str, Any]] | None = None,
+    stored: Stored | None = None,
     problems: dict[str, Problem] | None = None,
+    from_files: dict[str, Any] | None = None,
 ) -> StudyPlan:
     """Check everything that can be checked before any run starts.
 
@@ -78,36 +95,40 @@ def plan_study(
         file: A study file, if there is one.
         flags: The keys of such a file but `settings`. Each overrides the file, unless it is None.
         overrides: Settings, which override the file's.
-        stored: Each agent's settings in the study that goes on, if there is one.
+        stored: What holds in the study that goes on, if there is one.
         problems: The tasks by name, if they are already loaded.
+        from_files: Those of settings files, beneath the overrides. A protocol replaces their steps.
     """
+    stored = stored or Stored()
     document = {} if file is None else fold_keys("", read_document(file))
     check_format(file, document.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    table = _StudyTable.read("", document | {k: v for k, v in flags.items() if v is not None})
+    document |= {key: value for key, value in flags.items() if value is not None}
+    protocol_name = document.get("protocol", stored.protocol)
+    protocol = None if protocol_name is None else Protocol.named(protocol_name)
+    table = _StudyTable.read("", (protocol.study_keys if protocol else {}) | document)
     folder = file.parent if file and not flags.get("tasks") else Path()
     problems = problems or _problems(table.tasks, folder)
-    names = [part.strip() for entry in table.agents for part in entry.split(",") if part.strip()]
-    names = [name if ":" in name else name.lower() for name in names]
-    agents = list(dict.fromkeys(each for name in names for each in _AGENT_GROUPS.get(name, [name])))
-    if any(agent.startswith("__main__:") for agent in agents):
-        raise InputError("agents: workers cannot import __main__; put the agent in its own module")
+    agents = _named_agents(table.agents)
     if not 0 < (runs := len(problems) * len(agents) * table.seeds) <= _MOST_RUNS:
         raise InputError(f"seeds: a study has 1 to {_MOST_RUNS:,} runs, not {runs:,}")
-    own = _overrides_by_agent(agents, table.settings, overrides)
+    kept = {k: v for k, v in (from_files or {}).items() if not (protocol and _is_budget(k))}
+    own = _overrides_by_agent([agent.label for agent in agents], table.settings, kept | overrides)
+    if protocol:
+        _check_follows(protocol, table, problems, own)
     steps = {} if table.steps is None else {"steps": table.steps}
     settings = {
-        agent: resolve_settings(agent, steps | own[agent], (stored or {}).get(agent))
-        for agent in agents
+        label: resolve_settings(name, steps | own[label], stored.settings.get(label))
+        for name, label, _ in agents
     }
-    _check_fit(agents, names, problems, table.diagnose)
-    for agent in agents:
-        fitting = [problem for problem in problems.values() if not why_unfit(agent, problem)]
-        if own[agent] and fitting and agent not in POLICY_NAMES:
-            start_learner(agent, fitting[0], 0, settings[agent])  # raises now what it would later
+    _check_fit(agents, [source for _, source in _entries(table.agents)], problems, table.diagnose)
+    for name, label, _ in agents:
+        fitting = [problem for problem in problems.values() if not why_unfit(name, problem)]
+        if own[label] and fitting and name not in POLICY_NAMES:
+            start_learner(name, fitting[0], 0, settings[label])  # raises now what it would later
     for problem in problems.values():
         optimum(problem)
     seeds = range(table.first_seed, table.first_seed + table.seeds)
-    return StudyPlan(problems, settings, seeds, table.diagnose)
+    return StudyPlan(problems, agents, settings, seeds, table.diagnose, protocol_name)
 
 
 def named_problems(tasks: Tasks) -> tuple[list[str], dict[str, Problem] | None]:
@@ -123,8 +144,66 @@ def named_problems(tasks: Tasks) -> tuple[list[str], dict[str, Problem] | None]:
     return list(map(str, names)), {name: load_problem(source) for name, source in tasks.items()}
 
 
+def _named_agents(given: Any) -> list[Agent]:
+    """Each agent once, from names, groups, lists with commas and functions, or those by label.
+
+    Raises:
+        InputError: If one is unknown, cannot reach a worker, or shares its label with another.
+    """
+    agents = [
+        Agent.of(each, label)
+        for label, source in _entries(given)
+        for each in (_AGENT_GROUPS.get(source, [source]) if isinstance(source, str) else [source])
+    ]
+    if not agents:
+        raise InputError("agents: expected at least one")
+    by_label: dict[str, Agent] = {}
+    for agent in agents:
+        # Labels name folders, and some file systems ignore case.
+        if by_label.setdefault(agent.label.casefold(), agent) != agent:
+            raise InputError(f"agents: two are called {agent.label}. Give each a label of its own")
+        try:
+            cloudpickle.dumps(agent.code)
+        except Exception as error:
+            raise InputError(
+                f"agents: {agent.label} cannot be sent to a worker ({error}). Put it in a module"
+            ) from None
+    return list(by_label.values())
+
+
+def _entries(given: Any) -> list[tuple[str | None, Any]]:
+    """Each label, with the name, the group or the function that it is for."""
+    if isinstance(given, Mapping):
+        return list(given.items())
+    entries: list[tuple[str | None, Any]] = []
+    for source in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        if isinstance(source, str):
+            pairs = (split_label(part) for part in source.split(",") if part.strip())
+            entries += [(label, name if is_users(name) else name.lower()) for label, name in pairs]
+        else:
+            entries.append((None, source))
+    return entries
+
+
+def _is_budget(key: str) -> bool:
+    return key.rpartition(".")[2] == "steps"
+
+
+def _check_follows(
+    protocol: Protocol,
+    table: _StudyTable,
+    problems: dict[str, Problem],
+    overrides: dict[str, dict[str, Any]],
+) -> None:
+    protocol.check_unchanged("tasks", problems, {id: load_problem(id) for id in protocol.tasks})
+    for key in ("seeds", "first_seed", "steps"):
+        protocol.check_unchanged(key, getattr(table, key), protocol.study_keys[key])
+    for own in overrides.values():
+        protocol.check_unchanged("steps", own.get("steps", protocol.steps), protocol.steps)
+
+
 def _check_fit(
-    agents: list[str], named: list[str], problems: dict[str, Problem], diagnose: bool
+    agents: list[Agent], named: list[Any], problems: dict[str, Problem], diagnose: bool
 ) -> None:
     """An agent is left out where it does not fit, and refused if it was named and fits nowhere.
 
@@ -133,13 +212,13 @@ def _check_fit(
     vectors = {task: problem for task, problem in problems.items() if not problem.system.is_scalar}
     if diagnose and len(vectors) == len(problems):
         require_scalar_state(next(iter(problems.values())))
-    for agent in agents:
-        reasons = {task: why for task, each in vectors.items() if (why := why_unfit(agent, each))}
+    for name, label, _ in agents:
+        reasons = {task: why for task, each in vectors.items() if (why := why_unfit(name, each))}
         reason = next(iter(reasons.values()), None)
-        if agent in named and len(reasons) == len(problems):
-            raise InputError(f"{agent}: {reason}")
-        if reasons and agent not in POLICY_NAMES:
-            warn_user(f"{agent} is left out on {', '.join(reasons)}: {reason}")
+        if name in named and len(reasons) == len(problems):
+            raise InputError(f"{label}: {reason}")
+        if reasons and name not in POLICY_NAMES:
+            warn_user(f"{label} is left out on {', '.join(reasons)}: {reason}")
 
 
 def _problems(entries: list[str], folder: Path) -> dict[str, Problem]:
@@ -162,7 +241,7 @@ def _overrides_by_agent(
     """A plain key is for every agent; AGENT.key, or a table [settings.AGENT], for one."""
     pairs = []
     for key, value in (*from_file.items(), *from_flags.items()):
-        if isinstance(value, dict) and _names_an_agent(key):
+        if isinstance(value, dict) and (key in agents or _names_an_agent(key)):
             pairs += [(f"{key}.{name}", each) for name, each in value.items()]
         else:  # a table may be one setting, as policy_kwargs is
             pairs.append((key, value))

@@ -35,7 +35,7 @@ def run_on_ray(jobs: list[Job], address: str, workers: int | None) -> Iterator[t
     _connect(address)
     # With any other number, Ray would retry a kill for lack of memory without limit.
     remote: Any = ray.remote(num_cpus=1, max_retries=0)(_run_with_sources)
-    sources, queue = _sources_of({job.agent for job in jobs}), JobQueue(jobs)
+    sources, queue = _sources_of({job.agent.name for job in jobs}), JobQueue(jobs)
     busy: dict[Any, Job] = {}
     try:
         while queue.waiting or busy:

@@ -2,22 +2,24 @@
 
 import gzip
 import json
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.folder import RECORD_FILE, load_record, load_runs_problem
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.stored_settings import first_difference
 from iclq_agents.studies.folder import MANIFEST, StudyFolder
-from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_agents.studies.protocol import Protocol
+from iclq_baselines.heuristics import POLICY_NAMES, why_undefined
 from iclq_gym import InputError, Problem, load_problem
 from iclq_gym.errors import warn_user
 from iclq_gym.tasks import TASKS
 
 REFERENCE_FILE = Path(__file__).parent / "reference.json.gz"
-_REFERENCE_MARK = " (reference)"
+REFERENCE_MARK = " (reference)"
 
 
 @dataclass(frozen=True)
@@ -26,22 +28,51 @@ class Results:
 
     records: list[Record]
     problems: dict[str, Problem]
+    protocol: Protocol | None = None  # if every run of a learner was under it
 
     @property
     def agents(self) -> list[str]:
         return sorted({record.agent for record in self.records})
 
+    def with_reference(self) -> "Results":
+        """With the shipped runs on the same tasks, under the same protocol or under none."""
+        problems, protocol = self.problems, self.protocol.name if self.protocol else None
+        tasks = {
+            task for task in problems if task in TASKS and problems[task] == load_problem(task)
+        }
+        shipped = [record for record in reference_records() if record.task in tasks]
+        has_run = {(record.task, record.agent) for record in self.records}
+        added = []
+        for record in shipped:
+            if not is_heuristic(record.algorithm):
+                if record.protocol == protocol:
+                    added.append(record.model_copy(update={"agent": record.agent + REFERENCE_MARK}))
+            elif (record.task, record.agent) not in has_run:  # it is the same whoever runs it
+                applies = (not why_undefined(record.algorithm, each) for each in problems.values())
+                added += [record] if protocol is None or all(applies) else []
+        return replace(self, records=self.records + added)
 
-def load_results(folders: list[Path], with_reference: bool = False) -> Results:
+    def only(self, names: Collection[str]) -> "Results":
+        """The runs of these agents. A name stands for the reference runs of that agent too."""
+        records = [
+            record
+            for record in self.records
+            if record.agent in names or record.agent.removesuffix(REFERENCE_MARK) in names
+        ]
+        problems = {record.task: self.problems[record.task] for record in records}
+        return replace(self, records=records, problems=problems)
+
+
+def load_results(folders: list[Path]) -> Results:
     """A run that stands in several folders counts once; a name must mean one thing in all."""
     records: dict[tuple[str, str, int], Record] = {}
     problems: dict[str, Problem] = {}
-    settings: dict[str, dict[str, Any]] = {}
+    first_runs: dict[str, Record] = {}  # by agent
     written: dict[tuple[str, str], Problem] = {}  # by task and fingerprint
-    for run_folder in (each for folder in folders for each in _run_folders(folder)):
+    for run_folder in (each for folder in folders for each in run_folders_in(folder)):
         record = load_record(run_folder)
         if record.status == "interrupted":
-            advice = "Run it again" if is_users(record.agent) else "Finish it with --resume"
+            advice = "Run it again" if is_users(record.algorithm) else "Finish it with --resume"
             warn_user(f"{run_folder}: left out, since it was interrupted. {advice}")
             continue
         key = (record.task, record.problem)
@@ -51,10 +82,11 @@ def load_results(folders: list[Path], with_reference: bool = False) -> Results:
             raise InputError(
                 f"{run_folder}: another run has a different problem named {record.task}"
             )
-        if first_difference(settings.setdefault(record.agent, record.settings), record.settings):
+        first = first_runs.setdefault(record.agent, record)
+        if first.algorithm != record.algorithm or first_difference(first.settings, record.settings):
             raise InputError(
                 f"{run_folder}: another run of {record.agent} has different settings, so they "
-                "cannot be pooled; report them apart"
+                "cannot be pooled. Report them apart, or train one as LABEL=AGENT"
             )
         kept = records.setdefault((record.task, record.agent, record.seed), record)
         if kept.result != record.result:
@@ -64,19 +96,8 @@ def load_results(folders: list[Path], with_reference: bool = False) -> Results:
     if not records:
         raise InputError(f"{folders[0]}: no run has finished yet")
     ordered = [records[key] for key in sorted(records)]
-    if with_reference:
-        registered = {
-            task for task in problems if task in TASKS and problems[task] == load_problem(task)
-        }
-        has_run = {(record.task, record.agent) for record in ordered}
-        for record in reference_records():
-            if record.task not in registered:
-                continue
-            if not is_heuristic(record.agent):
-                ordered.append(record.model_copy(update={"agent": record.agent + _REFERENCE_MARK}))
-            elif (record.task, record.agent) not in has_run:  # it is the same whoever runs it
-                ordered.append(record)
-    return Results(ordered, problems)
+    _warn_of_mixed_code(ordered)
+    return Results(ordered, problems, _common_protocol(ordered))
 
 
 def reference_records() -> list[Record]:
@@ -89,12 +110,32 @@ def is_heuristic(agent: str) -> bool:
 
 
 def is_reference(agent: str) -> bool:
-    return agent.endswith(_REFERENCE_MARK)
+    return agent.endswith(REFERENCE_MARK)
 
 
-def _run_folders(folder: Path) -> list[Path]:
+def run_folders_in(folder: Path) -> list[Path]:
+    """Those of a study, or the folder itself if it is a run."""
     if (folder / MANIFEST).is_file():
         return StudyFolder(folder).run_folders()
     if (folder / RECORD_FILE).is_file():
         return [folder]
     raise InputError(f"{folder}: neither a study nor a run: it has no {MANIFEST} or {RECORD_FILE}")
+
+
+def _common_protocol(records: list[Record]) -> Protocol | None:
+    """A heuristic takes no steps, so its runs serve under any."""
+    learned = [record for record in records if not is_heuristic(record.algorithm)]
+    names = {record.protocol for record in learned or records}
+    if len(names) > 1:
+        warn_user("the runs are not all under one protocol, so the report is under none")
+    name = names.pop() if len(names) == 1 else None
+    return None if name is None else Protocol.named(name)
+
+
+def _warn_of_mixed_code(records: list[Record]) -> None:
+    versions = {(each.agent, each.source_digest) for each in records if each.source_digest}
+    for agent, count in Counter(agent for agent, _ in versions).items():
+        if count > 1:
+            warn_user(
+                f"the runs of {agent} were made by {count} versions of its code, and are pooled"
+            )

@@ -1,17 +1,18 @@
 """Carries out a study."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from iclq_agents.runs.record import Record
+from iclq_agents.runs.train import remark_on_budget
 from iclq_agents.studies.folder import StudyFolder
 from iclq_agents.studies.local_engine import run_locally
-from iclq_agents.studies.plan import StudyPlan, Tasks, named_problems, plan_study
+from iclq_agents.studies.plan import Agents, StudyPlan, Tasks, named_problems, plan_study
 from iclq_agents.studies.ray_engine import run_on_ray
 from iclq_agents.studies.results import load_results
 from iclq_agents.studies.summary import Summary
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import PathLike
 
 Progress = Callable[[int, int, Record], None]  # runs done, runs to do in all, and the latest
@@ -37,11 +38,12 @@ class Study(NamedTuple):
 
 
 def run_study(
-    tasks: Tasks,
-    agents: str | Sequence[str],
-    out: PathLike,
+    tasks: Tasks | None = None,
+    agents: Agents | None = None,
+    out: PathLike | None = None,
     *,
-    seeds: int = 5,
+    protocol: str | None = None,
+    seeds: int | None = None,
     steps: int | None = None,
     settings: Mapping[str, Any] | None = None,
     workers: int | None = None,
@@ -50,7 +52,7 @@ def run_study(
     overwrite: bool = False,
     progress: Progress | None = None,
     diagnose: bool = False,
-    first_seed: int = 0,
+    first_seed: int | None = None,
 ) -> Study:
     """Train every agent on every task with several seeds, in parallel, and rank the agents.
 
@@ -59,18 +61,20 @@ def run_study(
 
     Args:
         tasks: Task ids, problem files, or groups as `list_tasks` takes them; or problems by name.
-        agents: Agents, heuristics, your own as "module:callable", "heuristics" or "all".
+        agents: Agents, heuristics, "heuristics" or "all"; and your own functions, themselves or as
+            "module:callable". "LABEL=AGENT", or a dict by label, makes variants of one agent.
         out: The study's folder.
-        seeds: How many seeds each agent has on each task.
+        protocol: "core-100k" or "core-1m", which fixes the tasks, the seeds and the steps.
+        seeds: How many seeds each agent has on each task; 5 by default.
         steps: The budget of each run; by default each agent's own.
-        settings: Overrides for every agent, and under an agent's name for that one.
+        settings: Overrides for every agent, and under an agent's name or label for that one.
         workers: How many runs go at a time; by default one for each core.
         ray: The address of a Ray cluster to run on.
         retry_failed: Whether to make again the runs that failed.
         overwrite: Whether to write into a folder that holds a single run.
         progress: Called after each run with the number done, the number to do, and its record.
         diagnose: Whether the runs that are made record diagnoses, as in `train`.
-        first_seed: The first of the seeds, which follow one another.
+        first_seed: The first of the seeds, which follow one another; 0 by default.
 
     Returns:
         The runs' records and the ranking.
@@ -86,20 +90,20 @@ def run_study(
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers: expected at least 1, got {workers}")
-    folder, (names, problems) = StudyFolder(Path(out)), named_problems(tasks)
-    flags = {"tasks": names, "agents": agents, "seeds": seeds, "steps": steps}
-    plan = plan_study(
-        None,
-        flags | {"diagnose": diagnose, "first_seed": first_seed},
-        dict(settings or {}),
-        folder.stored_settings(),
-        problems,
-    )
+    if out is None:
+        raise InputError("out: the study needs a folder")
+    folder = StudyFolder(Path(out))
+    names, problems = (None, None) if tasks is None else named_problems(tasks)
+    flags: dict[str, Any] = {"protocol": protocol, "tasks": names, "agents": agents, "steps": steps}
+    flags |= {"seeds": seeds, "first_seed": first_seed, "diagnose": diagnose}
+    plan = plan_study(None, flags, dict(settings or {}), folder.stored(), problems)
     with folder.writing(plan, overwrite):
         make_missing_runs(plan, folder, workers, ray, retry_failed, progress)
         results = load_results([folder.path])
-    ranking = [score.to_dict() for score in Summary(results).ranking]
-    return Study(folder.path, results.records, ranking)
+    summary = Summary(results)
+    for agent, reason in summary.unranked.items():
+        warn_user(f"{agent} is not ranked: {reason}")
+    return Study(folder.path, results.records, [each.to_dict() for each in summary.ranking])
 
 
 def make_missing_runs(
@@ -112,8 +116,13 @@ def make_missing_runs(
 ) -> None:
     """Run and store the plan's jobs that the folder lacks. The caller holds its lock."""
     jobs = folder.missing(plan, retry_failed)
+    folder.warn_of_changed_code(jobs)
+    over_budget = set()
     finished = run_on_ray(jobs, ray, workers) if ray else run_locally(jobs, workers)
     for done, (job, run) in enumerate(finished, 1):
         folder.store(job, run)
+        if (remark := remark_on_budget(run.record)) and job.agent.label not in over_budget:
+            over_budget.add(job.agent.label)
+            warn_user(remark)
         if progress:
             progress(done, len(jobs), run.record)

@@ -16,7 +16,8 @@ from iclq_gym.model.arrays import Floats
 Sample = Sequence[Floats]
 _MIDDLE = 1e-7  # the share of the weight on each side of the median that is kept
 _ROUNDING = 1e-12  # a weight this small is none, and must not bring in an infinite gap
-_RESAMPLES = 2000
+_RESAMPLES, _AT_A_TIME = 2000, 200
+_COUNTED_GAPS = (1e-5, 10.0)  # so that one solved or hopeless task does not decide a score
 
 
 class Estimate(NamedTuple):
@@ -47,18 +48,30 @@ def trimmed_mean(gaps: Floats, weights: Floats, cut: float) -> Floats:
 
 
 def estimate(statistic: Callable[[Floats, Floats], Floats], sample: Sample) -> Estimate:
-    """With a stratified bootstrap: seeds are drawn again within each task.
+    """A statistic of all runs together, with the weights that make their tasks equal."""
+    weights = np.concatenate([np.full(len(gaps), 1 / len(gaps) / len(sample)) for gaps in sample])
+    return bootstrap(lambda by_task: statistic(np.concatenate(by_task, axis=-1), weights), sample)
+
+
+def score(sample: Sample) -> Floats:
+    """The geometric mean of the tasks' median gaps, each counted as 0.001% to 1,000%."""
+    medians = [np.median(gaps, axis=-1) for gaps in sample]
+    return np.exp(np.log(np.clip(medians, *_COUNTED_GAPS)).mean(axis=0))
+
+
+def bootstrap(statistic: Callable[[Sample], Floats], sample: Sample) -> Estimate:
+    """Stratified: seeds, which lie along each array's last axis, are drawn again within each task.
 
     SciPy's bootstrap interpolates between resamples, which gives NaN between infinite ones.
     """
-    weights = np.concatenate([np.full(len(gaps), 1 / len(gaps) / len(sample)) for gaps in sample])
-    value = float(statistic(np.concatenate(sample), weights))
+    value = float(statistic(sample))
     if all(len(gaps) == 1 for gaps in sample):
         return Estimate(value, None, None)
-    rng, drawn = np.random.default_rng(0), []
-    for _ in range(_RESAMPLES // 200):
-        resamples = np.hstack([rng.choice(gaps, (200, len(gaps))) for gaps in sample])
-        drawn.append(statistic(resamples, weights))
+    rng = np.random.default_rng(0)
+    drawn = [
+        statistic([rng.choice(gaps, (_AT_A_TIME, len(gaps))) for gaps in sample])
+        for _ in range(_RESAMPLES // _AT_A_TIME)
+    ]
     low, high = np.quantile(np.concatenate(drawn), (0.025, 0.975), method="inverted_cdf")
     return Estimate(value, float(low), float(high))
 
@@ -85,7 +98,7 @@ def chance_to_beat(ours: Sample, theirs: Sample) -> float:
 
 
 def steps_to_reach(record: Record, limit: float) -> float:
-    """The first measured step with a gap within the limit; infinite if none, or the run broke."""
+    """The first checkpoint with a gap within the limit; infinite if none, or the run broke."""
     if record.broke_down:
         return math.inf
     return next(

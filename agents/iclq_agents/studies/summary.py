@@ -1,32 +1,44 @@
 """The figures of a report, computed once for all its formats."""
 
+import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from iclq_agents.learners.catalogue import is_users
+from iclq_agents.runs.curve import checkpoints, gap_at
 from iclq_agents.runs.record import Record
 from iclq_agents.studies import statistics
 from iclq_agents.studies.results import Results, is_heuristic, is_reference
-from iclq_agents.studies.statistics import Estimate, estimate, steps_to_reach, task_median
+from iclq_agents.studies.statistics import (
+    Estimate,
+    bootstrap,
+    estimate,
+    steps_to_reach,
+    task_median,
+)
+from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym.model.arrays import Floats
 from iclq_gym.tasks import TASKS
 
 _SOLVED = 1e-9  # a smaller gap is rounding, and has no relative error
-_FAMILY_RANGE = (1e-5, 10.0)  # so that one solved or hopeless task does not decide a family
 
 
 @dataclass(frozen=True)
-class Score:
+class Standing:
     """One agent over the tasks that it ran on."""
 
     agent: str
     tasks: int
     runs: int
     steps: int  # the budget of each run
+    most_steps: int  # that any run took
+    steps_counted: bool  # False if any run's are only declared
+    score: Estimate
     interquartile_mean: Estimate
     median: Estimate
     steps_to_10_percent: float
@@ -42,7 +54,13 @@ class Score:
 
 
 class Summary:
-    """The gaps of some runs by task and agent, and the agents' `ranking`."""
+    """The gaps of some runs by task and agent.
+
+    Attributes:
+        ranking: The agents' standings, best first: by score under a protocol, and otherwise by IQM.
+        unranked: Those that did not keep to the protocol, each with the reason.
+        agents: The names of all, in that order.
+    """
 
     def __init__(self, results: Results) -> None:
         self.results = results
@@ -53,24 +71,76 @@ class Summary:
             cells[record.task, record.agent].append(record)
         self.cells = dict(cells)
         self.gaps = {key: np.array([each.gap for each in runs]) for key, runs in cells.items()}
+        reasons = {agent: self._breach_of_protocol(agent) for agent in results.agents}
+        self.unranked = {agent: reason for agent, reason in reasons.items() if reason}
         # Agents that ran on fewer tasks are not comparable with the rest, so they come after them.
         self.ranking = sorted(
-            map(self._score, results.agents),
-            key=lambda score: (
-                -score.tasks,
-                score.interquartile_mean.value,
-                score.median.value,
-                score.failed + score.diverged,
+            (self._standing(agent) for agent in results.agents if agent not in self.unranked),
+            key=lambda each: (
+                -each.tasks,
+                self.headline(each).value,
+                each.median.value,
+                each.failed + each.diverged,
             ),
         )
-        self.agents = [score.agent for score in self.ranking]
+        self.agents = [*(standing.agent for standing in self.ranking), *self.unranked]
 
-    @property
+    @cached_property
+    def learners(self) -> list[str]:
+        """The agents that are no heuristics."""
+        return [each for each in self.agents if not is_heuristic(self.runs_of(each)[0].algorithm)]
+
+    @cached_property
     def own_agents(self) -> list[str]:
         """Beside the reference results, all that the user trained; otherwise, those they wrote."""
         if any(map(is_reference, self.agents)):
-            return [each for each in self.agents if not (is_reference(each) or is_heuristic(each))]
-        return list(filter(is_users, self.agents))
+            return [agent for agent in self.learners if not is_reference(agent)]
+        return [agent for agent in self.agents if is_users(self.runs_of(agent)[0].algorithm)]
+
+    @cached_property
+    def heuristic_gaps(self) -> dict[str, dict[str, float]]:
+        """By task and name, whether or not they are among the runs."""
+        return {task: heuristic_gaps(self.results.problems[task]) for task in self.tasks}
+
+    @property
+    def best_heuristics(self) -> list[Floats]:
+        """The least of those gaps on each task, as a sample."""
+        least = (min(gaps.values(), default=math.inf) for gaps in self.heuristic_gaps.values())
+        return [np.array([gap]) for gap in least]
+
+    @property
+    def headline_name(self) -> str:
+        """What agents are ranked by."""
+        return "score" if self.results.protocol else "IQM gap"
+
+    @property
+    def headline_of_best_heuristics(self) -> float:
+        """That figure for one who takes the best heuristic on each task."""
+        if self.results.protocol:
+            return self.score_of_best_heuristics
+        return estimate(statistics.interquartile_mean, self.best_heuristics).value
+
+    @property
+    def score_of_best_heuristics(self) -> float:
+        """Their score, whatever agents are ranked by."""
+        return float(statistics.score(self.best_heuristics))
+
+    def headline(self, standing: Standing) -> Estimate:
+        """That figure for an agent."""
+        return standing.score if self.results.protocol else standing.interquartile_mean
+
+    def runs_of(self, agent: str) -> list[Record]:
+        """On all tasks."""
+        return [record for task in self.tasks for record in self.cells.get((task, agent), [])]
+
+    def score_curve(self, agent: str) -> list[tuple[int, Estimate]]:
+        """Its score at each checkpoint: the curve of sample efficiency."""
+        cells = [self.cells[task, agent] for task in self.tasks if (task, agent) in self.cells]
+        curve = []
+        for steps in checkpoints(cells[0][0].settings.get("steps", 0)):
+            sample = [np.array([gap_at(record, steps) for record in runs]) for runs in cells]
+            curve.append((steps, bootstrap(statistics.score, sample)))
+        return curve
 
     def sample(self, agent: str, tasks: list[str] | None = None) -> list[Floats]:
         """An agent's gaps on each of these tasks that it ran on; by default on all."""
@@ -89,11 +159,9 @@ class Summary:
         return dict(families)
 
     def family_score(self, tasks: list[str], agent: str) -> float | None:
-        """The geometric mean of the tasks' median gaps; None unless the agent ran on them all."""
-        medians = [gap for task in tasks if (gap := self.median_gap(task, agent)) is not None]
-        if len(medians) < len(tasks):
-            return None
-        return float(np.exp(np.log(np.clip(medians, *_FAMILY_RANGE)).mean()))
+        """The score on these tasks; None unless the agent ran on them all."""
+        sample = self.sample(agent, tasks)
+        return float(statistics.score(sample)) if len(sample) == len(tasks) else None
 
     def chance_to_beat(self, agent: str, rival: str) -> float | None:
         """Over the tasks that both ran on."""
@@ -102,20 +170,37 @@ class Summary:
             return None
         return statistics.chance_to_beat(self.sample(agent, shared), self.sample(rival, shared))
 
-    def _score(self, agent: str) -> Score:
-        sample = self.sample(agent)
-        runs = [record for task in self.tasks for record in self.cells.get((task, agent), [])]
+    def _breach_of_protocol(self, agent: str) -> str | None:
+        protocol, runs = self.results.protocol, self.runs_of(agent)
+        if protocol is None:
+            return None
+        if over := [record.steps for record in runs if record.steps > protocol.steps]:
+            return (
+                f"{len(over)} of its runs went over the budget of {protocol.steps:,} steps, "
+                f"with up to {max(over):,}"
+            )
+        needed = set(itertools.product(protocol.tasks, protocol.seeds))
+        present = {(record.task, record.seed) for record in runs}
+        if present != needed:
+            return f"it has {len(present & needed)} of the protocol's {len(needed)} runs"
+        return None
+
+    def _standing(self, agent: str) -> Standing:
+        sample, runs = self.sample(agent), self.runs_of(agent)
         failed = sum(record.status == "failed" for record in runs)
         errors = [
             (record.result.high - record.gap) / record.gap
             for record in runs
             if record.result.high is not None and record.gap > _SOLVED
         ]
-        return Score(
+        return Standing(
             agent=agent,
             tasks=len(sample),
             runs=len(runs),
             steps=runs[0].settings.get("steps", 0),
+            most_steps=max(record.steps for record in runs),
+            steps_counted=all(each.steps_counted or each.status == "failed" for each in runs),
+            score=bootstrap(statistics.score, sample),
             interquartile_mean=estimate(statistics.interquartile_mean, sample),
             median=estimate(statistics.median, sample),
             steps_to_10_percent=task_median([steps_to_reach(record, 0.1) for record in runs]),

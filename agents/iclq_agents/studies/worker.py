@@ -61,8 +61,9 @@ class JobQueue:
 
 
 def _compiled_for(job: Job | None) -> tuple[str, str] | None:
-    return (job.task, job.agent) if job and compiles_for_each_task(job.agent) else None
+    return (job.task, job.agent.label) if job and compiles_for_each_task(job.agent.name) else None
 
 
 def _failed_run(job: Job, message: str) -> Run:
-    return Run(Scorer(job.problem, 0).record(job, "failed", 0, message), job.problem, {})
+    record = Scorer(job.problem, 0).record(job, "failed", 0, message=message)
+    return Run(record, job.problem, {})

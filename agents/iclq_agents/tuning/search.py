@@ -74,7 +74,7 @@ class Search:
             if run.record.status == "failed":
                 cause = run.record.message
                 if not trial.settings:
-                    raise InputError(f"{job.agent} fails with its first settings: {cause}")
+                    raise InputError(f"{job.agent.name} fails with its first settings: {cause}")
                 warn_user(f"{_key(job)} failed with {trial.settings}, and counts as worst: {cause}")
             trial.gaps[_key(job)] = run.record.result.gap
             self.journal.save(self.folder)

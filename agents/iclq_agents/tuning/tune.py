@@ -1,22 +1,24 @@
 """From an agent and some tasks to its best settings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import (
     AGENTS,
     is_users,
     search_space_of,
     settings_for,
-    start_learner,
 )
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.output import claim_folder, locked
 from iclq_agents.runs.settings_file import settings_file_text
 from iclq_agents.runs.stored_settings import from_json, to_json
-from iclq_agents.studies.plan import Tasks, named_problems, plan_study
+from iclq_agents.studies.plan import Stored, StudyPlan, Tasks, named_problems, plan_study
+from iclq_agents.studies.protocol import core_tasks_among
 from iclq_agents.tuning.journal import Journal
 from iclq_agents.tuning.search import SETTINGS_FILE, Progress, Search
 from iclq_agents.tuning.space import SearchSpace
@@ -47,7 +49,7 @@ class Tuning(NamedTuple):
 
 def tune(
     tasks: Tasks,
-    agent: str,
+    agent: AgentSource,
     out: PathLike,
     *,
     trials: int = 20,
@@ -66,8 +68,9 @@ def tune(
     on where it was, also after a kill.
 
     Args:
-        tasks: As for `run_study`. Tune on other problems than you report on.
-        agent: An agent's name, or your own as "module:callable".
+        tasks: As for `run_study`. Tune on other problems than you report on, such as the group
+            "practice". Those of "core" are left out.
+        agent: An agent's name, or your own function, itself or as "module:callable".
         out: The folder for the search and for settings.toml.
         trials: How many in all. The first has the settings unchanged.
         seeds: How many seeds each trial has.
@@ -93,8 +96,9 @@ def tune(
         (2, True)
     """
     require_extra("optuna", "tune", "Tuning")
-    if not is_users(agent):
-        check_choice("agent", agent, AGENTS)
+    chosen = Agent.of(agent)
+    if not is_users(chosen.name):
+        check_choice("agent", chosen.name, AGENTS)
     for key, count in (("trials", trials), ("workers", 1 if workers is None else workers)):
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"{key}: expected a whole number of at least 1, got {count!r}")
@@ -103,22 +107,23 @@ def tune(
     names, problems = named_problems(tasks)
     flags = {
         "tasks": names,
-        "agents": [agent],
+        "agents": [chosen._replace(label=chosen.name)],
         "seeds": seeds,
         "first_seed": first_seed,
         "steps": steps,
     }
-    earlier = {stored.agent: from_json(stored.settings)} if stored else None
-    plan = plan_study(None, flags, fixed, earlier, problems)
-    space = SearchSpace.read(_space_table(agent, search, fixed, stored), plan.settings[agent])
+    earlier = Stored({stored.agent: from_json(stored.settings)}) if stored else None
+    plan = _without_core_tasks(plan_study(None, flags, fixed, earlier, problems))
+    first_settings = plan.settings[chosen.name]
+    space = SearchSpace.read(_space_table(chosen.name, search, fixed, stored), first_settings)
     jobs = plan.jobs()
     _check_extremes(space, jobs[0])
     journal = Journal(
-        agent=agent,
+        agent=chosen.name,
         tasks={job.task: job.problem.fingerprint for job in jobs},
         seeds=list(plan.seeds),
         space=space.to_dict(),
-        settings=to_json(plan.settings[agent]),
+        settings=to_json(first_settings),
     )
     claim_folder(folder, [SETTINGS_FILE], overwrite or stored is not None)
     with locked(folder, "iclq tune"):
@@ -134,6 +139,16 @@ def tune(
     return Tuning(
         running.whole_settings(running.best), running.best.score, done, folder / SETTINGS_FILE
     )
+
+
+def _without_core_tasks(plan: StudyPlan) -> StudyPlan:
+    core = core_tasks_among(plan.problems)
+    rule = 'a protocol\'s score counts only if nothing was tuned on "core". Use "practice"'
+    if len(core) == len(plan.problems):
+        raise InputError(f"tasks: {rule}")
+    if core:
+        warn_user(f"tasks: {len(core)} are left out, since {rule}")
+    return replace(plan, problems={k: v for k, v in plan.problems.items() if k not in core})
 
 
 def _space_table(
@@ -167,6 +182,6 @@ def _warn_if_settings_are_idle(search: Search) -> None:
 def _check_extremes(space: SearchSpace, job: Job) -> None:
     """Raise now what a later trial would, in starting its learner or in being written."""
     for setting in space.extremes():
-        settings = settings_for(job.agent, from_json(setting), job.settings)
-        start_learner(job.agent, job.problem, job.seed, settings)
-        settings_file_text(job.agent, settings)
+        settings = settings_for(job.agent.name, from_json(setting), job.settings)
+        replace(job, settings=settings).start_learner()
+        settings_file_text(job.agent.name, settings)

@@ -22,6 +22,7 @@ from iclq_baselines.policies.global_randomness import global_counterpart, global
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import has_ancestor, is_env
 from iclq_gym.envs.simulator import Simulator
+from iclq_gym.envs.usage import Usage
 from iclq_gym.errors import warn_user
 from iclq_gym.problem import Problem
 
@@ -34,6 +35,7 @@ _SHARED_ATTRIBUTES = (
     ("stable_baselines3", "VecEnvWrapper", ("class_attributes",)),
 )
 _COMMON = {bool, dict, float, int, list, str, tuple, type(None)}  # most of what a pickler meets
+_OF_ITERATORS = ("builtins", "itertools")  # generators, and the like that are nothing else
 _TRACKING_ID = 4  # its place among the arguments with which cloudpickle rebuilds a class
 
 
@@ -96,6 +98,8 @@ class _SharedIterator:
         return next(self._iterator)
 
     def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
         self._warn()  # as for a generator's send()
         return getattr(self._iterator, name)
 
@@ -127,6 +131,8 @@ class _EnvPickler(cloudpickle.Pickler):
             return np.ndarray, (value.shape, value.dtype, value.base, offset, value.strides)
         if _is_writable_file(value):
             return _Discard, ()
+        if isinstance(value, Usage):  # a measurement's steps are not the learner's
+            return Usage, ()
         if (arguments := _arguments_of_counter(value)) is not None:
             return itertools.count, arguments
         if is_env(value) or isinstance(value, Simulator | gym.Space):
@@ -173,7 +179,7 @@ class _LocalPickler(_EnvPickler):
             return _same, (_Shared(generator),)
         reduced = super().reducer_override(value)
         if reduced is NotImplemented and self._must_be_shared(value):
-            is_iterator = isinstance(value, Iterator) and not isinstance(value, io.IOBase)
+            is_iterator = isinstance(value, Iterator) and type(value).__module__ in _OF_ITERATORS
             return _same, (_Shared(_SharedIterator(value) if is_iterator else value),)
         return reduced
 

@@ -20,20 +20,29 @@ if TYPE_CHECKING:
 def command(
     out: Annotated[Path, typer.Option(help="The study's folder.")],
     file: Annotated[Path | None, typer.Argument(help="A study file; flags override it.")] = None,
+    protocol: Annotated[
+        str | None, typer.Option(help="core-100k or core-1m; it fixes tasks, seeds and steps.")
+    ] = None,
     tasks: Annotated[
         list[str] | None, typer.Option(help='Ids, files, or groups such as "quick".')
     ] = None,
     agents: Annotated[
         list[str] | None,
-        typer.Option(help='Agents, heuristics, module:callable, "all" or "heuristics".'),
+        typer.Option(
+            help='Agents, heuristics, module:callable, LABEL=AGENT, "all" or "heuristics".'
+        ),
     ] = None,
     seeds: Annotated[int | None, typer.Option(help="How many seeds; 5 by default.")] = None,
     first_seed: Annotated[int | None, typer.Option(help="The first of them; 0 by default.")] = None,
     steps: Steps = None,
     settings: Settings = None,
     settings_files: Annotated[
-        list[Path] | None,
-        typer.Option("--settings", help="A settings file, as `iclq tune` writes; may be repeated."),
+        list[str] | None,
+        typer.Option(
+            "--settings",
+            metavar="[LABEL=]FILE",
+            help="A settings file, as `iclq tune` writes; may be repeated.",
+        ),
     ] = None,
     workers: Workers = None,
     ray: Annotated[
@@ -48,7 +57,6 @@ def command(
 ) -> None:
     """Run many agents, tasks and seeds, and write a report. Run it again to go on or extend."""
     from iclq_agents.runs.record import Record
-    from iclq_agents.runs.settings_file import read_settings_file
     from iclq_agents.studies.folder import MANIFEST, StudyFolder
     from iclq_agents.studies.plan import plan_study
     from iclq_agents.studies.run import make_missing_runs
@@ -57,17 +65,15 @@ def command(
     from iclq_scripts.display.console import print_note, progress_bar
     from iclq_scripts.report.build import claim_report
 
-    given = [read_settings_file(path) for path in settings_files or []]
+    given = [_labelled_file(entry) for entry in settings_files or []]
     overrides = parse_settings(settings)
-    overrides = (
-        _from_files(given, overridden={*overrides, *(["steps"] if steps else [])}) | overrides
-    )
+    from_files = _from_files(given, overridden={*overrides, *(["steps"] if steps else [])})
     if not (agents or file):
-        agents = [each.agent for each in given if each.agent] or None
-    flags = {"tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
+        agents = [f"{label}={each.agent}" for label, each in given if each.agent] or None
+    flags = {"protocol": protocol, "tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
     flags |= {"first_seed": first_seed, "diagnose": diagnose or None}
     folder = StudyFolder(out)
-    plan = plan_study(file, flags, overrides, folder.stored_settings())
+    plan = plan_study(file, flags, overrides, folder.stored(), from_files=from_files)
     claim_report(out, overwrite, is_rebuild=(out / MANIFEST).exists())
     with folder.writing(plan, overwrite):
         with progress_bar() as bar:
@@ -82,23 +88,36 @@ def command(
                 print_note(f"[{done}/{total}] {run}: {outcome}")
 
             make_missing_runs(plan, folder, workers, ray, retry_failed, show)
-        write_and_show([out], out, False, as_json)
+        write_and_show([out], out, as_json)
 
 
-def _from_files(files: list["SettingsFile"], overridden: set[str]) -> dict[str, Any]:
-    """Their settings as `--set` would give them: for a file's own agent, or else for all."""
+def _labelled_file(entry: str) -> tuple[str | None, "SettingsFile"]:
+    """The file, and the label that it is for: the one given, or else its agent's name."""
+    from iclq_agents.runs.settings_file import read_settings_file
+
+    label, equals, path = entry.partition("=")
+    if equals and not Path(entry).exists():
+        return label, read_settings_file(Path(path))
+    file = read_settings_file(Path(entry))
+    return file.agent, file
+
+
+def _from_files(
+    files: list[tuple[str | None, "SettingsFile"]], overridden: set[str]
+) -> dict[str, Any]:
+    """Their settings as `--set` would give them: for a file's label, or else for all."""
     from iclq_gym import InputError
 
     merged: dict[str, Any] = {}
-    for file in files:
+    for label, file in files:
         for key, value in file.settings.items():
-            name = f"{file.agent}.{key}" if file.agent else key
+            name = f"{label}.{key}" if label else key
             if {key, name} & overridden:
                 continue
             if name in merged and merged[name] != value:
                 raise InputError(
-                    f"--settings: two files set {name}. A study has one setting for each agent, so "
-                    "make a study of each file"
+                    f"--settings: two files set {name}. Give each a label, as in "
+                    "--settings LABEL=FILE"
                 )
             merged[name] = value
     return merged

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.commands.options import Json, Mapping, Overwrite, Seed, Task
+from iclq_scripts.commands.options import Json, Loader, Mapping, Overwrite, Seed, Task
 
 
 def command(
@@ -24,21 +24,31 @@ def command(
     observation: Annotated[str | None, typer.Option(help="The observation mode.")] = None,
     action: Annotated[str | None, typer.Option(help="The action mode.")] = None,
     mapping: Mapping = None,
+    agent: Loader = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write a Minari dataset, with the behaviour policy's true cost and the optimal cost."""
     from iclq_agents import make_dataset
-    from iclq_agents.learners.user_learner import reporting_faults_of
-    from iclq_gym import load_problem
+    from iclq_agents.learners.user_code import reporting_faults_of
+    from iclq_baselines.stacks.stack import Stack
+    from iclq_gym import InputError, load_problem
     from iclq_scripts.commands.policies import load_policy
     from iclq_scripts.display.console import progress_bar, show_gaps, show_json
 
     actor, env = load_policy(
-        policy, load_problem(task), seed, observation=observation, action=action, mapping=mapping
+        policy,
+        load_problem(task),
+        seed,
+        agent,
+        observation=observation,
+        action=action,
+        mapping=mapping,
     )
-    name = Path(policy).name
+    name, stack = Path(policy).name, Stack.of(env)
+    if stack.wrappers:
+        raise InputError(f"{policy}: its policy needs wrappers, and a dataset is recorded without")
     with progress_bar() as bar, reporting_faults_of(policy):
         line = bar.add_task("episodes", total=episodes)
         dataset = make_dataset(
@@ -46,7 +56,7 @@ def command(
             actor,
             episodes=episodes,
             noise=noise,
-            **env.conventions.options,
+            **stack.conventions.options,
             seed=seed,
             name=name,
             dataset_id=dataset_id,

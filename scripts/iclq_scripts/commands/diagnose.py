@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.commands.options import Json, Overwrite, Seed
+from iclq_scripts.commands.options import Json, Loader, Overwrite, Seed
 
 
 def command(
@@ -11,6 +11,7 @@ def command(
     out: Annotated[
         Path | None, typer.Option(help="The plot's PNG file; by default RUN/diagnosis.png.")
     ] = None,
+    agent: Loader = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -31,7 +32,7 @@ def command(
     from iclq_scripts.display.console import print_note, show_json
     from iclq_scripts.display.plots import DIAGNOSIS_FILE, plot_runs_diagnosis, to_bytes
 
-    run, path = load_run(folder), out or folder / DIAGNOSIS_FILE
+    run, path = load_run(folder, agent), out or folder / DIAGNOSIS_FILE
     if out is not None or (
         path.exists() and not has_format_stamp(path)
     ):  # the run's own is drawn anew

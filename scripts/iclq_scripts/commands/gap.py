@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.commands.options import Json, Mapping, Seed, Task, read_task
+from iclq_scripts.commands.options import Json, Loader, Mapping, Seed, Task, read_task
 
 
 def command(
@@ -24,6 +24,7 @@ def command(
     observation: Annotated[str | None, typer.Option(help="What a module:callable sees.")] = None,
     action: Annotated[str | None, typer.Option(help="What a module:callable returns.")] = None,
     mapping: Mapping = None,
+    agent: Loader = None,
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Let a model sample its actions.")
     ] = False,
@@ -32,7 +33,7 @@ def command(
     """Measure how far policies are from the optimum. Give it only zips that you trust."""
     problem = read_task(task)
 
-    from iclq_agents.learners.user_learner import reporting_faults_of
+    from iclq_agents.learners.user_code import reporting_faults_of
     from iclq_baselines import measure_gap
     from iclq_baselines.heuristics import POLICY_NAMES
     from iclq_scripts.commands.policies import load_policy
@@ -44,7 +45,7 @@ def command(
     with progress_bar() as bar:
         for name in bar.track(policies, description="measuring"):
             policy, env = load_policy(
-                name, problem, seed, observation=observation, action=action, mapping=mapping
+                name, problem, seed, agent, observation=observation, action=action, mapping=mapping
             )
             is_table_alone = name in POLICY_NAMES and not (observation or action or mapping)
             with reporting_faults_of(name):

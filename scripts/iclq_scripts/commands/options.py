@@ -26,6 +26,14 @@ Mapping = Annotated[
     str | None,
     typer.Option(help="closest, alpha, radial or gauge; a trained policy knows its own."),
 ]
+Loader = Annotated[
+    str | None,
+    typer.Option(
+        "--agent",
+        metavar="MODULE:CALLABLE",
+        help="For a run that saved its own policy, the code whose `load` rebuilds it.",
+    ),
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting; may be repeated."),

@@ -12,9 +12,10 @@ import gymnasium as gym
 import numpy as np
 
 from iclq_agents import load_run
-from iclq_agents.learners.user_learner import import_object
+from iclq_agents.learners.user_code import import_object
 from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_baselines.stacks.stack import Stack
 from iclq_baselines.stacks.training import was_trained_on_changed_input
 from iclq_gym import InputError, Problem
 from iclq_gym.envs.actions import ACTIONS, GainAction, action_named_by, mapping_named_by
@@ -22,7 +23,7 @@ from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.observations import OBSERVATIONS
-from iclq_gym.envs.single import IclqEnv, bare_env
+from iclq_gym.envs.single import bare_env
 from iclq_gym.errors import require_extra, suggestion, warn_user
 
 # By a part of the name of the policy's module. Only the policy is used, so PPO opens the files of
@@ -30,7 +31,6 @@ from iclq_gym.errors import require_extra, suggestion, warn_user
 _ALGORITHMS = {
     ".sac.": ("stable_baselines3", "SAC"),
     ".td3.": ("stable_baselines3", "TD3"),
-    ".dqn.": ("stable_baselines3", "DQN"),
     ".tqc.": ("sb3_contrib", "TQC"),
     ".ars.": ("sb3_contrib", "ARS"),
     ".crossq.": ("sb3_contrib", "CrossQ"),
@@ -39,12 +39,12 @@ _ALGORITHMS = {
 
 
 def load_policy(
-    name: str, problem: Problem, seed: int, **options: str | None
-) -> tuple[Any, IclqEnv]:
+    name: str, problem: Problem, seed: int, agent: str | None = None, **options: str | None
+) -> tuple[Any, Any]:
     """A heuristic's name, a run folder, an SB3 zip or module:callable.
 
     The options are the environment's, with None for any that was not given. A trained network knows
-    its own, and asking for others is refused.
+    its own, and asking for others is refused. The `agent` is the code that loads a run's policy.
     """
     given = {key: value for key, value in options.items() if value is not None}
     asked = Conventions(problem, **given)
@@ -53,7 +53,11 @@ def load_policy(
         env = bare_env(asked)
         return heuristic(name, env, seed), env
     if path.is_dir():
-        policy, env = load_run(path).policy_and_env(problem)
+        run = load_run(path, agent)
+        policy, env = run.policy_and_env(problem)
+        if run.record.saved_by_agent:  # its `load` made the environment, wrappers and all
+            _check_same_options(name, given, Stack.of(env).shown_conventions)
+            return policy, env
         is_free = isinstance(policy, np.ndarray | list) and given  # as tables are
         own = asked if is_free else interface_of(env).conventions
     elif path.is_file():
@@ -69,10 +73,14 @@ def load_policy(
             f"policy: {name!r} is no run folder, SB3 zip, module:callable or heuristic. "
             + suggestion(name, POLICY_NAMES)
         )
+    _check_same_options(name, given, own)
+    return policy, bare_env(own)
+
+
+def _check_same_options(name: str, given: dict[str, str], own: Conventions) -> None:
     for key, value in given.items():
         if value != own.options[key]:
             raise InputError(f"{name} was trained with {key} {own.options[key]!r}, not {value!r}")
-    return policy, bare_env(own)
 
 
 def _load_zip(path: Path) -> Any:

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,9 @@ def command(
     reference: Annotated[
         bool, typer.Option("--reference", help="Add the reference results on the same tasks.")
     ] = False,
+    agents: Annotated[
+        list[str] | None, typer.Option(help="Show only these agents, by their names or labels.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -26,25 +30,45 @@ def command(
     is_rebuild = [out.resolve()] == [folder.resolve() for folder in folders]
     if out.is_dir() or not is_rebuild:  # a missing study gets its own message below
         claim_report(out, overwrite, is_rebuild)
-    write_and_show(folders, out, reference, as_json)
+    names = [name.strip() for entry in agents or [] for name in entry.split(",") if name.strip()]
+    write_and_show(folders, out, as_json, reference, names)
 
 
-def write_and_show(folders: list[Path], out: Path, reference: bool, as_json: bool) -> None:
+def write_and_show(
+    folders: list[Path],
+    out: Path,
+    as_json: bool,
+    with_reference: bool = False,
+    agents: Sequence[str] = (),
+) -> None:
     """Write the report of these studies, and print its ranking."""
     from iclq_agents.studies.results import load_results
-    from iclq_baselines.text import print_table
+    from iclq_baselines.text import percent, print_table
     from iclq_scripts.display.console import show_json
     from iclq_scripts.report.build import write_report
-    from iclq_scripts.report.tables import short_ranking_table
+    from iclq_scripts.report.selection import Selection
+    from iclq_scripts.report.tables import caveats, short_ranking_table
 
-    results = load_results(folders, reference)
-    summary = write_report(results, out)
+    selection = Selection.of(load_results(folders), with_reference, agents)
+    write_report(selection, out)
+    summary, protocol = selection.summary, selection.summary.results.protocol
     if as_json:
-        ranking = [score.to_dict() for score in summary.ranking]
-        show_json({"out": str(out), "runs": len(results.records), "ranking": ranking})
-    else:
-        header, *rows = short_ranking_table(summary)
-        print_table(header, rows)
-        if len({score.tasks for score in summary.ranking}) > 1:
-            print("Agents with fewer tasks come last, and cannot be compared with the others.")
-        print(f"Report: {out / 'report.html'}")
+        asked = selection.asked_for.agents
+        show_json(
+            {
+                "out": str(out),
+                "protocol": protocol and protocol.name,
+                "runs": len(selection.asked_for.records),
+                "ranking": [each.to_dict() for each in summary.ranking if each.agent in asked],
+                "unranked": [{"agent": k, "reason": v} for k, v in summary.unranked.items()],
+            }
+        )
+        return
+    header, *rows = short_ranking_table(summary)
+    print_table(header, rows)
+    if protocol:
+        best = percent(summary.score_of_best_heuristics)
+        print(f"These are scores under {protocol.name}. The best heuristic has {best}.")
+    for caveat in caveats(summary):
+        print(caveat)
+    print(f"Report: {out / 'report.html'}")

@@ -26,7 +26,8 @@ def command(
     task: Task,
     out: Annotated[Path, typer.Option(help="The run's folder.")],
     agent: Annotated[
-        str | None, typer.Option(help="An agent's name or module:callable; ppo by default.")
+        str | None,
+        typer.Option(help="[LABEL=] an agent's name or module:callable; ppo by default."),
     ] = None,
     steps: Steps = None,
     seed: Annotated[int | None, typer.Option(min=0, help="The random seed; 0 by default.")] = None,
@@ -43,11 +44,12 @@ def command(
     problem = read_task(task)
 
     from iclq_agents import load_run, train
+    from iclq_agents.learners.agent import Agent
     from iclq_agents.learners.catalogue import is_users
     from iclq_agents.runs.folder import RECORD_FILE
     from iclq_agents.runs.output import claim_folder, save_or_rescue
     from iclq_agents.runs.settings_file import SettingsFile, read_settings_file
-    from iclq_agents.runs.train import settings_of_run
+    from iclq_agents.runs.train import check_can_go_on, settings_of_run
     from iclq_baselines.solver.solve import optimum
     from iclq_baselines.text import percent
     from iclq_gym import InputError
@@ -56,12 +58,15 @@ def command(
 
     earlier = load_run(out) if resume else None
     given = read_settings_file(settings_file) if settings_file else SettingsFile(settings={})
-    if agent and given.agent not in (None, agent):
-        raise InputError(f"{settings_file}: it has settings for {given.agent}, not for {agent}")
-    agent = agent or given.agent or (earlier.record.agent if earlier else "ppo")
+    if earlier:
+        check_can_go_on(earlier.record)  # before its agent's name could lead to an import
+    agent = agent or given.agent or (earlier.record.algorithm if earlier else "ppo")
+    name = Agent.of(agent).name
+    if given.agent not in (None, name):
+        raise InputError(f"{settings_file}: it has settings for {given.agent}, not for {name}")
     seed = seed if seed is not None else (earlier.record.seed if earlier else 0)
     overrides = given.settings | parse_settings(settings)
-    budget = settings_of_run(agent, steps, overrides, earlier).get("steps")
+    budget = settings_of_run(name, steps, overrides, earlier).get("steps")
     optimum(problem)
     files = [
         RECORD_FILE,
@@ -93,12 +98,13 @@ def command(
     finally:
         save_or_rescue(run.save, out)
     record, plot = run.record, _write_plots(run, out)
+    steps_text = f"{record.steps:,} {'steps' if record.steps_counted else 'declared steps'}"
     (print_note if as_json else print)(
-        f"{record.status.capitalize()} after {record.steps:,} steps and {record.seconds:.1f} s"
+        f"{record.status.capitalize()} after {steps_text} and {record.seconds:.1f} s"
         f"{': ' if record.message else ''}{record.message}. {plot}"
     )
     if record.status == "interrupted":
-        if not is_users(agent):
+        if not is_users(name):
             print_note("To go on, run the same command with --resume.")
         raise typer.Exit(130)
 
@@ -115,7 +121,8 @@ def _show_result(run: "Run", out: Path, as_json: bool) -> None:
     rival, market = best_heuristic(run.problem), SavedMarket.of(run.problem)
     investor = _investor(run, market) if market else None
     if as_json:
-        facts = record.model_dump(include={"task", "agent", "seed", "steps", "status", "seconds"})
+        names = {"task", "agent", "seed", "steps", "steps_counted", "status", "seconds"}
+        facts = record.model_dump(include=names)
         more = {
             "best_heuristic": {"name": rival.name, "gap": rival.gap.gap},
             "diagnosis": diagnosis.model_dump() if diagnosis else None,

@@ -7,6 +7,7 @@ import pytest
 from cases import BOX3, box3, scalar
 from iclq_agents import Training, load_run, train
 from iclq_agents.jax.ppo import Ppo
+from iclq_agents.learners.agent import Agent
 from iclq_agents.runs.job import Job
 from iclq_agents.studies.worker import JobQueue
 from iclq_gym import InputError, load_problem
@@ -75,7 +76,9 @@ def test_bad_settings_are_named(task, settings, message):
 )
 def test_two_workers_share_out_tasks_and_not_seeds(agent, order):
     problem = load_problem(box3())
-    queue = JobQueue(Job(task, problem, agent, seed, {}) for seed in (0, 1) for task in "abc")
+    queue = JobQueue(
+        Job(task, problem, Agent.of(agent), seed, {}) for seed in (0, 1) for task in "abc"
+    )
     latest, taken = [None, None], []
     for worker in (0, 1) * 3:
         latest[worker] = queue.take(latest[worker], filter(None, [latest[1 - worker]]))

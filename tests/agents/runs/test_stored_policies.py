@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cases import named
 from iclq_agents import load_run, train
 from iclq_baselines import solve
 
@@ -32,7 +31,7 @@ def run_of_gains(task, layout, options, scale):
             return [layout(scale * table) for table in gains]
         return np.asarray(layout(scale * gains))
 
-    return train(task, named(returns_gains))
+    return train(task, returns_gains)
 
 
 @given(

@@ -13,7 +13,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cases import BOX3, box3, named, scalar
+from cases import BOX3, box3, scalar
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import AGENTS, settings_for
 from iclq_agents.runs.stored_settings import first_difference, from_json, to_json
@@ -116,8 +116,17 @@ def returns_a_collapsed_policy(training):
 
 
 def test_a_deviation_that_is_found_to_be_0_in_measuring_is_divergence_too():
-    record = train(BOX3, named(returns_a_collapsed_policy)).record
+    record = train(BOX3, returns_a_collapsed_policy).record
     assert (record.status, "invalid parameter scale" in record.message) == ("diverged", True)
+
+
+def has_a_negative_deviation(training):
+    torch.distributions.Normal(0.0, -0.5, validate_args=True)
+
+
+def test_a_fault_in_a_users_distribution_is_no_divergence():
+    with pytest.raises(InputError, match="raised ValueError: Expected parameter scale"):
+        train(BOX3, has_a_negative_deviation)
 
 
 def test_normalisation_statistics_are_stored_and_used(tmp_path):
@@ -200,7 +209,7 @@ def with_a_frame_stack(training):
 
 
 def test_a_users_agent_is_scored_behind_wrappers_that_must_be_stepped():
-    record = train(BOX3, named(with_a_frame_stack)).record
+    record = train(BOX3, with_a_frame_stack).record
     gains = [[0.5] * 3, [0.1] * 3]
     assert record.result.method == "stepped"
     assert record.gap == pytest.approx(measure_gap(gains, BOX3).gap, rel=0.02)

@@ -1,0 +1,62 @@
+"""A learning curve, whose points lie at the same shares of the budget in every run."""
+
+import bisect
+import math
+
+from iclq_agents.runs.record import CurvePoint, Record
+
+CHECKPOINT_SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # the protocols fix these
+_GROWTH = 2  # how much longer than the last ones an uneven learner's next stride is taken to be
+
+
+def checkpoints(budget: int) -> list[int]:
+    """The steps of a curve's points. The last is the budget."""
+    return sorted({math.ceil(round(share * budget, 6)) for share in CHECKPOINT_SHARES})
+
+
+def gap_at(record: Record, steps: int) -> float:
+    """The gap that a run had after so many steps; infinite with no policy, or once it broke."""
+    if steps >= record.settings.get("steps", 0):
+        return record.gap
+    known = bisect.bisect_right(record.curve, steps, key=lambda point: point.steps)
+    gap = record.curve[known - 1].gap if known else None
+    return math.inf if gap is None or (record.broke_down and steps > record.steps) else gap
+
+
+class Curve:
+    """Says when to measure, and gives each checkpoint the last gap that was measured before it.
+
+    So no agent is credited at a checkpoint with what it learned later. A policy may change in
+    place, and cannot be measured afterwards; so the pace of the reports must tell which is last.
+    """
+
+    def __init__(self, budget: int, earlier: Record | None = None) -> None:
+        self.points = list(earlier.curve) if earlier else []
+        self.latest_gap: float | None = None
+        self._budget, self._start = budget, earlier.steps if earlier else 0
+        self._ahead = [steps for steps in checkpoints(budget)[:-1] if steps > self._start]
+        self._reported: int | None = None
+        self._stride: int | None = None
+
+    def pass_checkpoints_before(self, steps: int) -> list[int]:
+        """Give them the latest gap, and return them."""
+        passed = self._ahead[: bisect.bisect_left(self._ahead, steps)]
+        self.points += [CurvePoint(each, self.latest_gap) for each in passed]
+        del self._ahead[: len(passed)]
+        return passed
+
+    def needs_measuring(self, steps: int) -> bool:
+        """Take note of a report, and say whether it may be the last before the next checkpoint."""
+        if not self._ahead or (self._reported is not None and steps <= self._reported):
+            return False
+        stride, before = steps - (self._reported or self._start), self._stride
+        self._reported, self._stride = steps, stride
+        reach = stride if stride == before else _GROWTH * max(stride, before or 0)
+        # The first policy stands in for a checkpoint that comes before the second report.
+        return steps == self._start or steps + reach > self._ahead[0]
+
+    def end(self, steps: int, gap: float | None, is_finished: bool) -> None:
+        """Add the last policy. If it is final, it also stands for the checkpoints after it."""
+        ends = [*self._ahead, max(steps, self._budget)] if is_finished else [steps]
+        self.points = [point for point in self.points if point.steps < ends[0]]
+        self.points += [CurvePoint(each, gap) for each in ends]

@@ -1,0 +1,54 @@
+"""The protocols: fixed tasks, seeds and budgets, under which papers' scores stand side by side."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from iclq_gym import InputError, Problem, list_tasks, load_problem
+from iclq_gym.errors import check_choice
+
+_BUDGETS = {"core-100k": 100_000, "core-1m": 1_000_000}
+_GROUP = "core"
+
+
+class Protocol(NamedTuple):
+    """A released one never changes. Its checkpoints are those of every run."""
+
+    name: str
+    steps: int
+    seeds: range = range(5)
+
+    @classmethod
+    def named(cls, name: str) -> "Protocol":
+        """The protocol of that name.
+
+        Raises:
+            InputError: If there is none.
+        """
+        check_choice("protocol", name, _BUDGETS)
+        return cls(name, _BUDGETS[name])
+
+    @property
+    def tasks(self) -> list[str]:
+        """Their ids."""
+        return list_tasks(_GROUP)
+
+    @property
+    def study_keys(self) -> dict[str, Any]:
+        """The keys of a study file that it fixes."""
+        seeds = {"seeds": len(self.seeds), "first_seed": self.seeds[0]}
+        return {"tasks": [_GROUP], "steps": self.steps} | seeds
+
+    def check_unchanged(self, key: str, given: Any, fixed: Any) -> None:
+        """Raise InputError if a study was given something else than what this fixes."""
+        if given != fixed:
+            raise InputError(
+                f"{key}: the protocol {self.name} fixes it, with the ten `{_GROUP}` tasks, "
+                f"the seeds {self.seeds[0]} to {self.seeds[-1]} and {self.steps:,} steps. Leave it "
+                "out, or make a study without a protocol, in another folder"
+            )
+
+
+def core_tasks_among(problems: Mapping[str, Problem]) -> list[str]:
+    """The names of those that are the protocols' own, on which nothing may be tuned."""
+    core = {load_problem(task) for task in list_tasks(_GROUP)}
+    return [name for name, problem in problems.items() if problem in core]

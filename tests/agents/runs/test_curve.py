@@ -1,0 +1,48 @@
+"""Which report each checkpoint gets, for learners of every pace."""
+
+import itertools
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from iclq_agents.runs.curve import Curve, checkpoints
+
+BUDGET = 100_000
+
+
+def points_and_measurements(reports):
+    """Each policy's gap is the number of steps that it has had."""
+    curve, measurements = Curve(BUDGET), 0
+    for steps in reports:
+        curve.pass_checkpoints_before(steps)
+        if curve.needs_measuring(steps):
+            curve.latest_gap, measurements = steps, measurements + 1
+    curve.end(reports[-1], reports[-1], is_finished=True)
+    return dict(curve.points), measurements
+
+
+@given(st.lists(st.integers(0, 30_000), min_size=1, max_size=60))
+def test_every_run_has_the_same_checkpoints_and_none_is_credited_early(strides):
+    reports = [min(steps, BUDGET) for steps in itertools.accumulate(strides)]
+    points, _ = points_and_measurements(reports)
+    assert list(points) == [1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000]
+    assert all(gap is None or gap <= steps for steps, gap in points.items())
+
+
+@pytest.mark.parametrize("stride", [1, 256, 1000, 5120])
+def test_a_steady_learner_is_measured_once_for_each_checkpoint_at_its_last_report(stride):
+    points, measurements = points_and_measurements(range(0, BUDGET + 1, stride))
+    assert points == {steps: steps // stride * stride for steps in checkpoints(BUDGET)}
+    assert measurements <= len(points)
+
+
+def test_a_learner_whose_rounds_grow_is_measured_at_its_last_report_too():
+    reports = [round(BUDGET / 1.6**k) for k in range(12, -1, -1)]
+    points, _ = points_and_measurements(reports)
+    assert points == {steps: max(k for k in reports if k <= steps) for steps in points}
+
+
+def test_a_learner_that_stops_early_keeps_its_last_gap():
+    points, _ = points_and_measurements([4000, 8000])
+    assert list(points.values()) == [None, None, 4000, 8000, 8000, 8000, 8000]
