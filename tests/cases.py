@@ -1,6 +1,5 @@
 """Problems and independent calculations that several test files share."""
 
-import builtins
 import itertools
 from pathlib import Path
 
@@ -114,9 +113,3 @@ def by_table(gains):
 
 def constant(action):
     return lambda observations: np.tile(action, (len(observations), 1))
-
-
-def named(agent):
-    """A name under which `train` finds this function in this process."""
-    setattr(builtins, agent.__name__, agent)
-    return f"builtins:{agent.__name__}"

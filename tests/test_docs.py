@@ -38,6 +38,7 @@ SHOWN = {  # what each command's output must have
     "dataset": r"\d% .*Wrote [\d,]+ episodes",
     "bench": r"IQM gap.*\d%.*Report: ",
     "report": r"IQM gap.*\d%.*Report: ",
+    "verify": r"(\d+) of \1 gaps are confirmed",
     "tune": r"geometric mean of the gaps is \d.*Settings file: ",
     "portfolio": r"Dynamic plan +\d.*Page: ",
     "reproduce": r"\d\.\d{4}.*Tables and figures: ",

@@ -26,6 +26,7 @@ from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.mappings import MAPPING_NAMES
 from iclq_scripts.display.plots import plot_runs_diagnosis, to_bytes
 from iclq_scripts.report.build import write_report
+from iclq_scripts.report.selection import Selection
 
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / "docs" / "pictures"
@@ -139,7 +140,7 @@ def report() -> bytes:
     """The first screen of a report that sets one agent beside the reference results."""
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         run_study("quick", ["examples.random_search:train"], folder, seeds=3)
-        write_report(load_results([Path(folder)], with_reference=True), Path(folder))
+        write_report(Selection.of(load_results([Path(folder)]), with_reference=True), Path(folder))
         browser = playwright.chromium.launch(
             executable_path=shutil.which(os.environ.get("CHROMIUM", "chromium")),
             args=["--disable-background-networking", "--disable-component-update"],

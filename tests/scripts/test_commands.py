@@ -107,8 +107,9 @@ def test_a_users_own_algorithm_trains_and_reloads(iclq):
     shutil.copy(ROOT / "examples" / "random_search.py", ".")
     trained = iclq(f"train {BOX3} --agent random_search:train --out mine --json").json
     assert trained["gap"] < 0.05
-    Path("random_search.py").unlink()
-    assert iclq(f"gap {BOX3} mine --json").json["gap"] == pytest.approx(trained["gap"])
+    scored = iclq(f"gap {BOX3} mine --agent random_search:train --json").json
+    assert scored["gap"] == pytest.approx(trained["gap"])
+    assert "--agent random_search:train" in iclq(f"gap {BOX3} mine", status=2).err
 
 
 def test_a_full_disk_loses_no_run(iclq, monkeypatch, tmp_path):

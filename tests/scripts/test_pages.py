@@ -91,7 +91,10 @@ def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit):
     lines = page.locator("#profiles polyline")
     assert lines.count() == 4
     page.get_by_label("td3 (reference)", exact=True).check()
-    assert (lines.count(), "td3 (reference)" in page.locator(".grid").inner_text()) == (5, True)
+    assert (lines.count(), "td3 (reference)" in page.locator(".task .grid").inner_text()) == (
+        5,
+        True,
+    )
 
 
 def test_a_learning_curve_ends_at_the_median_of_an_even_number_of_seeds(iclq, visit):

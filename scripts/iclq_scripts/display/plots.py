@@ -5,8 +5,16 @@ import io
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import (
+    EngFormatter,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    PercentFormatter,
+)
 
 from iclq_agents import Diagnosis, Run
 from iclq_agents.diagnosis.plot import plot_diagnosis
@@ -15,20 +23,38 @@ from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.text import percent
 from iclq_gym.model.arrays import Floats
+from iclq_scripts.display.colours import BEST_HEURISTIC, looks_of
 from iclq_scripts.display.console import FORMAT_VERSION
 
 DIAGNOSIS_FILE = "diagnosis.png"
 _LEAST_DRAWN = 1e-6  # the logarithmic axis's lower end
 _HEURISTIC_RANGE = (1e-9, 1e12)  # a heuristic outside it would stretch the axis
+_HEURISTIC_LINES = (":", "--", "-.", (0, (1, 4)), (0, (8, 4)))  # colours are for agents
 _MOST_CONTROLS = 3
-_STAMP = {"Comment": f"format_version: {FORMAT_VERSION}"}  # tells our plots from users' files
+_STAMP = f"format_version: {FORMAT_VERSION}"  # tells our plots from users' files
+_METADATA = {"png": {"Comment": _STAMP}, "pdf": {"Keywords": _STAMP, "CreationDate": None}}
+_MOST_LABELS = 7
 
 
 def to_bytes(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
     with rc_context({"svg.hashsalt": "iclq"}):
-        figure.savefig(buffer, format=kind, dpi=110, metadata=_STAMP if kind == "png" else None)
+        figure.savefig(buffer, format=kind, dpi=110, metadata=_METADATA.get(kind))
     return buffer.getvalue()
+
+
+def label_as_gaps(axis: Axis, most_labels: int = _MOST_LABELS) -> None:
+    """Label a logarithmic axis in percent throughout. Call it when all is drawn."""
+    low, high = axis.get_view_interval()
+    decades = np.log10(high / low)
+    if decades < 1:  # it may hold no round number, so it is widened to a decade
+        margin = 10 ** ((1 - decades) / 2)
+        axis.set_view_interval(low / margin, high * margin)
+    choices = ((1, 2, 5), (1, 3), (1,))
+    multiples = next((each for each in choices if len(each) * max(decades, 1) < most_labels), (1,))
+    axis.set_major_locator(LogLocator(subs=multiples, numticks=most_labels + 1))
+    axis.set_major_formatter(FuncFormatter(lambda gap, _: percent(gap)))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def plot_run(run: Run) -> Figure:
@@ -46,7 +72,7 @@ def plot_run(run: Run) -> Figure:
     if shown:
         _draw_controls(panels, run)
     for axes, (by, excess) in zip(panels, excesses.items(), strict=False):
-        _draw_excess(axes, by, np.array(excess))
+        _draw_excess(axes, by, np.array(excess), _colour(run))
     return figure
 
 
@@ -55,22 +81,30 @@ def plot_runs_diagnosis(record: Record, diagnosis: Diagnosis) -> Figure:
     return plot_diagnosis(diagnosis, f"{record.agent} on {record.task}", record.diagnoses)
 
 
+def _colour(run: Run) -> str:
+    return looks_of([run.record.agent])[run.record.agent].colour
+
+
 def _draw_curve(axes: Axes, run: Run) -> None:
     points = [(steps, max(gap, _LEAST_DRAWN)) for steps, gap in run.record.curve if gap is not None]
     if points:
-        axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label="learned")
-    for color, (name, gap) in enumerate(heuristic_gaps(run.problem).items(), 2):
+        axes.plot(
+            *zip(*points, strict=True), "o-", color=_colour(run), markersize=3, label="learned"
+        )
+    for style, (name, gap) in zip(
+        _HEURISTIC_LINES, heuristic_gaps(run.problem).items(), strict=False
+    ):
         if min(_HEURISTIC_RANGE) < gap < max(_HEURISTIC_RANGE):
-            axes.axhline(gap, color=f"C{color}", linestyle=":", label=name)
+            axes.axhline(gap, color=BEST_HEURISTIC, linestyle=style, linewidth=1, label=name)
     axes.set(yscale="log", xlabel="steps", ylabel="gap", title="gap to the exact optimum")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: percent(gap)))
+    label_as_gaps(axes.yaxis)
     if axes.lines:
         axes.legend(fontsize=8)
 
 
-def _draw_excess(axes: Axes, by: str, excess: Floats) -> None:
-    axes.stairs(excess / excess.sum(), np.arange(len(excess) + 1) - 0.5, fill=True)
+def _draw_excess(axes: Axes, by: str, excess: Floats, colour: str) -> None:
+    axes.stairs(excess / excess.sum(), np.arange(len(excess) + 1) - 0.5, fill=True, color=colour)
     axes.set(xlabel=by, title=f"excess cost by {by}")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -82,14 +116,16 @@ def _draw_controls(panels: list[Axes], run: Run) -> None:
     best = optimum(problem).gains[0, problem.start_regimes.argmax()]
     learned = np.array(run.record.first_gains)
     for j, axes in enumerate(panels):
-        _draw_control(axes, low[j], high[j], best[:, j], learned[:, j])
+        _draw_control(axes, low[j], high[j], best[:, j], learned[:, j], _colour(run))
         axes.set(xlabel="x", title=f"control {j + 1} at step 0")
     panels[0].legend(fontsize=8, loc="upper center")
 
 
-def _draw_control(axes: Axes, low: float, high: float, best: Floats, learned: Floats) -> None:
+def _draw_control(
+    axes: Axes, low: float, high: float, best: Floats, learned: Floats, colour: str
+) -> None:
     x, reach = [-1, 0, 1], 1.5 * np.abs([best, learned]).max() or 1.0
     low, high = (edge if np.isfinite(edge) else np.sign(edge) * reach for edge in (low, high))
     axes.fill_between(x, [low, 0, low], [high, 0, high], color="0.9", label="feasible")
     axes.plot(x, [best[1], 0, best[0]], color="black", label="optimal")
-    axes.plot(x, [learned[1], 0, learned[0]], "--", color="C0", linewidth=2.5, label="learned")
+    axes.plot(x, [learned[1], 0, learned[0]], "--", color=colour, linewidth=2.5, label="learned")

@@ -3,11 +3,15 @@
 import csv
 import io
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from iclq_baselines.text import side_by_side
+
 FORMAT_VERSION = 1
 Rows = Sequence[Sequence[Any]]
+_PAGE_WIDTH, _PAGE_ROWS = 68, 36  # characters and rows that LaTeX's article holds at 10 points
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -34,31 +38,55 @@ def to_csv(rows: Rows) -> str:
 
 
 def to_markdown(rows: Rows) -> str:
-    header, *body = (
-        [re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", _one_line(c)) for c in row] for row in rows
-    )
+    header, *body = ([_plain_markdown(cell) for cell in row] for row in rows)
     rule = ["---", *["---:"] * (len(header) - 1)]
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
 
 
 def to_latex(rows: Rows) -> str:
-    """A tabular that needs the booktabs package."""
-    escape = str.maketrans(_LATEX)
-    header, *body = (
-        " & ".join(_one_line(c).translate(escape) for c in row) + r" \\" for row in rows
+    """Tabulars that need the booktabs package: as many as it takes for each to fit a page."""
+    header, *body = ([_one_line(cell) for cell in row] for row in rows)
+    # A heading breaks at its spaces where that makes its column narrower.
+    widths = [
+        max(map(len, [*name.split(), *cells])) for name, *cells in zip(header, *body, strict=True)
+    ]
+    headings = [
+        textwrap.wrap(name, width, break_on_hyphens=False)
+        for name, width in zip(header, widths, strict=True)
+    ]
+    return "\n".join(
+        _tabular([headings[k] for k in columns], [[row[k] for k in columns] for row in page])
+        for columns in side_by_side(widths, repeated=1, widest=_PAGE_WIDTH)
+        for page in (body[k : k + _PAGE_ROWS] for k in range(0, max(len(body), 1), _PAGE_ROWS))
     )
-    begin = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
-    lines = [begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""]
-    return "\n".join(lines)
+
+
+def _tabular(headings: list[list[str]], body: list[list[str]]) -> str:
+    """Each heading is a list of lines."""
+    depth, escape = max(map(len, headings)), str.maketrans(_LATEX)
+    header = zip(*([""] * (depth - len(lines)) + lines for lines in headings), strict=True)
+    head, main = (
+        [" & ".join(cell.translate(escape) for cell in row) + r" \\" for row in rows]
+        for rows in (header, body)
+    )
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}"
+    return "\n".join(
+        [begin, r"\toprule", *head, r"\midrule", *main, r"\bottomrule", r"\end{tabular}", ""]
+    )
+
+
+def _plain_markdown(text: Any) -> str:
+    return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", _one_line(text))
 
 
 def _one_line(cell: Any) -> str:
     return " ".join(str(cell).split())
 
 
-def markdown_file(tables: dict[str, Rows]) -> str:
+def markdown_file(tables: dict[str, Rows], notes: Sequence[str] = ()) -> str:
+    paragraphs = (f"{_plain_markdown(note)}\n" for note in notes)
     sections = (f"## {title}\n\n{to_markdown(rows)}" for title, rows in tables.items())
-    return "\n".join([f"<!-- format_version: {FORMAT_VERSION} -->\n", *sections])
+    return "\n".join([f"<!-- format_version: {FORMAT_VERSION} -->\n", *paragraphs, *sections])
 
 
 def latex_file(tables: dict[str, Rows]) -> str:

@@ -4,16 +4,16 @@ import math
 from pathlib import Path
 
 from iclq_agents.runs.output import claim_folder, has_format_stamp
-from iclq_agents.studies.results import Results
-from iclq_agents.studies.summary import Summary
 from iclq_gym.atomic import write_atomically
 from iclq_scripts.display.console import strict
 from iclq_scripts.display.pages import render_page
 from iclq_scripts.display.table_formats import Rows, latex_file, markdown_file, to_csv
 from iclq_scripts.report import tables
 from iclq_scripts.report.charts import chart_data
+from iclq_scripts.report.figures import FIGURES, figure_files
+from iclq_scripts.report.selection import Selection
 
-REPORT_FILES = ("results.csv", "results.md", "results.tex", "report.html")
+REPORT_FILES = ("results.csv", "results.md", "results.tex", "ranking.tex", "report.html", *FIGURES)
 _LEAST_GAP = 1e-9  # keeps the logarithm finite
 
 
@@ -23,37 +23,52 @@ def claim_report(out: Path, overwrite: bool, is_rebuild: bool) -> None:
     claim_folder(out, names, overwrite)
 
 
-def write_report(results: Results, out: Path) -> Summary:
+def write_report(selection: Selection, out: Path) -> None:
     """Write the report's files into a folder."""
-    summary = Summary(results)
+    summary, featured = selection.summary, selection.featured
     titled: dict[str, Rows] = {
         "Ranking": tables.ranking_table(summary),
+        "What each agent had": tables.conditions_table(summary),
         "Median gap by task": tables.task_table(summary),
         "Score by family": tables.family_table(summary),
-        "Probability of a smaller gap": tables.duel_table(summary),
+        "Probability of a smaller gap": tables.duel_table(summary, featured),
+        "Diagnosis": tables.diagnosis_table(summary),
     }
-    if len(diagnoses := tables.diagnosis_table(summary)) > 1:
-        titled["Diagnosis"] = diagnoses
-    page = render_page(
+    titled = {title: rows for title, rows in titled.items() if rows[1:] or title == "Ranking"}
+    in_a_paper: dict[str, Rows] = {
+        "Ranking": tables.paper_ranking_table(summary, featured),
+        "Median gap by task": tables.task_table(summary, featured),
+        "Score by family": tables.family_table(summary, featured),
+        "Probability of a smaller gap": titled["Probability of a smaller gap"],
+    }
+    if "Diagnosis" in titled:
+        in_a_paper["Diagnosis"] = titled["Diagnosis"]
+    contents: dict[str, str | bytes] = {
+        "results.csv": to_csv(tables.run_table(selection.asked_for.records)),
+        "results.md": markdown_file(titled, tables.caveats(summary)),
+        "results.tex": latex_file(in_a_paper),
+        "ranking.tex": latex_file({"Ranking": in_a_paper["Ranking"]}),
+        "report.html": _page(selection, titled),
+        **figure_files(selection),
+    }
+    for name, content in contents.items():
+        write_atomically(out / name, content)
+
+
+def _page(selection: Selection, titled: dict[str, Rows]) -> str:
+    summary, records = selection.summary, selection.summary.results.records
+    return render_page(
         "report.html",
         summary=summary,
+        protocol=summary.results.protocol,
         tables=titled,
-        diagnoses=titled.get("Diagnosis"),
+        caveats=tables.caveats(summary),
         findings=tables.findings(summary),
-        broken=[record for record in results.records if record.message],
-        absolute=sorted({record.task for record in results.records if not record.result.relative}),
-        data=strict(chart_data(summary)),
+        broken=[record for record in records if record.message],
+        absolute=sorted({record.task for record in records if not record.result.relative}),
+        data=strict(chart_data(selection)),
         heat=_heat,
     )
-    contents = (
-        to_csv(tables.run_table(summary)),
-        markdown_file(titled),
-        latex_file(titled),
-        page,
-    )
-    for name, content in zip(REPORT_FILES, contents, strict=True):
-        write_atomically(out / name, content)
-    return summary
 
 
 def _heat(gap: float) -> str:

@@ -2,12 +2,15 @@
 
 import math
 import statistics
+from collections.abc import Sequence
 from typing import Any
 
 from iclq_agents.diagnosis.text import METRICS
 from iclq_agents.runs.record import Record
+from iclq_agents.runs.train import SLACK_FOR_A_ROLLOUT
+from iclq_agents.studies.results import is_reference
 from iclq_agents.studies.statistics import Estimate, steps_to_reach
-from iclq_agents.studies.summary import Summary
+from iclq_agents.studies.summary import Standing, Summary
 from iclq_baselines.text import percent
 
 
@@ -36,30 +39,56 @@ def _count_cell(count: float) -> Cell:
     return Cell("never" if math.isinf(count) else f"{count:,.0f}", count)
 
 
-def _own_first(summary: Summary) -> list[str]:
-    """The order of a table's columns, whose last ones may be off the screen."""
-    return list(dict.fromkeys([*summary.own_agents, *summary.agents]))
+def _own_first(summary: Summary, agents: Sequence[str] | None) -> list[str]:
+    """The order of a table's columns, whose last ones may be off the screen. None means all."""
+    ordered = dict.fromkeys([*summary.own_agents, *summary.agents])
+    return [agent for agent in ordered if agents is None or agent in agents]
+
+
+def _heading(summary: Summary, agent: str) -> str:
+    return f"{agent} (not ranked)" if agent in summary.unranked else agent
+
+
+def _steps_cell(standing: Standing) -> Cell:
+    """The budget, or what a run took if that is well beyond it."""
+    steps = standing.most_steps if _is_far_over_budget(standing) else standing.steps
+    return Cell(f"{steps:,}", steps)
+
+
+def _is_far_over_budget(standing: Standing) -> bool:
+    return standing.most_steps > (1 + SLACK_FOR_A_ROLLOUT) * standing.steps
+
+
+def caveats(summary: Summary) -> list[str]:
+    """What a reader of the ranking must know, as sentences."""
+    notes = [f"{agent} is not ranked: {reason}." for agent, reason in summary.unranked.items()]
+    notes += [
+        f"{each.agent} took up to {each.most_steps:,} steps, over its budget of {each.steps:,}."
+        for each in filter(_is_far_over_budget, summary.ranking)
+    ]
+    own = (each for each in summary.ranking if each.steps and not is_reference(each.agent))
+    if declared := [each.agent for each in own if not each.steps_counted]:
+        notes.append(f"The steps of {', '.join(declared)} are declared, and were not counted.")
+    if len({standing.tasks for standing in summary.ranking}) > 1:
+        notes.append("Agents with fewer tasks come last, and cannot be compared with the others.")
+    return notes
 
 
 def ranking_table(summary: Summary) -> list[list[str]]:
-    header = ["agent", "IQM gap", "median gap", "tasks", "runs", "steps", "steps to 10%"]
+    header = ["agent", "score", "IQM gap", "median gap", "tasks", "runs", "steps", "steps to 10%"]
     rows = [[*header, "steps to 1%", "diverged", "failed", "measuring error"]]
-    for score in summary.ranking:
-        broken = (score.diverged, score.failed)
+    for each in summary.ranking:
+        broken = (each.diverged, each.failed)
+        error = f"{each.measuring_error:.1%}" if each.measuring_error else "exact"
         rows.append(
             [
-                score.agent,
-                *map(_estimate_cell, (score.interquartile_mean, score.median)),
-                *map(_count_cell, (score.tasks, score.runs, score.steps)),
-                *map(_count_cell, (score.steps_to_10_percent, score.steps_to_1_percent)),
-                *(
-                    Cell(f"{n} ({n / score.runs:.0%})" if n else "0", n / score.runs)
-                    for n in broken
-                ),
-                Cell(
-                    f"{score.measuring_error:.1%}" if score.measuring_error else "exact",
-                    score.measuring_error,
-                ),
+                each.agent,
+                *map(_estimate_cell, (each.score, each.interquartile_mean, each.median)),
+                *map(_count_cell, (each.tasks, each.runs)),
+                _steps_cell(each),
+                *map(_count_cell, (each.steps_to_10_percent, each.steps_to_1_percent)),
+                *(Cell(f"{n} ({n / each.runs:.0%})" if n else "0", n / each.runs) for n in broken),
+                Cell(error, each.measuring_error),
             ]
         )
     return rows
@@ -67,36 +96,69 @@ def ranking_table(summary: Summary) -> list[list[str]]:
 
 def short_ranking_table(summary: Summary) -> list[list[str]]:
     """What of the ranking fits a terminal. The user's own agents are marked."""
-    rows, own = [["agent", "IQM gap", "tasks", "steps", "infinite"]], summary.own_agents
-    for score in summary.ranking:
-        name = f"> {score.agent}" if score.agent in own else score.agent
-        counts = (score.tasks, score.steps, score.diverged + score.failed)
-        rows.append([name, _estimate_cell(score.interquartile_mean), *map(_count_cell, counts)])
+    rows = [["agent", summary.headline_name, "tasks", "steps", "infinite"]]
+    for each in summary.ranking:
+        name = f"> {each.agent}" if each.agent in summary.own_agents else each.agent
+        counts = (_count_cell(each.tasks), _steps_cell(each), str(each.diverged + each.failed))
+        rows.append([name, _estimate_cell(summary.headline(each)), *counts])
     return rows
 
 
-def task_table(summary: Summary) -> list[list[str]]:
-    agents = _own_first(summary)
-    return [["task", *agents]] + [
+def paper_ranking_table(summary: Summary, agents: Sequence[str]) -> list[list[str]]:
+    """What of the ranking fits a column of a paper. A protocol's steps go into its caption."""
+    rows = [["agent", f"{summary.headline_name} (95% interval)", "steps"]]
+    for each in summary.ranking:
+        if each.agent in agents:
+            some = f", {each.tasks} tasks" if each.tasks < len(summary.tasks) else ""
+            rows.append(
+                [each.agent + some, _estimate_cell(summary.headline(each)), _steps_cell(each)]
+            )
+    rows.append(["best heuristic", gap_cell(summary.headline_of_best_heuristics), "0"])
+    return [row[:2] for row in rows] if summary.results.protocol else rows
+
+
+def conditions_table(summary: Summary) -> list[list[str]]:
+    """What each learner was free to choose. Runs that lack a record of it are left out."""
+    rows = [["agent", "observation", "action", "mapping", "wrappers", "told", "steps"]]
+    for agent in summary.learners:
+        described = [
+            (
+                *(env.observation, env.action, env.mapping, ", ".join(env.wrappers) or "none"),
+                "the constraint" if record.told_constraint else "nothing",
+                "counted" if record.steps_counted else "declared",
+            )
+            for record in summary.runs_of(agent)
+            if (env := record.environment) is not None
+        ]
+        if described:
+            columns = zip(*described, strict=True)
+            rows.append([agent, *(" or ".join(dict.fromkeys(each)) for each in columns)])
+    return rows
+
+
+def task_table(summary: Summary, agents: Sequence[str] | None = None) -> list[list[str]]:
+    agents = _own_first(summary, agents)
+    return [["task", *(_heading(summary, agent) for agent in agents)]] + [
         [task, *(gap_cell(summary.median_gap(task, agent)) for agent in agents)]
         for task in summary.tasks
     ]
 
 
-def family_table(summary: Summary) -> list[list[str]]:
-    agents = _own_first(summary)
+def family_table(summary: Summary, agents: Sequence[str] | None = None) -> list[list[str]]:
+    agents = [agent for agent in _own_first(summary, agents) if agent not in summary.unranked]
     return [["family", *agents]] + [
         [family, *(gap_cell(summary.family_score(tasks, agent)) for agent in agents)]
         for family, tasks in summary.families().items()
     ]
 
 
-def duel_table(summary: Summary) -> list[list[str]]:
-    agents = _own_first(summary)
-    rows = [["row beats column", *agents]]
-    for agent in agents:
+def duel_table(summary: Summary, agents: Sequence[str]) -> list[list[str]]:
+    agents = _own_first(summary, agents)
+    headings = [_heading(summary, agent) for agent in agents]
+    rows = [["row beats column", *headings]]
+    for agent, heading in zip(agents, headings, strict=True):
         chances = [summary.chance_to_beat(agent, rival) for rival in agents]
-        rows.append([agent, *(Cell("-" if p is None else f"{p:.2f}", p) for p in chances)])
+        rows.append([heading, *(Cell("-" if p is None else f"{p:.2f}", p) for p in chances)])
     return rows
 
 
@@ -132,10 +194,10 @@ def median_diagnosed_run(runs: list[Record]) -> Record | None:
     return median_run(diagnosed) if diagnosed else None
 
 
-def run_table(summary: Summary) -> list[list[Any]]:
+def run_table(records: Sequence[Record]) -> list[Sequence[Any]]:
     """The rows of results.csv. Gaps are fractions, and an infinite number is inf."""
-    rows: list[list[Any]] = []
-    for record in summary.results.records:
+    rows: list[dict[str, Any]] = []
+    for record in records:
         result = record.result
         fields = {
             **record.model_dump(include={"task", "agent", "seed", "status", "steps"}),
@@ -150,8 +212,7 @@ def run_table(summary: Summary) -> list[list[Any]]:
             "seconds": round(record.seconds, 3),
             "gap_seconds": round(record.gap_seconds, 3),
             "message": record.message,
+            **record.model_dump(include={"algorithm", "protocol", "steps_counted"}),
         }
-        if not rows:
-            rows.append(list(fields))
-        rows.append(list(fields.values()))
-    return rows
+        rows.append(fields)
+    return [list(rows[0]), *(list(fields.values()) for fields in rows)]

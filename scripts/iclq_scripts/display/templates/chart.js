@@ -14,7 +14,8 @@ const plain = (value) =>
   Math.abs(value) >= 1e9 || (value && Math.abs(value) < 1e-4)
     ? value.toExponential(0)
     : value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
-const percent = (share) => (share === null ? "inf" : plain(100 * share) + "%");
+const inFull = (value) => (value >= 1e3 && value < 1e6 ? Math.round(value).toLocaleString("en") : plain(value));
+const percent = (share) => (share === null ? "inf" : inFull(100 * share) + "%");
 
 function scale({ low, high, log, whole }, from, to) {
   const map = log ? Math.log10 : (value) => value;

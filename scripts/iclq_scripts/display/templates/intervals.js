@@ -1,5 +1,5 @@
-// Each agent's IQM gap and its interval, as rliable draws them. Rows are HTML, so that names wrap.
-function drawIntervals(parent, { scores, own, best_heuristic, tasks }) {
+// Each agent's score or IQM gap and its interval, as rliable draws them. Rows are HTML, so that names wrap.
+function drawIntervals(parent, { scores, own, best_heuristic, tasks, looks }) {
   const ends = [...scores.flatMap(({ value, low, high }) => [value, low, high]), best_heuristic];
   const known = ends.filter((gap) => gap !== null).map((gap) => Math.min(Math.max(gap, 1e-5), 1e3));
   const axis = scale({ log: true, low: Math.min(0.1, ...known), high: Math.max(0.1, ...known) }, 0, 100);
@@ -19,10 +19,10 @@ function drawIntervals(parent, { scores, own, best_heuristic, tasks }) {
     for (const tick of axis.ticks) element(track, "i", { class: "rule", style: at(tick) });
     if (low !== null) {
       const width = (axis.place(high) - axis.place(low)).toFixed(2);
-      element(track, "i", { class: "interval", style: `${at(low)}; width: ${width}%`, title: `${percent(low)} to ${percent(high)}` });
+      element(track, "i", { class: "interval", style: `${at(low)}; width: ${width}%; background: ${looks[agent].colour}`, title: `${percent(low)} to ${percent(high)}` });
     }
     element(track, "i", { class: "heuristic", style: at(best_heuristic) });
-    element(track, "i", { class: "estimate", style: at(value) });
+    element(track, "i", { class: "estimate", style: `${at(value)}; border-color: ${looks[agent].colour}` });
   }
   const labels = addRow("", "");
   for (const tick of axis.ticks) element(labels, "span", { class: "tick", style: at(tick) }, percent(tick));

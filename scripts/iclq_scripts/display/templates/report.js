@@ -1,21 +1,21 @@
 const DATA = JSON.parse(document.getElementById("data").textContent);
-const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#7b4fb5", "#56b4e9", "#e69f00", "#8c564b", "#96a100"];
+const METRIC_COLOURS = ["#1c2430", "#8893a1"]; // the others are for agents
+const HEURISTIC_LOOK = { colour: "#45505f", dash: "dotted" };
 
 const shown = new Set(DATA.shown);
 const redraws = []; // of the charts that follow `shown`
 
 function lookOf(agent) {
-  const index = [...new Set([...DATA.shown, ...DATA.agents])].indexOf(agent);
-  const dash = [undefined, "dashed", "dotted"][Math.floor(index / COLOURS.length) % 3];
-  return { colour: COLOURS[index % COLOURS.length], dash };
+  const { colour, is_dashed } = DATA.looks[agent];
+  return { colour, dash: is_dashed ? "dashed" : undefined };
 }
 
-function drawCurves(parent, task) {
-  const learners = task.agents.filter(({ agent, curve }) => curve.length && shown.has(agent));
-  const [best] = Object.entries(task.heuristics).filter(([, gap]) => gap !== null).sort((a, b) => a[1] - b[1]);
+// A curve's rows are the steps, a band's lower end, the line, and the band's upper end.
+function drawCurves(parent, title, curves, best) {
+  const learners = curves.filter(({ agent, curve }) => curve.length && shown.has(agent));
   const rows = learners.flatMap(({ curve }) => curve);
   const steps = rows.length ? rows.map((row) => Math.max(row[0], 1)) : [1, 10];
-  const series = best ? [{ name: `${best[0]} ${percent(best[1])}`, colour: "#45505f", dash: "dotted", points: [[1, best[1]], [1e15, best[1]]] }] : [];
+  const series = best ? [{ ...HEURISTIC_LOOK, name: `${best[0]} ${percent(best[1])}`, points: [[1, best[1]], [1e15, best[1]]] }] : [];
   for (const { agent, curve } of learners) {
     const column = (k) => curve.map((row) => [row[0], row[k]]);
     series.push({ ...lookOf(agent), fill: 0.12, points: [...column(1), ...column(3).reverse()] });
@@ -24,7 +24,15 @@ function drawCurves(parent, task) {
   const across = { name: "steps", log: true, low: Math.min(...steps), high: Math.max(...steps) };
   const finalGaps = learners.map(({ curve }) => curve.at(-1)[2]);
   const range = rangeOfGaps([...rows.map((row) => row[2]), best?.[1]], [...finalGaps, best?.[1]]);
-  chart(parent, "Gap while learning", across, { log: true, format: percent, ...range }, series);
+  chart(parent, title, across, { log: true, format: percent, ...range }, series);
+}
+
+function drawScoreCurves() {
+  const holder = document.getElementById("overall");
+  const inBand = ([steps, value, low, high]) => [steps, low ?? value, value, high ?? value];
+  const curves = DATA.score_curves.map(({ agent, curve }) => ({ agent, curve: curve.map(inBand) }));
+  holder.replaceChildren();
+  drawCurves(holder, "Score", curves, ["best heuristic", DATA.score_of_best_heuristics]);
 }
 
 // From the least gap to well above a typical final one. Early policies can be absurdly bad.
@@ -65,7 +73,7 @@ function drawMetrics(parent, title, points, labels, yAxis) {
   const series = Object.entries(labels)
     .map(([field, name], k) => ({
       name,
-      colour: COLOURS[k],
+      colour: METRIC_COLOURS[k],
       points: points.filter((point) => point[field] !== null).map((point) => [point.steps, point[field]]),
     }))
     .filter((each) => each.points.length);
@@ -83,8 +91,8 @@ function drawDiagnosis(parent, { seed, points, size_edges, excess_by_size, data_
   // Each range is a factor of ten wide, and the two open ones are drawn so too.
   const edges = [size_edges[0] / 10, ...size_edges, size_edges.at(-1) * 10];
   const outline = (shares) => shares.flatMap((share, k) => [[edges[k], share], [edges[k + 1], share]]);
-  const series = [{ name: "training data", colour: COLOURS[0], points: outline(data_by_size) }];
-  if (excess_by_size) series.push({ name: "excess cost", colour: COLOURS[1], points: outline(excess_by_size) });
+  const series = [{ name: "training data", colour: METRIC_COLOURS[0], points: outline(data_by_size) }];
+  if (excess_by_size) series.push({ name: "excess cost", colour: METRIC_COLOURS[1], points: outline(excess_by_size) });
   const across = { name: "|x|", log: true, low: edges[0], high: edges.at(-1) };
   chart(parent, `Shares by |x|, seed ${seed}`, across, { low: 0, high: 1, format: percent }, series);
 }
@@ -105,7 +113,8 @@ function drawTask(details) {
   const grid = element(details, "div", { class: "grid" });
   function draw() {
     grid.replaceChildren();
-    drawCurves(grid, task);
+    const [best] = Object.entries(task.heuristics).filter(([, gap]) => gap !== null).sort((a, b) => a[1] - b[1]);
+    drawCurves(grid, "Gap while learning", task.agents, best);
     const run = task.agents[agent.selectedIndex];
     if (control) drawControl(grid, task, run, control.selectedIndex);
     drawExcess(grid, run, by.value);
@@ -137,8 +146,8 @@ function addSwitch(parent, agent) {
 
 drawIntervals(document.getElementById("intervals"), DATA);
 for (const agent of DATA.agents) addSwitch(document.getElementById("switches"), agent);
-drawProfiles();
-redraws.push(drawProfiles);
+redraws.push(drawScoreCurves, drawProfiles);
+for (const draw of redraws) draw();
 for (const details of document.querySelectorAll("details.task")) {
   details.addEventListener("toggle", () => drawTask(details));
   drawTask(details);
