@@ -15,6 +15,7 @@ nav:
       - Diagnose an agent: diagnosis.md
       - Tune an agent: tuning.md
       - Run a study: studies.md
+      - The protocol: protocol.md
       - Make a dataset: datasets.md
       - Plan a portfolio: portfolios.md
       - Read price files: histories.md
