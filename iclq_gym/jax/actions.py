@@ -34,19 +34,19 @@ class GainAction:
     def __init__(self, conventions: Conventions) -> None:
         self._mapping = MAPPINGS.get(conventions.mapping)
         self._steps = range(conventions.problem.system.constraint_steps)
-        self._box = self._boxes_of(conventions.action_map)
+        self.box = self._boxes_of(conventions.action_map)
         self._regions = self._regions_of(conventions.action_map)
 
     def controls(self, t: jax.Array, z: jax.Array, action: jax.Array) -> tuple[jax.Array, Any]:
         """The blocks' controls [blocks, n], and how far the action was from feasible."""
-        box, regions = self._at(t, (self._box, self._regions))
+        box, regions = self._at(t, (self.box, self._regions))
         asked = jnp.clip(action, -LARGEST_FACTOR, LARGEST_FACTOR)
         point, meant = self._map(regions, asked)
         return box.gain(point)[None], norm(box.half_width * (asked - meant))
 
     def largest_controls(self) -> Floats:
         """A bound [n] on the size of each control of a block."""
-        return (np.abs(self._box.middle) + self._box.half_width).max(axis=0)
+        return (np.abs(self.box.middle) + self.box.half_width).max(axis=0)
 
     def _map(self, region: Any, action: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The feasible point of the cube that an action gives, and the action that it counts as."""
@@ -88,7 +88,7 @@ class PartsGainAction(GainAction):
             self._bounds = _by_step([each.clip(-LARGEST_FACTOR, LARGEST_FACTOR) for each in finite])
 
     def controls(self, t: jax.Array, z: jax.Array, action: jax.Array) -> tuple[jax.Array, Any]:
-        box, shares = self._at(t, self._box), jnp.abs(z)
+        box, shares = self._at(t, self.box), jnp.abs(z)
         asked, clipped = jnp.clip(action, -LARGEST_FACTOR, LARGEST_FACTOR), jnp.clip(action, -1, 1)
         wanted = self._hidden(box.gain(clipped))
         if self._mapping is None:

@@ -26,6 +26,7 @@ from iclq_gym.jax.blocks import Blocks, Draws
 from iclq_gym.jax.range_check import check_fits_float32
 from iclq_gym.jax.spaces import Box
 from iclq_gym.limits import BLOW_UP
+from iclq_gym.model.arrays import Floats
 from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.problem import ProblemSource, load_problem
 from iclq_gym.tasks import TIME_LIMIT
@@ -87,6 +88,7 @@ class JaxEnv:
     time_limit: int | None = TIME_LIMIT
     scale_free: bool = False
     infeasibility_penalty: float = 0.0
+    tells_constraint: bool = True
 
     def __post_init__(self) -> None:
         check_step_limit("time_limit", self.time_limit)
@@ -107,6 +109,11 @@ class JaxEnv:
     def num_actions(self) -> int:
         """How many numbers an action has."""
         return self.conventions.problem.controls
+
+    @property
+    def num_states(self) -> int:
+        """How many numbers x has. Its direction is the first so many of an observation."""
+        return self.conventions.problem.states
 
     def observation_space(self, params: EnvParams | None = None) -> Box:
         """The box of observations, with `low`, `high`, `shape` and `sample(key)`."""
@@ -172,6 +179,58 @@ class JaxEnv:
         chain, code = np.repeat(np.arange(len(counts)), counts), np.hstack([*map(range, counts)])
         return jnp.hstack([*about_x, time_left, state.regime[chain] == code], dtype=jnp.float32)
 
+    def applied_gain(self, observation: jax.Array, action: Any) -> tuple[jax.Array, jax.Array]:
+        """What the constraint makes of an action, as a function that `jax.grad` takes.
+
+        Args:
+            observation: One observation. For a batch, use `vmap`.
+            action: [n].
+
+        Returns:
+            The control that `step` would apply, divided by |x|, as [n]; and `info["infeasibility"]`
+            divided by |x|.
+
+        Raises:
+            InputError: In a run that has not asked to be told the constraint.
+
+        Examples:
+            >>> env, params = make("iclq/Box3-v0")
+            >>> observation, _ = env.reset(jax.random.key(0))
+            >>> gain, distance = env.applied_gain(observation, [-1, 0, 2])
+            >>> [round(float(each), 2) for each in (*gain, distance)]
+            [0.1, 0.3, 0.5, 0.2]
+        """
+        self._require_constraint()
+        problem, observation = self.conventions.problem, jnp.asarray(observation)
+        time_left = observation[self.num_states + self.conventions.observation_map.shows_size]
+        time = jnp.rint((1 - time_left) * (problem.horizon or 0)).astype(jnp.int32)
+        direction, action = observation[: self.num_states], self._checked(action)
+        if not problem.parts:
+            [gain], distance = self._actions.controls(time, direction[None], action)
+            return gain, distance
+        system = PartsSystem.of(problem.system)
+        hidden, distance = self._actions.controls(
+            time, times(system.Q.T, direction)[:, None], action
+        )
+        return times(system.padded_M, hidden.ravel()), distance
+
+    def gain_boxes(self) -> tuple[Floats, Floats]:
+        """The box of gains that the actions stand for: gain = middle + half_width * action.
+
+        Returns:
+            The middles and the half-widths, as [steps, n], or as [1, n] if they never change.
+
+        Raises:
+            InputError: In a run that has not asked to be told the constraint.
+
+        Examples:
+            >>> middles, half_widths = make("iclq/Box3-v0")[0].gain_boxes()
+            >>> middles.round(2), half_widths.round(2)
+            (array([[0.3, 0.3, 0.3]]), array([[0.2, 0.2, 0.2]]))
+        """
+        self._require_constraint()
+        return self._actions.box.middle.copy(), self._actions.box.half_width.copy()
+
     def to_gymnasium(self) -> gym.Env[Any, Any]:
         """The Gymnasium environment that this one follows, on which gaps are measured."""
         problem, mapping = self.conventions.problem, self.conventions.mapping
@@ -205,6 +264,14 @@ class JaxEnv:
         }
         reward = -scaled_up(cost, 0.0 if self.scale_free else 2 * state.log_size)
         return observation, reached, reward, terminated | truncated, info
+
+    def _require_constraint(self) -> None:
+        """Compiled code could not note that it asked, so a run has to say so beforehand."""
+        if not self.tells_constraint:
+            raise InputError(
+                "this tells the constraint, so make the environment with "
+                "training.make_jax(told_constraint=True). The run is then labelled so"
+            )
 
     def _checked(self, action: Any) -> jax.Array:
         action, controls = jnp.asarray(action, float), self.num_actions

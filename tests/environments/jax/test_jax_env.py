@@ -210,3 +210,20 @@ def test_a_batch_of_actions_is_refused_with_the_remedy():
     assert env.action_space(params).contains(env.action_space(params).sample(key))
     with pytest.raises(InputError, match="use vmap"):
         env.step(key, env.reset(key)[1], np.zeros((2, 3)))
+
+
+@pytest.mark.parametrize("case", ["changing and flat", "unlike parts", "box parts", "matrices"])
+def test_the_applied_gain_is_the_control_of_the_gymnasium_environment(case):
+    env, _ = iclq_gym.jax.make(CASES[case][0], mapping=CASES[case][1])
+    twin, rng, applied_gain = (
+        env.to_gymnasium(),
+        np.random.default_rng(0),
+        jax.jit(env.applied_gain),
+    )
+    observation, info = twin.reset(seed=0)
+    for _ in range(env.conventions.problem.horizon):
+        action, size = rng.uniform(-1.3, 1.3, env.num_actions), np.linalg.norm(info["x"])
+        gain, distance = applied_gain(observation, action)
+        observation, *_, info = twin.step(action)
+        np.testing.assert_allclose(gain, info["control"] / size, rtol=1e-3, atol=1e-4)
+        assert distance == pytest.approx(info["infeasibility"] / size, rel=1e-3, abs=1e-4)
