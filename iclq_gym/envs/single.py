@@ -112,8 +112,8 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         if not self._running:
             raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
         simulator = self.simulator
+        simulator.usage.take(1)
         control, distance, cost, terminated, blown_up = simulator.step_one(action, self.np_random)
-        simulator.usage.steps += 1
         truncated = not terminated and (blown_up or simulator.t.item() == simulator.time_limit)
         self._running = not terminated
         info = self._info(control, cost, distance, blown_up)

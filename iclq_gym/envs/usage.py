@@ -2,11 +2,12 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 
 class BudgetSpent(Exception):
-    """A vector environment refused a step that would pass its limit."""
+    """An environment refused a step that would pass its limit."""
 
 
 class Usage:
@@ -16,21 +17,31 @@ class Usage:
         steps: The calls of `step`, each times the number of environments that it stepped.
         limit: The most steps that `take` allows.
         told_constraint: Whether the polytope was asked for.
+        on_first_step: Called before the first step, if it is set.
     """
 
     _forks = 0  # of this process
 
     def __init__(self) -> None:
         self.steps, self.limit, self.told_constraint = 0, math.inf, False
-        self._may_miss_steps, self._earlier_forks = False, Usage._forks
+        self.on_first_step: Callable[[], None] | None = None
+        self._may_miss_steps = self._was_pickled = False
+        self._earlier_forks = Usage._forks
+
+    @property
+    def has_left_process(self) -> bool:
+        """Whether another process may hold an environment, whose use this does not see."""
+        return self._was_pickled or self._earlier_forks != Usage._forks
 
     @property
     def is_whole(self) -> bool:
-        """False if steps may have been taken elsewhere, as in another process."""
-        return not self._may_miss_steps and self._earlier_forks == Usage._forks
+        """False if steps may have been taken elsewhere."""
+        return not (self._may_miss_steps or self.has_left_process)
 
     def take(self, steps: int) -> None:
         """Count steps that are about to be taken, or raise BudgetSpent."""
+        if not self.steps and self.on_first_step:
+            self.on_first_step()
         if self.steps + steps > self.limit:
             raise BudgetSpent
         self.steps += steps
@@ -43,7 +54,7 @@ class Usage:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self.lose_count()
+        self._was_pickled = True
         return Usage, ()
 
 

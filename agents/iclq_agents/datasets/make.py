@@ -20,7 +20,7 @@ from iclq_gym.problem import Problem, ProblemSource, load_problem
 from iclq_gym.tasks import TIME_LIMIT, find_task
 
 FORMAT_VERSION = 1
-_TRUTH_PATHS = 2**16
+_TRUTH_PATHS, _REFERENCE_PATHS = 2**16, 2**14
 
 
 class Dataset(NamedTuple):
@@ -140,7 +140,7 @@ def _cost_of_acting_at_random(problem: Problem) -> float:
     if problem.horizon is None:
         problem = load_problem(_without_terminal_cost(problem.to_dict()) | {"horizon": TIME_LIMIT})
     env = IclqEnv(problem)
-    return measure_gap(heuristic("random", env), env, paths=_TRUTH_PATHS).cost
+    return measure_gap(heuristic("random", env), env, paths=_REFERENCE_PATHS).cost
 
 
 def _without_terminal_cost(document: dict[str, Any]) -> dict[str, Any]:

@@ -4,11 +4,12 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from iclq_agents.learners.training import Training
+from iclq_gym.problem import Problem
 
 Tensors = dict[str, NDArray[Any]]
 _REFUSAL_OF_TORCH = re.compile(
@@ -58,14 +59,18 @@ class SettingKeys(NamedTuple):
 class Learner(ABC):
     """An algorithm, from its start or from stored arrays up to its budget."""
 
-    needs_scalar_state: ClassVar[bool] = False
-
     def __init__(self, training: Training) -> None:
         self.training = training
+        self.unnamed_wrappers: set[str] = set()  # that it trained behind, unknown to `score_on`
 
     @classmethod
     def setting_keys(cls, **description: Any) -> SettingKeys | None:
         """Its settings, given the rest of its agent's file; None if it takes any."""
+        return None
+
+    @classmethod
+    def why_unfit(cls, problem: Problem) -> str | None:
+        """The reason why it cannot run on a problem of this kind and size, or None if it can."""
         return None
 
     @property

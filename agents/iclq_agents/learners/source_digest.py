@@ -14,7 +14,7 @@ _INSTALLED = ("site-packages", "dist-packages")
 
 def digest_of_files(files: Iterable[Path]) -> str:
     """It does not depend on where the files lie, nor on their line endings."""
-    return _digest(path.read_bytes().replace(b"\r\n", b"\n") for path in files)
+    return digest_of_texts(path.read_bytes().replace(b"\r\n", b"\n") for path in files)
 
 
 def digest_of_module(module: ModuleType | None) -> str | None:
@@ -37,12 +37,15 @@ def digest_of_module(module: ModuleType | None) -> str | None:
 def digest_of_functions(*functions: Any) -> str | None:
     """Of their own text alone, as in a notebook. None if Python has not kept it."""
     try:
-        return _digest(inspect.getsource(each).encode() for each in functions if each is not None)
+        return digest_of_texts(
+            inspect.getsource(each).encode() for each in functions if each is not None
+        )
     except (OSError, TypeError):
         return None
 
 
-def _digest(texts: Iterable[bytes]) -> str:
+def digest_of_texts(texts: Iterable[bytes]) -> str:
+    """Of these, in any order."""
     return hashlib.sha256(b"\0".join(sorted(texts))).hexdigest()[:16]
 
 

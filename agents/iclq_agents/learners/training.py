@@ -15,12 +15,13 @@ from iclq_baselines.policies.batches import to_numpy
 from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.envs.usage import Usage
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 _Env = TypeVar("_Env")
 _ENV_OPTIONS = ("observation", "action", "mapping", "time_limit")  # that settings may give
+_PATIENCE = 20  # times that `steps_left` may give the same answer before a loop seems endless
 _LARGEST_ITEM = 8  # bytes of a number that a run can store
 
 
@@ -64,7 +65,8 @@ class Training:
         self.steps: int = settings["steps"]
         self.discount, self.horizon = problem.discount, problem.horizon
         self.steps_done = 0  # as it was last reported
-        self.usage = Usage()
+        self.usage, self.has_chosen_env = Usage(), False
+        self._taken_when_asked = self._questions_without_progress = 0
         self.saved: dict[str, NDArray[Any]] | None = None
         self.last_policy: Any = None
         self._problem, self._on_report = problem, on_report
@@ -83,7 +85,18 @@ class Training:
 
     @property
     def steps_left(self) -> int:
-        """What is left of the budget. Every `step` of a vector takes one for each environment."""
+        """What is left of the budget. Every `step` of a vector takes one for each environment.
+
+        In JAX and in other processes it falls only by the steps that you `report`.
+        """
+        self._questions_without_progress += 1
+        if self.steps_taken != self._taken_when_asked:
+            self._taken_when_asked, self._questions_without_progress = self.steps_taken, 0
+        if self._questions_without_progress == _PATIENCE and not self.usage.is_whole:
+            warn_user(
+                "steps_left does not fall: steps in JAX or in other processes are not counted. "
+                "Count them yourself, and pass that number to training.report"
+            )
         return max(self.steps - self.steps_taken, 0)
 
     @property
@@ -107,7 +120,7 @@ class Training:
             (3,)
         """
         env = self._counted(gym.make("iclq/Custom-v0", **self._arguments(options)))
-        return self.score_on(InfeasibilityPenalty(env, self._penalty) if self._penalty else env)
+        return self._made(InfeasibilityPenalty(env, self._penalty) if self._penalty else env)
 
     def make_vec(self, num_envs: int, **options: Any) -> gym.vector.VectorEnv:
         """Make a native vector environment of the problem.
@@ -126,14 +139,14 @@ class Training:
             (64, 3)
         """
         env = self._counted(gym.make_vec("iclq/Custom-v0", num_envs, **self._arguments(options)))
-        return self.score_on(
-            VectorInfeasibilityPenalty(env, self._penalty) if self._penalty else env
-        )
+        return self._made(VectorInfeasibilityPenalty(env, self._penalty) if self._penalty else env)
 
-    def make_jax(self, **options: Any) -> tuple[Any, Any]:
+    def make_jax(self, told_constraint: bool = False, **options: Any) -> tuple[Any, Any]:
         """Make a JAX environment of the problem. Its steps are not counted, so `report` them.
 
         Args:
+            told_constraint: Whether you may call its `applied_gain` and `gain_boxes`. The run is
+                then labelled as told the constraint.
             **options: Those of `iclq_gym.jax.make`, which override the run's settings.
 
         Returns:
@@ -149,9 +162,11 @@ class Training:
         implied = {"observation": "scale_free"} if options.get("scale_free") else {}
         env, params = iclq_gym.jax.make(self._problem, **self._modes | implied | options)
         twin = env.to_gymnasium()
-        self.score_on(InfeasibilityPenalty(twin, self._penalty) if self._penalty else twin)
+        self._made(InfeasibilityPenalty(twin, self._penalty) if self._penalty else twin)
         self.usage.lose_count()
-        return replace(env, infeasibility_penalty=self._penalty), params
+        self.usage.told_constraint |= told_constraint
+        changes = {"infeasibility_penalty": self._penalty, "tells_constraint": told_constraint}
+        return replace(env, **changes), params
 
     def score_on(self, env: _Env) -> _Env:
         """Name the wrapped environment whose observations and actions the policy uses.
@@ -169,7 +184,7 @@ class Training:
             >>> env.observation_space.shape
             (2, 4)
         """
-        self.scored_env = env
+        self.scored_env, self.has_chosen_env = env, True
         return env
 
     def report(self, steps: int, policy: Any) -> None:
@@ -236,6 +251,10 @@ class Training:
 
     def _arguments(self, options: dict[str, Any]) -> dict[str, Any]:
         return {"problem": self._problem} | self._modes | options
+
+    def _made(self, env: _Env) -> _Env:
+        self.scored_env, self.has_chosen_env = env, False
+        return env
 
     def _counted(self, env: _Env) -> _Env:
         base: Any = env

@@ -6,11 +6,16 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from iclq_agents.learners.learner import Diverged
-from iclq_agents.learners.source_digest import digest_of_functions, digest_of_module
+from iclq_agents.learners.source_digest import (
+    digest_of_functions,
+    digest_of_module,
+    digest_of_texts,
+)
 from iclq_baselines import NoFiniteSolution
 from iclq_baselines.policies.adapter import UnusablePolicy
 from iclq_gym.errors import InputError, NotConverged
@@ -42,7 +47,10 @@ class UserCode(NamedTuple):
         module = module or inspect.getmodule(defined)
         homes.append(vars(module) if module else {})
         load = next((home["load"] for home in homes if callable(home.get("load"))), None)
-        return cls(train, load, digest_of_module(module) or digest_of_functions(defined, load))
+        digest = digest_of_module(module) or digest_of_functions(defined, load)
+        if digest and (values := _bound_values(train)):
+            digest = digest_of_texts([digest.encode(), repr(values).encode()])
+        return cls(train, load, digest)
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -88,3 +96,13 @@ def _definition(function: Any) -> Any:
     """The function behind a functools.partial, or the class of a callable object."""
     function = getattr(function, "func", function)
     return function if hasattr(function, "__qualname__") else type(function)
+
+
+def _bound_values(function: Any) -> list[Any]:
+    """A partial's arguments and a closure's numbers, which are part of the algorithm."""
+    if isinstance(function, partial):
+        return [function.args, function.keywords]
+    with suppress(TypeError, ValueError):  # it is no plain function
+        cells = inspect.getclosurevars(function).nonlocals.values()
+        return [each for each in cells if isinstance(each, int | float | str)]
+    return []

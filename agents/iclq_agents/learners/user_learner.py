@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.learners.forgotten_wrappers import wrappers_around
 from iclq_agents.learners.learner import Diverged, Learner, Tensors
 from iclq_agents.learners.training import Training
 from iclq_agents.learners.user_code import UserCode, reporting_faults_of
@@ -24,7 +25,10 @@ class UserLearner(Learner):
         return self.training.last_policy
 
     def learn(self) -> None:
-        training = self.training
+        training, trained_behind = self.training, set()
+        training.usage.on_first_step = lambda: trained_behind.update(
+            wrappers_around(training.usage)
+        )
         with reporting_faults_of(self.name):
             try:
                 policy = (self._code or UserCode.named(self.name)).train(training)
@@ -33,6 +37,7 @@ class UserLearner(Learner):
         if policy is None:
             raise InputError(f"{self.name}: it must return a policy, and returned None")
         training.last_policy = policy
+        self.unnamed_wrappers = set() if training.has_chosen_env else trained_behind
         if not training.steps_counted:
             training.steps_done = max(training.steps_done, training.steps)
 

@@ -1,12 +1,18 @@
 """Whether a gap that is measured again agrees with the recorded one."""
 
 import math
+import warnings
 
 from scipy.special import stdtrit
 
+from iclq_agents.learners.user_code import reporting_faults_of
 from iclq_agents.runs.record import Result
+from iclq_agents.runs.run import Run
+from iclq_agents.runs.scorer import CURVE_PATHS
 from iclq_baselines import Gap
 from iclq_baselines.gap.tilted import ISLANDS
+from iclq_baselines.text import percent
+from iclq_gym import InputError, NotConverged
 
 _FALSE_ALARMS = 1e-4  # the chance that any of so many right gaps is said to differ
 _ROUNDING = 1e-4  # of a gap: networks in float32 differ by less from one machine to another
@@ -29,3 +35,19 @@ def agrees(recorded: Result, again: Gap, comparisons: int = 1) -> bool:
     quantile = stdtrit(ISLANDS - 1, 1 - _FALSE_ALARMS / 2 / comparisons)
     margin = quantile / stdtrit(ISLANDS - 1, 0.975) * math.hypot(new_margin, max(old_margin, 0.0))
     return abs(again.gap - recorded.gap) <= margin + _ROUNDING * again.gap + _LEAST_GAP
+
+
+def doubt_about_load(run: Run) -> str | None:
+    """Why a run's saved policy would not be confirmed. It is asked as soon as the run ends."""
+    try:
+        with warnings.catch_warnings(action="ignore"), reporting_faults_of("the loaded policy"):
+            loaded = run.measure(seed=1, paths=CURVE_PATHS)
+    except (InputError, NotConverged) as error:
+        return f"the run is stored, but cannot be verified: {error}"
+    if agrees(run.record.result, loaded):
+        return None
+    return (
+        f"{run.record.agent}: the policy that it returned has a gap of {percent(run.record.gap)}, "
+        f"and that from `load` {percent(loaded.gap)}. Save all that the policy needs, normalisers "
+        "too, and end with `return load(tensors, training)`"
+    )

@@ -3,6 +3,7 @@
 import bisect
 import math
 
+from iclq_agents.runs.budget import SLACK_FOR_A_ROLLOUT
 from iclq_agents.runs.record import CurvePoint, Record
 
 CHECKPOINT_SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # the protocols fix these
@@ -18,7 +19,9 @@ def gap_at(record: Record, steps: int) -> float:
     """The gap that a run had after so many steps; infinite with no policy, or once it broke."""
     if steps >= record.settings.get("steps", 0):
         return record.gap
-    known = bisect.bisect_right(record.curve, steps, key=lambda point: point.steps)
+    # Releases up to 0.2 measured at the first report after each share, and recorded its steps.
+    latest = steps if steps in dict(record.curve) else (1 + SLACK_FOR_A_ROLLOUT) * steps
+    known = bisect.bisect_right(record.curve, latest, key=lambda point: point.steps)
     gap = record.curve[known - 1].gap if known else None
     return math.inf if gap is None or (record.broke_down and steps > record.steps) else gap
 
@@ -37,6 +40,7 @@ class Curve:
         self._ahead = [steps for steps in checkpoints(budget)[:-1] if steps > self._start]
         self._reported: int | None = None
         self._stride: int | None = None
+        self._is_last = False
 
     def pass_checkpoints_before(self, steps: int) -> list[int]:
         """Give them the latest gap, and return them."""
@@ -47,13 +51,18 @@ class Curve:
 
     def needs_measuring(self, steps: int) -> bool:
         """Take note of a report, and say whether it may be the last before the next checkpoint."""
-        if not self._ahead or (self._reported is not None and steps <= self._reported):
-            return False
-        stride, before = steps - (self._reported or self._start), self._stride
+        if steps == self._reported:  # as after each of several updates, of which the last counts
+            return self._is_last
+        is_first, stride, before = (
+            self._reported is None,
+            steps - (self._reported or self._start),
+            self._stride,
+        )
         self._reported, self._stride = steps, stride
         reach = stride if stride == before else _GROWTH * max(stride, before or 0)
-        # The first policy stands in for a checkpoint that comes before the second report.
-        return steps == self._start or steps + reach > self._ahead[0]
+        self._is_last = bool(self._ahead) and steps + reach > self._ahead[0]
+        # The first policy stands in for a checkpoint that comes before the pace can be told.
+        return self._is_last or (is_first and bool(self._ahead))
 
     def end(self, steps: int, gap: float | None, is_finished: bool) -> None:
         """Add the last policy. If it is final, it also stands for the checkpoints after it."""

@@ -79,10 +79,11 @@ class Record(_Model):
         settings: All the agent's settings.
         protocol: The one that the run was under, if any.
         environment: The observation, action, mapping and wrappers that it was scored with.
-        told_constraint: Whether it asked for the polytope.
+        told_constraint: Whether it asked for the polytope; None if that is not known.
         versions: Of Python and the libraries.
         status: "finished", "interrupted", "diverged" or "failed".
         message: Why it diverged or failed.
+        remarks: Warnings about its budget, its wrappers, or the policy that it saved.
         steps: The environment steps taken so far.
         steps_counted: False if they could not be counted, and are as the agent declared them.
         saved_by_agent: Whether the run's arrays are those that a user's agent gave to `save`.
@@ -115,6 +116,7 @@ class Record(_Model):
     versions: dict[str, str]
     status: Status
     message: str = ""
+    remarks: list[str] = []
     steps: int
     steps_counted: bool = False
     saved_by_agent: bool = False

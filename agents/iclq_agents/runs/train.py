@@ -2,7 +2,6 @@
 
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,18 +13,18 @@ from threadpoolctl import threadpool_limits
 from iclq_agents.diagnosis.diagnoser import Diagnoser
 from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import is_users, settings_for
+from iclq_agents.learners.forgotten_wrappers import remark_on_wrappers
 from iclq_agents.learners.learner import Diverged, Learner, Tensors, noticing_divergence
-from iclq_agents.learners.user_code import reporting_faults_of
-from iclq_agents.runs.agreement import agrees
+from iclq_agents.runs.agreement import doubt_about_load
+from iclq_agents.runs.budget import is_over_budget, remark_on_budget
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Record, Status
 from iclq_agents.runs.run import Run
-from iclq_agents.runs.scorer import CURVE_PATHS, Scorer
+from iclq_agents.runs.scorer import Scorer
 from iclq_agents.runs.stored_settings import first_difference
 from iclq_baselines import heuristic
 from iclq_baselines.gap.grid.policy import require_scalar_state
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_baselines.text import percent
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, NanAction, NotConverged, warn_user
 from iclq_gym.model.arrays import without_numpy
@@ -33,7 +32,6 @@ from iclq_gym.problem import Problem, ProblemSource, load_problem
 from iclq_gym.tasks import find_task
 
 Progress = Callable[[int, float | None], None]  # steps so far, and the latest gap
-SLACK_FOR_A_ROLLOUT = 0.05  # of the budget
 
 
 def train(
@@ -90,7 +88,7 @@ def train(
         if chosen.label == chosen.name:
             job = replace(job, agent=chosen._replace(label=resume.record.agent))
     run = run_job(job, resume, progress)
-    if remark := remark_on_budget(run.record):
+    for remark in run.record.remarks:
         warn_user(remark)
     return replace(run, code=chosen.user_code())
 
@@ -107,18 +105,6 @@ def run_job(job: Job, resume: Run | None = None, progress: Progress | None = Non
         return Run(record, job.problem, {})
 
 
-def remark_on_budget(record: Record) -> str | None:
-    """A warning if the run took too many steps. A shipped agent may just finish its rollout."""
-    budget = record.settings.get("steps", 0)
-    slack = 0 if is_users(record.algorithm) else SLACK_FOR_A_ROLLOUT * budget
-    if record.steps <= budget + slack:
-        return None
-    remark = f"{record.agent} took {record.steps:,} steps, over its budget of {budget:,}"
-    if record.protocol:
-        remark += f", so it is not ranked under {record.protocol}"
-    return remark + (". Look at training.steps_left before each step" if not slack else "")
-
-
 def settings_of_run(
     agent: str, steps: int | None, settings: Mapping[str, Any] | None, resume: Run | None
 ) -> dict[str, Any]:
@@ -129,10 +115,13 @@ def settings_of_run(
 
 
 def resolve_settings(
-    agent: str, overrides: Mapping[str, Any], stored: Mapping[str, Any] | None = None
+    agent: str,
+    overrides: Mapping[str, Any],
+    stored: Mapping[str, Any] | None = None,
+    protocol: str | None = None,
 ) -> dict[str, Any]:
     """As `settings_for`, but a heuristic is known too, and has no settings."""
-    return {} if agent in POLICY_NAMES else settings_for(agent, overrides, stored)
+    return {} if agent in POLICY_NAMES else settings_for(agent, overrides, stored, protocol)
 
 
 def task_name(task: ProblemSource) -> str:
@@ -177,6 +166,7 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         status, message = "diverged", str(error)
     finally:
         learner.close_log()
+    usage = training.usage
     record = scorer.record(
         job,
         status,
@@ -184,29 +174,24 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         message=message,
         source_digest=source_digest,
         steps_counted=training.steps_counted,
-        told_constraint=training.usage.told_constraint,
+        told_constraint=usage.told_constraint or (None if usage.has_left_process else False),
         saved_by_agent=training.saved is not None,
     )
-    run = Run(record, job.problem, tensors)
-    if record.saved_by_agent and not record.broke_down:
-        _warn_if_load_differs(replace(run, code=job.agent.user_code()))
-    return run
+    run = Run(record, job.problem, tensors, job.agent.user_code())
+    remarks = list(_remarks_on(run, learner))
+    return Run(record.model_copy(update={"remarks": remarks}), job.problem, tensors)
 
 
-def _warn_if_load_differs(run: Run) -> None:
-    """Better now than when a reader verifies the study."""
-    try:
-        with warnings.catch_warnings(action="ignore"), reporting_faults_of("the loaded policy"):
-            loaded = run.measure(seed=1, paths=CURVE_PATHS)
-    except (InputError, NotConverged) as error:
-        warn_user(f"the run is stored, but cannot be verified: {error}")
-        return
-    if not agrees(run.record.result, loaded):
-        warn_user(
-            f"{run.record.agent}: the policy that it returned has a gap of "
-            f"{percent(run.record.gap)}, and that from `load` {percent(loaded.gap)}. Save all that "
-            "the policy needs, normalisers too, and end with `return load(tensors, training)`"
-        )
+def _remarks_on(run: Run, learner: Learner) -> Iterator[str]:
+    record = run.record
+    if is_over_budget(record):
+        yield remark_on_budget(record)
+    if record.environment and (
+        left_out := learner.unnamed_wrappers - {*record.environment.wrappers}
+    ):
+        yield f"{record.agent}: {remark_on_wrappers(left_out)}"
+    if record.saved_by_agent and not record.broke_down and (doubt := doubt_about_load(run)):
+        yield doubt
 
 
 def _learn_until_stopped(

@@ -69,16 +69,19 @@ class StudyFolder:
             or load_record(self._folder(job)).status in again
         ]
 
-    def warn_of_changed_code(self, jobs: list[Job]) -> None:
-        """Warn if these runs would be pooled with some that other code has made."""
-        for agent in {job.agent.label: job.agent for job in jobs}.values():
-            digest, pattern = agent.source_digest(), f"runs/*/{_slug(agent.label)}/*/{RECORD_FILE}"
+    def warn_of_changed_code(self, plan: StudyPlan, missing: list[Job]) -> None:
+        """Warn if stored runs will stand for code that did not make them."""
+        for agent in plan.agents:
+            pattern = f"runs/*/{_slug(agent.label)}/*/{RECORD_FILE}"
             records = (load_record(path.parent) for path in self.path.glob(pattern))
-            if any(each.source_digest != digest and each.status != "failed" for each in records):
+            others = {each.source_digest for each in records if each.status != "failed"}
+            others -= {agent.source_digest()}
+            is_pooled = any(job.agent.label == agent.label for job in missing)
+            if others if is_pooled else others - {None}:  # None stands for an earlier release
+                fate = "will be pooled with the new ones" if is_pooled else "are not made again"
                 warn_user(
-                    f"{self.path}: its earlier runs of {agent.label} were made by other code, or "
-                    "by code that is not on record, and will be pooled with the new ones. To keep "
-                    "them apart, use a label, as in --agents LABEL=AGENT"
+                    f"{self.path}: its runs of {agent.label} were made by other code, and {fate}. "
+                    "For runs of today's code alone, use a label, as in --agents LABEL=AGENT"
                 )
 
     def store(self, job: Job, run: Run) -> None:

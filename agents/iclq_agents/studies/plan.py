@@ -117,7 +117,7 @@ def plan_study(
         _check_follows(protocol, table, problems, own)
     steps = {} if table.steps is None else {"steps": table.steps}
     settings = {
-        label: resolve_settings(name, steps | own[label], stored.settings.get(label))
+        label: resolve_settings(name, steps | own[label], stored.settings.get(label), protocol_name)
         for name, label, _ in agents
     }
     _check_fit(agents, [source for _, source in _entries(table.agents)], problems, table.diagnose)
@@ -249,7 +249,10 @@ def _overrides_by_agent(
     for path, value in sorted(pairs, key=lambda pair: "." in pair[0]):
         agent, _, key = path.rpartition(".")
         if agent not in agents and _names_an_agent(agent):
-            raise InputError(f"settings: some are for {agent}, which is not among the agents")
+            raise InputError(
+                f"settings: some are for {agent}, which is not among the agents. Under a label, "
+                "name it by that, as in --set LABEL.key=value or --settings LABEL=FILE"
+            )
         if agent:
             check_choice("settings", agent, agents)
         for each in [agent] if agent else agents:

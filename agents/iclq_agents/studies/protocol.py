@@ -1,8 +1,10 @@
 """The protocols: fixed tasks, seeds and budgets, under which papers' scores stand side by side."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from iclq_agents.runs.record import Record
 from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice
 
@@ -37,6 +39,18 @@ class Protocol(NamedTuple):
         """The keys of a study file that it fixes."""
         seeds = {"seeds": len(self.seeds), "first_seed": self.seeds[0]}
         return {"tasks": [_GROUP], "steps": self.steps} | seeds
+
+    def breach_by(self, runs: Sequence[Record]) -> str | None:
+        """Why one agent's runs give it no score, or None if they do."""
+        if over := [record.steps for record in runs if record.steps > self.steps]:
+            return (
+                f"{len(over)} of its runs went over the budget of {self.steps:,} steps, with up to "
+                f"{max(over):,}"
+            )
+        needed = set(itertools.product(self.tasks, self.seeds))
+        if missing := needed - {(record.task, record.seed) for record in runs}:
+            return f"it has {len(needed) - len(missing)} of the protocol's {len(needed)} runs"
+        return None
 
     def check_unchanged(self, key: str, given: Any, fixed: Any) -> None:
         """Raise InputError if a study was given something else than what this fixes."""

@@ -96,8 +96,12 @@ def load_results(folders: list[Path]) -> Results:
     if not records:
         raise InputError(f"{folders[0]}: no run has finished yet")
     ordered = [records[key] for key in sorted(records)]
-    _warn_of_mixed_code(ordered)
-    return Results(ordered, problems, _common_protocol(ordered))
+    for remark in remarks_on_mixed_code(ordered):
+        warn_user(remark)
+    protocol = _common_protocol(ordered)
+    if protocol is not None:
+        ordered = _within(protocol, ordered)
+    return Results(ordered, {each.task: problems[each.task] for each in ordered}, protocol)
 
 
 def reference_records() -> list[Record]:
@@ -132,10 +136,20 @@ def _common_protocol(records: list[Record]) -> Protocol | None:
     return None if name is None else Protocol.named(name)
 
 
-def _warn_of_mixed_code(records: list[Record]) -> None:
+def _within(protocol: Protocol, records: list[Record]) -> list[Record]:
+    tasks = protocol.tasks
+    kept = [record for record in records if record.task in tasks and record.seed in protocol.seeds]
+    if left_out := len(records) - len(kept):
+        warn_user(f"{left_out} runs are left out, since {protocol.name} has other tasks and seeds")
+    return kept
+
+
+def remarks_on_mixed_code(records: list[Record]) -> list[str]:
+    """One for each agent whose runs were not all made by the same source."""
     versions = {(each.agent, each.source_digest) for each in records if each.source_digest}
-    for agent, count in Counter(agent for agent, _ in versions).items():
-        if count > 1:
-            warn_user(
-                f"the runs of {agent} were made by {count} versions of its code, and are pooled"
-            )
+    counts = Counter(agent for agent, _ in versions)
+    return [
+        f"The runs of {agent} were made by {count} versions of its code, and are pooled."
+        for agent, count in sorted(counts.items())
+        if count > 1
+    ]

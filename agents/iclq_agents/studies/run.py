@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from iclq_agents.runs.record import Record
-from iclq_agents.runs.train import remark_on_budget
 from iclq_agents.studies.folder import StudyFolder
 from iclq_agents.studies.local_engine import run_locally
 from iclq_agents.studies.plan import Agents, StudyPlan, Tasks, named_problems, plan_study
@@ -116,13 +115,13 @@ def make_missing_runs(
 ) -> None:
     """Run and store the plan's jobs that the folder lacks. The caller holds its lock."""
     jobs = folder.missing(plan, retry_failed)
-    folder.warn_of_changed_code(jobs)
-    over_budget = set()
+    folder.warn_of_changed_code(plan, jobs)
+    warned_of = set()
     finished = run_on_ray(jobs, ray, workers) if ray else run_locally(jobs, workers)
     for done, (job, run) in enumerate(finished, 1):
         folder.store(job, run)
-        if (remark := remark_on_budget(run.record)) and job.agent.label not in over_budget:
-            over_budget.add(job.agent.label)
-            warn_user(remark)
+        if run.record.remarks and job.agent.label not in warned_of:  # its other runs will be alike
+            warned_of.add(job.agent.label)
+            warn_user(f"{'. '.join(run.record.remarks)} (on {job.task}, seed {job.seed})")
         if progress:
             progress(done, len(jobs), run.record)

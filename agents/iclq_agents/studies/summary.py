@@ -1,6 +1,5 @@
 """The figures of a report, computed once for all its formats."""
 
-import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from iclq_agents.studies.statistics import (
     task_median,
 )
 from iclq_baselines.heuristics import heuristic_gaps
+from iclq_gym import load_problem
 from iclq_gym.model.arrays import Floats
 from iclq_gym.tasks import TASKS
 
@@ -71,8 +71,11 @@ class Summary:
             cells[record.task, record.agent].append(record)
         self.cells = dict(cells)
         self.gaps = {key: np.array([each.gap for each in runs]) for key, runs in cells.items()}
-        reasons = {agent: self._breach_of_protocol(agent) for agent in results.agents}
-        self.unranked = {agent: reason for agent, reason in reasons.items() if reason}
+        self.unranked = {
+            agent: breach
+            for agent in results.agents
+            if results.protocol and (breach := results.protocol.breach_by(self.runs_of(agent)))
+        }
         # Agents that ran on fewer tasks are not comparable with the rest, so they come after them.
         self.ranking = sorted(
             (self._standing(agent) for agent in results.agents if agent not in self.unranked),
@@ -100,7 +103,9 @@ class Summary:
     @cached_property
     def heuristic_gaps(self) -> dict[str, dict[str, float]]:
         """By task and name, whether or not they are among the runs."""
-        return {task: heuristic_gaps(self.results.problems[task]) for task in self.tasks}
+        problems, protocol = self.results.problems, self.results.protocol
+        tasks = protocol.tasks if protocol else self.tasks  # also while a study lacks some
+        return {task: heuristic_gaps(problems.get(task) or load_problem(task)) for task in tasks}
 
     @property
     def best_heuristics(self) -> list[Floats]:
@@ -169,21 +174,6 @@ class Summary:
         if agent == rival or not shared:
             return None
         return statistics.chance_to_beat(self.sample(agent, shared), self.sample(rival, shared))
-
-    def _breach_of_protocol(self, agent: str) -> str | None:
-        protocol, runs = self.results.protocol, self.runs_of(agent)
-        if protocol is None:
-            return None
-        if over := [record.steps for record in runs if record.steps > protocol.steps]:
-            return (
-                f"{len(over)} of its runs went over the budget of {protocol.steps:,} steps, "
-                f"with up to {max(over):,}"
-            )
-        needed = set(itertools.product(protocol.tasks, protocol.seeds))
-        present = {(record.task, record.seed) for record in runs}
-        if present != needed:
-            return f"it has {len(present & needed)} of the protocol's {len(needed)} runs"
-        return None
 
     def _standing(self, agent: str) -> Standing:
         sample, runs = self.sample(agent), self.runs_of(agent)

@@ -1,6 +1,7 @@
 """Scores stored runs again, so that a reader need not take their gaps on trust."""
 
 import secrets
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from iclq_agents.runs.agreement import agrees
 from iclq_agents.runs.folder import load_record
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.run import Run, load_run
+from iclq_agents.studies.protocol import Protocol
 from iclq_baselines import Gap
 from iclq_gym import InputError, NotConverged, load_problem
 from iclq_gym.errors import suggestion, warn_user
@@ -46,12 +48,16 @@ def verify_runs(
         InputError: If such code cannot be imported, or is for none of the runs.
     """
     records = [record for folder in folders if (record := _readable_record(folder))]
-    codes = _codes_by_label(agents, records)
+    codes, seen = _codes_by_label(agents, records), set()
+    _warn_of_breaches(records)
     # Runs are recorded with the seed 0, whose draws must not come again.
     first_seed = 1 + (secrets.randbits(32) if seed is None else seed)
     for number, folder in enumerate(folders):
         try:
             run = load_run(folder)
+            if (key := (run.record.task, run.record.agent, run.record.seed)) in seen:
+                raise InputError("another folder has the same task, agent and seed")
+            seen.add(key)
             run = replace(run, code=codes.get(run.record.agent))
             yield _verdict(folder, run, first_seed + number, len(folders))
         except (InputError, NotConverged) as error:
@@ -71,6 +77,17 @@ def _verdict(folder: Path, run: Run, seed: int, comparisons: int) -> Verdict:
         gap: Gap = run.measure(seed=seed)
     outcome: Outcome = "confirmed" if agrees(record.result, gap, comparisons) else "differs"
     return Verdict(folder, outcome, record.gap, gap.gap)
+
+
+def _warn_of_breaches(records: list[Record]) -> None:
+    """True gaps do not make a score, if runs are missing or took too many steps."""
+    by_agent = defaultdict(list)
+    for record in records:
+        if record.protocol and len(records) > 1:
+            by_agent[record.agent, record.protocol].append(record)
+    for (agent, name), runs in by_agent.items():
+        if breach := Protocol.named(name).breach_by(runs):
+            warn_user(f"{agent} has no score under {name}: {breach}")
 
 
 def _readable_record(folder: Path) -> Record | None:

@@ -154,8 +154,8 @@ class Adapter:
             )
         if not (self.deterministic or self._function.can_sample or self._varies(examples)):
             warn_user(
-                "deterministic=False has no effect: the policy has no such option, and at the first "
-                "steps it repeats its actions. If it never samples, pass a function that does"
+                "deterministic=False has no effect: the policy has no such option, and at the "
+                "first steps it repeats its actions. If it never samples, pass a function that does"
             )
 
     def _varies(self, examples: Batch) -> bool:
@@ -173,7 +173,7 @@ class Adapter:
                 self._function.shapes_of_extras,
                 {action, (1, *action), (size, *action)},
             )
-            if action == (1,):  # a value or a log density is shaped so too, but seldom is alone
+            if action == (1,):  # as a value or a log density is, but seldom alone
                 like_actions = {*like_actions, (size,)} if len(extras) == 1 else set()
             if not action or like_actions.isdisjoint(extras):
                 return

@@ -6,7 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from iclq_agents.runs.curve import Curve, checkpoints
+from cases import ROOT
+from iclq_agents import load_run
+from iclq_agents.runs.curve import Curve, checkpoints, gap_at
+from iclq_agents.runs.record import CurvePoint
 
 BUDGET = 100_000
 
@@ -27,7 +30,7 @@ def test_every_run_has_the_same_checkpoints_and_none_is_credited_early(strides):
     reports = [min(steps, BUDGET) for steps in itertools.accumulate(strides)]
     points, _ = points_and_measurements(reports)
     assert list(points) == [1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000]
-    assert all(gap is None or gap <= steps for steps, gap in points.items())
+    assert all(gap is None if steps < reports[0] else gap <= steps for steps, gap in points.items())
 
 
 @pytest.mark.parametrize("stride", [1, 256, 1000, 5120])
@@ -46,3 +49,19 @@ def test_a_learner_whose_rounds_grow_is_measured_at_its_last_report_too():
 def test_a_learner_that_stops_early_keeps_its_last_gap():
     points, _ = points_and_measurements([4000, 8000])
     assert list(points.values()) == [None, None, 4000, 8000, 8000, 8000, 8000]
+
+
+def test_of_several_reports_at_one_count_the_last_is_kept():
+    curve = Curve(BUDGET)
+    for steps, update in itertools.product(range(500, BUDGET, 500), range(3)):
+        curve.pass_checkpoints_before(steps)
+        curve.latest_gap = update if curve.needs_measuring(steps) else curve.latest_gap
+    assert [point.gap for point in curve.points] == [2] * 6
+
+
+def test_a_curve_of_an_earlier_release_is_read_at_its_point_just_after_a_checkpoint():
+    record = load_run(ROOT / "tests" / "stored" / "version-1" / "runs" / "scale-free-ppo").record
+    points = dict(record.curve)
+    assert (record.settings["steps"], gap_at(record, 80)) == (400, points[80])
+    later = record.model_copy(update={"curve": [CurvePoint(2, 0.9), CurvePoint(82, 0.5)]})
+    assert (gap_at(later, 40), gap_at(later, 80)) == (0.9, 0.5)

@@ -185,3 +185,26 @@ def test_a_label_names_the_run_and_stays_when_it_goes_on(iclq):
     run = load_run("run")
     assert (run.record.agent, run.record.algorithm, run.record.steps) == ("few", "model-based", 400)
     assert run.measure().gap == pytest.approx(run.record.gap)
+
+
+@pytest.mark.parametrize("choice", ["none", "wrapped", "bare"])
+def test_wrappers_that_a_run_trains_behind_are_not_left_out_in_silence(choice):
+    def rescaled(training):
+        env = gym.wrappers.RescaleAction(training.make_env(), np.float32(0), np.float32(1))
+        step(gym.wrappers.NormalizeReward(env), 1)
+        if choice != "none":
+            training.score_on(env if choice == "wrapped" else training.make_env())
+        return IDLE
+
+    with warnings.catch_warnings(record=True, action="always") as told:
+        train(BOX3, rescaled)
+    remarks = ["behind RescaleAction, and was scored without" in str(each.message) for each in told]
+    assert remarks == [True] * (choice == "none")
+
+
+def test_the_digest_tells_partials_and_closures_apart():
+    def closure(size):
+        return lambda training: size
+
+    agents = [closure(1), closure(2), *(functools.partial(saves, scale=k) for k in (1, 2))]
+    assert len({Agent.of(each).source_digest() for each in agents}) == 4

@@ -163,9 +163,11 @@ def test_a_study_warns_before_it_pools_runs_of_different_code(iclq):
     Path("edited.py").write_text("def train(training): return [[0.1] * 3] * 2")
     assert "other code" not in iclq(line, 1).err + iclq(line, 2).err
     Path("edited.py").write_text("def train(training): return [[0.25] * 3] * 2")
+    assert "are not made again" in iclq(line, 2).err
     told = iclq(line, 3).err
     assert told.index("made by other code") < told.index("[1/1]")
     assert "2 versions of its code" in iclq("report s").err
+    assert "2 versions of its code" in Path("s/report.html").read_text()
 
 
 def test_a_report_shows_the_agents_that_are_chosen(iclq):

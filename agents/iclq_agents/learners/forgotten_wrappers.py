@@ -1,0 +1,40 @@
+"""Notices wrappers that an agent trains behind, but does not name to `score_on`."""
+
+import gc
+
+import gymnasium as gym
+
+from iclq_baselines.stacks.roles import Role, role_of
+from iclq_gym.envs.layers import has_ancestor, layers_down_to_first_env
+from iclq_gym.envs.usage import Usage
+
+_WRAPPERS = (gym.Wrapper, gym.vector.VectorWrapper)
+
+
+def wrappers_around(usage: Usage) -> set[str]:
+    """The names of those that may change what a policy sees or does in this run's environments.
+
+    An environment does not know what wraps it, so this looks through all objects, once a run.
+    """
+    names = set()
+    for each in gc.get_objects():
+        if issubclass(type(each), _WRAPPERS) or has_ancestor(
+            each, "stable_baselines3", "VecEnvWrapper"
+        ):
+            simulator = vars(layers_down_to_first_env(each)[-1]).get("simulator")
+            if (
+                simulator
+                and simulator.usage is usage
+                and role_of(each) not in (Role.PASSIVE, Role.NEUTRAL)
+            ):
+                names.add(type(each).__name__)
+    return names
+
+
+def remark_on_wrappers(left_out: set[str]) -> str:
+    """The warning for a run that was scored without these."""
+    return (
+        f"it trained behind {', '.join(sorted(left_out))}, and was scored without. If the policy "
+        "needs them, pass the wrapped environment to training.score_on, in `load` too; if not, "
+        "pass a bare one"
+    )
