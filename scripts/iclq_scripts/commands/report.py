@@ -68,7 +68,9 @@ def write_and_show(
     print_table(header, rows)
     if protocol:
         best = percent(summary.score_of_best_heuristics)
-        print(f"These are scores under {protocol.name}. The best heuristic has {best}.")
+        print(
+            f"These are scores under {protocol.name}. With each task's best heuristic it is {best}."
+        )
     for caveat in caveats(summary):
         print(caveat)
     print(f"Report: {out / 'report.html'}")

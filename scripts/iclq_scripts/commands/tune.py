@@ -14,6 +14,9 @@ def command(
     seeds: Annotated[int, typer.Option(help="How many seeds each trial has.")] = 1,
     first_seed: Annotated[int, typer.Option(help="The first of them.")] = 1000,
     steps: Steps = None,
+    protocol: Annotated[
+        str | None, typer.Option(help="Tune for this protocol, with its budget.")
+    ] = None,
     settings: Settings = None,
     search: Annotated[
         list[str] | None,
@@ -48,6 +51,7 @@ def command(
             seeds=seeds,
             first_seed=first_seed,
             steps=steps,
+            protocol=protocol,
             settings=parse_settings(settings),
             search=parse_settings(search, "--search") or None,
             workers=workers,

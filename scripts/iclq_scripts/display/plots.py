@@ -23,13 +23,12 @@ from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.text import percent
 from iclq_gym.model.arrays import Floats
-from iclq_scripts.display.colours import BEST_HEURISTIC, looks_of
+from iclq_scripts.display.colours import looks_of
 from iclq_scripts.display.console import FORMAT_VERSION
 
 DIAGNOSIS_FILE = "diagnosis.png"
 _LEAST_DRAWN = 1e-6  # the logarithmic axis's lower end
 _HEURISTIC_RANGE = (1e-9, 1e12)  # a heuristic outside it would stretch the axis
-_HEURISTIC_LINES = (":", "--", "-.", (0, (1, 4)), (0, (8, 4)))  # colours are for agents
 _MOST_CONTROLS = 3
 _STAMP = f"format_version: {FORMAT_VERSION}"  # tells our plots from users' files
 _METADATA = {"png": {"Comment": _STAMP}, "pdf": {"Keywords": _STAMP, "CreationDate": None}}
@@ -91,11 +90,10 @@ def _draw_curve(axes: Axes, run: Run) -> None:
         axes.plot(
             *zip(*points, strict=True), "o-", color=_colour(run), markersize=3, label="learned"
         )
-    for style, (name, gap) in zip(
-        _HEURISTIC_LINES, heuristic_gaps(run.problem).items(), strict=False
-    ):
+    for name, gap in heuristic_gaps(run.problem).items():
         if min(_HEURISTIC_RANGE) < gap < max(_HEURISTIC_RANGE):
-            axes.axhline(gap, color=BEST_HEURISTIC, linestyle=style, linewidth=1, label=name)
+            colour, dashes = looks_of([name])[name]
+            axes.axhline(gap, color=colour, linestyle=(0, dashes), linewidth=1, label=name)
     axes.set(yscale="log", xlabel="steps", ylabel="gap", title="gap to the exact optimum")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     label_as_gaps(axes.yaxis)

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 from iclq_agents.runs.output import claim_folder, has_format_stamp
+from iclq_agents.studies.results import remarks_on_mixed_code
 from iclq_gym.atomic import write_atomically
 from iclq_scripts.display.console import strict
 from iclq_scripts.display.pages import render_page
@@ -43,26 +44,27 @@ def write_report(selection: Selection, out: Path) -> None:
     }
     if "Diagnosis" in titled:
         in_a_paper["Diagnosis"] = titled["Diagnosis"]
+    caveats = tables.caveats(summary) + remarks_on_mixed_code(summary.results.records)
     contents: dict[str, str | bytes] = {
         "results.csv": to_csv(tables.run_table(selection.asked_for.records)),
-        "results.md": markdown_file(titled, tables.caveats(summary)),
+        "results.md": markdown_file(titled, caveats),
         "results.tex": latex_file(in_a_paper),
         "ranking.tex": latex_file({"Ranking": in_a_paper["Ranking"]}),
-        "report.html": _page(selection, titled),
+        "report.html": _page(selection, titled, caveats),
         **figure_files(selection),
     }
     for name, content in contents.items():
         write_atomically(out / name, content)
 
 
-def _page(selection: Selection, titled: dict[str, Rows]) -> str:
+def _page(selection: Selection, titled: dict[str, Rows], caveats: list[str]) -> str:
     summary, records = selection.summary, selection.summary.results.records
     return render_page(
         "report.html",
         summary=summary,
         protocol=summary.results.protocol,
         tables=titled,
-        caveats=tables.caveats(summary),
+        caveats=caveats,
         findings=tables.findings(summary),
         broken=[record for record in records if record.message],
         absolute=sorted({record.task for record in records if not record.result.relative}),

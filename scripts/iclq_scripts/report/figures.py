@@ -114,9 +114,9 @@ def _new_figure(height: float) -> tuple[Figure, Axes]:
 
 
 def _draw_line(axes: Axes, selection: Selection, agent: str, x: object, y: object) -> None:
-    colour, is_dashed = selection.looks[agent]
-    style = "--" if is_dashed else "-"
-    axes.plot(np.array(x), np.array(y), style, color=colour, linewidth=1.3, label=_wrapped(agent))
+    colour, dashes = selection.looks[agent]
+    points, label = (np.array(x), np.array(y)), _wrapped(agent)
+    axes.plot(*points, color=colour, linestyle=(0, dashes), linewidth=1.3, label=label)
 
 
 def _mark_best_heuristic(draw_line: Callable[..., object], gap: float) -> None:

@@ -39,7 +39,7 @@ class Selection:
         """
         shown = results.with_reference() if with_reference or results.protocol else results
         asked_for = shown if with_reference else results
-        looks = looks_of(shown.agents, first=results.agents)  # whoever is left out below
+        looks = looks_of(shown.agents)  # whoever is left out below
         if names:
             _check_known(names, shown, has_reference=shown is not results)
             shown, asked_for = shown.only(names), asked_for.only(names)

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from iclq_agents.diagnosis.text import METRICS
+from iclq_agents.runs.budget import SLACK_FOR_A_ROLLOUT
 from iclq_agents.runs.record import Record
-from iclq_agents.runs.train import SLACK_FOR_A_ROLLOUT
 from iclq_agents.studies.results import is_reference
 from iclq_agents.studies.statistics import Estimate, steps_to_reach
 from iclq_agents.studies.summary import Standing, Summary
 from iclq_baselines.text import percent
+
+_TOLD = {True: "the constraint", False: "nothing", None: "not known"}
 
 
 class Cell(str):
@@ -113,7 +115,7 @@ def paper_ranking_table(summary: Summary, agents: Sequence[str]) -> list[list[st
             rows.append(
                 [each.agent + some, _estimate_cell(summary.headline(each)), _steps_cell(each)]
             )
-    rows.append(["best heuristic", gap_cell(summary.headline_of_best_heuristics), "0"])
+    rows.append(["best heuristic by task", gap_cell(summary.headline_of_best_heuristics), "0"])
     return [row[:2] for row in rows] if summary.results.protocol else rows
 
 
@@ -124,7 +126,7 @@ def conditions_table(summary: Summary) -> list[list[str]]:
         described = [
             (
                 *(env.observation, env.action, env.mapping, ", ".join(env.wrappers) or "none"),
-                "the constraint" if record.told_constraint else "nothing",
+                _TOLD[record.told_constraint],
                 "counted" if record.steps_counted else "declared",
             )
             for record in summary.runs_of(agent)

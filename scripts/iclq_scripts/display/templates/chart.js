@@ -51,18 +51,18 @@ function chart(parent, title, xAxis, yAxis, series) {
   }
   element(svg, "text", { x: (BOX.left + BOX.right) / 2, y: 236, "text-anchor": "middle" }, xAxis.name);
   const legend = element(holder, "div", { class: "legend" });
-  for (const { points, colour, fill, dash, name } of series) {
+  for (const { points, colour, fill, dashes = [], name } of series) {
     const drawn = points.length === 1 ? [points[0], points[0]] : points;
     const shape = element(svg, fill ? "polygon" : "polyline", {
       points: drawn.map(([a, b]) => `${x.place(a).toFixed(1)},${y.place(b).toFixed(1)}`).join(" "),
       ...(fill ? { fill: colour, opacity: fill } : { fill: "none", stroke: colour, "stroke-width": points.length === 1 ? 7 : 2 }),
-      "stroke-linecap": "round",
-      "stroke-dasharray": { dotted: "0.1 4", dashed: "6 5" }[dash] ?? "none",
+      "stroke-linecap": dashes.length ? "butt" : "round",
+      "stroke-dasharray": dashes.map((length) => 2 * length).join(" ") || "none",
     });
     if (!name) continue;
     element(shape, "title", {}, name);
     const entry = element(legend, "span");
-    element(entry, "i", { style: `border-color: ${colour}; border-top-style: ${dash ?? "solid"}` });
+    element(entry, "i", { style: `border-color: ${colour}; border-top-style: ${dashes.length ? (dashes[0] > 1 ? "dashed" : "dotted") : "solid"}` });
     entry.append(name);
   }
 }

@@ -1,14 +1,11 @@
 const DATA = JSON.parse(document.getElementById("data").textContent);
 const METRIC_COLOURS = ["#1c2430", "#8893a1"]; // the others are for agents
-const HEURISTIC_LOOK = { colour: "#45505f", dash: "dotted" };
+const HEURISTIC_LOOK = { colour: "#45505f", dashes: [1, 2] };
 
 const shown = new Set(DATA.shown);
 const redraws = []; // of the charts that follow `shown`
 
-function lookOf(agent) {
-  const { colour, is_dashed } = DATA.looks[agent];
-  return { colour, dash: is_dashed ? "dashed" : undefined };
-}
+const lookOf = (agent) => DATA.looks[agent];
 
 // A curve's rows are the steps, a band's lower end, the line, and the band's upper end.
 function drawCurves(parent, title, curves, best) {
@@ -53,7 +50,7 @@ function drawControl(parent, task, run, j) {
     { name: "feasible", colour: "#c9d1db", fill: 0.6, points: [...vee(low, low), ...vee(high, high).reverse()] },
     { name: "optimal", colour: "#000", points: vee(...gains[0]) },
   ];
-  if (run.first_gains) series.push({ name: run.agent, colour: lookOf(run.agent).colour, dash: "dashed", points: vee(...gains[1]) });
+  if (run.first_gains) series.push({ name: run.agent, colour: lookOf(run.agent).colour, dashes: [4, 2], points: vee(...gains[1]) });
   chart(parent, `Control ${j + 1} against x`, { name: "x", low: -1, high: 1 }, { low: Math.min(low, 0), high: Math.max(high, 0) }, series);
 }
 
