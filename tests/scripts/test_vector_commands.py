@@ -51,7 +51,7 @@ def test_a_users_tables_are_stored(iclq):
 @pytest.mark.parametrize(
     ("line", "reason"),
     [
-        (f"train {PARTS} --agent model-based", "a gain for each side of a scalar x"),
+        (f"train {PARTS} --agent scale-free-q", "a gain for each side of a scalar x"),
         (f"train {PARTS} --diagnose", "needs a scalar state"),
         (f"train {MATRIX} --agent projected", "no constraint"),
         (f"bench --tasks {PARTS} --agents scale-free-q greedy", "a gain for each side"),

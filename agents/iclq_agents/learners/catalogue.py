@@ -39,6 +39,7 @@ _COUNTS = (
     "buffer_size",
     "reward_memory",
 )
+_TABLES = ("settings", "protocols", "search")  # of an agent's file; the rest describes its learner
 _OF_THE_REWARD_NORMALISER = ("clip_reward", "reward_memory")
 
 
@@ -48,7 +49,10 @@ def is_users(agent: str) -> bool:
 
 
 def settings_for(
-    agent: str, overrides: Mapping[str, Any], stored: Mapping[str, Any] | None = None
+    agent: str,
+    overrides: Mapping[str, Any],
+    stored: Mapping[str, Any] | None = None,
+    protocol: str | None = None,
 ) -> dict[str, Any]:
     """The settings of a run, checked.
 
@@ -57,11 +61,12 @@ def settings_for(
         overrides: What the user set. Each must keep the type of its default.
         stored: The settings of a run or study that goes on. They take the place of the defaults,
             which may have changed since.
+        protocol: The one that it runs under, for whose budget it may have defaults of its own.
 
     Raises:
         InputError: If an override is unknown, or of the wrong type.
     """
-    defaults = _defaults(agent)
+    defaults = _defaults(agent, protocol)
     settings = dict(defaults if stored is None else stored)
     for key, given in overrides.items():
         keeps_arrays = is_users(agent) and not isinstance(given, np.generic)
@@ -100,12 +105,7 @@ def why_unfit(agent: str, problem: Problem) -> str | None:
     """The reason why an agent or a heuristic cannot run on the problem, or None if it can."""
     if agent in POLICY_NAMES:
         return why_undefined(agent, problem)
-    if _learner_of(agent)[0].needs_scalar_state and not problem.system.is_scalar:
-        return (
-            "it learns a gain for each side of a scalar x, and this state is a vector; try a "
-            'network agent, such as "scale-free-ppo"'
-        )
-    return None
+    return _learner_of(agent, problem)[0].why_unfit(problem)
 
 
 def start_learner(
@@ -132,7 +132,7 @@ def start_learner(
     if keys is not None:
         kept = {*keys.required, *(key for key in keys.optional if key in settings)}
         usable = {key: value for key, value in usable.items() if key in kept}
-    kind, description = _learner_of(agent)
+    kind, description = _learner_of(agent, problem)
     description |= {"code": code} if is_users(agent) else {}
     return kind(Training(problem, seed, usable, on_report, protocol), **description)
 
@@ -151,8 +151,11 @@ def _like_default(key: str, value: Any, default: Any) -> Any:
     return value
 
 
-def _defaults(agent: str) -> dict[str, Any]:
-    return dict(_USER_SETTINGS if is_users(agent) else _read(agent)["settings"])
+def _defaults(agent: str, protocol: str | None = None) -> dict[str, Any]:
+    if is_users(agent):
+        return dict(_USER_SETTINGS)
+    description = _read(agent)
+    return description["settings"] | description.get("protocols", {}).get(protocol, {})
 
 
 def _setting_keys(agent: str) -> SettingKeys | None:
@@ -160,13 +163,15 @@ def _setting_keys(agent: str) -> SettingKeys | None:
     return kind.setting_keys(**description)
 
 
-def _learner_of(agent: str) -> tuple[type[Learner], dict[str, Any]]:
+def _learner_of(agent: str, problem: Problem | None = None) -> tuple[type[Learner], dict[str, Any]]:
     """The learner's class, and its arguments beside the Training."""
     if is_users(agent):
         return UserLearner, {"name": agent}
-    description = _read(agent)
-    del description["settings"], description["search"]
-    return pkgutil.resolve_name(description.pop("learner", _SB3_LEARNER)), description
+    description = {key: value for key, value in _read(agent).items() if key not in _TABLES}
+    name = description.pop("learner", _SB3_LEARNER)
+    for_vectors = description.pop("learner_for_vector_states", name)
+    is_scalar = problem is None or problem.system.is_scalar
+    return pkgutil.resolve_name(name if is_scalar else for_vectors), description
 
 
 def _read(agent: str) -> dict[str, Any]:

@@ -10,12 +10,18 @@ from iclq_agents.learners.training import Training
 from iclq_gym.envs.actions import HEADROOM
 from iclq_gym.envs.observations import StateObservation
 from iclq_gym.errors import check_choice
-from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.model.polytope import Polytope
+from iclq_gym.problem import Problem
 
 _SETTINGS = ("steps", "observation", "action", "num_envs", "rounds", "exploration")
 # Past these, the state or the reward underflows or is clipped, so a transition would mislead.
 _LEAST_X, _LARGEST_X, _LARGEST_COST = 1e-100, 1e14, 1e37
+
+
+def is_usable(size: Floats, next_size: Floats, costs: Floats) -> Bools:
+    """Which transitions, from a state of one size to the next, can be divided by the first."""
+    return (size > _LEAST_X) & (next_size < _LARGEST_X) & (costs < _LARGEST_COST)
 
 
 class Transitions(NamedTuple):
@@ -43,12 +49,20 @@ class Transitions(NamedTuple):
 class Explorer(Learner):
     """It is told the polytope, and learns the rest from states and rewards."""
 
-    needs_scalar_state = True
     own_settings: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def setting_keys(cls, **description: Any) -> SettingKeys:
         return SettingKeys(required=(*_SETTINGS, *cls.own_settings))
+
+    @classmethod
+    def why_unfit(cls, problem: Problem) -> str | None:
+        if problem.system.is_scalar:
+            return None
+        return (
+            "it learns a gain for each side of a scalar x, and this state is a vector; try a "
+            'network agent, such as "scale-free-ppo"'
+        )
 
     def __init__(self, training: Training) -> None:
         super().__init__(training)
@@ -117,7 +131,7 @@ class Explorer(Learner):
             gains[t == step] = self.polytope_at(step).project(gains[t == step])
         after, rewards, terminated, truncated, _ = self.env.step(gains * np.abs(x)[:, None])
         _, next_regime, next_x = self._decode(after)
-        usable = (np.abs(x) > _LEAST_X) & (np.abs(next_x) < _LARGEST_X) & (-rewards < _LARGEST_COST)
+        usable = is_usable(np.abs(x), np.abs(next_x), -rewards)
         size = np.where(usable, np.abs(x), 1.0)
         columns = [t, regime, next_regime, terminated, next_x / size]
         batch = np.column_stack([*columns, -rewards / size**2, np.sign(x), gains])[usable]

@@ -16,6 +16,17 @@ _ROUND_GROWTH = 1.6  # each round ends at so many times the steps of the one bef
 _LOG_SPREAD = 0.5  # the deviation of the logarithm of the size of a step's exploration
 
 
+def ends_of_rounds(steps: int, rounds: int) -> Floats:
+    """The step counts at which the model is fitted anew."""
+    return steps / _ROUND_GROWTH ** np.arange(rounds)[::-1]
+
+
+def exploration_noise(spread: float, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """Normal noise [rows, controls], with another size in each row."""
+    spreads = spread * np.exp(_LOG_SPREAD * rng.standard_normal((shape[0], 1)))
+    return spreads * rng.standard_normal(shape)
+
+
 class ModelBased(Explorer):
     """One model serves all steps, so data that vary with time are fitted by their average."""
 
@@ -26,14 +37,11 @@ class ModelBased(Explorer):
         self.seen = np.empty((0, Transitions.row_width(self.gains.shape[-1])))
 
     def goals(self) -> Floats:
-        return self.training.steps / _ROUND_GROWTH ** np.arange(self.settings["rounds"])[::-1]
+        return ends_of_rounds(self.training.steps, self.settings["rounds"])
 
     def noise(self, cells: tuple[Ints, Ints, Ints], rng: np.random.Generator) -> Floats:
-        count = len(cells[0])
-        spread = self.settings["exploration"] * np.exp(
-            _LOG_SPREAD * rng.standard_normal((count, 1))
-        )
-        return spread * rng.standard_normal((count, self.gains.shape[-1]))
+        shape = (len(cells[0]), self.gains.shape[-1])
+        return exploration_noise(self.settings["exploration"], shape, rng)
 
     def improve(self, rows: Floats) -> None:
         self.seen = np.vstack([self.seen, rows])[-self.settings["memory"] :]

@@ -1,0 +1,108 @@
+"""The model-based learner for a vector state: fit moments, solve, act with noise, and repeat."""
+
+from typing import Any
+
+import numpy as np
+
+from iclq_agents.learners.explorer import is_usable
+from iclq_agents.learners.learner import Learner, SettingKeys, Tensors
+from iclq_agents.learners.model_based import ModelBased, ends_of_rounds, exploration_noise
+from iclq_agents.learners.moments import MomentModel, Samples
+from iclq_agents.learners.training import Training
+from iclq_gym.errors import check_choice
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.problem import Problem
+
+_MOST_ENTRIES = 64  # of x and u together: the regression's time grows with their fourth power
+
+
+class MatrixModelBased(Learner):
+    """Its policy is u = K x. Parts are fitted as matrices, and the environment projects that u.
+
+    It reads the control that was applied from `info`, and so counts as told the constraint.
+    """
+
+    @classmethod
+    def setting_keys(cls, **description: Any) -> SettingKeys:
+        return ModelBased.setting_keys()
+
+    @classmethod
+    def why_unfit(cls, problem: Problem) -> str | None:
+        if problem.parts and problem.regimes > 1:
+            return "it fits parts as one system of matrices, which cannot have a regime for each"
+        if problem.states + problem.controls > _MOST_ENTRIES:
+            return f"it fits up to {_MOST_ENTRIES} states and controls together"
+        return None
+
+    def __init__(self, training: Training) -> None:
+        super().__init__(training)
+        self.settings = training.settings
+        check_choice("observation", self.settings["observation"], ["state"])
+        check_choice("action", self.settings["action"], ["control"])
+        env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
+        self.env, self._decode = env, env.unwrapped.conventions.observation_map.decode
+        _, regime, x = self._decode(env.reset(seed=training.seed)[0])
+        self._has_parts = regime.ndim > 1  # each has a code of its one regime
+        training.usage.told_constraint = self._has_parts
+        [controls], states = env.single_action_space.shape, x.shape[1]
+        regimes = 1 if self._has_parts else env.single_observation_space.shape[0] - states - 1
+        self.gains = np.zeros((training.horizon or 1, regimes, controls, states))
+        self.seen: Samples | None = None
+
+    @property
+    def policy(self) -> Any:
+        return self._controls if self._has_parts else self.gains
+
+    def learn(self) -> None:
+        training = self.training
+        rng = np.random.default_rng([training.seed, training.steps_taken])
+        observations, _ = self.env.reset(seed=int(rng.integers(2**63)))
+        for end in ends_of_rounds(training.steps, self.settings["rounds"]):
+            batches = []
+            while training.steps_taken < end and self.may_take(self.env.num_envs):
+                observations, batch = self._act(observations, rng)
+                batches.append(batch)
+                if training.steps_taken >= end or not self.may_take(self.env.num_envs):
+                    self._improve(batches)
+                training.report(training.steps_taken, self.policy)
+
+    def state(self, resumable: bool) -> Tensors:
+        seen = self.seen._asdict() if resumable and self.seen else {}
+        return {"gains": self.gains} | {f"seen.{name}": each for name, each in seen.items()}
+
+    def restore(self, tensors: Tensors) -> None:
+        self.gains = tensors["gains"].copy()
+        if "seen.z" in tensors:
+            self.seen = Samples(*(tensors[f"seen.{name}"] for name in Samples._fields))
+
+    def _read(self, observations: Floats) -> tuple[Ints, Ints, Floats]:
+        t, regime, x = self._decode(observations)
+        return t, np.zeros_like(t) if self._has_parts else regime, x
+
+    def _controls(self, observations: Floats) -> Floats:
+        t, regime, x = self._read(np.atleast_2d(observations))
+        controls = np.einsum("ijk,ik->ij", self.gains[t, regime], x)
+        return controls.reshape(*np.shape(observations)[:-1], -1)
+
+    def _act(self, observations: Floats, rng: np.random.Generator) -> tuple[Floats, Samples]:
+        _, regime, x = self._read(observations)
+        size, controls = np.linalg.norm(x, axis=1), self._controls(observations)
+        noise = exploration_noise(self.settings["exploration"], controls.shape, rng)
+        controls += noise * size[:, None] / controls.shape[1] ** 0.5
+        after, rewards, terminated, truncated, info = self.env.step(controls)
+        _, next_regime, next_x = self._read(after)
+        usable = is_usable(size, np.linalg.norm(next_x, axis=1), -rewards)
+        z = np.hstack([x, info["control"]])[usable]
+        unit = np.linalg.norm(z, axis=1, keepdims=True)
+        ends = (regime[usable], next_regime[usable], terminated[usable] * 1.0)
+        batch = Samples(*ends, -rewards[usable] / unit[:, 0] ** 2, z / unit, next_x[usable] / unit)
+        if (ended := terminated | truncated).any():
+            after, _ = self.env.reset(options={"reset_mask": ended})
+        return after, batch
+
+    def _improve(self, batches: list[Samples]) -> None:
+        columns = zip(*([self.seen] if self.seen else []), *batches, strict=True)
+        self.seen = Samples(*(np.concatenate(each)[-self.settings["memory"] :] for each in columns))
+        if len(self.seen.z):
+            horizon, discount = self.training.horizon, self.training.discount
+            self.gains = MomentModel.fit(self.seen).gains(self.gains.shape[1], horizon, discount)
