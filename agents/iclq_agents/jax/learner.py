@@ -4,94 +4,122 @@ import dataclasses
 import math
 import os
 import pkgutil
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
+import platformdirs
 from numpy.typing import NDArray
 
-from iclq_agents.jax.networks import ACTIVATIONS
-from iclq_agents.jax.ppo import Ppo, Weights
+from iclq_agents.jax.loop import Loop
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
-from iclq_gym.errors import InputError, check_choice
+from iclq_gym.errors import InputError
 
 _OF_THE_ENV = ("observation", "action", "mapping", "time_limit", "infeasibility_penalty")
-_OF_THE_LOOP = (
-    *("net_arch", "activation", "log_std_init", "num_envs", "n_steps", "n_epochs"),
-    *("n_minibatches", "gae_lambda", "learning_rate", "learning_rate_power"),
-)
-_LEAST_REPORTS = 100  # so that the curve has its early points
+_OF_THE_TASK = ("env", "discount", "horizon")  # fields of a loop that are no settings
+_LEAST_REPORTS = 200  # so that one comes shortly before each checkpoint
 _MOST_STEPS_UNREPORTED = 100_000  # so that Ctrl-C is soon noticed
 
 
 class JaxLearner(Learner):
-    """Runs the `loop`, named as module:class; with `scale_free`, on that form of the problem."""
+    """Runs the `loop`, named as module:class.
+
+    With `scale_free` it gets that form of the problem, and with `told_constraint` the constraint.
+    """
 
     @classmethod
     def setting_keys(cls, **description: Any) -> SettingKeys:
-        of_rewards = () if description.get("scale_free") else ("reward_memory",)
-        return SettingKeys(("steps", *_OF_THE_ENV, *_OF_THE_LOOP, *of_rewards))
+        unused = [*_OF_THE_TASK, *(["reward_memory"] if description.get("scale_free") else [])]
+        fields = [each for each in _fields_of(description["loop"]) if each.name not in unused]
+        required = [each.name for each in fields if each.default is dataclasses.MISSING]
+        optional = tuple(each.name for each in fields if each.name not in required)
+        return SettingKeys(("steps", *_OF_THE_ENV, *required), optional)
 
-    def __init__(self, training: Training, loop: str, scale_free: bool = False) -> None:
+    def __init__(
+        self, training: Training, loop: str, scale_free: bool = False, told_constraint: bool = False
+    ) -> None:
         super().__init__(training)
-        # Unless JAX has started: on more threads, rounding would depend on the number of cores.
-        os.environ.setdefault("PJRT_NPROC", "1")
-        settings = {k: v for k, v in training.settings.items() if k not in ("steps", *_OF_THE_ENV)}
-        _check(settings)
-        settings["net_arch"] = tuple(settings["net_arch"])
+        _set_up_jax()
         env, _ = training.make_jax(
-            observation=training.settings["observation"], scale_free=scale_free
+            observation=training.settings["observation"],
+            scale_free=scale_free,
+            told_constraint=told_constraint,
         )
-        self._loop: Ppo = pkgutil.resolve_name(loop)(env, discount=training.discount, **settings)
+        given: dict[str, Any] = training.settings | {
+            "discount": training.discount,
+            "horizon": training.horizon,
+        }
+        fields = {each.name: given[each.name] for each in _fields_of(loop) if each.name in given}
+        for key, value in fields.items():
+            if isinstance(value, float) and not math.isfinite(value):
+                raise InputError(f"{key}: expected a finite number, got {value}")
+            fields[key] = tuple(value) if isinstance(value, list) else value
+        if fields["learning_rate"] < 0:
+            raise InputError(
+                f"learning_rate: expected a number from 0, got {fields['learning_rate']}"
+            )
+        self._loop: Loop = pkgutil.resolve_name(loop)(env=env, **fields)
+        self._loop.check()
         self._state = self._loop.start(training.seed)
 
     @property
     def policy(self) -> "NetworkPolicy":
-        return NetworkPolicy(self._loop, jax.tree.map(np.asarray, self._state.weights))
+        return NetworkPolicy(self._loop, jax.tree.map(np.array, self._state.weights))
 
     def learn(self) -> None:
-        training, per_update = self.training, self._loop.num_envs * self._loop.n_steps
-        total = math.ceil(training.steps / per_update)
-        if not self.may_take(total * per_update - training.steps_done):
+        training, per_round = self.training, self._loop.steps_per_round
+        total = math.ceil(training.steps / per_round)
+        if not self.may_take(total * per_round - training.steps_done):
             total -= 1
-        stretch = max(min(total // _LEAST_REPORTS, _MOST_STEPS_UNREPORTED // per_update), 1)
-        for first in range(training.steps_done // per_update, total, stretch):
+        stretch = max(min(total // _LEAST_REPORTS, _MOST_STEPS_UNREPORTED // per_round), 1)
+        for first in range(training.steps_done // per_round, total, stretch):
             last = min(first + stretch, total)
-            state = self._loop.train(self._state, first, last, total)
-            if not all(np.isfinite(each).all() for each in jax.tree.leaves(state.weights)):
+            self._state = self._loop.train(self._state, first, last, total)
+            policy = self.policy
+            if not all(np.isfinite(each).all() for each in jax.tree.leaves(policy.weights)):
                 raise Diverged("the network's weights are no longer finite")
-            self._state = state
-            training.report(last * per_update, self.policy)
+            training.report(last * per_round, policy)
 
     def state(self, resumable: bool) -> Tensors:
-        named = jax.tree.leaves_with_path(self._state)
-        return {_name(path): np.array(array) for path, array in named}
+        named = ((_name(path), array) for path, array in jax.tree.leaves_with_path(self._state))
+        return {
+            name: np.array(array) for name, array in named if resumable or not self._is_bulky(name)
+        }
 
     def restore(self, tensors: Tensors) -> None:
         def stored(path: Any, fresh: jax.Array) -> jax.Array:
             array = tensors.get(_name(path))
+            if array is None and self._is_bulky(_name(path)):
+                return fresh
             if array is None or array.shape != fresh.shape:
                 raise InputError(f"the run's weights do not fit its settings, at {_name(path)}")
-            return jax.numpy.asarray(array, fresh.dtype)
+            return jax.numpy.array(array, fresh.dtype)
 
         self._state = jax.tree.map_with_path(stored, self._state)
+
+    def _is_bulky(self, name: str) -> bool:
+        return name.partition(".")[0] in self._loop.bulky_fields
 
 
 @dataclasses.dataclass(frozen=True)
 class NetworkPolicy:
     """A trained actor, which `measure_gap` takes. NumPy applies it, so nothing is compiled."""
 
-    loop: Ppo
-    weights: Weights
+    loop: Any
+    weights: Any
 
     def __call__(self, observations: Any, deterministic: bool = True) -> NDArray[np.float32]:
         """The action for one observation, or for each of a batch."""
-        weights = self.weights
-        actions = self.loop.mean_action(weights, np.asarray(observations))
-        if not deterministic:
-            actions += np.exp(weights.log_std) * np.random.standard_normal(actions.shape)
-        return actions.clip(-1, 1)
+        observations = np.asarray(observations)
+        shape = (*observations.shape[:-1], self.loop.env.num_actions)
+        noise = 0.0 if deterministic else np.random.standard_normal(shape)
+        return self.loop.act(self.weights, observations, noise).clip(-1, 1).astype(np.float32)
+
+
+def _fields_of(loop: str) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(pkgutil.resolve_name(loop))
 
 
 def _name(path: Any) -> str:
@@ -99,16 +127,13 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _check(settings: dict[str, Any]) -> None:
-    check_choice("activation", settings["activation"], ACTIVATIONS)
-    if not all(type(width) is int and width > 0 for width in settings["net_arch"]):
-        raise InputError(f"net_arch: expected widths such as [32, 32], got {settings['net_arch']}")
-    if settings["num_envs"] % settings["n_minibatches"]:
-        raise InputError("n_minibatches: it must divide num_envs")
-    if not 0 <= settings["gae_lambda"] <= 1:
-        raise InputError(f"gae_lambda: expected 0 to 1, got {settings['gae_lambda']}")
-    if not math.isfinite(settings["log_std_init"]):
-        raise InputError(f"log_std_init: expected a finite number, got {settings['log_std_init']}")
-    for key in ("learning_rate", "learning_rate_power"):
-        if not 0 <= settings[key] < math.inf:
-            raise InputError(f"{key}: expected a number from 0, got {settings[key]}")
+def _set_up_jax() -> None:
+    """What the user has set is left as it is."""
+    # Unless JAX has started: on more threads, rounding would depend on the number of cores.
+    os.environ.setdefault("PJRT_NPROC", "1")
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with suppress(OSError, KeyError, RuntimeError):  # a user without a home that is writable
+            folder = platformdirs.user_cache_path("iclq-gym", ensure_exists=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

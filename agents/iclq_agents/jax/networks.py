@@ -1,9 +1,11 @@
 """Small dense networks, as lists of layers. JAX trains them, and NumPy too can apply them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import namespace_of
 
 ACTIVATIONS = {
@@ -16,6 +18,12 @@ ACTIVATIONS = {
 class Layer(NamedTuple):
     weights: Any  # [inputs, outputs]
     bias: Any
+
+
+def check_widths(widths: Sequence[Any]) -> None:
+    """Raise InputError unless these can be the widths of hidden layers."""
+    if not all(type(width) is int and width > 0 for width in widths):
+        raise InputError(f"net_arch: expected widths such as [32, 32], got {list(widths)}")
 
 
 def new_network(sizes: list[int], last_gain: float, rng: np.random.Generator) -> list[Layer]:

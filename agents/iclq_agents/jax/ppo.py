@@ -1,18 +1,21 @@
 """Proximal policy optimisation (Schulman et al., 2017), as one compiled loop."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from iclq_agents.jax.networks import Layer, apply_network, new_network
+from iclq_agents.jax.loop import STATIC, threefry_key
+from iclq_agents.jax.networks import ACTIVATIONS, Layer, apply_network, check_widths, new_network
+from iclq_gym.errors import InputError, check_choice
 from iclq_gym.jax.arrays import norm
 from iclq_gym.jax.env import EnvState, JaxEnv
+from iclq_gym.model.arrays import namespace_of
 
-_STATIC = {"static": True}
 _ADAM = optax.scale_by_adam(eps=1e-5)
 _CLIP_RANGE, _VALUE_WEIGHT, _LARGEST_GRADIENT = 0.2, 0.5, 0.5  # the usual ones
 _LEAST_SPREAD = 1e-30  # keeps a quotient finite
@@ -51,12 +54,14 @@ class Rollout(NamedTuple):
 class Ppo:
     """The settings, with SB3's names. JAX compiles anew only when a static one changes."""
 
-    env: JaxEnv = field(metadata=_STATIC)
-    net_arch: tuple[int, ...] = field(metadata=_STATIC)
-    activation: str = field(metadata=_STATIC)
-    num_envs: int = field(metadata=_STATIC)
-    n_steps: int = field(metadata=_STATIC)
-    n_minibatches: int = field(metadata=_STATIC)
+    bulky_fields: ClassVar = ()
+
+    env: JaxEnv = field(metadata=STATIC)
+    net_arch: tuple[int, ...] = field(metadata=STATIC)
+    activation: str = field(metadata=STATIC)
+    num_envs: int = field(metadata=STATIC)
+    n_steps: int = field(metadata=STATIC)
+    n_minibatches: int = field(metadata=STATIC)
     n_epochs: int
     discount: float
     gae_lambda: float
@@ -64,9 +69,26 @@ class Ppo:
     learning_rate: float
     learning_rate_power: float  # it falls to 0 as the share of the budget left, to this power
     reward_memory: int = 20_000  # roughly how many steps the scale of rewards remembers
+    # A learned deviation shrinks with every update, and the gradient's signal shrinks with it.
+    log_std_min: float = -math.inf
+
+    @property
+    def steps_per_round(self) -> int:
+        return self.num_envs * self.n_steps
+
+    def check(self) -> None:
+        check_choice("activation", self.activation, ACTIVATIONS)
+        check_widths(self.net_arch)
+        if self.num_envs % self.n_minibatches:
+            raise InputError("n_minibatches: it must divide num_envs")
+        if not 0 <= self.gae_lambda <= 1:
+            raise InputError(f"gae_lambda: expected 0 to 1, got {self.gae_lambda}")
+        if self.learning_rate_power < 0:
+            raise InputError(
+                f"learning_rate_power: expected 0 or more, got {self.learning_rate_power}"
+            )
 
     def start(self, seed: int) -> TrainState:
-        """The state before any step."""
         rng, controls = np.random.default_rng(seed), self.env.num_actions
         hidden = [*self.env.observation_space().shape, *self.net_arch]
         actor, critic = (
@@ -76,18 +98,16 @@ class Ppo:
         weights = Weights(actor, critic, np.full(controls, self.log_std_init, np.float32))
         return self._start(weights, rng.integers(2**32, size=2, dtype=np.uint32))
 
-    def mean_action(self, weights: Weights, observations: Any) -> Any:
-        """The deterministic policy."""
-        return apply_network(weights.actor, self.activation, observations)
+    def act(self, weights: Weights, observations: Any, noise: Any) -> Any:
+        mean = apply_network(weights.actor, self.activation, observations)
+        return mean + namespace_of(mean).exp(weights.log_std) * noise
 
     @jax.jit
     def train(self, state: TrainState, first: int, last: int, total: int) -> TrainState:
-        """Make the updates from `first` up to `last`, of so many in all."""
-
         def update(number: jax.Array, state: TrainState) -> TrainState:
             rate = self.learning_rate * (1 - number / total) ** self.learning_rate_power
             state, rollout = self._collect(state)
-            state, advantages, targets = self._estimate(state, rollout)
+            state, advantages, targets = self._compute_gae(state, rollout)
             log_density = self._log_density(state.weights, rollout.observations, rollout.actions)
             samples = (rollout.observations, rollout.actions, log_density, advantages, targets)
             return self._improve(state, samples, rate)
@@ -96,19 +116,19 @@ class Ppo:
 
     @jax.jit
     def _start(self, weights: Weights, key: jax.Array) -> TrainState:
-        keys = jax.random.split(_threefry_key(key), self.num_envs + 1)
+        keys = jax.random.split(threefry_key(key), self.num_envs + 1)
         observations, env_states = jax.vmap(self.env.reset)(keys[1:])
         scale, key = jnp.zeros((), float), jax.random.key_data(keys[0])
         return TrainState(weights, _ADAM.init(weights), scale, observations, env_states, key)
 
     def _collect(self, state: TrainState) -> tuple[TrainState, Rollout]:
-        key, noise_key, env_key = jax.random.split(_threefry_key(state.key), 3)
+        key, noise_key, env_key = jax.random.split(threefry_key(state.key), 3)
         shape, weights = (self.n_steps, self.num_envs), state.weights
         noise = jax.random.normal(noise_key, (*shape, self.env.num_actions))
 
         def step(now: tuple[Any, EnvState], chance: Any) -> tuple[Any, Rollout]:
             (observations, env_states), (noise, keys) = now, chance
-            actions = self.mean_action(weights, observations) + jnp.exp(weights.log_std) * noise
+            actions = self.act(weights, observations, noise)
             *later, rewards, dones, info = jax.vmap(self.env.step)(keys, env_states, actions)
             discounts = self.discount * info["discount"]
             seen = Rollout(observations, actions, rewards, discounts, info["final_obs"], dones)
@@ -122,18 +142,18 @@ class Ppo:
         key = jax.random.key_data(key)
         return state._replace(observations=observations, env_states=env_states, key=key), rollout
 
-    def _estimate(self, state: TrainState, rollout: Rollout) -> tuple[TrainState, Any, Any]:
+    def _compute_gae(self, state: TrainState, rollout: Rollout) -> tuple[TrainState, Any, Any]:
         """The advantages, and the critic's targets. Rewards are scaled so that sums are near 1."""
-        sums = self._sum_ahead(rollout, rollout.rewards, 1.0)
+        sums = self._discounted_cumsum(rollout, rollout.rewards, 1.0)
         size, old = norm(sums) / sums.size**0.5 + _LEAST_SPREAD, state.reward_scale
         share = jnp.where(old > 0, jnp.minimum(sums.size / self.reward_memory, 1.0), 1.0)
         scale = old ** (1 - share) * size**share  # a mean of logarithms forgets an outlier quickly
         values, next_values = self._critic_before_and_after(state.weights, rollout)
         errors = rollout.rewards / scale + rollout.discounts * next_values - values
-        advantages = self._sum_ahead(rollout, errors, self.gae_lambda)
+        advantages = self._discounted_cumsum(rollout, errors, self.gae_lambda)
         return state._replace(reward_scale=scale), advantages, values + advantages
 
-    def _sum_ahead(self, rollout: Rollout, terms: jax.Array, decay: float) -> jax.Array:
+    def _discounted_cumsum(self, rollout: Rollout, terms: jax.Array, decay: float) -> jax.Array:
         """For each step, the discounted sum of terms up to the episode's or the rollout's end."""
 
         def add(later: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
@@ -152,6 +172,7 @@ class Ppo:
             gradient, _ = optax.clip_by_global_norm(_LARGEST_GRADIENT).update(gradient, ())
             direction, adam = _ADAM.update(gradient, state.adam)
             weights = optax.tree.add_scale(state.weights, -rate, direction)
+            weights = weights._replace(log_std=jnp.maximum(weights.log_std, self.log_std_min))
             return state._replace(weights=weights, adam=adam)
 
         def split(array: jax.Array) -> jax.Array:
@@ -181,7 +202,7 @@ class Ppo:
 
     def _log_density(self, weights: Weights, observations: Any, actions: Any) -> jax.Array:
         """Of each action, but for a constant."""
-        noise = (actions - self.mean_action(weights, observations)) * jnp.exp(-weights.log_std)
+        noise = (actions - self.act(weights, observations, 0.0)) * jnp.exp(-weights.log_std)
         return -(jnp.square(noise) / 2 + weights.log_std).sum(axis=-1)
 
     def _critic(self, weights: Weights, observations: Any) -> jax.Array:
@@ -189,7 +210,3 @@ class Ppo:
 
     def _critic_before_and_after(self, weights: Weights, rollout: Rollout) -> jax.Array:
         return self._critic(weights, jnp.stack([rollout.observations, rollout.next_observations]))
-
-
-def _threefry_key(words: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -21,11 +21,11 @@ class ScaleFreePpo(Ppo):
     each advantage is relative to its state's cost. Rewards then need no scaling.
     """
 
-    def _estimate(self, state: TrainState, rollout: Rollout) -> tuple[TrainState, Any, Any]:
+    def _compute_gae(self, state: TrainState, rollout: Rollout) -> tuple[TrainState, Any, Any]:
         logs = self._critic_before_and_after(state.weights, rollout)
         costs, next_costs = jnp.exp(jnp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
-        surprises = rollout.discounts * next_costs - rollout.rewards - costs
-        errors = self._sum_ahead(rollout, surprises, self.gae_lambda) / costs
+        td_errors = rollout.discounts * next_costs - rollout.rewards - costs
+        errors = self._discounted_cumsum(rollout, td_errors, self.gae_lambda) / costs
         errors = jnp.clip(errors, -1, _LARGEST_RATIO - 1)
         # A squared loss toward this target is at rest where the prediction is the mean cost.
         return state, -errors, logs[0] + errors

@@ -1,0 +1,76 @@
+import signal
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from cases import BOX3, scalar
+from iclq_agents import load_run, train
+from iclq_agents.jax.losses import gamma_deviance
+from iclq_agents.jax.sac import HEADS
+from iclq_agents.learners.catalogue import settings_for, start_learner
+from iclq_gym import InputError, load_problem
+
+COSTS = np.float32([0.01, 0.5, 2.0, 30.0])  # whose mean is far from their geometric mean
+
+
+def test_the_gamma_deviance_is_least_at_the_mean():
+    slope = jax.grad(lambda log_q: gamma_deviance(log_q * np.ones(4), COSTS))
+    assert slope(np.log(COSTS.mean())) == pytest.approx(0, abs=1e-6)
+    assert slope(np.log(COSTS.mean()) - 0.1) < 0 < slope(np.log(COSTS.mean()) + 0.1)
+
+
+def test_the_two_hot_critic_that_fits_best_has_the_mean():
+    head, flat = HEADS["two-hot"], np.zeros(57)
+    slope = jax.grad(lambda logits: head.loss(logits[None], COSTS))(flat)
+    shares = np.maximum(1 / 57 - slope, 1e-30)  # the slope is the softmax less the targets' shares
+    assert head.cost(np.log(np.where(shares > 1e-6, shares, 1e-30))) == pytest.approx(
+        COSTS.mean(), rel=1e-3
+    )
+
+
+def test_the_log_density_of_a_squashed_action_is_that_of_the_change_of_variable():
+    learner = start_learner("jax-sac", load_problem(BOX3), 0, settings_for("jax-sac", {}))
+    loop, actor, seen = learner.policy.loop, learner.policy.weights.actor, np.float32([1, 0, 1, 1])
+    action, log_p = loop._sample(actor, seen, np.float32([-1.5, 0.2, 0.9]))
+    mean, log_std = loop._normal(actor, seen)
+    densities = stats.norm.pdf(np.arctanh(action), mean, np.exp(log_std)) / (1 - action**2)
+    assert log_p == pytest.approx(np.log(densities).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("critic", HEADS)
+def test_sac_with_each_critic_optimises_the_discounted_cost(critic):
+    # The optimal gain is near 0.31 at this discount, and 0.8 without it.
+    problem = scalar([1.1, 1.3], 1, discount=0.25, lower=-1, upper=1)
+    run = train(problem, "jax-sac", steps=20_000, settings={"critic": critic, "time_limit": 2})
+    np.testing.assert_allclose(np.ravel(run.record.first_gains), [-0.31, 0.31], atol=0.1)
+
+
+@pytest.mark.parametrize(("task", "limit"), [("Slanted1", 0.03), ("Parts1", 0.04)])
+def test_homogeneous_dpg_learns_and_is_labelled_as_told_the_constraint(task, limit):
+    record = train(task, "homogeneous-dpg", steps=200_000).record
+    assert (record.gap < limit, record.told_constraint) == (True, True)
+
+
+def test_it_goes_on_after_ctrl_c_as_if_never_stopped_and_only_then_keeps_its_buffer(tmp_path):
+    def interrupt(steps, gap):
+        if steps >= 3000:
+            signal.raise_signal(signal.SIGINT)
+
+    options = {"steps": 10_000, "settings": {"buffer_size": 2000}}
+    whole = train(BOX3, "homogeneous-dpg", **options)
+    train(BOX3, "homogeneous-dpg", progress=interrupt, **options).save(tmp_path)
+    stopped = load_run(tmp_path)
+    assert train(BOX3, "homogeneous-dpg", resume=stopped).record.gap == whole.record.gap
+    assert ["replay.added" in each.tensors for each in (stopped, whole)] == [True, False]
+
+
+def test_a_users_agent_must_ask_before_it_is_told_the_constraint():
+    def looks(training):
+        env, _ = training.make_jax(told_constraint=bool(training.seed))
+        return env.gain_boxes()[0].repeat(2, axis=0)
+
+    assert train(BOX3, looks, seed=1).record.told_constraint
+    with pytest.raises(InputError, match="told_constraint=True"):
+        train(BOX3, looks, seed=0)
