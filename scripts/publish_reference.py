@@ -1,25 +1,44 @@
 """Adds the runs of some studies to the shipped reference results.
 
-They replace all that their agent made with other settings. Afterwards, run
-scripts/manual/result_tables.py.
+They replace runs of the same task, agent, protocol and seed. Runs whose settings are no longer the
+defaults go, also if no study is named. Afterwards, run scripts/manual/result_tables.py.
 
-Usage: python scripts/publish_reference.py STUDY...
+Usage: python scripts/publish_reference.py [STUDY...]
 """
 
 import gzip
 import json
 import sys
 from collections import Counter
+from functools import cache
 from pathlib import Path
+from typing import Any
 
+from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.train import resolve_settings
+from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import REFERENCE_FILE, load_results, reference_records
 from iclq_gym import load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_gym.tasks import TASKS
 
 SEEDS = range(5)
+
+
+def has_default_settings(record: Record) -> bool:
+    is_shipped = record.agent == record.algorithm and not is_users(record.agent)
+    return is_shipped and record.settings == default_settings(record.agent, record.protocol)
+
+
+@cache
+def default_settings(agent: str, protocol: str | None) -> dict[str, Any]:
+    budget = {"steps": Protocol.named(protocol).steps} if protocol else {}
+    return resolve_settings(agent, budget, protocol=protocol)
+
+
+def cell_of(record: Record) -> tuple[str, str, str]:
+    return record.task, record.agent, record.protocol or ""
 
 
 def check_fit_to_publish(record: Record) -> None:
@@ -29,7 +48,7 @@ def check_fit_to_publish(record: Record) -> None:
         sys.exit(f"{run}: its problem is not a registered task")
     if record.seed not in SEEDS:
         sys.exit(f"{run}: the reference seeds are {SEEDS[0]} to {SEEDS[-1]}")
-    if record.settings != resolve_settings(record.agent, {}):
+    if not has_default_settings(record):
         sys.exit(f"{run}: its settings are not the defaults")
     if record.status == "failed":
         sys.exit(f"{run}: it failed: {record.message}")
@@ -37,21 +56,15 @@ def check_fit_to_publish(record: Record) -> None:
 
 def check_all_seeds(records: list[Record]) -> None:
     """A report ranks whatever is shipped, so an agent has all the seeds on a task, or none."""
-    for (task, agent), count in Counter((each.task, each.agent) for each in records).items():
+    for (task, agent, _), count in Counter(map(cell_of, records)).items():
         if count != len(SEEDS):
             sys.exit(f"{agent} on {task}: it has {count} of the {len(SEEDS)} seeds")
 
 
 def merged(shipped: list[Record], new: list[Record]) -> list[Record]:
-    settings = {record.agent: record.settings for record in new}
-    repeated = {(record.task, record.agent, record.seed) for record in new}
-    kept = [
-        record
-        for record in shipped
-        if settings.get(record.agent, record.settings) == record.settings
-        and (record.task, record.agent, record.seed) not in repeated
-    ]
-    return sorted(kept + new, key=lambda record: (record.task, record.agent, record.seed))
+    current = filter(has_default_settings, shipped)
+    runs = {(*cell_of(record), record.seed): record for record in (*current, *new)}
+    return [runs[key] for key in sorted(runs)]
 
 
 def write_reference(records: list[Record]) -> None:
@@ -63,7 +76,7 @@ def write_reference(records: list[Record]) -> None:
 
 
 def main(studies: list[Path]) -> None:
-    new = load_results(studies).records
+    new = [record for study in studies for record in load_results([study]).records]
     for record in new:
         check_fit_to_publish(record)
     records = merged(reference_records(), new)
@@ -72,6 +85,4 @@ def main(studies: list[Path]) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
     main([*map(Path, sys.argv[1:])])

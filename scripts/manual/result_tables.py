@@ -18,10 +18,10 @@ from iclq_scripts.display.table_formats import to_markdown
 from iclq_scripts.report.tables import gap_cell, ranking_table
 
 ROOT = Path(__file__).parents[2]
-QUICK_COLUMNS = ("agent", "IQM gap", "median gap", "tasks", "steps", "steps to 10%", "diverged")
+QUICK_COLUMNS = ("agent", "IQM gap", "median gap", "tasks", "steps", "diverged")
 EVERY_TASK_AGENTS = (
     *("ppo", "scale-free-ppo", "jax-scale-free-ppo"),
-    *("scale-free-td3", "scale-free-q", "model-based"),
+    *("scale-free-q", "model-based"),
 )
 HEADLINE_AGENTS = ("ppo", "scale-free-ppo", "model-based")
 HEADLINES = {
@@ -72,7 +72,9 @@ def task_row(summary: Summary, task: str, agents: tuple[str, ...]) -> list[str]:
 
 def every_task_table(summary: Summary) -> list[list[str]]:
     return [["task", "best heuristic", *EVERY_TASK_AGENTS]] + [
-        [short_name(task), *task_row(summary, task, EVERY_TASK_AGENTS)] for task in summary.tasks
+        [short_name(task), *task_row(summary, task, EVERY_TASK_AGENTS)]
+        for task in summary.tasks
+        if task not in list_tasks("core")
     ]
 
 

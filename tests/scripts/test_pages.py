@@ -48,10 +48,10 @@ def test_the_report_in_a_browser(iclq, visit):
         "bench --agents model-based heuristics --seeds 2 --out s --tasks",
         BOX3,
         "iclq/Edge3-v0",
-        "iclq/Parts1-v0",
+        "iclq/HeavyParts1-v0",
         HOSTILE + ".json",
     )
-    assert "model-based is left out on iclq/Parts1-v0" in outcome.err
+    assert "model-based is left out on iclq/HeavyParts1-v0" in outcome.err
     page = visit("s/report.html")
     assert page.locator("img").count() == 0
     assert HOSTILE in page.locator("#tasks").inner_text()
@@ -90,8 +90,8 @@ def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit):
     assert page.locator("details.task select").first.input_value().startswith("model-based (seed")
     lines = page.locator("#profiles polyline")
     assert lines.count() == 4
-    page.get_by_label("td3 (reference)", exact=True).check()
-    assert (lines.count(), "td3 (reference)" in page.locator(".task .grid").inner_text()) == (
+    page.get_by_label("a2c (reference)", exact=True).check()
+    assert (lines.count(), "a2c (reference)" in page.locator(".task .grid").inner_text()) == (
         5,
         True,
     )
@@ -108,8 +108,7 @@ def test_the_ranking_stays_one_table_where_gaps_are_tiny(iclq):
     iclq("bench --tasks Threshold --agents model-based --seeds 2 --steps 300 --workers 1 --out s")
     header, _, *rows, _ = iclq("report s --reference").out.splitlines()
     assert header.split()[-1] == "infinite"
-    infinite = ["1" if row.startswith("crossq") else "0" for row in rows]
-    assert [row.split()[-1] for row in rows] == infinite
+    assert [row.split()[-1] for row in rows] == ["0"] * len(rows)
     assert sum(row.startswith("> model-based") for row in rows) == 1
 
 

@@ -47,9 +47,8 @@ def test_a_cell_that_lacks_a_seed_is_not_published():
         PUBLISHER["check_all_seeds"](shipped_on_box3("ppo")[1:])
 
 
-def test_a_new_run_replaces_its_seed_and_new_settings_replace_their_agent():
-    a2c, ppo, sac = map(shipped_on_box3, ("a2c", "ppo", "sac"))
+def test_a_new_run_replaces_its_seed_and_runs_with_other_settings_go():
+    ppo, model_based = map(shipped_on_box3, ("ppo", "model-based"))
     repeated = ppo[0].model_copy(update={"seconds": 1.0})
-    retuned = sac[0].model_copy(update={"settings": sac[0].settings | {"learning_rate": 0.5}})
-    merged = PUBLISHER["merged"](a2c + ppo + sac, [repeated, retuned])
-    assert merged == [*a2c, repeated, *ppo[1:], retuned]
+    outdated = [each.model_copy(update={"settings": {"rounds": 99}}) for each in model_based]
+    assert PUBLISHER["merged"](outdated + ppo, [repeated]) == [repeated, *ppo[1:]]

@@ -1,5 +1,6 @@
 """The settings that are searched, each with its range or its choices."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from iclq_gym.formats.validation import Table, join_keys
 from iclq_gym.limits import LARGEST_NUMBER
 from iclq_gym.model.arrays import without_numpy
 
+_EDGE = 0.05  # of a range's width
 _FORMS = 'a list of choices as in ["relu", "tanh"], or a range as in { low = 0.1, high = 2.0 }'
 
 
@@ -19,6 +21,11 @@ class _Range(Table):
     low: int | float
     high: int | float
     log: bool = False
+
+    def has_at_edge(self, value: float) -> bool:
+        scale = math.log if self.log else float
+        margin = _EDGE * (scale(self.high) - scale(self.low))
+        return any(abs(scale(value) - scale(end)) < margin for end in (self.low, self.high) if end)
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,11 @@ class SearchSpace:
             else:
                 return None
         return parameters
+
+    def settings_at_an_edge(self, settings: Mapping[str, Any]) -> list[str]:
+        """Those whose value lies close to an end of their range, other than 0."""
+        ranges = {key: each for key, each in self.entries.items() if isinstance(each, _Range)}
+        return [key for key in ranges if key in settings and ranges[key].has_at_edge(settings[key])]
 
     def extremes(self) -> list[dict[str, Any]]:
         """Each choice and each end of a range, as a setting by itself."""

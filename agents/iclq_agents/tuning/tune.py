@@ -18,7 +18,7 @@ from iclq_agents.runs.output import claim_folder, locked
 from iclq_agents.runs.settings_file import settings_file_text
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_agents.studies.plan import Stored, StudyPlan, Tasks, named_problems, plan_study
-from iclq_agents.studies.protocol import core_tasks_among
+from iclq_agents.studies.protocol import Protocol, core_tasks_among
 from iclq_agents.tuning.journal import Journal
 from iclq_agents.tuning.search import SETTINGS_FILE, Progress, Search
 from iclq_agents.tuning.space import SearchSpace
@@ -61,6 +61,7 @@ def tune(
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    protocol: str | None = None,
 ) -> Tuning:
     """Search for the settings with which an agent's gaps are least. It needs the `tune` extra.
 
@@ -82,6 +83,8 @@ def tune(
         workers: How many runs of a trial go at a time; by default one for each core.
         overwrite: Whether to replace a settings.toml that belongs to no search.
         progress: Called after each trial with its number, its searched settings and its score.
+        protocol: The one that the settings are meant for. Runs then have its budget, and a shipped
+            agent starts from its settings under it.
 
     Returns:
         The best settings, and all the trials.
@@ -104,6 +107,10 @@ def tune(
             raise InputError(f"{key}: expected a whole number of at least 1, got {count!r}")
     folder, fixed = Path(out), dict(settings or {})
     stored = Journal.load(folder)
+    if protocol is not None:
+        target = Protocol.named(protocol)
+        target.check_unchanged("steps", steps or target.steps, target.steps)
+        steps = target.steps
     names, problems = named_problems(tasks)
     flags = {
         "tasks": names,
@@ -112,7 +119,8 @@ def tune(
         "first_seed": first_seed,
         "steps": steps,
     }
-    earlier = Stored({stored.agent: from_json(stored.settings)}) if stored else None
+    defaults = {chosen.name: settings_for(chosen.name, {}, protocol=protocol)}
+    earlier = Stored({stored.agent: from_json(stored.settings)} if stored else defaults)
     plan = _without_core_tasks(plan_study(None, flags, fixed, earlier, problems))
     first_settings = plan.settings[chosen.name]
     space = SearchSpace.read(_space_table(chosen.name, search, fixed, stored), first_settings)
@@ -135,6 +143,8 @@ def tune(
         running.run(trials, workers, progress)
         running.write_best()
     _warn_if_settings_are_idle(running)
+    for key in space.settings_at_an_edge(running.best.settings):
+        warn_user(f"search: the best {key} lies at an edge of its range, which may be too narrow")
     done = [trial.model_dump() | {"score": trial.score} for trial in journal.finished_trials]
     return Tuning(
         running.whole_settings(running.best), running.best.score, done, folder / SETTINGS_FILE

@@ -12,7 +12,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from cases import BOX3, box3, constant, scalar
 from iclq_agents import diagnose, load_run, train
 from iclq_agents.diagnosis.finding import finding_of
-from iclq_agents.learners.catalogue import AGENTS
+from iclq_agents.learners.catalogue import AGENTS, compiles_for_each_task
 from iclq_agents.sb3 import ScaleFreePPO, ScaleFreeReplayBuffer, make_sb3_env
 from iclq_baselines import measure_gap, policy_values
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
@@ -147,11 +147,8 @@ def test_every_agent_is_diagnosed_from_its_folder(agent, tmp_path):
     run.save(tmp_path)
     diagnosis = load_run(tmp_path).diagnose()
     assert diagnosis.gap == pytest.approx(run.record.gap, rel=0.05, abs=1e-5)
-    if "clip_reward" in run.record.settings:
-        (note,) = diagnosis.notes
-        assert "clips rewards" in note
-    else:
-        assert ["carries neither" in note for note in diagnosis.notes] == [True] * ("jax" in agent)
+    is_compiled = compiles_for_each_task(agent)
+    assert ["carries neither" in note for note in diagnosis.notes] == [True] * is_compiled
     assert (diagnosis.critic_error is not None) == (is_off_policy or is_on_policy)
     assert (diagnosis.slope_cosine is not None) == is_off_policy
     assert (diagnosis.gradient_cosine is not None) == is_on_policy

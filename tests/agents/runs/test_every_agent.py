@@ -1,11 +1,13 @@
 """What holds for each of the shipped agents."""
 
+import inspect
+
 import numpy as np
 import pytest
 
 from cases import BOX3, scalar
 from iclq_agents import load_run, train
-from iclq_agents.learners.catalogue import AGENTS, settings_for, start_learner
+from iclq_agents.learners.catalogue import AGENTS, search_space_of, settings_for, start_learner
 from iclq_baselines import measure_gap
 
 ON_POLICY = ("ppo", "a2c", "trpo", "scale-free-ppo")
@@ -18,6 +20,7 @@ def small(agent, **changes):
     """Settings with which an update comes after few steps. Each agent gets those that it has."""
     settings = {"num_envs": 16, "n_steps": 8, "batch_size": 64, "learning_starts": 64}
     settings |= {"n_eval_episodes": 16, "n_delta": 2, "n_top": 2, "policy_delay": 1} | changes
+    settings |= {"gradient_steps": 2, "net_arch": [32, 32], "buffer_size": 4096}
     return {key: value for key, value in settings.items() if key in settings_for(agent, {})}
 
 
@@ -41,6 +44,44 @@ def untrained_gap(run):
     return measure_gap(learner.policy, learner.training.scored_env).gap
 
 
+@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize("protocol", [None, "core-100k", "core-1m"])
+def test_it_clips_no_reward_and_off_policy_makes_an_update_in_eight_steps(agent, protocol):
+    settings = settings_for(agent, {}, protocol=protocol)
+    assert "clip_reward" not in settings
+    if "gradient_steps" in settings and agent != "homogeneous-dpg":  # which is no stock agent
+        assert settings["num_envs"] <= 8 * settings["gradient_steps"]
+
+
+def test_stock_agents_keep_what_defines_them():
+    sac, td3, tqc, crossq = (settings_for(agent, {}) for agent in ("sac", "td3", "tqc", "crossq"))
+    assert {sac["ent_coef"], tqc["ent_coef"], crossq["ent_coef"]} == {"auto"}
+    assert (td3["policy_delay"] > 1, td3["target_policy_noise"] > 0) == (True, True)
+    assert tqc["top_quantiles_to_drop_per_net"] > 0
+    updates_of_actor = crossq["steps"] / 8 / crossq["policy_delay"]
+    assert crossq["policy_kwargs"]["renorm_warmup_steps"] < updates_of_actor / 2
+
+
+@pytest.mark.parametrize("agent", OF_SB3)
+def test_a_searched_range_holds_the_librarys_default(agent):
+    model = start_learner(agent, UNSTABLE, 0, settings_for(agent, {})).policy
+    defaults = {
+        name: parameter.default
+        for kind in (type(model.policy), type(model))
+        for name, parameter in inspect.signature(kind).parameters.items()
+        if isinstance(parameter.default, int | float)
+    }
+    space = search_space_of(agent)
+    assert "learning_rate" in space.keys() & defaults.keys()
+    for key in space.keys() & defaults.keys():
+        entry, default = space[key], defaults[key]
+        assert (
+            default in entry
+            if isinstance(entry, list)
+            else entry["low"] <= default <= entry["high"]
+        )
+
+
 def test_a_budget_that_ends_before_learning_starts_is_warned_about():
     with pytest.warns(UserWarning, match="nothing was learned"):
         train(BOX3, "sac", steps=256)
@@ -48,8 +89,10 @@ def test_a_budget_that_ends_before_learning_starts_is_warned_about():
 
 @pytest.mark.parametrize("agent", AGENTS)
 def test_it_learns_something_in_a_moment(agent):
-    steps = 3000 if "buffer_size" in settings_for(agent, {}) else 4000
-    run = train(UNSTABLE, agent, steps=steps, settings=small(agent))
+    is_off_policy = "buffer_size" in settings_for(agent, {})
+    steps = 3000 if is_off_policy else 4000
+    hasty = {"learning_rate": 0.01} if is_off_policy else {}  # an entropy weight starts at 1
+    run = train(UNSTABLE, agent, steps=steps, settings=small(agent, **hasty))
     assert run.record.gap < untrained_gap(run) / 3
 
 

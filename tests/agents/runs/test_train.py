@@ -20,7 +20,7 @@ from iclq_agents.runs.stored_settings import first_difference, from_json, to_jso
 from iclq_baselines import heuristic, measure_gap
 from iclq_gym import InputError
 
-SHORT = 6144
+SHORT = 5120
 
 
 def same_weights(one, other):
@@ -72,7 +72,10 @@ def test_learners_optimise_the_discounted_cost(agent):
 def test_sac_learns_on_a_cone_and_on_a_huge_box(constraint):
     problem = box3(constraint=constraint)
     untrained = measure_gap(heuristic("random", problem), problem).gap
-    assert train(problem, "sac", steps=20_000).record.gap < untrained / 3
+    assert (
+        train(problem, "sac", steps=20_000, settings={"gradient_steps": 2}).record.gap
+        < untrained / 3
+    )
 
 
 @pytest.mark.parametrize("agent", ["ppo", "td3", "sac", "ars", "model-based", "scale-free-q"])

@@ -1,0 +1,30 @@
+"""Gives each published agent the same search on the practice tasks, for each of its protocols.
+
+The journals are kept in scripts/tuning/searches, so running it again makes only what they lack.
+
+Usage: python scripts/tuning/search.py [WORKERS [AGENT...]]
+"""
+
+import sys
+from pathlib import Path
+
+from iclq_agents import tune
+
+FOLDER = Path(__file__).parent / "searches"
+TRIALS = 10
+UNDER_BOTH = ("model-based", "ppo", "scale-free-ppo", "trpo", "homogeneous-dpg", "jax-sac")
+AGENTS = {"core-100k": (*UNDER_BOTH, "td3", "sac"), "core-1m": UNDER_BOTH}
+
+
+def main(workers: int | None, chosen: list[str]) -> None:
+    for protocol, agents in AGENTS.items():
+        for agent in filter(lambda agent: agent in (chosen or agents), agents):
+            out = FOLDER / protocol / agent
+            found = tune("practice", agent, out, protocol=protocol, trials=TRIALS, workers=workers)
+            best = min(found.trials, key=lambda trial: trial["score"])
+            change = f"{found.trials[0]['score']:.2%} to {found.score:.2%}"
+            print(f"{protocol}, {agent}: {change}, with {best['settings']}", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else None, sys.argv[2:])
