@@ -10,6 +10,7 @@ from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.sampled_paths import SampledPaths
 from iclq_baselines.gap.tilted import tilted_excess
 from iclq_baselines.gap.trend import Negligible
+from iclq_baselines.policies.batches import FLOAT32_ERROR
 from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
@@ -108,15 +109,18 @@ def _rate_far_away(solution: Solution, actor: Actor, rng: np.random.Generator) -
     """Far from 0 a policy is a table of gains. If that is unstable, any way there is fatal."""
     problem = solution.problem
 
+    far_gains = actor.gains_at(_FAR, max(_LEAST_GAIN_DRAWS, _GAIN_DRAWS // problem.regimes))
+    is_random = not np.allclose(far_gains, far_gains[:, :, :1], FLOAT32_ERROR, FLOAT32_ERROR)
+    draws = far_gains.shape[2] if is_random else _LEAST_GAIN_DRAWS
+
     def loop_at(size: float) -> Loop:
-        draws = max(_LEAST_GAIN_DRAWS, _GAIN_DRAWS // problem.regimes)
         return close_loop(problem.stage(0), actor.gains_at(size, draws))
 
     def rate_from(loop: Loop, sources: Bools) -> float | None:
         rate = spectral_radius(loop.L, costly_pairs(loop, sources))
         return None if is_summable(problem.discount, rate) else rate
 
-    far, start = loop_at(_FAR), problem.start_moments().ravel() > 0
+    far, start = close_loop(problem.stage(0), far_gains), problem.start_moments().ravel() > 0
     if rate_from(far, np.ones_like(start)) is None:
         return None
     if all(rate_from(loop_at(size), start) for size in _SIZES):
