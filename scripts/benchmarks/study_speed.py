@@ -52,6 +52,10 @@ def main(root: Path) -> None:
     print(f"16 runs: {one:.0f} s on one worker, {two:.0f} s on two, {one / two:.2f} times as fast.")
     runs = pd.read_csv(root / "1" / "results.csv")
     print(f"Measuring gaps took at most {(runs.gap_seconds / runs.seconds).max():.1%} of a run.")
+    for steps in (1_000_000, 100_000):
+        records = [train(task, steps=steps, seed=1000).record for task in list_tasks("practice")]
+        shares = {each.task: round(each.gap_seconds / each.seconds, 3) for each in records}
+        print(f"Of PPO's runs of {steps:,} steps, it took these shares: {shares}")
     write_large_study(root / "large")
     taken, page = timed(f"report {root}/large"), root / "large" / "report.html"
     print(f"A report of 5,000 runs: {taken:.1f} s, {page.stat().st_size / 1e6:.1f} MB.")

@@ -100,7 +100,9 @@ def test_it_learns_something_in_a_moment(agent):
 @pytest.mark.parametrize("agent", AGENTS)
 def test_it_learns_with_its_default_settings(agent):
     untrained = measure_gap(np.zeros((2, 1)), UNSTABLE).gap
-    steps = 100_000 if agent == "ppo" else 40_000  # which gives it 20 rollouts, and not 8
+    steps = (
+        100_000 if agent in ("ppo", "trpo") else 40_000
+    )  # which gives them 20 rollouts, and not 8
     assert train(UNSTABLE, agent, steps=steps).record.gap < untrained / 10
 
 
