@@ -52,3 +52,8 @@ def test_a_new_run_replaces_its_seed_and_runs_with_other_settings_go():
     repeated = ppo[0].model_copy(update={"seconds": 1.0})
     outdated = [each.model_copy(update={"settings": {"rounds": 99}}) for each in model_based]
     assert PUBLISHER["merged"](outdated + ppo, [repeated]) == [repeated, *ppo[1:]]
+
+
+@pytest.mark.parametrize("agent", ["model-based", "scale-free-q"])
+def test_a_shipped_run_of_a_learner_without_a_network_repeats(agent):
+    assert train(BOX3, agent).record.gap == pytest.approx(shipped_on_box3(agent)[0].gap, rel=1e-3)

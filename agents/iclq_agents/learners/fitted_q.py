@@ -69,7 +69,7 @@ class FittedQ(Explorer):
 
     def _step_share(self) -> float:
         """Whole steps at first; then shorter ones, which average the last rounds' noise."""
-        done = self.training.steps_done / self.training.steps
+        done = self.steps_before_round / self.training.steps
         return float(np.clip(0.2 / max(done - 0.1, _POSITIVE), 0, 1))
 
     def _fit(

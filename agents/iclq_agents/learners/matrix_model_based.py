@@ -4,27 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from iclq_agents.learners.explorer import is_usable
-from iclq_agents.learners.learner import Learner, SettingKeys, Tensors
+from iclq_agents.learners.learner import Tensors
 from iclq_agents.learners.model_based import ModelBased, ends_of_rounds, exploration_noise
 from iclq_agents.learners.moments import MomentModel, Samples
+from iclq_agents.learners.rounds import RoundLearner, is_usable
 from iclq_agents.learners.training import Training
-from iclq_gym.errors import check_choice
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.problem import Problem
 
 _MOST_ENTRIES = 64  # of x and u together: the regression's time grows with their fourth power
 
 
-class MatrixModelBased(Learner):
+class MatrixModelBased(RoundLearner):
     """Its policy is u = K x. Parts are fitted as matrices, and the environment projects that u.
 
-    It reads the control that was applied from `info`, and so counts as told the constraint.
+    It reads the control that was applied from `info`, so for parts it is told the constraint.
     """
 
-    @classmethod
-    def setting_keys(cls, **description: Any) -> SettingKeys:
-        return ModelBased.setting_keys()
+    own_settings = ModelBased.own_settings
 
     @classmethod
     def why_unfit(cls, problem: Problem) -> str | None:
@@ -36,11 +33,8 @@ class MatrixModelBased(Learner):
 
     def __init__(self, training: Training) -> None:
         super().__init__(training)
-        self.settings = training.settings
-        check_choice("observation", self.settings["observation"], ["state"])
-        check_choice("action", self.settings["action"], ["control"])
-        env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
-        self.env, self._decode = env, env.unwrapped.conventions.observation_map.decode
+        env = self.env
+        self._decode = env.unwrapped.conventions.observation_map.decode
         _, regime, x = self._decode(env.reset(seed=training.seed)[0])
         self._has_parts = regime.ndim > 1  # each has a code of its one regime
         training.usage.told_constraint = self._has_parts
@@ -53,18 +47,8 @@ class MatrixModelBased(Learner):
     def policy(self) -> Any:
         return self._controls if self._has_parts else self.gains
 
-    def learn(self) -> None:
-        training = self.training
-        rng = np.random.default_rng([training.seed, training.steps_taken])
-        observations, _ = self.env.reset(seed=int(rng.integers(2**63)))
-        for end in ends_of_rounds(training.steps, self.settings["rounds"]):
-            batches = []
-            while training.steps_taken < end and self.may_take(self.env.num_envs):
-                observations, batch = self._act(observations, rng)
-                batches.append(batch)
-                if training.steps_taken >= end or not self.may_take(self.env.num_envs):
-                    self._improve(batches)
-                training.report(training.steps_taken, self.policy)
+    def goals(self) -> Floats:
+        return ends_of_rounds(self.training.steps, self.settings["rounds"])
 
     def state(self, resumable: bool) -> Tensors:
         seen = self.seen._asdict() if resumable and self.seen else {}
@@ -84,7 +68,7 @@ class MatrixModelBased(Learner):
         controls = np.einsum("ijk,ik->ij", self.gains[t, regime], x)
         return controls.reshape(*np.shape(observations)[:-1], -1)
 
-    def _act(self, observations: Floats, rng: np.random.Generator) -> tuple[Floats, Samples]:
+    def explore(self, observations: Floats, rng: np.random.Generator) -> tuple[Floats, Samples]:
         _, regime, x = self._read(observations)
         size, controls = np.linalg.norm(x, axis=1), self._controls(observations)
         noise = exploration_noise(self.settings["exploration"], controls.shape, rng)
@@ -100,7 +84,7 @@ class MatrixModelBased(Learner):
             after, _ = self.env.reset(options={"reset_mask": ended})
         return after, batch
 
-    def _improve(self, batches: list[Samples]) -> None:
+    def learn_from(self, batches: list[Samples]) -> None:
         columns = zip(*([self.seen] if self.seen else []), *batches, strict=True)
         self.seen = Samples(*(np.concatenate(each)[-self.settings["memory"] :] for each in columns))
         if len(self.seen.z):
