@@ -8,7 +8,7 @@ from typing import Any
 from iclq_agents.diagnosis.text import METRICS
 from iclq_agents.runs.budget import SLACK_FOR_A_ROLLOUT
 from iclq_agents.runs.record import Record
-from iclq_agents.studies.results import is_reference
+from iclq_agents.studies.results import REFERENCE_MARK, is_reference
 from iclq_agents.studies.statistics import Estimate, steps_to_reach
 from iclq_agents.studies.summary import Standing, Summary
 from iclq_baselines.text import percent
@@ -112,9 +112,9 @@ def paper_ranking_table(summary: Summary, agents: Sequence[str]) -> list[list[st
     for each in summary.ranking:
         if each.agent in agents:
             some = f", {each.tasks} tasks" if each.tasks < len(summary.tasks) else ""
-            rows.append(
-                [each.agent + some, _estimate_cell(summary.headline(each)), _steps_cell(each)]
-            )
+            name = each.agent.replace(REFERENCE_MARK, " (ref.)") + some
+            figure = _estimate_cell(summary.headline(each)).replace("% to ", "--")
+            rows.append([name, figure, _steps_cell(each)])
     rows.append(["best heuristic by task", gap_cell(summary.headline_of_best_heuristics), "0"])
     return [row[:2] for row in rows] if summary.results.protocol else rows
 

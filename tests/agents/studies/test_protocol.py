@@ -12,6 +12,7 @@ import pytest
 
 from iclq_agents import run_study, tune
 from iclq_agents.studies.plan import plan_study
+from iclq_agents.studies.results import load_results
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym import InputError, list_tasks, load_problem
 from iclq_scripts.cli import main
@@ -66,6 +67,21 @@ def test_the_score_is_the_geometric_mean_of_medians_and_an_overrun_is_not_ranked
     assert by_hand[0] < score["low"] < score["value"] < score["high"] < by_hand[2]
     assert (unranked["agent"], "with up to 100,010" in unranked["reason"]) == ("over", True)
     assert "over is not ranked" in Path("study/report.html").read_text()
+
+
+def test_the_report_has_the_reference_runs_of_its_own_protocol_alone(study, iclq, monkeypatch):
+    runs = [each for each in load_results([Path("study")]).records if each.agent != "over"]
+    shipped = [
+        run.model_copy(update={"agent": agent, "algorithm": agent, "protocol": protocol})
+        for agent, protocol in (("homogeneous-dpg", "core-100k"), ("ppo", "core-1m"))
+        for run in runs
+    ]
+    monkeypatch.setattr("iclq_agents.studies.results.reference_records", lambda: shipped)
+    shown = iclq("report study").out
+    assert ("homogeneous-dpg (reference)" in shown, "ppo" in shown) == (True, False)
+    assert "homogeneous-dpg (ref.)" in Path("study/ranking.tex").read_text()
+    assert len(iclq("report study --json").json["ranking"]) == 1
+    assert len(iclq("report study --json --reference").json["ranking"]) == 2
 
 
 def test_an_agent_that_lacks_a_run_is_not_ranked(study, iclq):
