@@ -108,7 +108,8 @@ def plan_study(
     table = _StudyTable.read("", (protocol.study_keys if protocol else {}) | document)
     folder = file.parent if file and not flags.get("tasks") else Path()
     problems = problems or _problems(table.tasks, folder)
-    agents = _named_agents(table.agents)
+    entries = _entries(table.agents)
+    agents = _named_agents(entries)
     if not 0 < (runs := len(problems) * len(agents) * table.seeds) <= _MOST_RUNS:
         raise InputError(f"seeds: a study has 1 to {_MOST_RUNS:,} runs, not {runs:,}")
     kept = {k: v for k, v in (from_files or {}).items() if not (protocol and _is_budget(k))}
@@ -120,7 +121,7 @@ def plan_study(
         label: resolve_settings(name, steps | own[label], stored.settings.get(label), protocol_name)
         for name, label, _ in agents
     }
-    _check_fit(agents, [source for _, source in _entries(table.agents)], problems, table.diagnose)
+    _check_fit(agents, [source for _, source in entries], problems, table.diagnose)
     for name, label, _ in agents:
         fitting = [problem for problem in problems.values() if not why_unfit(name, problem)]
         if own[label] and fitting and name not in POLICY_NAMES:
@@ -144,15 +145,15 @@ def named_problems(tasks: Tasks) -> tuple[list[str], dict[str, Problem] | None]:
     return list(map(str, names)), {name: load_problem(source) for name, source in tasks.items()}
 
 
-def _named_agents(given: Any) -> list[Agent]:
-    """Each agent once, from names, groups, lists with commas and functions, or those by label.
+def _named_agents(entries: list[tuple[str | None, Any]]) -> list[Agent]:
+    """Each agent once, with a group's members in its place.
 
     Raises:
         InputError: If one is unknown, cannot reach a worker, or shares its label with another.
     """
     agents = [
         Agent.of(each, label)
-        for label, source in _entries(given)
+        for label, source in entries
         for each in (_AGENT_GROUPS.get(source, [source]) if isinstance(source, str) else [source])
     ]
     if not agents:
@@ -172,7 +173,7 @@ def _named_agents(given: Any) -> list[Agent]:
 
 
 def _entries(given: Any) -> list[tuple[str | None, Any]]:
-    """Each label, with the name, the group or the function that it is for."""
+    """Each label with its name, group or function, from a dict, a list or text with commas."""
     if isinstance(given, Mapping):
         return list(given.items())
     entries: list[tuple[str | None, Any]] = []
