@@ -102,7 +102,8 @@ def semidefinite(key: str, matrix: Floats, name: str = "the matrix") -> Floats:
     Raises:
         InputError: As `square_root` does.
     """
-    if _checked_spectrum(key, matrix, name)[1][0] < -_FLOAT64_ROUNDING:
+    _, eigenvalues, _ = _checked_spectrum(key, matrix, name)
+    if eigenvalues.min() < -_FLOAT64_ROUNDING:
         root = square_root(key, matrix, name)
         matrix = root @ root.T
     return (matrix + matrix.T) / 2

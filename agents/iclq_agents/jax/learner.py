@@ -21,6 +21,7 @@ _OF_THE_ENV = ("observation", "action", "mapping", "time_limit", "infeasibility_
 _OF_THE_TASK = ("env", "discount", "horizon")  # fields of a loop that are no settings
 _LEAST_REPORTS = 200  # so that one comes shortly before each checkpoint
 _MOST_STEPS_UNREPORTED = 100_000  # so that Ctrl-C is soon noticed
+_LEAST_SECONDS_TO_CACHE = 0.2  # what compiles faster than this is not worth a file
 
 
 class JaxLearner(Learner):
@@ -136,4 +137,6 @@ def _set_up_jax() -> None:
             folder = platformdirs.user_cache_path("iclq-gym", ensure_exists=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+                jax.config.update(
+                    "jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS_TO_CACHE
+                )

@@ -108,21 +108,26 @@ class Sac(ReplayLoop):
 
     def loss(self, weights: Weights, target_critic: Any, batch: Transitions, key: Any) -> Any:
         still, head = jax.lax.stop_gradient(weights), HEADS[self.critic]
-        alpha, is_soft = jnp.exp(still.log_alpha), self.critic == "squared"
+        alpha = jnp.exp(still.log_alpha)
         noise, next_noise = jax.random.normal(key, (2, *batch.actions.shape))
 
         next_actions, next_log_p = self._sample(still.actor, batch.next_observations, next_noise)
         later = self._cost(target_critic, batch.next_observations, next_actions)
-        targets = batch.costs + batch.discounts * (later + is_soft * alpha * next_log_p)
+        targets = batch.costs + batch.discounts * (later + self._is_soft * alpha * next_log_p)
         outputs = self._outputs(weights.critic, batch.observations, batch.actions)
         critic_loss = sum(head.loss(each, targets) for each in outputs)
 
         actions, log_p = self._sample(weights.actor, batch.observations, noise)
         cost = self._cost(still.critic, batch.observations, actions)
-        actor_loss = ((cost if is_soft else jnp.log(cost)) + alpha * log_p).mean()
+        actor_loss = ((cost if self._is_soft else jnp.log(cost)) + alpha * log_p).mean()
 
         surplus_entropy = jax.lax.stop_gradient(self.env.num_actions - log_p.mean())
         return critic_loss + actor_loss + weights.log_alpha * surplus_entropy
+
+    @property
+    def _is_soft(self) -> bool:
+        """Whether Q includes the entropy, as in the published SAC."""
+        return self.critic == "squared"
 
     def _normal(self, actor: list[Layer], observations: Any) -> tuple[Any, Any]:
         outputs, n = apply_network(actor, "relu", observations), self.env.num_actions
@@ -142,4 +147,4 @@ class Sac(ReplayLoop):
 
     def _cost(self, critics: Any, observations: jax.Array, actions: jax.Array) -> jax.Array:
         one, other = map(HEADS[self.critic].cost, self._outputs(critics, observations, actions))
-        return jnp.maximum(one, other) if self.critic == "squared" else (one + other) / 2
+        return jnp.maximum(one, other) if self._is_soft else (one + other) / 2

@@ -15,6 +15,7 @@ from iclq_baselines.text import percent
 from iclq_gym import InputError, NotConverged
 
 _FALSE_ALARMS = 1e-4  # the chance that any of so many right gaps is said to differ
+_INTERVAL_QUANTILE = 0.975  # a gap's 95% interval ends there
 _ROUNDING = 1e-4  # of a gap: networks in float32 differ by less from one machine to another
 _LEAST_GAP = 1e-7  # what float32 actions leave of the optimal policy's
 _MOST_WIDENING = 4  # of the recorded interval over the new one, so that a wide one excuses nothing
@@ -33,7 +34,8 @@ def agrees(recorded: Result, again: Gap, comparisons: int = 1) -> bool:
     new_margin = again.high - again.gap
     old_margin = min((recorded.high or 0.0) - recorded.gap, _MOST_WIDENING * new_margin)
     quantile = stdtrit(ISLANDS - 1, 1 - _FALSE_ALARMS / 2 / comparisons)
-    margin = quantile / stdtrit(ISLANDS - 1, 0.975) * math.hypot(new_margin, max(old_margin, 0.0))
+    widening = quantile / stdtrit(ISLANDS - 1, _INTERVAL_QUANTILE)
+    margin = widening * math.hypot(new_margin, max(old_margin, 0.0))
     return abs(again.gap - recorded.gap) <= margin + _ROUNDING * again.gap + _LEAST_GAP
 
 

@@ -53,13 +53,10 @@ class Curve:
         """Take note of a report, and say whether it may be the last before the next checkpoint."""
         if steps == self._reported:  # as after each of several updates, of which the last counts
             return self._is_last
-        is_first, stride, before = (
-            self._reported is None,
-            steps - (self._reported or self._start),
-            self._stride,
-        )
+        is_first = self._reported is None
+        stride, last_stride = steps - (self._reported or self._start), self._stride
         self._reported, self._stride = steps, stride
-        reach = stride if stride == before else _GROWTH * max(stride, before or 0)
+        reach = stride if stride == last_stride else _GROWTH * max(stride, last_stride or 0)
         self._is_last = bool(self._ahead) and steps + reach > self._ahead[0]
         # The first policy stands in for a checkpoint that comes before the pace can be told.
         return self._is_last or (is_first and bool(self._ahead))

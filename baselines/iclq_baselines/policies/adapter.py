@@ -169,10 +169,8 @@ class Adapter:
             return
         for size in _TRIAL_SIZES:
             action = self._try(self._form, examples, size)
-            extras, like_actions = (
-                self._function.shapes_of_extras,
-                {action, (1, *action), (size, *action)},
-            )
+            extras = self._function.shapes_of_extras
+            like_actions = {action, (1, *action), (size, *action)}
             if action == (1,):  # as a value or a log density is, but seldom alone
                 like_actions = {*like_actions, (size,)} if len(extras) == 1 else set()
             if not action or like_actions.isdisjoint(extras):
