@@ -37,7 +37,8 @@ _MOST_KNOTS = 40  # a longer horizon has hat functions of time in place of a one
 # Steps start out alike, and shifts small, so that cells share their data until they must differ.
 _FIRST_SPREAD_OF_STEPS, _FIRST_SPREAD, _SHIFT_SCALE = 0.05, 0.5, 0.1
 _FIRST_LEVEL = 2.0  # of log Q, which brings a new critic's Q near 1
-_FIRST_ACTOR_SCALE = 0.1
+_FIRST_ACTOR_SCALE, _FIRST_GATE_SCALE = 0.1, 0.01
+_NOISE_DECAY = 0.25  # each entry of a state of m entries is smaller, so noise falls as m to this
 _LARGEST_UNIT = 1.5  # of gains: a box far wider than this seldom holds gains of its own size
 _TINY = 1e-12  # keeps a logarithm or a quotient finite
 
@@ -95,7 +96,8 @@ class HomogeneousDpg(ReplayLoop):
         x = observations[..., : self.env.num_states]
         factors = 1 + apply_network(actor.gates, "relu", self._context(observations))
         mean = x @ actor.linear + (factors * xp.maximum(x @ actor.inputs, 0)) @ actor.outputs
-        gains = self._unit * (mean + self.exploration / self.env.num_states**0.25 * noise)
+        deviation = self.exploration / self.env.num_states**_NOISE_DECAY
+        gains = self._unit * (mean + deviation * noise)
         middles, half_widths = map(xp.asarray, self.env.gain_boxes())
         step = xp.minimum(self._step_of(observations), len(middles) - 1).astype(int)
         return (gains - middles[step]) / xp.maximum(half_widths[step], _TINY)
@@ -131,7 +133,7 @@ class HomogeneousDpg(ReplayLoop):
 
     def _new_gates(self, outputs: int, rng: np.random.Generator) -> list[Layer]:
         width = self._context(np.zeros(self.env.observation_space().shape)).size
-        first, last = new_network([width, _GATE_WIDTH, outputs], 0.01, rng)
+        first, last = new_network([width, _GATE_WIDTH, outputs], _FIRST_GATE_SCALE, rng)
         scales = np.where(np.arange(width) < self._knots, _FIRST_SPREAD_OF_STEPS, _FIRST_SPREAD)
         return [first._replace(weights=rng.normal(0, scales[:, None], first.weights.shape)), last]
 
