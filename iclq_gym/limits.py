@@ -21,6 +21,7 @@ LIMITS = {
 }
 LARGEST_NUMBER = 1e50  # products of a problem's numbers must stay within float64
 LARGEST_START = 1e12
+LARGEST_COST = 1e38  # of a step, so that rewards stay finite in float32
 BLOW_UP = 1e15  # |x| beyond this truncates an episode
 
 

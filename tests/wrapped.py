@@ -88,7 +88,7 @@ class ViewOfFrames(gym.ObservationWrapper):
 
     def __init__(self, env):
         super().__init__(env)
-        self.plant = np.zeros((2, *env.observation_space.shape))  # as our simulator has, too
+        self.plant = np.zeros((2, *env.observation_space.shape))
         self.older = self.plant[0]
 
     def reset(self, **options):
@@ -139,8 +139,8 @@ class Forced:
     def __init__(self, draws):
         self.draws = list(draws)
 
-    def random(self, count=()):
-        return np.full(count, self.draws.pop(0))
+    def random(self, out):
+        out.fill(self.draws.pop(0))
 
 
 def walked_cost(env, policy, make=None):
@@ -176,7 +176,7 @@ def simulated_costs(env, policy, episodes, seed=0):
         if not is_vector and ended and len(finished) < episodes:
             seen = env.reset()[0]
     for each in bases:
-        delattr(each.simulator, _step_name(each.simulator))
+        del each.simulator.step
     return np.array(finished)
 
 
@@ -186,16 +186,11 @@ def _record_costs(simulator, finished):
     def recording(step, actions, rng):
         t = simulator.t.copy()
         result = step(actions, rng)
-        running[:] = np.where(t == 0, 0, running) + problem.discount**t * result[2]
+        running[:] = np.where(t == 0, 0, running) + problem.discount**t * result.cost
         finished.extend(running[t + 1 == problem.horizon])
         return result
 
-    name = _step_name(simulator)
-    setattr(simulator, name, partial(recording, getattr(simulator, name)))
-
-
-def _step_name(simulator):
-    return "step_one" if hasattr(simulator, "step_one") else "step"
+    simulator.step = partial(recording, simulator.step)
 
 
 def assert_matches(result, costs):

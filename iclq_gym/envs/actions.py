@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,15 +10,17 @@ from gymnasium.spaces import Box
 
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.errors import NanAction
-from iclq_gym.kernels import bind, clip, kernel
+from iclq_gym.kernels import Calls, clip, kernel, row_size, run
 from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.projection import bind_projection, project_rows
+from iclq_gym.model.systems.system import as_rows, scaled, size_of
 from iclq_gym.problem import Problem
 
 LARGEST_CONTROL = 1e38  # finite in float32
 LARGEST_BOUND = 1e30  # of a box, whose width must be finite in float32 too
 HEADROOM = 10  # the "control" box holds every gain at this many times the starting |x|
-_UNIT_SIZE = np.ones(1)
+_FINITE_CONTROLS = np.array([[0.0], [1.0], [-LARGEST_CONTROL], [LARGEST_CONTROL]])  # as a box
+_KEPT_ROWS = 2**14  # of work arrays, over the steps of a constraint that changes
+NAN_ACTION = "action: contains NaN"
 _NAME_ATTRIBUTE, _MAPPING_ATTRIBUTE = "iclq_action", "iclq_mapping"
 
 
@@ -31,7 +33,7 @@ class ActionMap(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._boxes: dict[int, tuple[Floats, Floats]] = {}
+        self._boxes: dict[int, Floats] = {}
 
     def space(self) -> Box:
         """The space of one action. It names its kind and mapping, which a saved model keeps."""
@@ -42,33 +44,49 @@ class ActionMap(ABC):
 
     def middle_and_half_width(self, t: int) -> tuple[Floats, Floats]:
         """The box of gains that [-1, 1]^n stands for in the "gain" action."""
-        if (step := min(t, self._problem.system.constraint_steps - 1)) not in self._boxes:
-            low, high = self._gain_box(step)
-            self._boxes[step] = ((low + high) / 2, (high - low) / 2)
-        return self._boxes[step]
+        box = self._box_table(t)
+        return box[0], box[1]
 
-    @abstractmethod
     def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
-        """The feasible controls for float64 actions [batch, n], and how far each had to move.
+        """The feasible controls for actions [batch, n], and how far each had to move.
 
         Raises:
             NanAction: If an action contains NaN.
         """
+        controls, distance = np.empty(actions.shape), np.empty(len(x))
+        actions = np.require(actions, np.float64, ["C", "W"])
+        run(self._calls_at(t, as_rows(x), actions, controls, distance))
+        return controls, distance
 
-    def bind(
+    def calls(
         self, t: Ints, x: Floats, actions: Floats, controls: Floats, distance: Floats
-    ) -> Callable[[], bool]:
-        """`to_controls` from and into fixed arrays, for one episode. It returns False on NaN."""
+    ) -> Calls:
+        """`to_controls` from and into fixed arrays, with x as rows, each at its own step."""
+        if self._problem.system.constraint_steps == 1:
+            return self._calls_at(0, x, actions, controls, distance)
 
-        def write() -> bool:
-            controls[:], distance[:] = self.to_controls(t.item(), x, actions)
-            return True
+        @lru_cache(maxsize=_KEPT_ROWS // len(t))
+        def calls_at(step: int) -> Calls:
+            return self._calls_at(step, x, actions, controls, distance)
 
-        return write
+        def step_by_step() -> None:
+            if len(t) == 1 or (t == t[0]).all():
+                run(calls_at(t.item(0)))
+                return
+            for step in np.unique(t).tolist():
+                rows = t == step
+                controls[rows], distance[rows] = self.to_controls(step, x[rows], actions[rows])
+
+        return [step_by_step]
 
     @abstractmethod
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
         """The actions [batch, n] that come nearest to meaning u = gains |x|."""
+
+    @abstractmethod
+    def _calls_at(
+        self, t: int, x: Floats, actions: Floats, controls: Floats, distance: Floats
+    ) -> Calls: ...
 
     @abstractmethod
     def _box(self) -> Box: ...
@@ -76,142 +94,96 @@ class ActionMap(ABC):
     def _gain_box(self, t: int) -> tuple[Floats, Floats]:
         return self._problem.system.gain_box(t, self._problem.gain_limit)
 
-    def _box_table(self, t: int, lower: Floats, upper: Floats) -> Floats:
-        """The box of gains for kernels: its middle, half-width, and ends within these bounds."""
-        middle, half = self.middle_and_half_width(t)
-        ends = np.maximum(middle - half, lower), np.minimum(middle + half, upper)
-        return np.array([middle, half, *ends])
+    def _box_table(self, t: int) -> Floats:
+        """The box of gains as rows: its middle, its half-width, and its lower and upper ends."""
+        if (step := min(t, self._problem.system.constraint_steps - 1)) not in self._boxes:
+            low, high = self._gain_box(step)
+            middle, half = (low + high) / 2, (high - low) / 2
+            ends = np.maximum(middle - half, low), np.minimum(middle + half, high)
+            self._boxes[step] = np.array([middle, half, *ends])
+        return self._boxes[step]
 
 
 class GainAction(ActionMap):
-    """[-1, 1]^n stands for the box of gains. The gain K is projected, and u = K |x|."""
+    """[-1, 1]^n stands for the box of gains. u = K |x|, and that is projected."""
 
-    name = "gain"
-    is_relative = True
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._geometries: dict[int, tuple[Floats, tuple[Floats, ...] | None]] = {}
-
-    def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
-        box, faces = self._geometries.get(t) or self._geometry(t)
-        controls, distance = np.empty(actions.shape), np.empty(len(x))
-        if faces is not None:
-            _gains_in_box(actions, box, controls)
-            project_rows(controls, _UNIT_SIZE, *faces)
-        if not _scale_gains(actions, x, box, faces is not None, controls, distance):
-            raise NanAction("action: contains NaN")
-        return controls, distance
-
-    def bind(
-        self, t: Ints, x: Floats, actions: Floats, controls: Floats, distance: Floats
-    ) -> Callable[[], bool]:
-        if self._problem.system.constraint_steps > 1:
-            return super().bind(t, x, actions, controls, distance)
-        box, faces = self._geometry(0)
-        scale = bind(_scale_gains, actions, x, box, faces is not None, controls, distance)
-        if faces is None:
-            return scale
-        clip_to_box = bind(_gains_in_box, actions, box, controls)
-        project = bind_projection(controls, _UNIT_SIZE, *faces)
-
-        def write() -> bool:
-            clip_to_box()
-            project()
-            return bool(scale())
-
-        return write
+    name, is_relative = "gain", True
 
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
         return gains_as_actions(gains, *self.middle_and_half_width(t))
 
+    def _calls_at(
+        self, t: int, x: Floats, actions: Floats, controls: Floats, distance: Floats
+    ) -> Calls:
+        system = self._problem.system
+        asked = (actions, x, self.is_relative, self._box_table(t), np.empty(len(x)))
+        calls: Calls = [partial(_write_controls, *asked, False, controls, distance)]
+        is_rotated = system.control_rotation.matrix is not None
+        if is_rotated or any(len(each.offsets) for each in system.polytopes(t)):
+            calls += system.projection(t, x, controls)
+            calls.append(partial(_write_controls, *asked, True, controls, distance))
+        return calls
+
     def _box(self) -> Box:
         return symmetric_box(Box, np.ones(self._problem.controls))
-
-    def _geometry(self, t: int) -> tuple[Floats, tuple[Floats, ...] | None]:
-        """The box of gains, and the polytope if it is slanted."""
-        step = min(t, self._problem.system.constraint_steps - 1)
-        if step not in self._geometries:
-            polytope = self._problem.stage(t).polytope
-            faces = polytope.faces if len(polytope.offsets) else None
-            self._geometries[step] = self._box_table(t, polytope.lower, polytope.upper), faces
-        return self._geometries[step]
-
-
-@kernel(allocates=False)
-def _gains_in_box(actions: Floats, box: Floats, gains: Floats) -> None:
-    """NaN counts as 0 here, and is refused later."""
-    for i in range(len(actions)):
-        for j in range(actions.shape[1]):
-            action = actions[i, j] if actions[i, j] == actions[i, j] else 0.0
-            gains[i, j] = box[0, j] + box[1, j] * clip(action, -1.0, 1.0)
-
-
-@kernel(allocates=False)
-def _scale_gains(
-    actions: Floats, x: Floats, box: Floats, is_given: bool, controls: Floats, distance: Floats
-) -> bool:
-    """Write the controls and the distances, and return False on NaN.
-
-    The gains are given in `controls`, or else the polytope is a box, and a clip finds them.
-    """
-    is_valid = True
-    for i in range(len(x)):
-        distance[i] = 0.0
-    for j in range(box.shape[1]):
-        middle, half, least, most = box[0, j], box[1, j], box[2, j], box[3, j]
-        for i in range(len(x)):
-            is_valid &= actions[i, j] == actions[i, j]
-            asked = middle + half * clip(actions[i, j], -LARGEST_BOUND, LARGEST_BOUND)
-            gain = controls[i, j] if is_given else clip(asked, least, most)
-            distance[i] += (asked - gain) * (asked - gain)
-            controls[i, j] = gain * abs(x[i])
-    for i in range(len(x)):
-        distance[i] = math.sqrt(distance[i]) * abs(x[i])
-    return is_valid
 
 
 class ControlAction(ActionMap):
     """The action is u itself, and is projected onto {H u <= d |x|}."""
 
-    name = "control"
-    is_relative = False
-
-    def to_controls(self, t: int, x: Floats, actions: Floats) -> tuple[Floats, Floats]:
-        controls, distance = np.empty(actions.shape), np.empty(len(x))
-        if not _finite_controls(actions, controls):
-            raise NanAction("action: contains NaN")
-        project_rows(controls, x, *self._problem.stage(t).polytope.faces)
-        _distances(actions, controls, distance)
-        return controls, distance
+    name, is_relative = "control", False
 
     def from_gains(self, t: int, x: Floats, gains: Floats) -> Floats:
-        return (gains * np.abs(x)[:, None]).clip(-LARGEST_CONTROL, LARGEST_CONTROL)
+        return scaled(gains, size_of(x)).clip(-LARGEST_CONTROL, LARGEST_CONTROL)
+
+    def _calls_at(
+        self, t: int, x: Floats, actions: Floats, controls: Floats, distance: Floats
+    ) -> Calls:
+        as_it_is = _FINITE_CONTROLS.repeat(actions.shape[1], axis=1)
+        asked = (actions, x, self.is_relative, as_it_is, np.empty(len(x)))
+        return [
+            partial(_write_controls, *asked, False, controls, distance),
+            *self._problem.system.projection(t, x, controls),
+            partial(_write_controls, *asked, True, controls, distance),
+        ]
 
     def _box(self) -> Box:
         bound = control_bound(self._problem)
-        return symmetric_box(WidenedInFormat1 if np.isclose(bound, 1).any() else Box, bound)
+        was_widened = self._problem.system.is_scalar and np.isclose(bound, 1).any()
+        return symmetric_box(WidenedInFormat1 if was_widened else Box, bound)
 
 
 @kernel(allocates=False)
-def _finite_controls(actions: Floats, controls: Floats) -> bool:
-    """Write the actions cut to a finite size, and return False on NaN."""
-    is_valid = True
-    for i in range(len(actions)):
-        for j in range(actions.shape[1]):
-            is_valid &= actions[i, j] == actions[i, j]
-            controls[i, j] = clip(actions[i, j], -LARGEST_CONTROL, LARGEST_CONTROL)
-    return is_valid
+def _write_controls(
+    actions: Floats,
+    x: Floats,
+    is_relative: bool,
+    box: Floats,
+    sizes: Floats,
+    are_projected: bool,
+    controls: Floats,
+    distance: Floats,
+) -> None:
+    """Write the controls within the box, and how far they lie from those that were asked for.
 
-
-@kernel(allocates=False)
-def _distances(actions: Floats, controls: Floats, distance: Floats) -> None:
-    for i in range(len(actions)):
-        squares = 0.0
-        for j in range(actions.shape[1]):
-            moved = clip(actions[i, j], -LARGEST_CONTROL, LARGEST_CONTROL) - controls[i, j]
-            squares += moved * moved
-        distance[i] = math.sqrt(squares)
+    Once they are projected, a second call keeps them and corrects the distances.
+    """
+    has_nan, largest = False, LARGEST_BOUND if is_relative else LARGEST_CONTROL
+    for i in range(len(x)):
+        sizes[i], distance[i] = row_size(x, i) if is_relative else 1.0, 0.0
+    for j in range(actions.shape[1]):
+        middle, half, least, most = box[0, j], box[1, j], box[2, j], box[3, j]
+        for i in range(len(x)):
+            has_nan |= actions[i, j] != actions[i, j]
+            asked = middle + half * clip(actions[i, j], -largest, largest)
+            if not are_projected:
+                controls[i, j] = sizes[i] * clip(asked, least, most)
+            missed = sizes[i] * asked - controls[i, j]
+            distance[i] += missed * missed
+    for i in range(len(x)):
+        distance[i] = math.sqrt(distance[i])
+    if has_nan:
+        raise NanAction(NAN_ACTION)
 
 
 class WidenedInFormat1(Box):

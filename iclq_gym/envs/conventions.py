@@ -8,8 +8,6 @@ from iclq_gym.envs.actions import ACTIONS, ActionMap
 from iclq_gym.envs.mapped_actions import mapped_action
 from iclq_gym.envs.mappings import CLOSEST, MAPPING_NAMES, MAPPINGS
 from iclq_gym.envs.observations import OBSERVATIONS, ObservationMap
-from iclq_gym.envs.vector_state_actions import VECTOR_STATE_ACTIONS
-from iclq_gym.envs.vector_state_observations import VECTOR_STATE_OBSERVATIONS
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.problem import Problem
 
@@ -40,17 +38,14 @@ class Conventions:
     @cached_property
     def observation_map(self) -> ObservationMap:
         """Translates between states and observations."""
-        system = self.problem.system
-        kinds = OBSERVATIONS if system.is_scalar else VECTOR_STATE_OBSERVATIONS
-        return kinds[self.observation].of(self.problem.horizon, system)
+        return OBSERVATIONS[self.observation].of(self.problem.horizon, self.problem.system)
 
     @cached_property
     def action_map(self) -> ActionMap:
         """Translates between actions and controls."""
         if self.mapping != CLOSEST:
             return mapped_action(self.problem, MAPPINGS[self.mapping])
-        kinds = ACTIONS if self.problem.system.is_scalar else VECTOR_STATE_ACTIONS
-        return kinds[self.action](self.problem)
+        return ACTIONS[self.action](self.problem)
 
     @property
     def is_scale_free(self) -> bool:

@@ -1,243 +1,211 @@
-"""The step x' = A x + B u of a scalar state, and its cost, for a batch of episodes, compiled."""
+"""The start, the cost and the step z' = F (z, v) of blocks, for a batch of episodes, compiled.
 
-from typing import Any, NamedTuple
+The arrays of the table are those of `BlockTable`. States z and controls v have a row for each
+episode, with the blocks side by side. Many short loops over the batch run several times faster than
+one long one, and unsigned indices spare Numba its check for negative ones.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from iclq_gym.kernels import clip, helper, kernel
-from iclq_gym.limits import BLOW_UP
+from iclq_gym.kernels import clip, kernel, row_size, row_times
+from iclq_gym.limits import BLOW_UP, LARGEST_COST
 from iclq_gym.model.arrays import Bools, Floats, Ints
-from iclq_gym.problem import Problem
 
-LARGEST_COST = 1e38  # rewards stay finite in float32
-LARGEST_X = 1e50  # so that x^2 times a problem's numbers stays finite
-BELOW_ONE = 1 - 1e-15  # a uniform draw that rounds to 1 would pass the last regime
+_LARGEST_X = 1e50  # so that x^2 times a problem's numbers stays finite
+_BELOW_ONE = 1 - 1e-15  # a uniform draw that rounds to 1 would pass the last regime
 _FEW_SCENARIOS = 32  # up to this many, counting beats a binary search
 
-
-class Dynamics(NamedTuple):
-    """A problem as flat arrays, which compiled code can read. What stages share is stored once.
-
-    The scenarios of all laws are stacked: law k has the rows first_scenario[k] up to
-    first_scenario[k + 1]. So are the normal terms, by first_spread.
-    """
-
-    law_of: Ints  # [stages, regimes]
-    cost_of: Ints  # [stages]
-    costs: Floats  # [costs, 1 + n, 1 + n], quadratic forms in (x, u)
-    first_scenario: Ints  # [laws + 1]
-    first_spread: Ints  # [laws + 1]
-    cumulative: Floats  # [scenarios], the running total of probability within each law
-    centres: Floats  # [scenarios, 1 + n], the mean of (A, B)
-    spreads: Floats  # [normal terms, 1 + n], the loading of (A, B) on a standard normal
-    branch: Ints  # [scenarios], a row of `successors`
-    successors: Floats  # [branches, regimes], the running total of the next regime's probability
-    horizon: int  # 0 if it is infinite
-    terminal: float  # times the discount, so that discounted rewards sum to the cost
-
-
-# Numba is slow to take a named tuple from Python, so kernels take a plain one and name it inside.
-Packed = tuple[Any, ...]
-
-
-def pack(problem: Problem) -> Packed:
-    """The fields of the problem's Dynamics, as the compiled functions take them."""
-    laws = list(dict.fromkeys(law for stage in problem.stages for law in stage.laws))
-    costs = list(dict.fromkeys(stage.cost for stage in problem.stages))
-    number = {part: k for parts in (laws, costs) for k, part in enumerate(parts)}
-
-    successors = {id(law.successors): law.successors for law in laws}
-    first_branch = dict(zip(successors, first_rows(list(successors.values()))[:-1], strict=True))
-    mixtures = [law.mixture() for law in laws]
-    spreads = [mixture.spread.T for mixture in mixtures]
-    centres = [mixture.centres for mixture in mixtures]
-    branches = [
-        mixture.branch + first_branch[id(law.successors)]
-        for law, mixture in zip(laws, mixtures, strict=True)
-    ]
-    dynamics = Dynamics(
-        law_of=np.array([[number[law] for law in each.laws] for each in problem.stages], np.int64),
-        cost_of=np.array([number[stage.cost] for stage in problem.stages], np.int64),
-        costs=np.array([cost.matrix for cost in costs]),
-        first_scenario=first_rows(centres),
-        first_spread=first_rows(spreads),
-        cumulative=np.concatenate([running_total(each.probability) for each in mixtures]),
-        centres=np.ascontiguousarray(np.vstack(centres)),
-        spreads=np.ascontiguousarray(np.vstack(spreads)),
-        branch=np.concatenate(branches),
-        successors=running_total(np.vstack(list(successors.values()))),
-        horizon=problem.horizon or 0,
-        terminal=problem.discount * problem.terminal,
-    )
-    return tuple(dynamics)
-
-
-def first_rows(blocks: list[Floats]) -> Ints:
-    """Where each block starts once they are stacked, and where the last ends."""
-    return np.cumsum([0] + [len(block) for block in blocks], dtype=np.int64)
-
-
-def running_total(probability: Floats) -> Floats:
-    """Along the last axis, and ending at exactly 1."""
-    running = probability.cumsum(axis=-1)
-    return running / running[..., -1:]
-
-
-def workspace(count: int, controls: int) -> tuple[Floats, Any]:
-    """What a step of so many episodes writes on: their points (x, u), and laws and scenarios."""
-    return np.empty((1 + controls, count)), np.empty((2, count), np.uint32)
-
-
-@kernel(allocates=False)
-def advance(
-    packed: Packed,
-    t: Ints,
-    regime: Ints,
-    x: Floats,
-    u: Floats,
-    uniform: Floats,
-    normal: Floats,
-    cost: Floats,
-    flags: Bools,
-    work: tuple[Floats, Any],
-) -> None:
-    """Step every (t, regime, x) in place. The rows of `flags` are: at the horizon, blown up.
-
-    Short loops over the batch run several times faster than one long one, and unsigned indices
-    spare Numba its check for negative ones.
-    """
-    dynamics = Dynamics(*packed)
-    count, regimes = len(x), dynamics.law_of.shape[1]
-    centres, cumulative = dynamics.centres, dynamics.cumulative
-    point, laws, drawn = work[0], work[1][0], work[1][1]
-    if len(dynamics.first_scenario) > 2:
-        for i in range(count):
-            laws[i] = dynamics.law_of[min(t[i], len(dynamics.law_of) - 1), regime[i]]
-    else:
-        for i in range(count):
-            laws[i] = 0
-    _charge(dynamics, t, x, u, point, cost)
-
-    _draw(dynamics.first_scenario, cumulative, laws, uniform, drawn)
-    for i in range(count):
-        x[i] = 0.0
-    for j in range(len(point)):
-        for i in range(count):
-            x[i] += centres[drawn[i], j] * point[j, i]
-    for i in range(len(normal)):
-        x[i] += _deviation(dynamics, laws[i], point, i) * normal[i]
-
-    if regimes > 1:  # where a draw fell inside its scenario's share is uniform again
-        for i in range(count):
-            k = drawn[i]
-            below = cumulative[k - 1] if k > dynamics.first_scenario[laws[i]] else 0.0
-            level = min((uniform[i] - below) / (cumulative[k] - below), BELOW_ONE)
-            regime[i] = 0
-            for candidate in range(regimes - 1):
-                regime[i] += dynamics.successors[dynamics.branch[k], candidate] <= level
-    _arrive(dynamics, t, x, cost, flags)
-
-
-@kernel(allocates=False)
-def advance_to(
-    packed: Packed,
-    t: Ints,
-    x: Floats,
-    u: Floats,
-    next_x: Floats,
-    cost: Floats,
-    flags: Bools,
-    work: tuple[Floats, Any],
-) -> None:
-    """`advance`, with the next x given instead of drawn."""
-    dynamics = Dynamics(*packed)
-    _charge(dynamics, t, x, u, work[0], cost)
-    for i in range(len(x)):
-        x[i] = next_x[i]
-    _arrive(dynamics, t, x, cost, flags)
-
-
-@helper()
-def _deviation(dynamics: Dynamics, law: int, point: Floats, i: int) -> float:
-    """The standard deviation of the normal part of A x + B u, at the point (x, u) in column i."""
-    total = 0.0
-    for term in range(dynamics.first_spread[law], dynamics.first_spread[law + 1]):
-        loading = 0.0
-        for j in range(len(point)):
-            loading += dynamics.spreads[term, j] * point[j, i]
-        total = np.hypot(total, loading)
-    return total
-
-
-@helper()
-def _charge(dynamics: Dynamics, t: Ints, x: Floats, u: Floats, point: Floats, cost: Floats) -> None:
-    """Write the points (x, u) as columns, and their step costs."""
-    costs, cost_of = dynamics.costs, dynamics.cost_of
-    for i in range(len(x)):
-        point[0, i], cost[i] = x[i], 0.0
-    for j in range(u.shape[1]):
-        for i in range(len(x)):
-            point[j + 1, i] = u[i, j]
-    for j in range(len(point)):
-        for k in range(j + 1):
-            twice = 2.0 if k < j else 1.0
-            if len(costs) == 1:
-                weight = twice * costs[0, j, k]
-                for i in range(len(cost)):
-                    cost[i] += weight * point[j, i] * point[k, i]
-            else:
-                for i in range(len(cost)):
-                    own = cost_of[min(t[i], len(cost_of) - 1)]
-                    cost[i] += twice * costs[own, j, k] * point[j, i] * point[k, i]
-
-
-@helper()
-def _draw(first_scenario: Ints, cumulative: Floats, laws: Any, uniform: Floats, drawn: Any) -> None:
-    """Each row's scenario: the first of its law whose running total is above its draw."""
-    if len(first_scenario) == 2 and len(cumulative) <= _FEW_SCENARIOS:
-        for i in range(len(drawn)):
-            drawn[i] = 0
-        for k in range(len(cumulative) - 1):
-            total = cumulative[k]
-            for i in range(len(drawn)):
-                drawn[i] += total <= uniform[i]
-        return
-    for i in range(len(drawn)):
-        k = first_scenario[laws[i]]
-        left = first_scenario[laws[i] + 1] - k
-        while left > 1:  # a binary search without branches to mispredict
-            half = left >> 1
-            k += half * (cumulative[k + half - 1] <= uniform[i])
-            left -= half
-        drawn[i] = k
-
-
-@helper()
-def _arrive(dynamics: Dynamics, t: Ints, x: Floats, cost: Floats, flags: Bools) -> None:
-    """Count the step, set the flags, and add the terminal cost at the horizon."""
-    horizon, terminal = dynamics.horizon, dynamics.terminal
-    for i in range(len(x)):
-        t[i] += 1
-        flags[0, i], flags[1, i] = t[i] == horizon, abs(x[i]) > BLOW_UP
-    for i in range(len(x)):
-        x[i] = clip(x[i], -LARGEST_X, LARGEST_X)
-        cost[i] = min(max(cost[i], 0.0) + flags[0, i] * terminal * x[i] * x[i], LARGEST_COST)
+Indices = Any  # of uint32, as [blocks, batch]
 
 
 @kernel(allocates=False)
 def restart(
+    start_counts: Ints,
+    start_z: Floats,
+    start_regimes: Ints,
     chosen: Bools,
     uniform: Floats,
-    start_x: Floats,
-    start_regimes: Ints,
     t: Ints,
     regime: Ints,
-    x: Floats,
+    z: Floats,
 ) -> None:
-    """Draw a start for the chosen rows; each x and each listed regime is equally likely."""
-    for i in range(len(x)):
-        if chosen[i]:
-            scaled = uniform[i] * len(start_x)
-            x[i] = start_x[np.uint32(scaled)]
-            regime[i] = start_regimes[np.uint32((scaled - np.floor(scaled)) * len(start_regimes))]
-            t[i] = 0
+    """Draw a start for the chosen episodes. One number chooses a block's state and its regime."""
+    m = start_z.shape[2]
+    for block in range(len(start_z)):
+        states, regimes = start_counts[block, 0], start_counts[block, 1]
+        for i in range(len(t)):
+            if chosen[i]:
+                scaled = uniform[i, block] * states
+                start, rest = np.uint32(scaled), (scaled - np.floor(scaled)) * regimes
+                t[i], regime[i, block] = 0, start_regimes[block, np.uint32(rest)]
+                for j in range(m):
+                    z[i, np.uint32(block * m + j)] = start_z[block, start, j]
+
+
+@kernel(allocates=False)
+def charge(
+    cost_of: Ints, costs: Floats, t: Ints, z: Floats, v: Floats, points: Floats, cost: Floats
+) -> None:
+    """Write the points (z, v) as columns [blocks, m + n, batch], and the sum of their costs."""
+    blocks, width, count = points.shape
+    m, last_step = z.shape[1] // blocks, cost_of.shape[1] - 1
+    for i in range(count):
+        cost[i] = 0.0
+    for block in range(blocks):
+        for j in range(width):
+            rows, column = (z, block * m + j) if j < m else (v, block * (width - m) + j - m)
+            for i in range(count):
+                points[block, j, i] = rows[i, np.uint32(column)]
+            for k in range(j + 1):
+                twice = 2.0 if k < j else 1.0
+                if last_step:
+                    for i in range(count):
+                        weight = twice * costs[cost_of[block, min(t[i], last_step)], j, k]
+                        cost[i] += weight * points[block, j, i] * points[block, k, i]
+                else:
+                    weight = twice * costs[cost_of[block, 0], j, k]
+                    for i in range(count):
+                        cost[i] += weight * points[block, j, i] * points[block, k, i]
+
+
+@kernel(allocates=False)
+def draw_scenarios(
+    law_of: Ints,
+    first_scenario: Ints,
+    cumulative: Floats,
+    t: Ints,
+    regime: Ints,
+    uniform: Floats,
+    laws: Indices,
+    scenarios: Indices,
+) -> None:
+    """Write each law, and its first scenario whose running total is above the draw."""
+    blocks, steps, regimes = law_of.shape
+    for block in range(blocks):
+        only_law = law_of[block, 0, 0]
+        first, end = first_scenario[only_law], first_scenario[only_law + 1]
+        if steps * regimes == 1 and end - first <= _FEW_SCENARIOS:
+            for i in range(len(t)):
+                laws[block, i], scenarios[block, i] = only_law, first
+            for k in range(first, end - 1):
+                total = cumulative[k]
+                for i in range(len(t)):
+                    scenarios[block, i] += total <= uniform[i, block]
+            continue
+        for i in range(len(t)):
+            law = law_of[block, min(t[i], steps - 1), regime[i, block]]
+            drawn, left = first_scenario[law], first_scenario[law + 1] - first_scenario[law]
+            while left > _FEW_SCENARIOS:
+                half = left >> 1
+                drawn += half * (cumulative[drawn + half - 1] <= uniform[i, block])
+                left -= half
+            for k in range(np.uint32(drawn), np.uint32(drawn + left - 1)):
+                drawn += cumulative[k] <= uniform[i, block]
+            laws[block, i], scenarios[block, i] = law, drawn
+
+
+@kernel(allocates=False)
+def draw_regimes(
+    first_scenario: Ints,
+    cumulative: Floats,
+    branch: Ints,
+    successors: Floats,
+    laws: Indices,
+    scenarios: Indices,
+    uniform: Floats,
+    regime: Ints,
+) -> None:
+    """Write the next regimes. Where a draw fell inside its scenario's share is uniform again."""
+    for block in range(len(laws)):
+        for i in range(len(regime)):
+            k = scenarios[block, i]
+            below = cumulative[k - 1] if k > first_scenario[laws[block, i]] else 0.0
+            level = min((uniform[i, block] - below) / (cumulative[k] - below), _BELOW_ONE)
+            passed = 0
+            for candidate in range(successors.shape[1] - 1):
+                passed += successors[branch[k], candidate] <= level
+            regime[i, block] = passed
+
+
+@kernel(allocates=False)
+def move_scalars(centres: Floats, scenarios: Indices, points: Floats, z: Floats) -> None:
+    """For m = 1, write the mean of the next z within its scenario."""
+    for block in range(len(points)):
+        for i in range(len(z)):
+            total = 0.0
+            for j in range(points.shape[1]):
+                total += centres[scenarios[block, i], 0, j] * points[block, j, i]
+            z[i, block] = total
+
+
+@kernel(allocates=False)
+def shake_scalars(
+    first_spread: Ints, spreads: Floats, laws: Indices, points: Floats, normal: Floats, z: Floats
+) -> None:
+    """For m = 1, add the normal terms. Their sum is one normal variable."""
+    for block in range(len(points)):
+        for i in range(len(z)):
+            deviation = 0.0
+            for term in range(first_spread[laws[block, i]], first_spread[laws[block, i] + 1]):
+                loading = 0.0
+                for j in range(points.shape[1]):
+                    loading += spreads[np.uint32(term), 0, j] * points[block, j, i]
+                deviation = np.hypot(deviation, loading)
+            z[i, block] += deviation * normal[i, block, 0]
+
+
+@kernel(allocates=False, reorders=True)
+def move_vectors(
+    centres: Floats,
+    first_spread: Ints,
+    spreads: Floats,
+    laws: Indices,
+    scenarios: Indices,
+    points: Floats,
+    normal: Floats,
+    point: Floats,
+    z: Floats,
+) -> None:
+    """Write the next z for any m. `point` is room for one."""
+    m = centres.shape[1]
+    for block in range(len(points)):
+        for i in range(len(z)):
+            for j in range(len(point)):
+                point[j] = points[block, j, i]
+            for row in range(m):
+                z[i, block * m + row] = row_times(centres[scenarios[block, i]], row, point)
+            first = first_spread[laws[block, i]]
+            for term in range(first_spread[laws[block, i] + 1] - first):
+                loadings, weight = spreads[first + term], normal[i, block, term]
+                for row in range(m):
+                    z[i, block * m + row] += weight * row_times(loadings, row, point)
+
+
+@kernel(allocates=False)
+def arrive(
+    terminal: Floats, horizon: int, discount: float, t: Ints, z: Floats, cost: Floats, flags: Bools
+) -> None:
+    """Count the step, and write the flags [2, batch]: at the horizon, and blown up.
+
+    The last step's cost gains the terminal cost, times the discount, so that discounted rewards
+    sum to the problem's cost.
+    """
+    blocks, m, _ = terminal.shape
+    for i in range(len(t)):
+        t[i] += 1
+        flags[0, i], flags[1, i] = t[i] == horizon, row_size(z, i) > BLOW_UP
+        cost[i] = clip(cost[i], 0.0, LARGEST_COST)
+    for i in range(len(t)):
+        if flags[1, i]:
+            for j in range(z.shape[1]):
+                z[i, j] = clip(z[i, j], -_LARGEST_X, _LARGEST_X)
+        if flags[0, i]:
+            final = 0.0
+            for block in range(blocks):
+                for j in range(m):
+                    for k in range(m):
+                        weight = discount * terminal[block, j, k]
+                        final += weight * z[i, block * m + j] * z[i, block * m + k]
+            cost[i] = clip(cost[i] + final, cost[i], LARGEST_COST)

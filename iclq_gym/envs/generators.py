@@ -9,7 +9,7 @@ from iclq_gym.model.arrays import Bools, Floats
 
 
 class SeparateGenerators(NamedTuple):
-    """Draws as one generator would, but each environment's number comes from its own.
+    """Draws as one generator would, but each environment's row comes from its own.
 
     Only the `active` environments draw, so each follows the single environment with its seed.
     """
@@ -17,20 +17,18 @@ class SeparateGenerators(NamedTuple):
     generators: Sequence[np.random.Generator]
     active: Bools
 
-    def random(self, shape: int | tuple[int, ...]) -> Floats:
-        """Uniform numbers, with a row for each environment."""
-        return self._draw("random", shape)
+    def random(self, out: Floats) -> None:
+        """Write uniform numbers."""
+        self._draw("random", out)
 
-    def standard_normal(self, shape: int | tuple[int, ...]) -> Floats:
-        """Standard normal numbers, with a row for each environment."""
-        return self._draw("standard_normal", shape)
+    def standard_normal(self, out: Floats) -> None:
+        """Write standard normal numbers."""
+        self._draw("standard_normal", out)
 
-    def _draw(self, distribution: str, shape: int | tuple[int, ...]) -> Floats:
-        numbers = np.zeros(shape)
-        row = numbers.shape[1:] or None
+    def _draw(self, distribution: str, out: Floats) -> None:
+        out.fill(0.0)
         for index in np.flatnonzero(self.active).tolist():
-            numbers[index] = getattr(self.generators[index], distribution)(row)
-        return numbers
+            getattr(self.generators[index], distribution)(out=out[index])
 
 
 Randomness = np.random.Generator | SeparateGenerators

@@ -1,11 +1,12 @@
 """What an agent sees of the state (t, regime, x). A released task never changes these.
 
-Every observation is some numbers about x, then the share of time left, then the regime one-hot.
+Every observation is some numbers about x, then the share of time left, then a one-hot code for each
+chain of regimes. The direction of a scalar is its sign, and that of x = 0 is the first axis.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,17 +14,19 @@ from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from iclq_gym.errors import InputError
-from iclq_gym.kernels import clip, helper, kernel
+from iclq_gym.kernels import Calls, clip, kernel, row_size, run
 from iclq_gym.limits import BLOW_UP
-from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.systems.system import System
+from iclq_gym.model.arrays import TINY, Floats, Ints
+from iclq_gym.model.systems.system import System, as_rows, scaled, write_sizes
 
 LOG_SCALE = 10.0  # the feature is log|x| / LOG_SCALE,
 LOG_CLIP = 4.0  # clipped to this size
+_MANY_ROWS = 512  # from here on, NumPy's logarithm is worth its calls
+_UNIT_LENGTH = 1e-4  # how far from 1 the length of a direction in float32 may be, with a margin
 
 
 class States(NamedTuple):
-    """A batch of states. np.signbit(x) is the side, also where x is too small to be shown."""
+    """A batch of states. np.signbit(x) is a scalar's side, also where it is too small to show."""
 
     t: Ints
     regime: Ints
@@ -38,7 +41,9 @@ class ObservationMap(ABC):
     """
 
     horizon: int | None
-    regimes: int
+    state_shape: tuple[int, ...]
+    regime_shape: tuple[int, ...]
+    regime_counts: tuple[int, ...]
 
     name: ClassVar[str]
     dtype: ClassVar[type] = np.float32
@@ -47,25 +52,54 @@ class ObservationMap(ABC):
     @classmethod
     def of(cls, horizon: int | None, system: System) -> "ObservationMap":
         """The map for a system of these sizes."""
-        return cls(horizon, *system.regime_counts)
+        return cls(horizon, system.state_shape, system.regime_shape, system.regime_counts)
 
     @property
     @abstractmethod
     def x_bounds(self) -> tuple[float, ...]:
         """The largest size of each number about x."""
 
+    @abstractmethod
+    def _write_x(self, x: Floats, out: NDArray[Any]) -> Calls:
+        """The calls that fill in those numbers, from x [batch, m]."""
+
+    def _read_x(self, about_x: Floats) -> Floats:
+        """Their inverse. Where |x| is hidden, it is 1."""
+        return about_x + 0.0  # a true -0.0 is on side 0
+
+    def _has_valid_x(self, about_x: NDArray[Any]) -> bool:
+        length = np.linalg.norm(about_x[:, : self.states], axis=1)
+        return bool(((np.abs(length - 1) < _UNIT_LENGTH) | (length == 0)).all())
+
+    @property
+    def states(self) -> int:
+        """How many entries x has."""
+        return self.state_shape[0] if self.state_shape else 1
+
+    @cached_property
+    def width(self) -> int:
+        """How many numbers an observation has."""
+        return int(self._code_columns[-1])
+
     def space(self) -> Box:
         """The space of one observation."""
-        rest = 1 + self.regimes
+        rest = self.width - len(self.x_bounds)
         low: NDArray[Any] = np.array([-size for size in self.x_bounds] + [0] * rest, self.dtype)
         return Box(low, np.array([*self.x_bounds] + [1] * rest, self.dtype), dtype=self.dtype)
 
-    @abstractmethod
     def encode(self, t: Ints, regime: Ints, x: Floats) -> NDArray[Any]:
         """The observations [batch, width] of these states."""
+        observations: NDArray[Any] = np.empty((len(x), self.width), self.dtype)
+        run(self.calls(t, as_rows(regime), as_rows(x), observations))
+        return observations
+
+    def calls(self, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> Calls:
+        """`encode` from and into fixed arrays, with regime and x as rows."""
+        rest = partial(_write_time_and_codes, self.horizon or 0, self._code_columns, t, regime, out)
+        return [partial(out.fill, 0), *self._write_x(x, out), rest]
 
     def decode(self, observations: NDArray[Any]) -> States:
-        """The states that observations [batch, width] show. Where |x| is hidden, it is 1.
+        """The states that observations [batch, width] show.
 
         Raises:
             InputError: If they have another width.
@@ -75,104 +109,77 @@ class ObservationMap(ABC):
                 f"observation: expected {self.width} numbers each ({self.name!r}), "
                 f"got shape {observations.shape}"
             )
-        about_x, time_left, one_hot = self._split(observations.astype(np.float64))
-        steps = self.horizon or 1
+        about_x, time_left, *codes = self._split(observations.astype(np.float64))
+        steps, count = self.horizon or 1, len(observations)
         t = np.rint((1 - time_left[:, 0]) * steps).clip(0, steps - 1).astype(np.int64)
-        return States(t, self._read_regime(one_hot), self._read_x(about_x))
+        regime = np.column_stack([code.argmax(axis=1) for code in codes])
+        x = self._read_x(about_x).reshape(count, *self.state_shape)
+        return States(t, regime.reshape(count, *self.regime_shape), x)
 
     def could_have_made(self, observations: NDArray[Any]) -> bool:
         """Whether the codes in observations [batch, width] are intact, which scaling would undo."""
-        about_x, _, one_hot = self._split(observations)
-        return bool(np.isin(one_hot, (0, 1)).all()) and self._has_valid_x(about_x)
+        about_x, _, *codes = self._split(observations)
+        return bool(np.isin(np.hstack(codes), (0, 1)).all()) and self._has_valid_x(about_x)
 
     @cached_property
-    def width(self) -> int:
-        """How many numbers an observation has."""
-        return len(self.x_bounds) + 1 + self.regimes
-
-    def _read_regime(self, one_hot: Floats) -> Ints:
-        return one_hot.argmax(axis=1)
-
-    def _read_x(self, about_x: Floats) -> Floats:
-        return about_x[:, 0] + 0.0  # a true -0.0 is on side 0
-
-    def _has_valid_x(self, about_x: NDArray[Any]) -> bool:
-        return bool(np.isin(about_x[:, 0], (-1, 0, 1)).all())
+    def _code_columns(self) -> Ints:
+        """Where each chain's code starts, and where the last ends."""
+        return len(self.x_bounds) + 1 + np.cumsum([0, *self.regime_counts])
 
     def _split(self, observations: NDArray[Any]) -> list[NDArray[Any]]:
-        return np.split(observations, [len(self.x_bounds), len(self.x_bounds) + 1], axis=1)
+        return np.split(observations, [len(self.x_bounds), *self._code_columns[:-1]], axis=1)
 
 
-class ScalarStateObservation(ObservationMap):
-    """What an agent sees of a scalar state."""
-
-    def encode(self, t: Ints, regime: Ints, x: Floats) -> NDArray[Any]:
-        observations: NDArray[Any] = np.zeros((len(x), self.width), self.dtype)
-        self.write(self.horizon or 0, t, regime, x, observations)
-        return observations
-
-    @staticmethod
-    @abstractmethod
-    def write(horizon: int, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> None:
-        """Fill in zeroed observations; compiled, since every step calls it."""
-
-
-@helper(inline=True)
-def _write_time_and_regime(
-    horizon: int, t: Ints, regime: Ints, out: NDArray[Any], column: int
-) -> None:
-    for i in range(len(t)):
-        out[i, column] = (horizon - t[i]) / horizon if horizon else 1.0
-        out[i, column + 1 + regime[i]] = 1
-
-
-class FeaturesObservation(ScalarStateObservation):
-    """The sign of x, and log|x| / 10 clipped to [-4, 4]."""
+class FeaturesObservation(ObservationMap):
+    """The direction of x, and log|x| / 10 clipped to [-4, 4]."""
 
     name = "features"
-    x_bounds = (1.0, LOG_CLIP)
 
-    @staticmethod
-    @kernel(allocates=False)
-    def write(horizon: int, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> None:
-        for i in range(len(x)):
-            out[i, 0] = 1 - 2 * (x[i] < 0)
-            out[i, 1] = clip(np.log(abs(x[i])) / LOG_SCALE, -LOG_CLIP, LOG_CLIP)
-        _write_time_and_regime(horizon, t, regime, out, 2)
+    @property
+    def x_bounds(self) -> tuple[float, ...]:
+        return (1.0,) * self.states + (LOG_CLIP,)
+
+    def _write_x(self, x: Floats, out: NDArray[Any]) -> Calls:
+        if len(x) < _MANY_ROWS:
+            return [partial(_write_direction, x, True, out)]
+        sizes = np.empty(len(x))
+        return [
+            partial(_write_direction, x, False, out),
+            partial(write_sizes, x, sizes),
+            partial(np.add, sizes, TINY, sizes),
+            partial(np.log, sizes, sizes),
+            partial(_write_log_sizes, sizes, self.states, out),
+        ]
 
     def _read_x(self, about_x: Floats) -> Floats:
-        sign, log_size = about_x.T
-        return sign * np.exp(LOG_SCALE * log_size) * (log_size > -LOG_CLIP)
+        log_size = about_x[:, -1]
+        return scaled(about_x[:, :-1], np.exp(LOG_SCALE * log_size) * (log_size > -LOG_CLIP))
 
 
-class ScaleFreeObservation(ScalarStateObservation):
-    """The sign of x alone."""
+class ScaleFreeObservation(ObservationMap):
+    """The direction of x alone."""
 
-    name = "scale_free"
-    x_bounds = (1.0,)
-    shows_size = False
+    name, shows_size = "scale_free", False
 
-    @staticmethod
-    @kernel(allocates=False)
-    def write(horizon: int, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> None:
-        for i in range(len(x)):
-            out[i, 0] = 1 - 2 * (x[i] < 0)
-        _write_time_and_regime(horizon, t, regime, out, 1)
+    @property
+    def x_bounds(self) -> tuple[float, ...]:
+        return (1.0,) * self.states
+
+    def _write_x(self, x: Floats, out: NDArray[Any]) -> Calls:
+        return [partial(_write_direction, x, False, out)]
 
 
-class StateObservation(ScalarStateObservation):
+class StateObservation(ObservationMap):
     """x itself, in float64."""
 
-    name = "state"
-    dtype = np.float64
-    x_bounds = (BLOW_UP,)
+    name, dtype = "state", np.float64
 
-    @staticmethod
-    @kernel(allocates=False)
-    def write(horizon: int, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> None:
-        for i in range(len(x)):
-            out[i, 0] = clip(x[i], -BLOW_UP, BLOW_UP)
-        _write_time_and_regime(horizon, t, regime, out, 1)
+    @property
+    def x_bounds(self) -> tuple[float, ...]:
+        return (BLOW_UP,) * self.states
+
+    def _write_x(self, x: Floats, out: NDArray[Any]) -> Calls:
+        return [partial(_write_state, x, out)]
 
     def _has_valid_x(self, about_x: NDArray[Any]) -> bool:
         return True
@@ -181,3 +188,49 @@ class StateObservation(ScalarStateObservation):
 OBSERVATIONS: dict[str, type[ObservationMap]] = {
     kind.name: kind for kind in (FeaturesObservation, ScaleFreeObservation, StateObservation)
 }
+
+
+@kernel(allocates=False)
+def _write_direction(x: Floats, with_log_size: bool, out: NDArray[Any]) -> None:
+    m = x.shape[1]
+    if m == 1:  # several times quicker, and that is a tenth of a scalar's step
+        for i in range(len(x)):
+            out[i, 0] = 1 - 2 * (x[i, 0] < 0)
+    else:
+        for i in range(len(x)):
+            size = row_size(x, i)
+            for j in range(m):
+                out[i, j] = clip(x[i, j] / size, -1.0, 1.0) if size else j == 0
+    for i in range(len(x) if with_log_size else 0):
+        out[i, m] = clip(np.log(row_size(x, i)) / LOG_SCALE, -LOG_CLIP, LOG_CLIP)
+
+
+@kernel(allocates=False)
+def _write_log_sizes(logs: Floats, column: int, out: NDArray[Any]) -> None:
+    for i in range(len(logs)):
+        out[i, np.uint32(column)] = clip(logs[i] / LOG_SCALE, -LOG_CLIP, LOG_CLIP)
+
+
+@kernel(allocates=False)
+def _write_state(x: Floats, out: NDArray[Any]) -> None:
+    """A state that has blown up is shown at the limit, in its own direction."""
+    for j in range(x.shape[1]):
+        for i in range(len(x)):
+            out[i, j] = x[i, j]
+    for i in range(len(x)):
+        size = row_size(x, i)
+        for j in range(x.shape[1] if size > BLOW_UP else 0):
+            out[i, j] = BLOW_UP * clip(x[i, j] / size, -1.0, 1.0)
+
+
+@kernel(allocates=False)
+def _write_time_and_codes(
+    horizon: int, columns: Ints, t: Ints, regime: Ints, out: NDArray[Any]
+) -> None:
+    time_column = np.uint32(columns[0] - 1)
+    for i in range(len(t)):
+        out[i, time_column] = (horizon - t[i]) / horizon if horizon else 1.0
+    for chain in range(regime.shape[1]):
+        first = columns[chain]
+        for i in range(len(t)):
+            out[i, np.uint32(first + regime[i, chain])] = 1

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from iclq_gym.envs.dynamics import LARGEST_COST
+from iclq_gym.limits import LARGEST_COST
 
 
 class InfeasibilityPenalty(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -2,18 +2,17 @@
 
 from collections import deque
 from collections.abc import Mapping
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.envs.bound_episode import BoundEpisode, Outcome
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.generators import Randomness
-from iclq_gym.envs.plants import plant_for
-from iclq_gym.envs.plants.scalar import ScalarPlant
+from iclq_gym.envs.step import Step
 from iclq_gym.envs.usage import Usage
 from iclq_gym.errors import InputError, check_choice
+from iclq_gym.kernels import run
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.model.systems.system import size_of
@@ -38,7 +37,7 @@ def check_step_limit(key: str, limit: Any) -> int | None:
 
 
 class Driver(Protocol):
-    """Takes the place of chance in a simulator, and so learns every control that reaches it."""
+    """Supplies a simulator's starts and sampled transitions, and so sees every control."""
 
     def start(self, simulator: "Simulator", chosen: Bools) -> None:
         """Write the x and regime at which the chosen episodes start into the simulator."""
@@ -63,46 +62,61 @@ class Simulator:
         self.regime = np.zeros((count, *problem.system.regime_shape), dtype=np.int64)
         self.trail: deque[Floats] | None = deque(maxlen=200) if render_mode else None
         self._shape = (count, problem.controls)
-        self.plant = plant_for(problem)
+        self._plain_shape = self._shape[count == 1 :]  # of actions that need no checks
         self.driver: Driver | None = None
         self.usage = Usage()
-        self._one_polytope = problem.system.constraint_steps == 1
+        self._step: Step | None = None
 
     def under(self, conventions: Conventions) -> "Simulator":
-        """A new simulator of this kind and size, without a time limit."""
+        """A new simulator of this size, without a time limit."""
         return Simulator(conventions, len(self.x), None, None)
 
     def reset(
-        self, chosen: Bools, rng: Randomness, options: Mapping[str, Any] | None = None
+        self, chosen: Bools | bool, rng: Randomness, options: Mapping[str, Any] | None = None
     ) -> None:
-        """Start the chosen episodes again; `options` may fix their x and regime."""
+        """Start the chosen episodes again, or for True all; `options` may fix x and the regime."""
         given = self._given_start(options) if options else {}
-        self.plant.restart(chosen, rng, self.t, self.regime, self.x)
+        step = self._step or self._make_step()
+        step.chosen[...] = chosen
+        rng.random(out=step.uniform)
+        run(step.restart)
         if self.driver is not None:
-            self.driver.start(self, chosen)
+            self.driver.start(self, step.chosen)
         for name, values in given.items():
-            getattr(self, name)[chosen] = values[chosen]
+            getattr(self, name)[step.chosen] = values[step.chosen]
         if self.trail is not None:
             if not self.trail:
                 self.trail.append(self.x.copy())
-            self.trail[-1][chosen] = self.x[chosen]
+            self.trail[-1][step.chosen] = self.x[step.chosen]
 
-    def step(self, actions: Any, rng: Randomness) -> tuple[Floats, Floats, Floats, Bools]:
-        """The controls, their distances from the actions, the costs, and the plant's flags."""
-        count = len(self.x)
-        controls, distance = self._controls(self._as_batch(actions))
-        cost, flags = np.empty(count), np.empty((2, count), dtype=np.bool_)
+    def step(self, actions: Any, rng: Randomness) -> Step:
+        """Apply actions. The results stand in the Step's arrays, until the next call."""
+        step = self._step or self._make_step()
+        is_plain = type(actions) is np.ndarray and actions.dtype.kind == "f"
+        if not (is_plain and actions.shape == self._plain_shape):
+            actions = self._as_batch(actions)
+        step.actions[...] = actions
+        for call in step.act:
+            call()
         if self.driver is None:
-            self.plant.advance(self.t, self.regime, self.x, controls, rng, cost, flags)
+            rng.random(out=step.uniform)
+            if step.has_normals:
+                rng.standard_normal(out=step.normal)
+            rest = step.draw
         else:
-            next_x, self.regime[:] = self.driver.outcomes(self, controls)
-            self.plant.advance_to(self.t, self.x, controls, next_x, cost, flags)
+            self.x[...], self.regime[...] = self.driver.outcomes(self, step.controls)
+            rest = step.arrive
+        for call in rest:
+            call()
         if self.trail is not None:
             self.trail.append(self.x.copy())
-        return controls, distance, cost, flags
+        return step
 
     def observe(self) -> NDArray[Any]:
-        return self.conventions.observation_map.encode(self.t, self.regime, self.x)
+        """The observations [count, width], in an array that the next call overwrites."""
+        step = self._step or self._make_step()
+        run(step.observe)
+        return step.observations
 
     def polytope(self, index: int) -> tuple[Floats, Floats]:
         problem, self.usage.told_constraint = self.conventions.problem, True
@@ -117,6 +131,12 @@ class Simulator:
         path = np.array([states[index] for states in self.trail][-1 - t :])
         return draw_path(t, path, self.regime[index], self.conventions.problem.horizon)
 
+    def _make_step(self) -> Step:
+        self._step = Step(self.conventions, self.t, self.regime, self.x)
+        if self.driver is None:  # an estimate drives thousands of copies, each for a few steps
+            self._step.drop_type_checks()
+        return self._step
+
     def _as_batch(self, actions: Any) -> Floats:
         try:
             wide = actions.double() if hasattr(actions, "double") else actions  # torch's bfloat16
@@ -129,18 +149,6 @@ class Simulator:
             return batch.reshape(self._shape)
         expected = self._shape[1:] if self._shape[0] == 1 else self._shape
         raise InputError(f"action: expected shape {expected}, got {batch.shape}")
-
-    def _controls(self, actions: Floats) -> tuple[Floats, Floats]:
-        if self._one_polytope:
-            return self.conventions.action_map.to_controls(0, self.x, actions)
-        controls, distance = np.empty(self._shape), np.empty(len(actions))
-        steps = np.minimum(self.t, self.conventions.problem.steps - 1)
-        for t in np.unique(steps):
-            rows = steps == t
-            controls[rows], distance[rows] = self.conventions.action_map.to_controls(
-                t, self.x[rows], actions[rows]
-            )
-        return controls, distance
 
     def _given_start(self, options: Mapping[str, Any]) -> dict[str, Floats]:
         system = self.conventions.problem.system
@@ -171,47 +179,3 @@ class Simulator:
         except (TypeError, ValueError):
             each = f"{shape[1]} numbers" if shape[1:] else "a number"
             raise InputError(f"options.{name}: expected {each}, or that for each env") from None
-
-
-class SingleSimulator(Simulator):
-    """A batch of one, in plain numbers. A scalar state takes a quicker way to the same result."""
-
-    def __init__(
-        self, conventions: Conventions, time_limit: int | None, render_mode: str | None
-    ) -> None:
-        super().__init__(conventions, 1, time_limit, render_mode)
-        self._can_bind = self.trail is None and conventions.problem.system.is_scalar
-        self._bound: BoundEpisode | None = None
-        self._action_shape = self._shape[1:]
-
-    def under(self, conventions: Conventions) -> Simulator:
-        return SingleSimulator(conventions, None, None)
-
-    def reset_one(self, rng: np.random.Generator, options: Mapping[str, Any] | None) -> None:
-        """Start the episode again; `options` may fix its x and regime."""
-        if options or (bound := self._bound_episode()) is None:
-            self.reset(np.ones(1, dtype=np.bool_), rng, options)
-        else:
-            bound.restart(rng)
-
-    def step_one(self, action: Any, rng: np.random.Generator) -> Outcome:
-        """Apply one action."""
-        if (bound := self._bound_episode()) is None:
-            controls, distance, cost, flags = self.step(action, rng)
-            return controls[0], distance.item(), cost.item(), flags.item(0), flags.item(1)
-        is_plain = type(action) is np.ndarray and action.dtype.kind == "f"
-        if not (is_plain and action.shape == self._action_shape):
-            action = self._as_batch(action)[0]
-        return bound.step(action, rng)
-
-    def observe_one(self) -> NDArray[Any]:
-        """The episode's observation."""
-        return self.observe()[0] if self._bound is None else self._bound.observe()
-
-    def _bound_episode(self) -> BoundEpisode | None:
-        if self.driver is not None:
-            return None
-        if self._bound is None and self._can_bind:
-            plant = cast(ScalarPlant, self.plant)
-            self._bound = BoundEpisode(self.conventions, plant, self.t, self.regime, self.x)
-        return self._bound

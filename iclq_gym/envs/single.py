@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.layers import is_env, layers_of
 from iclq_gym.envs.mappings import CLOSEST
-from iclq_gym.envs.simulator import RENDER_MODES, SingleSimulator, make_conventions
+from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
 from iclq_gym.errors import warn_user
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import ProblemSource
@@ -76,7 +76,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         self.action_space = self.conventions.action_map.space()
         self.render_mode = render_mode
         time_limit = None if self.problem.horizon else time_limit
-        self.simulator = SingleSimulator(self.conventions, time_limit, render_mode)
+        self.simulator = Simulator(self.conventions, 1, time_limit, render_mode)
         self._running = False
 
     @property
@@ -101,11 +101,12 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[Any], dict[str, Any]]:
         """Start an episode. `options` may fix its "x" and its "regime"."""
-        super().reset(seed=None if seed is None else int(seed))
-        self.simulator.reset_one(self.np_random, options)
+        if seed is not None:
+            super().reset(seed=int(seed))
+        self.simulator.reset(True, self.np_random, options)
         self._running = True
         info = self._info(np.zeros(self.problem.controls), 0.0, 0.0, False)
-        return self.simulator.observe_one(), info
+        return self.simulator.observe()[0].copy(), info
 
     def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
         """Apply an action [n]. The reward is minus the step cost."""
@@ -113,11 +114,12 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
         simulator = self.simulator
         simulator.usage.take(1)
-        control, distance, cost, terminated, blown_up = simulator.step_one(action, self.np_random)
+        step = simulator.step(action, self.np_random)
+        cost, terminated, blown_up = step.cost.item(), step.flags.item(0), step.flags.item(1)
         truncated = not terminated and (blown_up or simulator.t.item() == simulator.time_limit)
         self._running = not terminated
-        info = self._info(control, cost, distance, blown_up)
-        return simulator.observe_one(), -cost, terminated, truncated, info
+        info = self._info(step.first_control.copy(), cost, step.distance.item(), blown_up)
+        return step.first_observation.copy(), -cost, terminated, truncated, info
 
     def polytope(self) -> tuple[Floats, Floats]:
         """(H, d |x|): the controls that are feasible now are those with H u <= d |x|."""

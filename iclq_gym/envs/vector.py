@@ -111,7 +111,7 @@ class IclqVectorEnv(VectorEnv):
             self._seed(seed, chosen)
         self.simulator.reset(chosen, self._randomness(chosen), options)
         self._ended = ~chosen if self._ended is None else self._ended & ~chosen
-        return self.simulator.observe(), self._idle_info(chosen)
+        return self.simulator.observe().copy(), self._idle_info(chosen)
 
     def step(self, actions: Any) -> tuple[NDArray[Any], Floats, Bools, Bools, dict[str, Any]]:
         """Apply the actions [num_envs, n]. The rewards are minus the step costs."""
@@ -126,7 +126,9 @@ class IclqVectorEnv(VectorEnv):
             observations, info = self.reset()
             terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)
             return observations, np.zeros(self.num_envs), terminated, truncated, info
-        controls, distance, cost, flags = simulator.step(actions, self._randomness(~waiting))
+        step = simulator.step(actions, self._randomness(~waiting))
+        controls, distance = step.controls.copy(), step.distance.copy()
+        cost, flags = step.cost.copy(), step.flags.copy()
         if any_waiting:  # this step only starts their next episode
             simulator.reset(waiting, self._randomness(waiting))
             rows = np.flatnonzero(waiting)
@@ -136,14 +138,14 @@ class IclqVectorEnv(VectorEnv):
         if simulator.time_limit:
             truncated |= simulator.t >= simulator.time_limit
         ended = terminated | truncated
-        observations = simulator.observe()
+        observations = (simulator.observe() if any_waiting else step.observations).copy()
         everyone = np.ones(self.num_envs, dtype=np.bool_)
         info = self._info(everyone, controls, cost, distance, blown_up)
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended = ended
         elif ended.any():
             info = self._restart_at_once(ended, observations, info)
-            observations = simulator.observe()
+            observations = simulator.observe().copy()
         return observations, -cost, terminated, truncated, info
 
     def polytope(self, index: int = 0) -> tuple[Floats, Floats]:

@@ -14,7 +14,8 @@ from iclq_gym.formats.scalar_reader import read_scalar
 from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats, frozen, shaped
-from iclq_gym.model.systems.parts import ROTATION_ROUNDING, PartsSystem
+from iclq_gym.model.rotations import ROTATION_ROUNDING
+from iclq_gym.model.systems.parts import PartsSystem
 
 _OWN_KEYS = ("cost", "constraint", "noise", "stages", "start")
 _ROUNDED = 1e-4  # how far from orthogonal a matrix may be, since people type 0.7071

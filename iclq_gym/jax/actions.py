@@ -13,8 +13,10 @@ from iclq_gym.envs.mappings import CLOSEST, MAPPINGS
 from iclq_gym.errors import InputError
 from iclq_gym.jax.arrays import LARGEST_FACTOR, norm, row_of, times
 from iclq_gym.model.arrays import Floats, stack_padded
+from iclq_gym.model.polytope import faces_of
 from iclq_gym.model.region import Region
-from iclq_gym.model.systems.parts import ROTATION_ROUNDING, PartsSystem
+from iclq_gym.model.rotations import ROTATION_ROUNDING
+from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.problem import Problem
 
 
@@ -67,7 +69,7 @@ class GainAction:
     def _regions_of(self, action_map: ActionMap) -> Any:
         if not isinstance(action_map, MappedAction):
             return None
-        return _stacked_regions([vars(action_map.geometry(t)[0]) for t in self._steps])
+        return _stacked_regions([vars(action_map.region(t)) for t in self._steps])
 
 
 class PartsGainAction(GainAction):
@@ -75,7 +77,7 @@ class PartsGainAction(GainAction):
 
     def __init__(self, conventions: Conventions) -> None:
         super().__init__(conventions)
-        action_map, parts = conventions.action_map, conventions.problem.parts
+        action_map = conventions.action_map
         self._system = PartsSystem.of(conventions.problem.system)
         self._bounds = self._part_boxes = None
         if isinstance(action_map, MappedPartsAction):
@@ -83,9 +85,9 @@ class PartsGainAction(GainAction):
             regions = [self._regions_of(part) for part in action_map.parts]
             self._regions = _by_step(_stacked_regions(regions))
         else:
-            bounds = [[part.stage(t).polytope.faces[:2] for t in self._steps] for part in parts]
-            finite = _stacked([_stacked(each) for each in bounds])
-            self._bounds = _by_step([each.clip(-LARGEST_FACTOR, LARGEST_FACTOR) for each in finite])
+            faces = [faces_of(self._system.polytopes(t)) for t in self._steps]
+            bounds = _stacked([(each.lower, each.upper) for each in faces])
+            self._bounds = [each.clip(-LARGEST_FACTOR, LARGEST_FACTOR) for each in bounds]
 
     def controls(self, t: jax.Array, z: jax.Array, action: jax.Array) -> tuple[jax.Array, Any]:
         box, shares = self._at(t, self.box), jnp.abs(z)
@@ -131,8 +133,7 @@ def gain_action_for(conventions: Conventions) -> GainAction:
 
 
 def _is_slanted(problem: Problem) -> bool:
-    scalar_problems = (problem,) if problem.system.is_scalar else problem.parts
-    return any(len(stage.polytope.offsets) for each in scalar_problems for stage in each.stages)
+    return any(len(each.offsets) for block in problem.system.blocks for each in block.polytopes)
 
 
 def _stacked(tables: list[Any]) -> Any:

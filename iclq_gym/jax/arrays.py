@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from iclq_gym.envs.dynamics import LARGEST_COST
+from iclq_gym.limits import LARGEST_COST
 
 LARGEST_FACTOR = 1e15  # a product of two such numbers, or a sum of many, is still finite
 _LOG_OF_LARGEST_COST = float(np.log(LARGEST_COST))
@@ -49,6 +49,6 @@ def times(matrix: Any, vector: jax.Array) -> jax.Array:
     return (vector * matrix).sum(axis=-1)
 
 
-def row_of(table: jax.Array, index: jax.Array) -> jax.Array:
+def row_of(table: Any, index: jax.Array) -> jax.Array:
     """That row of a table. Looking up the only row would give each environment a copy of it."""
     return table[0] if len(table) == 1 else table[index]

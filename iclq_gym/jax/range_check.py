@@ -10,11 +10,11 @@ from iclq_gym.jax.blocks import Blocks
 
 def check_fits_float32(blocks: Blocks, actions: GainAction) -> None:
     """Raise InputError unless a step from |x| = 1 keeps to numbers of a moderate size."""
-    tables, gains = blocks.tables, actions.largest_controls()
+    table, gains = blocks.table, actions.largest_controls()
     point = np.append(np.ones(blocks.states), gains)
-    next_size = (np.abs(np.concatenate([tables.centres, tables.spreads], axis=1)) @ point).max()
-    step_cost = (np.abs(tables.costs) @ point @ point).max()
-    cost = max(step_cost, np.abs(tables.terminal).max() * next_size**2)
+    next_size = (np.abs(np.concatenate([table.centres, table.spreads])) @ point).max()
+    step_cost = (np.abs(table.costs) @ point @ point).max()
+    cost = max(step_cost, np.abs(table.terminal).max() * next_size**2)
     for name, size in (("gain", gains.max()), ("next state", next_size), ("cost", cost)):
         if size > LARGEST_FACTOR or 0 < size < 1 / LARGEST_FACTOR:
             raise InputError(

@@ -4,18 +4,20 @@ A `kernel` is called from Python, and kept on disk for later processes. A `helpe
 kernels, and becomes part of them. A division by zero gives what it does in NumPy.
 """
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
 from numba import njit, typeof
-from numba.core.dispatcher import Dispatcher
 from numba.extending import register_jitable
 
 from iclq_gym.kernels.cache import KernelCache
 from iclq_gym.kernels.fingerprint import OPTIONS_ATTRIBUTE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Calls = list[Callable[[], object]]  # each bound to the arrays that it reads and writes
 
 
 def kernel(*, allocates: bool = True, reorders: bool = False) -> Callable[[Function], Function]:
@@ -52,11 +54,19 @@ def helper(*, inline: bool = False, reorders: bool = False) -> Callable[[Functio
     return decorate
 
 
-def bind(compiled: Any, *arguments: Any) -> Callable[[], Any]:
-    """A call of the kernel on these very arrays. It spares Numba finding their types each time."""
-    if isinstance(compiled, Dispatcher):
-        compiled = compiled.compile(tuple(map(typeof, arguments)))
-    return partial(compiled, *arguments)
+def run(calls: Calls) -> None:
+    """Make the calls in order."""
+    for call in calls:
+        call()
+
+
+def without_type_checks(call: Callable[[], object]) -> Callable[[], object]:
+    """The same `partial` of a kernel, but Numba finds its arrays' types now and not every time."""
+    if isinstance(call, partial) and hasattr(call.func, "py_func"):
+        with suppress(AttributeError, TypeError):  # it is only a saving, should Numba change
+            compiled: Any = call.func
+            return partial(compiled.compile(tuple(map(typeof, call.args))), *call.args)
+    return call
 
 
 def _options(function: Any, reorders: bool, **more: Any) -> dict[str, Any]:
@@ -69,7 +79,8 @@ def _options(function: Any, reorders: bool, **more: Any) -> dict[str, Any]:
 @helper()
 def clip(value: float, least: float, most: float) -> float:
     """The value, moved between two bounds."""
-    return min(max(value, least), most)
+    value = least if least > value else value  # Numba is slow to compile min and max
+    return most if most < value else value
 
 
 @helper(reorders=True)
@@ -79,3 +90,14 @@ def row_times(matrix: Any, row: int, vector: Any) -> float:
     for j in range(len(vector)):
         total += matrix[row, j] * vector[j]
     return total
+
+
+@helper(reorders=True)
+def row_size(rows: Any, row: int) -> float:
+    """The Euclidean norm of a row. A single entry is not squared, and so cannot underflow."""
+    if rows.shape[1] == 1:
+        return abs(rows[row, 0])
+    total = 0.0
+    for j in range(rows.shape[1]):
+        total += rows[row, j] * rows[row, j]
+    return math.sqrt(total)

@@ -57,6 +57,8 @@ def square(key: str, values: Floats, size: int, meaning: str) -> Floats:
 
 def stack_padded(arrays: Sequence[NDArray[Any]], fill: float | None) -> NDArray[Any]:
     """Stack arrays, each padded to the largest: with `fill`, or for None with its last entries."""
+    if len({array.shape for array in arrays}) == 1:
+        return np.array(arrays)
     shape = np.max([array.shape for array in arrays], axis=0)
     options: dict[str, Any] = {"mode": "edge"} if fill is None else {"constant_values": fill}
     widths = ([(0, more) for more in shape - array.shape] for array in arrays)

@@ -1,13 +1,15 @@
 """The feasible gains {K : H K <= d}."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from iclq_gym.errors import InputError, NotConverged
-from iclq_gym.model.arrays import Floats, frozen
-from iclq_gym.model.projection import project_columns, project_rows
+from iclq_gym.kernels import run
+from iclq_gym.model.arrays import Floats, frozen, stack_padded
+from iclq_gym.model.projection import Faces
 
 _CROSSED = 1e-14  # relative: bounds that cross by less are an equality, rounded
 _LARGEST_FORCED = 1e100  # a row that forces a larger gain counts as impossible
@@ -76,10 +78,10 @@ class Polytope:
     def controls(self) -> int:
         return int(self.H.shape[1])
 
-    @property
-    def faces(self) -> tuple[Floats, Floats, Floats, Floats]:
+    @cached_property
+    def faces(self) -> Faces:
         """The set as the projection takes it."""
-        return self.lower, self.upper, self.normals, self.offsets
+        return faces_of([self])
 
     @cached_property
     def is_everything(self) -> bool:
@@ -91,17 +93,16 @@ class Polytope:
 
     def project(self, points: Floats, size: float = 1.0) -> Floats:
         """The nearest points of {H u <= d size}, for points [..., n]."""
-        rows = np.array(points, dtype=np.float64, order="C").reshape(-1, self.controls)
+        rows = np.asarray(points, dtype=np.float64).reshape(-1, self.controls)
         if len(self.offsets) == 0 and size == 1:
             return rows.clip(self.lower, self.upper).reshape(np.shape(points))
-        project_rows(rows, np.array([float(size)]), *self.faces)
-        return rows.reshape(np.shape(points))
+        return self.project_each(rows, np.full(len(rows), float(size))).reshape(np.shape(points))
 
     def project_each(self, points: Floats, sizes: Floats) -> Floats:
         """The same for points [batch, n], each with a size of its own."""
-        columns = np.array(points.T, dtype=np.float64, order="C")
-        project_columns(columns, sizes, *self.faces)
-        return np.ascontiguousarray(columns.T)
+        rows = np.array(points, dtype=np.float64, order="C")
+        run(self.faces.projection(rows, sizes.reshape(-1, 1).copy()))
+        return rows
 
     def violation(self, gain: Floats) -> float:
         """How far a gain is outside the slanted faces, relative to the size of the terms."""
@@ -173,3 +174,15 @@ class Polytope:
         if result.status != 0:
             raise NotConverged(f"the polytope's bounding box was not found: {result.message}")
         return float(result.fun * self.units[control])
+
+
+def faces_of(polytopes: Sequence[Polytope]) -> Faces:
+    """Polytopes side by side, padded to one n. A control that one lacks stays 0."""
+    lower = stack_padded([each.lower for each in polytopes], 0.0)
+    upper = stack_padded([each.upper for each in polytopes], 0.0)
+    first_face = np.cumsum([0, *(len(each.offsets) for each in polytopes)])
+    normals = np.zeros((first_face[-1], lower.shape[1]))
+    for first, each in zip(first_face, polytopes, strict=False):
+        normals[first : first + len(each.offsets), : each.controls] = each.normals
+    offsets = np.concatenate([each.offsets for each in polytopes])
+    return Faces(*(frozen(a, a.dtype.type) for a in (lower, upper, first_face, normals, offsets)))

@@ -4,12 +4,13 @@ This is Goldfarb and Idnani's dual method with an identity Hessian. A QP library
 call from Python for each environment of a vector, which costs more than the projection.
 """
 
-from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from iclq_gym.kernels import bind, clip, helper, kernel
-from iclq_gym.model.arrays import TINY, Floats
+from iclq_gym.kernels import Calls, clip, helper, kernel
+from iclq_gym.model.arrays import TINY, Floats, Ints
 
 _PASSES = 40  # each shrinks a far point, and with it the rounding
 _SHRINKAGE = 100  # a pass that shrinks the point by less than this factor is the last
@@ -20,68 +21,76 @@ _LEAST_RATE = 1e-14  # a multiplier that falls more slowly does not fall
 _STEPS_PER_CONSTRAINT = 100  # far more than are ever needed
 
 
-def project_rows(
-    points: Floats, x: Floats, lower: Floats, upper: Floats, normals: Floats, offsets: Floats
-) -> None:
-    """Move each row u, in place, onto {|x| lower <= u <= |x| upper, normals u <= |x| offsets}.
+class Faces(NamedTuple):
+    """A polytope {lower <= v <= upper, normals v <= offsets} for each block. They are read-only."""
 
-    `x` has a number for each row, or one for all. A box never compiles the general method.
-    """
-    if len(offsets):
-        _project_rows(points, x, lower, upper, normals, offsets, *_workspace(normals))
-    else:
-        _clip_rows(points, x, lower, upper)
+    lower: Floats  # [blocks, n]
+    upper: Floats
+    first_face: Ints  # [blocks + 1]: block k has the faces first_face[k] up to the next
+    normals: Floats  # [faces, n]
+    offsets: Floats
 
+    def projection(self, points: Floats, sizes: Floats) -> Calls:
+        """The calls that project points [batch, blocks * n], in place.
 
-def bind_projection(
-    points: Floats, x: Floats, lower: Floats, upper: Floats, normals: Floats, offsets: Floats
-) -> Callable[[], None]:
-    """A call of `project_rows` on these very arrays, for a polytope with slanted faces."""
-    return bind(_project_rows, points, x, lower, upper, normals, offsets, *_workspace(normals))
-
-
-def _workspace(normals: Floats) -> tuple[Floats, Floats, Floats]:
-    """Room for a row's offsets and bounds at its own size, and for the general method."""
-    faces, n = normals.shape
-    return np.empty(faces), np.empty((2, n)), np.empty((_work_rows(n), n))
-
-
-@helper()
-def _work_rows(n: int) -> int:
-    """The general method writes on three matrices and five vectors."""
-    return 3 * n + 5
+        Each polytope is scaled by the absolute value of its size [batch, blocks].
+        """
+        if not len(self.offsets):  # a box never compiles the general method
+            return [partial(_clip_to_boxes, points, sizes, self.lower, self.upper)]
+        faces, n = self.normals.shape
+        work = (np.empty(faces), np.empty((8, n)), np.empty((3, n, n)))
+        return [partial(_project_each, points, sizes, *self, *work)]
 
 
 @kernel(allocates=False)
-def _clip_rows(points: Floats, x: Floats, lower: Floats, upper: Floats) -> None:
-    for i in range(len(points)):
-        size = abs(x[i if len(x) > 1 else 0])
-        for j in range(len(lower)):
-            points[i, j] = clip(points[i, j], _scaled(lower[j], size), _scaled(upper[j], size))
+def _clip_to_boxes(points: Floats, sizes: Floats, lower: Floats, upper: Floats) -> None:
+    blocks, n = lower.shape
+    for column in range(blocks * n):
+        block = np.uint32(column // n)
+        least, most = lower[block, column % n], upper[block, column % n]
+        for i in range(len(points)):
+            size = abs(sizes[i, block])
+            points[i, column] = clip(points[i, column], _scaled(least, size), _scaled(most, size))
 
 
 @kernel(allocates=False)
-def _project_rows(
+def _project_each(
     points: Floats,
-    x: Floats,
+    sizes: Floats,
     lower: Floats,
     upper: Floats,
-    normals: Floats,
-    offsets: Floats,
+    first_face: Ints,
+    all_normals: Floats,
+    all_offsets: Floats,
     scaled_offsets: Floats,
-    scaled_bounds: Floats,
-    work: Floats,
+    vectors: Floats,
+    matrices: Floats,
 ) -> None:
-    low, high = scaled_bounds[0], scaled_bounds[1]
-    for i in range(len(points)):
-        if i < len(x):  # one size for all rows scales the polytope just once
-            for j in range(len(lower)):
-                low[j], high[j] = _scaled(lower[j], abs(x[i])), _scaled(upper[j], abs(x[i]))
+    blocks, n = lower.shape
+    point, low, high = vectors[-3], vectors[-2], vectors[-1]
+    for block in range(blocks):
+        first, end = first_face[block], first_face[block + 1]
+        normals, offsets = all_normals[first:end], scaled_offsets[first:end]
+        for i in range(len(points)):
+            size, is_solved = abs(sizes[i, block]), False
+            for j in range(n):
+                asked = points[i, np.uint32(block * n + j)]
+                low[j], high[j] = _scaled(lower[block, j], size), _scaled(upper[block, j], size)
+                point[j] = clip(asked, low[j], high[j])
+                is_solved |= point[j] != asked  # by the nearest point of the box, if that is inside
             for face in range(len(offsets)):
-                scaled_offsets[face] = abs(x[i]) * offsets[face]
-        _project_in_passes(points[i], low, high, normals, scaled_offsets, work)
-        for j in range(len(lower)):
-            points[i, j] = clip(points[i, j], low[j], high[j])
+                offsets[face] = size * all_offsets[np.uint32(first + face)]
+                is_solved = is_solved and _dot(normals[face], point) <= offsets[face]
+            if not is_solved:
+                for j in range(n):
+                    point[j] = points[i, np.uint32(block * n + j)]
+                for _ in range(_PASSES):  # from far away, rounding is large beside the result
+                    before = _largest(point)
+                    _project(point, low, high, normals, offsets, vectors, matrices)
+                    if before <= _SHRINKAGE * _largest(point):
+                        break
+            for j in range(n):
+                points[i, np.uint32(block * n + j)] = clip(point[j], low[j], high[j])
 
 
 @helper()
@@ -90,58 +99,11 @@ def _scaled(bound: float, size: float) -> float:
     return bound if abs(bound) == np.inf else size * bound
 
 
-@kernel()
-def project_columns(
-    points: Floats, sizes: Floats, lower: Floats, upper: Floats, normals: Floats, offsets: Floats
-) -> None:
-    """`project_rows` for points that are columns, each with a size of its own."""
-    n, count = points.shape
-    if len(offsets):
-        work, scaled_offsets = np.empty((_work_rows(n), n)), np.empty(len(offsets))
-        point, low, high = np.empty(n), lower.copy(), upper.copy()
-        for i in range(count):
-            for j in range(n):
-                low[j] = lower[j] * sizes[i] if np.isfinite(lower[j]) else -np.inf
-                high[j] = upper[j] * sizes[i] if np.isfinite(upper[j]) else np.inf
-                point[j] = min(max(points[j, i], low[j]), high[j])
-            is_inside = True
-            for face in range(len(offsets)):
-                scaled_offsets[face] = offsets[face] * sizes[i]
-                is_inside &= _dot(normals[face], point) <= scaled_offsets[face]
-            if is_inside:  # then the nearest point of the box, which follows, is the answer
-                continue
-            for j in range(n):
-                point[j] = points[j, i]
-            _project_in_passes(point, low, high, normals, scaled_offsets, work)
-            for j in range(n):
-                points[j, i] = point[j]
-    for j in range(n):
-        least, most = lower[j], upper[j]
-        if np.isfinite(least):
-            for i in range(count):
-                points[j, i] = max(points[j, i], least * sizes[i])
-        if np.isfinite(most):
-            for i in range(count):
-                points[j, i] = min(points[j, i], most * sizes[i])
-
-
-@helper()
-def _project_in_passes(
-    point: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats, work: Floats
-) -> None:
-    """From far away, rounding is large beside the result; another pass removes it."""
-    for _ in range(_PASSES):
-        before = _largest(point)
-        _project(point, low, high, normals, offsets, work)
-        if before <= _SHRINKAGE * _largest(point):
-            break
-
-
 @helper()
 def _largest(point: Floats) -> float:
     largest = 0.0
     for value in point:
-        largest = max(largest, abs(value))
+        largest = abs(value) if abs(value) > largest else largest
     return largest
 
 
@@ -200,11 +162,17 @@ def _extend(
 
 @helper()
 def _project(
-    point: Floats, low: Floats, high: Floats, normals: Floats, offsets: Floats, work: Floats
+    point: Floats,
+    low: Floats,
+    high: Floats,
+    normals: Floats,
+    offsets: Floats,
+    vectors: Floats,
+    matrices: Floats,
 ) -> None:
-    n = len(point)
-    active, basis, triangle = work[:n], work[n : 2 * n], work[2 * n : 3 * n]
-    rates, normal, rest, along, multipliers = work[-5], work[-4], work[-3], work[-2], work[-1]
+    n, (active, basis, triangle) = len(point), (matrices[0], matrices[1], matrices[2])
+    rates, normal, rest, along = vectors[0], vectors[1], vectors[2], vectors[3]
+    multipliers = vectors[4]
     count, size = 0, _largest(point)
     for _ in range(_STEPS_PER_CONSTRAINT * (n + len(offsets))):
         violation = _most_violated(point, low, high, normals, offsets, normal)

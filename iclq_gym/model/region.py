@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from iclq_gym.errors import NotConverged
-from iclq_gym.model.arrays import Bools, Floats, frozen, namespace_of
-from iclq_gym.model.projection import project_rows
+from iclq_gym.model.arrays import Bools, Floats, namespace_of
+from iclq_gym.model.polytope import Polytope
 
 _FLAT = 1e-6  # a set whose largest ball has a smaller radius is flat; the LP resolves little more
 _TIGHT = 1e-6  # the least multiplier that shows a face to hold as an equality
@@ -89,10 +89,8 @@ def _chebyshev_centre(C: Floats, e: Floats, basis: Floats) -> tuple[Floats, Floa
         if ball.status != 0:
             raise NotConverged(f"the polytope's centre was not found: {ball.message}")
         if (radius := ball.x[-1]) > _FLAT:
-            nearest, unbounded = -(origin @ basis)[None], np.full(basis.shape[1], np.inf)
-            faces = (-unbounded, unbounded, normals, offsets - _NEARLY * radius)
-            project_rows(nearest, np.ones(1), *map(frozen, faces))  # as a Polytope's are
-            return origin + basis @ nearest[0], basis
+            centres = Polytope.from_rows(normals, offsets - _NEARLY * radius)
+            return origin + basis @ centres.project(-(origin @ basis)), basis
         origin = origin + basis @ ball.x[:-1]
         basis = basis @ null_space(normals[-ball.ineqlin.marginals > _TIGHT], rcond=_FLAT)
     return origin, basis

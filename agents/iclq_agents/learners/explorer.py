@@ -9,7 +9,6 @@ from iclq_agents.learners.learner import Tensors
 from iclq_agents.learners.rounds import RoundLearner, is_usable
 from iclq_agents.learners.training import Training
 from iclq_gym.envs.actions import HEADROOM
-from iclq_gym.envs.observations import StateObservation
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.polytope import Polytope
 from iclq_gym.problem import Problem
@@ -52,8 +51,8 @@ class Explorer(RoundLearner):
     def __init__(self, training: Training) -> None:
         super().__init__(training)
         self.polytopes = [Polytope.from_rows(H, d) for H, d in training.polytopes()]
-        self.regimes = self.env.single_observation_space.shape[0] - StateObservation(None, 0).width
-        self._decode = StateObservation(training.horizon, self.regimes).decode
+        shown = self.env.unwrapped.conventions.observation_map  # it knows only sizes
+        self._decode, [self.regimes] = shown.decode, shown.regime_counts
         nearest = np.array([polytope.nearest_zero for polytope in self.polytopes])
         shape = (training.horizon or 1, self.regimes, 2, nearest.shape[1])
         self.gains = np.broadcast_to(nearest[:, None, None], shape).copy()

@@ -8,7 +8,7 @@ from iclq_baselines.policies.tables import GainTable
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.mappings import CLOSEST, Radial
+from iclq_gym.envs.mappings import CLOSEST, RADIAL
 from iclq_gym.errors import warn_user
 
 _REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
@@ -51,10 +51,10 @@ def _out_of_reach(conventions: Conventions) -> str | None:
     policy, loss = GainPolicy(solution.gains, conventions), ""
     if (applied := policy.applied_gains()) is not None:
         gap = solution.value_function.excess_of(applied).mean / (solution.cost or 1.0)
-        if not gap > (_REACHABLE_RADIALLY if conventions.mapping == Radial.name else _REACHABLE):
+        if not gap > (_REACHABLE_RADIALLY if conventions.mapping == RADIAL.name else _REACHABLE):
             return None
         loss = f", and cut to it has a gap of {gap:.3g}"
-    if conventions.mapping == Radial.name and not _out_of_reach(
+    if conventions.mapping == RADIAL.name and not _out_of_reach(
         replace(conventions, mapping=CLOSEST)
     ):
         return (

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.policies.sb3_noise import is_sb3
-from iclq_gym.envs.bound_episode import BoundEpisode
 from iclq_gym.envs.layers import has_ancestor, is_env
+from iclq_gym.envs.step import Step
 
 STATISTICS = ("mean", "var", "count")  # what every library's RunningMeanStd holds
 _MOST_OBJECTS = 2000  # the search is breadth first, so these are the nearest
@@ -39,7 +39,7 @@ def is_running_statistics(value: Any) -> bool:
 
 
 def _neighbours(value: Any) -> list[Any]:
-    if has_ancestor(value, "torch", "Tensor") or isinstance(value, BoundEpisode):
+    if has_ancestor(value, "torch", "Tensor") or isinstance(value, Step):
         return []
     if isinstance(value, types.FunctionType):
         named = [value.__globals__.get(name) for name in value.__code__.co_names]

@@ -29,7 +29,7 @@ from iclq_gym.problem import Problem
 _IMMUTABLE = (type, types.ModuleType, types.CodeType, np.dtype, Conventions, EnvSpec, Problem)
 # What stepping only reads, or what a copy is meant to share: (package, class, attributes).
 _SHARED_ATTRIBUTES = (
-    ("iclq_gym", "Simulator", ("driver", "plant")),
+    ("iclq_gym", "Simulator", ("driver",)),
     ("iclq_gym", "IclqVectorEnv", ("shared_attributes",)),
     ("gymnasium", "SyncVectorEnv", ("env_fns",)),
     ("stable_baselines3", "VecEnvWrapper", ("class_attributes",)),

@@ -20,7 +20,6 @@ _SCRIPT_SPREAD = 2.0  # |x| lies within e to this power of the starting size
 
 class _Attached(NamedTuple):
     rows: slice
-    plant: Any
     conventions: Any
 
 
@@ -53,7 +52,7 @@ class Episodes(ABC):
         self._attached, first = {}, 0
         for simulator in simulators:
             rows = slice(first, first + len(simulator.x))
-            self._attached[id(simulator)] = _Attached(rows, simulator.plant, simulator.conventions)
+            self._attached[id(simulator)] = _Attached(rows, simulator.conventions)
             simulator.driver, first = self, rows.stop
 
     def start(self, simulator: Simulator, chosen: Bools) -> None:
@@ -88,11 +87,7 @@ class Episodes(ABC):
 
     def _rows_of(self, simulator: Simulator) -> slice:
         attached = self._attached.get(id(simulator))
-        if (
-            attached is None
-            or simulator.plant is not attached.plant
-            or simulator.conventions is not attached.conventions
-        ):
+        if attached is None or simulator.conventions is not attached.conventions:
             raise changed_dynamics()
         return attached.rows
 

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
+from iclq_gym.model.noise.matrix_law import MatrixLaw
 
 ONE_REGIME = frozen([[1.0]])  # the successors of a law that is independent over time
 ROUNDING = 1e-13  # y counts as 0 when it is this small beside the terms that cancel in it
@@ -61,6 +63,12 @@ class Law(ABC):
     @abstractmethod
     def rows_avoiding(self, sign: float, forbidden: Bools) -> tuple[Floats, Floats]:
         """(H, d) of the gains for which y never lands on a forbidden [branch, side]."""
+
+    @cached_property
+    def as_matrices(self) -> MatrixLaw:
+        """The same law, with (A, B) as a matrix of one row."""
+        probability, centres, spread, branch = self.mixture()
+        return MatrixLaw(probability, centres[:, None], spread.T[:, None], branch, self.successors)
 
     def draw(self, x: Floats, u: Floats, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Y and the next regime, drawn from the law itself."""

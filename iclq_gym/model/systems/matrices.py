@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, square_root
+from iclq_gym.model.blocks import Block
 from iclq_gym.model.digest import digest, rounded
 from iclq_gym.model.noise.matrix_law import MatrixLaw
-from iclq_gym.model.systems.system import ListedStart
+from iclq_gym.model.polytope import Polytope
+from iclq_gym.model.systems.system import OneBlockSystem
 
 
 @dataclass(frozen=True, eq=False)
-class MatrixSystem(ListedStart):
+class MatrixSystem(OneBlockSystem):
     cost: Floats  # [m + n, m + n]: x'qx + u'Ru + 2 u'Sx as a form in (x, u)
     terminal: Floats  # [m, m]
     laws: tuple[MatrixLaw, ...]  # one for each regime
@@ -61,19 +62,8 @@ class MatrixSystem(ListedStart):
             )
         return x
 
-    @property
-    def constraint_steps(self) -> int:
-        return 1
-
-    def feasible_set(self, t: int, x: Any) -> tuple[Floats, Floats]:
-        return np.empty((0, self.controls)), np.empty(0)
-
-    def project(self, t: int, x: Floats, u: Floats) -> Floats:
-        return u
-
-    def gain_box(self, t: int, limit: float) -> tuple[Floats, Floats]:
-        return np.full(self.controls, -limit), np.full(self.controls, limit)
-
-    @property
-    def is_bounded(self) -> bool:
-        return False
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        free = Polytope.from_rows(np.empty((0, self.controls)), np.empty(0))
+        ends = (self.terminal, self.start_x, self.start_regimes)
+        return (Block([self.laws], [self.cost], [free], *ends),)

@@ -6,29 +6,18 @@ polytope and start, and their costs add.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from iclq_gym.kernels import kernel
+from iclq_gym.kernels import run
 from iclq_gym.model.arrays import Floats, Ints, stack_padded
+from iclq_gym.model.blocks import Block
 from iclq_gym.model.digest import digest
-from iclq_gym.model.projection import project_columns
+from iclq_gym.model.rotations import Rotation
 from iclq_gym.model.systems.scalar import ScalarSystem
-from iclq_gym.model.systems.system import Starts, System, size_of
-
-ROTATION_ROUNDING = 1e-13  # of a vector's size: what undoing a rotation can leave of a 0
-
-
-class _Polytopes(NamedTuple):
-    """Each part's polytope at one step, padded to one shape. A control that it lacks stays 0."""
-
-    lower: Floats  # [parts, widest]
-    upper: Floats
-    faces: Ints  # [parts], how many of the rows below are its own
-    normals: Floats  # [parts, most faces, widest]
-    offsets: Floats
+from iclq_gym.model.systems.system import Starts, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +51,23 @@ class PartsSystem(System):
     def meaning(self) -> bytes:
         return b"".join([b"parts", digest(self.Q, self.M), *(part.meaning for part in self.parts)])
 
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(block for part in self.parts for block in part.blocks)
+
+    @cached_property
+    def state_rotation(self) -> Rotation:
+        return Rotation(self.Q, clears_rounding=bool(np.count_nonzero(self.Q) > len(self.Q)))
+
+    @cached_property
+    def control_rotation(self) -> Rotation:
+        return Rotation(self.padded_M)
+
     def hidden_states(self, x: Floats) -> Floats:
         """The parts' states z, as [parts, batch]."""
-        z = self.Q.T @ x.T
-        if self._is_rotated:
-            _clear_rounding(z, ROTATION_ROUNDING * size_of(x))
-        return z
+        z, calls = self.state_rotation.hide(x)
+        run(calls)
+        return z.T
 
     def hidden_controls(self, u: Floats) -> Floats:
         """Their controls v, as [parts, widest, batch], with 0 for any that a part lacks."""
@@ -115,20 +115,10 @@ class PartsSystem(System):
         chances = np.full(count, 1 / count)
         return Starts(np.column_stack(regimes), self.shown_states(np.array(z)), chances)
 
-    @cached_property
-    def constraint_steps(self) -> int:
-        return max(part.constraint_steps for part in self.parts)
-
     def feasible_set(self, t: int, x: Any) -> tuple[Floats, Floats]:
         pairs = zip(self.parts, self.hidden_states(x[None])[:, 0], strict=True)
         rows, bounds = zip(*(part.feasible_set(t, z) for part, z in pairs), strict=True)
         return block_diag(*rows) @ self.M.T, np.concatenate(bounds)
-
-    def project(self, t: int, x: Floats, u: Floats) -> Floats:
-        """M keeps distances, so each part is projected by itself."""
-        v = self.hidden_controls(u)
-        _project_parts(v, self.hidden_states(x), self._polytopes(min(t, self.constraint_steps - 1)))
-        return self.shown_controls(v)
 
     def gain_box(self, t: int, limit: float) -> tuple[Floats, Floats]:
         pairs = zip(self.parts, self.control_columns, strict=True)
@@ -137,51 +127,12 @@ class PartsSystem(System):
         middle = np.clip(0.0, -minus_low, high)
         return np.maximum(-minus_low, middle - limit), np.minimum(high, middle + limit)
 
-    @property
-    def is_bounded(self) -> bool:
-        return all(part.is_bounded for part in self.parts)
-
-    @cached_property
-    def _is_rotated(self) -> bool:
-        return bool(np.count_nonzero(self.Q) > len(self.Q))
-
     @cached_property
     def padded_M(self) -> Floats:
         """M as [n, parts * widest], with columns of 0 for the controls that a part lacks."""
         return np.hstack(list(stack_padded(self.control_columns, 0.0)))
 
-    @cached_property
-    def _known_polytopes(self) -> dict[int, tuple[Any, ...]]:
-        return {}
-
-    def _polytopes(self, t: int) -> tuple[Any, ...]:
-        """The fields of a step's _Polytopes. Numba is slow to take a named tuple."""
-        if t not in self._known_polytopes:
-            each = [part.stage(t).polytope for part in self.parts]
-            lower, upper, normals, offsets = (
-                stack_padded([getattr(polytope, name) for polytope in each], 0.0)
-                for name in ("lower", "upper", "normals", "offsets")
-            )
-            faces = np.array([len(polytope.offsets) for polytope in each])
-            self._known_polytopes[t] = tuple(_Polytopes(lower, upper, faces, normals, offsets))
-        return self._known_polytopes[t]
-
 
 def farthest_over_directions(reach: Floats) -> Floats:
     """The largest sum over parts of |z| * reach [parts, ...], among all z of size 1."""
     return np.where((reach > 0).any(axis=0), np.hypot.reduce(reach.clip(0)), reach.max(axis=0))
-
-
-@kernel()
-def _clear_rounding(z: Floats, least: Floats) -> None:
-    for part in range(len(z)):
-        for i in range(len(least)):
-            z[part, i] = z[part, i] if abs(z[part, i]) > least[i] else 0.0
-
-
-@kernel()
-def _project_parts(v: Floats, z: Floats, fields: Any) -> None:
-    lower, upper, faces, normals, offsets = _Polytopes(*fields)
-    for part in range(len(v)):
-        own = (normals[part, : faces[part]], offsets[part, : faces[part]])
-        project_columns(v[part], np.abs(z[part]), lower[part], upper[part], *own)

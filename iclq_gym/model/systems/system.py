@@ -5,12 +5,17 @@ for a scalar state. Controls are always u [batch, n]. The size of a state is its
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from iclq_gym.kernels import kernel
+from iclq_gym.kernels import Calls, kernel, row_size, run
 from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.blocks import Block, BlockTable
+from iclq_gym.model.polytope import Polytope, faces_of
+from iclq_gym.model.projection import Faces
+from iclq_gym.model.rotations import Rotation
 
 
 class Starts(NamedTuple):
@@ -23,6 +28,21 @@ class Starts(NamedTuple):
 
 class System(ABC):
     """A problem but for its horizon, its discount and its gain limit."""
+
+    @property
+    @abstractmethod
+    def blocks(self) -> tuple[Block, ...]:
+        """What runs side by side in it."""
+
+    @property
+    def state_rotation(self) -> Rotation:
+        """From the blocks' states to x."""
+        return Rotation()
+
+    @property
+    def control_rotation(self) -> Rotation:
+        """From the blocks' controls to u."""
+        return Rotation()
 
     @property
     @abstractmethod
@@ -67,18 +87,9 @@ class System(ABC):
     def starts(self, count: int, rng: np.random.Generator) -> Starts:
         """Every start; or, where they are too many to list, `count` draws."""
 
-    @property
-    @abstractmethod
-    def constraint_steps(self) -> int:
-        """For how many steps a constraint is given: 1 if it never changes."""
-
     @abstractmethod
     def feasible_set(self, t: int, x: Any) -> tuple[Floats, Floats]:
         """(H, bound) for one state: its feasible controls are those with H u <= bound."""
-
-    @abstractmethod
-    def project(self, t: int, x: Floats, u: Floats) -> Floats:
-        """The feasible controls that are nearest to u."""
 
     @abstractmethod
     def gain_box(self, t: int, limit: float) -> tuple[Floats, Floats]:
@@ -87,10 +98,51 @@ class System(ABC):
         That middle is the feasible gain nearest 0, or for a vector state the box's own such point.
         """
 
-    @property
-    @abstractmethod
+    @cached_property
+    def table(self) -> BlockTable:
+        """The blocks, as compiled code reads them."""
+        return BlockTable.of(self.blocks)
+
+    @cached_property
+    def normals_a_step(self) -> int:
+        """How many standard normals each block draws."""
+        return self.table.normals_a_step
+
+    @cached_property
+    def constraint_steps(self) -> int:
+        """For how many steps a constraint is given: 1 if it never changes."""
+        return max(len(b.polytopes) if len(set(b.polytopes)) > 1 else 1 for b in self.blocks)
+
+    def polytopes(self, t: int) -> list[Polytope]:
+        """Each block's, during a step."""
+        return [block.polytopes[min(t, len(block.polytopes) - 1)] for block in self.blocks]
+
+    @cached_property
     def is_bounded(self) -> bool:
         """Whether every feasible control is 0 at x = 0."""
+        polytopes = {polytope for block in self.blocks for polytope in block.polytopes}
+        return all(np.isfinite(polytope.bounding_box).all() for polytope in polytopes)
+
+    def project(self, t: int, x: Floats, u: Floats) -> Floats:
+        """The feasible controls that are nearest to u."""
+        controls = np.array(u, np.float64, order="C")
+        run(self.projection(t, as_rows(x), controls))
+        return controls
+
+    def projection(self, t: int, x: Floats, u: Floats) -> Calls:
+        """The calls that do so in place. Rotations keep distances, so each block is projected."""
+        if (step := min(t, self.constraint_steps - 1)) not in self._faces:
+            polytopes = self.polytopes(step)
+            is_free = all(each.is_everything for each in polytopes)
+            self._faces[step] = None if is_free else faces_of(polytopes)
+        if (faces := self._faces[step]) is None:
+            return []
+        (z, hide_x), (v, hide_u) = self.state_rotation.hide(x), self.control_rotation.hide(u)
+        return [*hide_x, *hide_u, *faces.projection(v, z), *self.control_rotation.show(v, u)]
+
+    @cached_property
+    def _faces(self) -> dict[int, Faces | None]:
+        return {}
 
     @classmethod
     def of(cls, system: "System") -> Self:
@@ -131,8 +183,8 @@ class System(ABC):
         return x / np.linalg.norm(x, axis=-1, keepdims=True)
 
 
-class ListedStart(System):
-    """A system whose start is one of a list of states, and one regime, drawn apart."""
+class OneBlockSystem(System):
+    """Its start is one of a list of states, and one regime, drawn apart."""
 
     start_x: Floats  # equally likely
     start_regimes: Floats  # the probability of each
@@ -157,10 +209,29 @@ class ListedStart(System):
         regime, index = np.indices((len(self.start_regimes), len(self.start_x))).reshape(2, -1)
         return Starts(regime, self.start_x[index], self.start_regimes[regime] / len(self.start_x))
 
+    def feasible_set(self, t: int, x: Any) -> tuple[Floats, Floats]:
+        [polytope] = self.polytopes(t)
+        return polytope.H.copy(), polytope.d * np.hypot.reduce(np.abs(x), axis=None)
+
+    def gain_box(self, t: int, limit: float) -> tuple[Floats, Floats]:
+        [polytope] = self.polytopes(t)
+        (low, high), middle = polytope.bounding_box, polytope.nearest_zero
+        return np.maximum(low, middle - limit), np.minimum(high, middle + limit)
+
+
+def as_rows(batch: Any) -> Any:
+    """States or regimes as kernels take them: [batch, entries], also for a scalar state."""
+    rows = np.require(batch, requirements=["C", "W"])
+    return rows[:, None] if rows.ndim == 1 else rows
+
 
 def size_of(x: Floats) -> Floats:
     """The size [batch] of each state in a batch."""
-    return np.abs(x) if x.ndim == 1 else _row_norms(x)
+    if x.ndim == 1:
+        return np.abs(x)
+    sizes = np.empty(len(x))
+    write_sizes(as_rows(x), sizes)
+    return sizes
 
 
 def scaled(x: Floats, factors: Floats) -> Floats:
@@ -175,13 +246,8 @@ def cut_to(x: Floats, largest: float) -> Floats:
     return scaled(x, largest / np.maximum(size_of(x), largest))
 
 
-@kernel(reorders=True)
-def _row_norms(x: Floats) -> Floats:
-    """Several times quicker than NumPy for short rows, and every step needs some."""
-    norms = np.empty(len(x))
+@kernel(allocates=False)
+def write_sizes(x: Floats, sizes: Floats) -> None:
+    """`size_of` for x as rows. For short rows it is several times quicker than NumPy."""
     for i in range(len(x)):
-        total = 0.0
-        for j in range(x.shape[1]):
-            total += x[i, j] * x[i, j]
-        norms[i] = np.sqrt(total)
-    return norms
+        sizes[i] = row_size(x, i)

@@ -50,8 +50,8 @@ def two_steps(problem, mapping, shown=True, **options):
 def centre_of(env):
     """The action that "alpha" and "radial" leave where it is."""
     action_map = env.conventions.action_map
-    has_one = hasattr(action_map, "geometry")
-    return action_map.geometry(0)[0].centre[:, 0] if has_one else np.zeros(env.num_actions)
+    has_one = hasattr(action_map, "region")
+    return action_map.region(0).centre[:, 0] if has_one else np.zeros(env.num_actions)
 
 
 def quick_or_slow(cases, quick):

@@ -39,13 +39,11 @@ class RecordedDraws:
     def __init__(self):
         self.rng, self.normal = np.random.default_rng(0), np.zeros((COUNT, 0))
 
-    def random(self, shape):
-        self.uniform = self.rng.random(shape, np.float32).astype(float)
-        return self.uniform
+    def random(self, out):
+        self.uniform = out[:] = self.rng.random(out.shape, np.float32).astype(float)
 
-    def standard_normal(self, shape):
-        self.normal = self.rng.standard_normal(shape, np.float32).astype(float)
-        return self.normal
+    def standard_normal(self, out):
+        self.normal = out[:] = self.rng.standard_normal(out.shape, np.float32).astype(float)
 
 
 def state_of(simulator):
@@ -68,9 +66,7 @@ def same_draws(tables, state, rng):
     for row, block in np.ndindex(level.shape):
         stage = min(state.time[row], tables.law_of.shape[1] - 1)
         law = tables.law_of[block, stage, state.regime[row, block]]
-        edges = np.append(
-            0, tables.cumulative[block, slice(*tables.first_scenario[block, law:][:2])]
-        )
+        edges = np.append(0, tables.cumulative[slice(*tables.first_scenario[law:][:2])])
         level[row, block] = np.interp(uniform[row, block], edges, np.arange(len(edges))) % 1
     return Draws(uniform, level, rng.normal.reshape(*level.shape, rng.normal.size // level.size))
 
@@ -82,8 +78,9 @@ def check_steps(problem, mapping, tolerance, keeps_own_state, observation="featu
     step, own = jax.jit(jax.vmap(env._step, in_axes=(0, 0, 0, None))), state_of(simulator)
     for _ in range(min(params.max_steps_in_episode, 20)):
         state, actions = state_of(simulator), rng.rng.uniform(-1.3, 1.3, (COUNT, env.num_actions))
-        _, distance, cost, flags = simulator.step(actions, rng)
-        draws = same_draws(env._blocks.tables, state, rng)
+        taken = simulator.step(actions, rng)
+        distance, cost, flags = taken.distance, taken.cost, taken.flags
+        draws = same_draws(env._blocks.table, state, rng)
         seen, own, reward, done, info = step(
             draws, own if keeps_own_state else state, actions, params
         )

@@ -34,10 +34,9 @@ from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
 from iclq_baselines.solver.matrices.step import root_of, squares, with_state
 from iclq_baselines.solver.matrices.subspaces import everywhere
 from iclq_baselines.solver.solution import Solution
-from iclq_gym.envs.dynamics import Packed
-from iclq_gym.envs.plants.matrices import MatrixDynamics, pack_matrices
 from iclq_gym.kernels import helper, kernel, row_times
 from iclq_gym.model.arrays import Floats
+from iclq_gym.model.blocks import BlockTable
 from iclq_gym.model.systems.matrices import MatrixSystem
 
 _LEAST_SEEN = 1e-3  # of the largest: a direction that the states span less keeps the optimal gain
@@ -53,7 +52,7 @@ class MatrixSampler(Sampler):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self._system = MatrixSystem.of(solution.problem.system)
-        self._dynamics = pack_matrices(self._system)
+        self._dynamics = tuple(self._system.table)
         self._terms = max(len(law.spread) for law in self._system.laws)
 
     def own_values(self, controls_at: Callable[[int], Controls]) -> Floats:
@@ -117,7 +116,7 @@ class _Outcomes(NamedTuple):
 
 @kernel()
 def _advance(
-    packed: Packed,
+    packed: tuple[Any, ...],
     horizon: int,
     state_arrays: tuple[Any, ...],
     settings: tuple[Any, ...],
@@ -126,7 +125,7 @@ def _advance(
     uniform: Floats,
     normal: Floats,
 ) -> Floats:
-    laws, states, sampling = MatrixDynamics(*packed), PathStates(*state_arrays), Sampling(*settings)
+    laws, states, sampling = BlockTable(*packed), PathStates(*state_arrays), Sampling(*settings)
     visits, made = np.empty((len(controls), visit_width(states, controls.shape[1]))), 0
     for row in range(len(controls)):
         path = first + row
@@ -134,7 +133,7 @@ def _advance(
             continue
         point = record_visit(states, path, controls[row], visits[made])
         made += 1
-        outcomes = _list_outcomes(laws, states.regime[path, 0], point)
+        outcomes = _list_outcomes(laws, laws.law_of[0, 0, states.regime[path, 0]], point)
         w = normal[row, : len(outcomes.loadings)]
         y = _draw_next(laws, outcomes, states, sampling, path, uniform[row], w)
         move(states, path, y, sampling.next_floor)
@@ -142,10 +141,10 @@ def _advance(
 
 
 @kernel()
-def _list_outcomes(laws: MatrixDynamics, regime: int, point: Floats) -> _Outcomes:
-    first, first_term = laws.first_scenario[regime], laws.first_spread[regime]
-    centres = np.empty((laws.first_scenario[regime + 1] - first, laws.centres.shape[1]))
-    loadings = np.empty((laws.first_spread[regime + 1] - first_term, laws.centres.shape[1]))
+def _list_outcomes(laws: BlockTable, law: int, point: Floats) -> _Outcomes:
+    first, first_term = laws.first_scenario[law], laws.first_spread[law]
+    centres = np.empty((laws.first_scenario[law + 1] - first, laws.centres.shape[1]))
+    loadings = np.empty((laws.first_spread[law + 1] - first_term, laws.centres.shape[1]))
     for k in range(len(centres)):
         multiply(laws.centres[first + k], point, centres[k])
     for term in range(len(loadings)):
@@ -155,7 +154,7 @@ def _list_outcomes(laws: MatrixDynamics, regime: int, point: Floats) -> _Outcome
 
 @kernel()
 def _draw_next(
-    laws: MatrixDynamics,
+    laws: BlockTable,
     outcomes: _Outcomes,
     states: PathStates,
     sampling: Sampling,
@@ -195,7 +194,7 @@ def _draw_next(
 
 @kernel()
 def _scored_scenarios(
-    laws: MatrixDynamics, outcomes: _Outcomes, tilt: Floats, offset: float, power: int
+    laws: BlockTable, outcomes: _Outcomes, tilt: Floats, offset: float, power: int
 ) -> Floats:
     """E[score; next regime, scenario]."""
     scored = np.zeros((len(tilt), len(outcomes.centres)))
@@ -205,7 +204,7 @@ def _scored_scenarios(
             spread += _tilted_square(tilt[regime], loading)
         for k in range(len(outcomes.centres)):
             scenario = outcomes.first + k
-            chance = step_of(laws.successors[scenario], regime, 0)
+            chance = step_of(laws.successors[laws.branch[scenario]], regime, 0)
             chance *= step_of(laws.cumulative, scenario, outcomes.first)
             if chance > 0:
                 score = _tilted_square(tilt[regime], outcomes.centres[k]) + spread

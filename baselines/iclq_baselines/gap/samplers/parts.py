@@ -30,12 +30,12 @@ from iclq_baselines.gap.samplers.path_states import (
 from iclq_baselines.gap.samplers.sampler import Controls, Sampler, Sampling
 from iclq_baselines.gap.samplers.scalar_guide import own_values, tilt_toward
 from iclq_baselines.solver.solution import Solution
-from iclq_gym.envs.dynamics import Packed
-from iclq_gym.envs.plants.parts import PartsDynamics, pack_parts
 from iclq_gym.kernels import helper, kernel
 from iclq_gym.model.arrays import Floats, Ints, stack_padded
+from iclq_gym.model.blocks import BlockTable
 from iclq_gym.model.noise.law import ROUNDING
-from iclq_gym.model.systems.parts import ROTATION_ROUNDING, PartsSystem
+from iclq_gym.model.rotations import ROTATION_ROUNDING
+from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.model.systems.scalar import ScalarSystem
 
 # A normal term becomes scenarios on an even grid with a random shift. That has no bias, and for a
@@ -54,10 +54,10 @@ class PartsSampler(Sampler):
         scalars = tuple(ScalarSystem.of(part.problem.system) for part in self._parts)
         unmixed = PartsSystem(scalars, np.eye(problem.states), np.eye(problem.controls))
         self._system = PartsSystem.of(problem.system) if problem.parts else unmixed
-        self._dynamics = pack_parts([part.problem for part in self._parts])
+        self._dynamics = tuple(problem.system.table)
         rotations = (self._system.Q, self._system.Q.T, self._system.padded_M.T)
         self._rotations = tuple(np.array(matrix, order="C") for matrix in rotations)
-        laws = PartsDynamics(*self._dynamics)
+        laws = problem.system.table
         nodes = _NODES if laws.spreads.size else 1
         self._most_outcomes = nodes * int(np.diff(laws.first_scenario).max())
 
@@ -91,7 +91,12 @@ class PartsSampler(Sampler):
         rng: np.random.Generator,
     ) -> Floats:
         uniform = rng.random((len(controls), len(self._parts), _DRAWS))
-        model = (self._dynamics, self._rotations, self._most_outcomes)
+        model = (
+            self._dynamics,
+            self.solution.problem.horizon or 0,
+            self._rotations,
+            self._most_outcomes,
+        )
         return _advance(*model, states, sampling, first, controls, uniform)
 
 
@@ -116,7 +121,8 @@ class _Draw(NamedTuple):
 
 @kernel()
 def _advance(
-    packed: Packed,
+    packed: tuple[Any, ...],
+    horizon: int,
     rotations: tuple[Floats, ...],
     most_outcomes: int,
     state_arrays: tuple[Any, ...],
@@ -125,7 +131,7 @@ def _advance(
     controls: Floats,
     uniform: Floats,
 ) -> Floats:
-    parts, states, sampling = PartsDynamics(*packed), PathStates(*state_arrays), Sampling(*settings)
+    parts, states, sampling = BlockTable(*packed), PathStates(*state_arrays), Sampling(*settings)
     Q, to_z, to_v = rotations
     count, pairs = sampling.tilt.shape[1:]
     numbers, cells = np.empty((3, most_outcomes)), np.empty((2, count, pairs))
@@ -136,7 +142,7 @@ def _advance(
     visits, made = np.empty((len(controls), visit_width(states, controls.shape[1]))), 0
     for row in range(len(controls)):
         path = first + row
-        if parts.horizon and states.t[path] == parts.horizon:
+        if horizon and states.t[path] == horizon:
             continue
         point = record_visit(states, path, controls[row], visits[made])
         made += 1
@@ -162,7 +168,7 @@ def _rotate(matrix: Floats, vector: Floats, hidden: Floats) -> None:
 
 @kernel()
 def _draw_next(
-    parts: PartsDynamics,
+    parts: BlockTable,
     states: PathStates,
     sampling: Sampling,
     path: int,
@@ -175,17 +181,16 @@ def _draw_next(
     tilt = sampling.tilt[min(t, len(sampling.tilt) - 1)]
     offset, listed = (sampling.next_floor / states.size[path]) ** 2 / count, 0
     for part in range(count):
-        original = parts.original_of[part]
-        draw.laws[part] = parts.law_of[original, min(t, parts.law_of.shape[1] - 1), regime[part]]
+        draw.laws[part] = parts.law_of[part, min(t, parts.law_of.shape[1] - 1), regime[part]]
         listed = _list_outcomes(parts, draw, part, uniform[part, _SHIFT], outcomes)
         _score(outcomes, listed, offset, sampling.power)
-        _sum_by_pair(parts.successors[original], outcomes, listed, draw.mean_scores[part])
+        _sum_by_pair(parts.successors, outcomes, listed, draw.mean_scores[part])
         for pair in range(pairs):
             draw.shares[part, pair] = tilt[part, pair] * draw.mean_scores[part, pair]
         drawn = pick(outcomes.probability[:listed], uniform[part, _OUTCOME])
         draw.y[part], regime[part] = outcomes.y[drawn], 0
         for earlier in range(pairs // 2 - 1):
-            running_total = parts.successors[original, outcomes.branch[drawn], earlier]
+            running_total = parts.successors[outcomes.branch[drawn], earlier]
             regime[part] += running_total <= uniform[part, _NEXT_REGIME]
     total = raise_rare_shares(draw.shares.reshape(-1), sampling.least_share)
     if not total > 0:  # x is 0 for certain, and nothing more will be paid
@@ -197,9 +202,7 @@ def _draw_next(
         listed = _list_outcomes(parts, draw, part, uniform[part, _SHIFT], outcomes)
         _score(outcomes, listed, offset, sampling.power)
     for k in range(listed):
-        chance = step_of(
-            parts.successors[parts.original_of[part], outcomes.branch[k]], pair // 2, 0
-        )
+        chance = step_of(parts.successors[outcomes.branch[k]], pair // 2, 0)
         outcomes.scored[k] *= chance * ((outcomes.y[k] < 0) == pair % 2)
     draw.y[part] = outcomes.y[pick(outcomes.scored[:listed], uniform[part, _OUTCOME])]
     regime[part] = pair // 2
@@ -217,36 +220,36 @@ def _draw_next(
 
 @kernel()
 def _list_outcomes(
-    parts: PartsDynamics, draw: _Draw, part: int, shift: float, outcomes: _Outcomes
+    parts: BlockTable, draw: _Draw, part: int, shift: float, outcomes: _Outcomes
 ) -> int:
     """List the values that a part's y = A z + B v can take, and return how many there are."""
-    original, law, width = parts.original_of[part], draw.laws[part], draw.points.shape[1]
+    law, width = draw.laws[part], draw.points.shape[1]
     variance = 0.0
-    for term in range(parts.first_spread[original, law], parts.first_spread[original, law + 1]):
+    for term in range(parts.first_spread[law], parts.first_spread[law + 1]):
         loading = 0.0
         for j in range(width):
-            loading += parts.spreads[original, term, j] * draw.points[part, j]
+            loading += parts.spreads[term, 0, j] * draw.points[part, j]
         variance += loading**2
     first, last, listed = (
-        parts.first_scenario[original, law],
-        parts.first_scenario[original, law + 1],
+        parts.first_scenario[law],
+        parts.first_scenario[law + 1],
         0,
     )
     for scenario in range(first, last):
         mean = terms = 0.0
         for j in range(width):
-            product = parts.centres[original, scenario, j] * draw.points[part, j]
+            product = parts.centres[scenario, 0, j] * draw.points[part, j]
             mean, terms = mean + product, terms + abs(product)
         mean *= abs(mean) > ROUNDING * terms
-        below = parts.cumulative[original, scenario - 1] if scenario > first else 0.0
+        below = parts.cumulative[scenario - 1] if scenario > first else 0.0
         for node in range(_NODES if variance > 0 else 1):
-            y, probability = mean, parts.cumulative[original, scenario] - below
+            y, probability = mean, parts.cumulative[scenario] - below
             if variance > 0:
                 normal = (node + shift - _NODES / 2) * _SPACING
                 y += np.sqrt(variance) * normal
                 probability *= _SPACING * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
             outcomes.y[listed], outcomes.probability[listed] = y, probability
-            outcomes.branch[listed] = parts.branch[original, scenario]
+            outcomes.branch[listed] = parts.branch[scenario]
             listed += 1
     return listed
 

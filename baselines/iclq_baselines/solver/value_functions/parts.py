@@ -12,7 +12,8 @@ from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.value_functions.scalar import ScalarValueFunction
 from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
 from iclq_gym.model.arrays import Floats, Ints, stack_padded
-from iclq_gym.model.systems.parts import ROTATION_ROUNDING, PartsSystem
+from iclq_gym.model.rotations import ROTATION_ROUNDING
+from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.model.systems.system import size_of
 from iclq_gym.problem import Problem
 
