@@ -6,6 +6,7 @@ from iclq_baselines.gap.measure import measure_gap
 from iclq_baselines.gap.result import Gap
 from iclq_baselines.generator.generate import generate_problem
 from iclq_baselines.heuristics import heuristic
+from iclq_baselines.policies.policy import Policy
 from iclq_baselines.portfolio.mean_variance import mean_variance
 from iclq_baselines.portfolio.plan import Plan
 from iclq_baselines.solver.infinite import NoFiniteSolution
@@ -23,6 +24,7 @@ __all__ = [
     "Gap",
     "NoFiniteSolution",
     "Plan",
+    "Policy",
     "PolicyValues",
     "Solution",
     "generate_problem",

@@ -54,7 +54,7 @@ class ActionMap(ABC):
             NanAction: If an action contains NaN.
         """
         controls, distance = np.empty(actions.shape), np.empty(len(x))
-        actions = np.require(actions, np.float64, ["C", "W"])
+        actions = as_rows(np.asarray(actions, np.float64))
         run(self._calls_at(t, as_rows(x), actions, controls, distance))
         return controls, distance
 

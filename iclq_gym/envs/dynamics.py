@@ -112,9 +112,9 @@ def draw_regimes(
     cumulative: Floats,
     branch: Ints,
     successors: Floats,
+    uniform: Floats,
     laws: Indices,
     scenarios: Indices,
-    uniform: Floats,
     regime: Ints,
 ) -> None:
     """Write the next regimes. Where a draw fell inside its scenario's share is uniform again."""

@@ -39,6 +39,8 @@ def check_step_limit(key: str, limit: Any) -> int | None:
 class Driver(Protocol):
     """Supplies a simulator's starts and sampled transitions, and so sees every control."""
 
+    step: Step  # which all its simulators borrow in turn, since they may be thousands
+
     def start(self, simulator: "Simulator", chosen: Bools) -> None:
         """Write the x and regime at which the chosen episodes start into the simulator."""
 
@@ -76,11 +78,13 @@ class Simulator:
     ) -> None:
         """Start the chosen episodes again, or for True all; `options` may fix x and the regime."""
         given = self._given_start(options) if options else {}
-        step = self._step or self._make_step()
+        step = self._step_to_take()
         step.chosen[...] = chosen
-        rng.random(out=step.uniform)
-        run(step.restart)
-        if self.driver is not None:
+        if self.driver is None:
+            rng.random(out=step.uniform)
+            run(step.restart)
+        else:
+            self.t[step.chosen] = 0
             self.driver.start(self, step.chosen)
         for name, values in given.items():
             getattr(self, name)[step.chosen] = values[step.chosen]
@@ -91,7 +95,7 @@ class Simulator:
 
     def step(self, actions: Any, rng: Randomness) -> Step:
         """Apply actions. The results stand in the Step's arrays, until the next call."""
-        step = self._step or self._make_step()
+        step = self._step_to_take()
         is_plain = type(actions) is np.ndarray and actions.dtype.kind == "f"
         if not (is_plain and actions.shape == self._plain_shape):
             actions = self._as_batch(actions)
@@ -102,19 +106,19 @@ class Simulator:
             rng.random(out=step.uniform)
             if step.has_normals:
                 rng.standard_normal(out=step.normal)
-            rest = step.draw
+            for call in step.draw:
+                call()
         else:
-            self.x[...], self.regime[...] = self.driver.outcomes(self, step.controls)
-            rest = step.arrive
-        for call in rest:
-            call()
+            step.x[...], step.regime[...] = self.driver.outcomes(self, step.controls)
+            run(step.arrive)
+            self.t[...], self.regime[...], self.x[...] = step.t, step.regime, step.x
         if self.trail is not None:
             self.trail.append(self.x.copy())
         return step
 
     def observe(self) -> NDArray[Any]:
         """The observations [count, width], in an array that the next call overwrites."""
-        step = self._step or self._make_step()
+        step = self._step_to_take()
         run(step.observe)
         return step.observations
 
@@ -131,10 +135,13 @@ class Simulator:
         path = np.array([states[index] for states in self.trail][-1 - t :])
         return draw_path(t, path, self.regime[index], self.conventions.problem.horizon)
 
-    def _make_step(self) -> Step:
-        self._step = Step(self.conventions, self.t, self.regime, self.x)
-        if self.driver is None:  # an estimate drives thousands of copies, each for a few steps
-            self._step.drop_type_checks()
+    def _step_to_take(self) -> Step:
+        if self.driver is not None:
+            step = self.driver.step
+            step.t[...], step.regime[...], step.x[...] = self.t, self.regime, self.x
+            return step
+        if self._step is None:
+            self._step = Step(self.conventions, self.t, self.regime, self.x)
         return self._step
 
     def _as_batch(self, actions: Any) -> Floats:

@@ -4,7 +4,8 @@ For a single episode, making arrays and handing them to Numba would take far lon
 arithmetic. A list also holds only what its problem needs, so nothing else is compiled.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,84 +15,100 @@ from iclq_gym.envs import dynamics
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.kernels import Calls, without_type_checks
 from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.systems.system import as_rows
 
 
 class Step:
-    """The calls read and write a simulator's own t, regime and x, and the arrays here.
-
-    Attributes:
-        restart: From `chosen` and `uniform`, starts those episodes again.
-        act: From `actions`, writes `controls`, `distance` and the step's own `cost`.
-        draw: From `uniform` and `normal`, draws the next regime and x, and then arrives.
-        arrive: With the next x in place, counts the step, completes `cost` and `flags`, and
-            observes.
-        observe: Writes `observations`.
-    """
+    """The calls read and write the states t, regime and x that it is given, and its own arrays."""
 
     def __init__(self, conventions: Conventions, t: Ints, regime: Ints, x: Floats) -> None:
         problem, seen, count = conventions.problem, conventions.observation_map, len(t)
-        system, regime, x = problem.system, regime.reshape(count, -1), x.reshape(count, -1)
-        self._table = table = system.table
-        blocks, m, n = table.sizes
-        self.chosen, self.flags = np.ones(count, np.bool_), np.empty((2, count), np.bool_)
+        self._conventions, self._system = conventions, problem.system
+        self.t, self.regime, self.x = t, regime, x
+        self._regime, self._x = as_rows(regime), as_rows(x)
+        self._z, self._hide_x = problem.system.state_rotation.hide(self._x)
+        blocks, m, n = problem.system.table.sizes
+        self._points = np.empty((blocks, m + n, count))
+
+        self.chosen, self.flags = np.empty(count, np.bool_), np.empty((2, count), np.bool_)
         self.actions, self.controls = (np.empty((count, problem.controls)) for _ in range(2))
         self.distance, self.cost = np.empty(count), np.empty(count)
         self.uniform = np.empty((count, blocks))
-        self.normal = np.empty((count, blocks, system.normals_a_step))
+        self.normal = np.empty((count, blocks, problem.system.normals_a_step))
         self.observations: NDArray[Any] = np.empty((count, seen.width), seen.dtype)
         self.has_normals = self.normal.size > 0
         self.first_control, self.first_observation = self.controls[0], self.observations[0]
 
-        z, hide_x = system.state_rotation.hide(x)
-        v, hide_u = system.control_rotation.hide(self.controls)
-        points = np.empty((blocks, m + n, count))
-        charge = partial(dynamics.charge, table.cost_of, table.costs, t, z, v, points, self.cost)
-        ending = (table.terminal, problem.horizon or 0, problem.discount)
-        arrive = partial(dynamics.arrive, *ending, t, z, self.cost, self.flags)
-        to_controls = conventions.action_map.calls(t, x, self.actions, self.controls, self.distance)
-
-        starts = (table.start_counts, table.start_z, table.start_regimes)
-        self.restart: Calls = [
-            partial(dynamics.restart, *starts, self.chosen, self.uniform, t, regime, z)
-        ]
+    @cached_property
+    def restart(self) -> Calls:
+        """From `chosen` and `uniform`, starts those episodes again."""
+        table, x, z = self._system.table, self._x, self._z
+        starts = (table.start_counts, table.start_z, table.start_regimes, self.chosen, self.uniform)
+        calls: Calls = [partial(dynamics.restart, *starts, self.t, self._regime, z)]
         if z is not x:  # the episodes that go on keep their x to the last digit
             shown = np.empty_like(x)
-            self.restart += system.state_rotation.show(z, shown)
-            self.restart.append(partial(np.copyto, x, shown, where=self.chosen[:, None]))
-        self.act: Calls = [*to_controls, *hide_x, *hide_u, charge]
-        self.observe = seen.calls(t, regime, x, self.observations)
-        show_x = system.state_rotation.show(z, x)
-        self.draw: Calls = [*self._next(t, regime, points, z), arrive, *show_x, *self.observe]
-        self.arrive: Calls = [*hide_x, arrive, *self.observe]
+            calls += self._system.state_rotation.show(z, shown)
+            calls.append(partial(np.copyto, x, shown, where=self.chosen[:, None]))
+        return _ready(calls)
 
-    def drop_type_checks(self) -> None:
-        """Make the calls quicker. That pays after some hundred steps."""
-        for calls in (self.restart, self.act, self.draw, self.observe):
-            calls[:] = map(without_type_checks, calls)
+    @cached_property
+    def act(self) -> Calls:
+        """From `actions`, writes `controls`, `distance` and the step's own `cost`."""
+        table, t, action_map = self._system.table, self.t, self._conventions.action_map
+        to_controls = action_map.calls(t, self._x, self.actions, self.controls, self.distance)
+        v, hide_u = self._system.control_rotation.hide(self.controls)
+        costs = (table.cost_of, table.costs)
+        charge = partial(dynamics.charge, *costs, t, self._z, v, self._points, self.cost)
+        return _ready([*to_controls, *self._hide_x, *hide_u, charge])
 
-    def _next(self, t: Ints, regime: Ints, points: Floats, z: Floats) -> Calls:
-        table, uniform = self._table, self.uniform
-        laws, scenarios = np.empty((2, len(points), len(t)), np.uint32)
-        drawn = (laws, scenarios)
+    @cached_property
+    def draw(self) -> Calls:
+        """From `uniform` and `normal`, draws the next regime and x, and ends the step."""
+        show_x = self._system.state_rotation.show(self._z, self._x)
+        return _ready([*self._drawing(), self._arrival(), *show_x]) + self.observe
+
+    @cached_property
+    def arrive(self) -> Calls:
+        """With the next x in place, counts the step, completes `cost` and `flags`, and observes."""
+        return _ready([*self._hide_x, self._arrival()]) + self.observe
+
+    @cached_property
+    def observe(self) -> Calls:
+        """Writes `observations`."""
+        states = (self.t, self._regime, self._x)
+        return _ready(self._conventions.observation_map.calls(*states, self.observations))
+
+    def _drawing(self) -> Calls:
+        table, regime, z, points = self._system.table, self._regime, self._z, self._points
+        laws, scenarios = np.empty((2, len(points), len(z)), np.uint32)
         chances = (table.first_scenario, table.cumulative)
-        calls: Calls = [
-            partial(dynamics.draw_scenarios, table.law_of, *chances, t, regime, uniform, *drawn),
+        drawn, terms = (self.uniform, laws, scenarios), (table.first_spread, table.spreads)
+        steps: list[tuple[Any, ...]] = [
+            (dynamics.draw_scenarios, table.law_of, *chances, self.t, regime, *drawn)
         ]
-        terms = (table.first_spread, table.spreads)
         if table.centres.shape[1] > 1:
-            work = (points, self.normal, np.empty(points.shape[1]))
-            calls.append(partial(dynamics.move_vectors, table.centres, *terms, *drawn, *work, z))
+            work = (laws, scenarios, points, self.normal, np.empty(points.shape[1]))
+            steps.append((dynamics.move_vectors, table.centres, *terms, *work, z))
         else:
-            calls.append(partial(dynamics.move_scalars, table.centres, scenarios, points, z))
+            steps.append((dynamics.move_scalars, table.centres, scenarios, points, z))
             if self.has_normals:
-                calls.append(partial(dynamics.shake_scalars, *terms, laws, points, self.normal, z))
+                steps.append((dynamics.shake_scalars, *terms, laws, points, self.normal, z))
         if table.successors.shape[1] > 1:
-            chains = (*chances, table.branch, table.successors)
-            calls.append(partial(dynamics.draw_regimes, *chains, *drawn, uniform, regime))
-        return calls
+            chains = (table.branch, table.successors)
+            steps.append((dynamics.draw_regimes, *chances, *chains, *drawn, regime))
+        return [partial(*step) for step in steps]
+
+    def _arrival(self) -> Callable[[], None]:
+        problem = self._conventions.problem
+        ending = (self._system.table.terminal, problem.horizon or 0, problem.discount)
+        return partial(dynamics.arrive, *ending, self.t, self._z, self.cost, self.flags)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _nothing, ()  # the calls name these very arrays, so a copy makes its own
+
+
+def _ready(calls: Calls) -> Calls:
+    return [*map(without_type_checks, calls)]
 
 
 def _nothing() -> None:

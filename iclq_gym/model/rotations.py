@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_gym.kernels import Calls, kernel, row_size
+from iclq_gym.kernels import Calls, kernel, row_size, run
 from iclq_gym.model.arrays import Floats
 
 ROTATION_ROUNDING = 1e-13  # of a vector's size: what undoing a rotation can leave of a 0
@@ -16,6 +16,16 @@ class Rotation(NamedTuple):
 
     matrix: Floats | None = None  # [shown, hidden]; a hidden entry that is padding has zeros
     clears_rounding: bool = False  # so that a part at rest does not seem to move
+
+    def hidden(self, shown: Floats) -> Floats:
+        """The hidden rows for these shown ones."""
+        hidden, calls = self.hide(shown)
+        run(calls)
+        return hidden
+
+    def shown(self, hidden: Floats) -> Floats:
+        """The inverse."""
+        return hidden if self.matrix is None else hidden @ self.matrix.T
 
     def hide(self, shown: Floats) -> tuple[Floats, Calls]:
         """An array for the hidden rows, and the calls that fill it from the shown ones."""

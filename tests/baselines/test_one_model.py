@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from cases import GAUSSIAN, random_document
 from iclq_baselines import solve
-from iclq_baselines.gap.sampled_paths import TiltedEpisodes
-from iclq_baselines.gap.samplers import sampler_for
-from iclq_baselines.gap.samplers.sampler import Sampling
+from iclq_baselines.gap.proposals import proposal_for
+from iclq_baselines.gap.proposals.proposal import Controls, Sampling
 from iclq_baselines.solver.local_qp import add_cost
 from iclq_gym import Problem
+from iclq_gym.envs.step import Step
 from vector_cases import CART, FIRST_PART, matrices, random_matrices, two_parts
 
 DRAWS = 20_000
@@ -29,14 +29,11 @@ def one_step(document):
     return problem, env.step(np.full((DRAWS, problem.controls), 0.3))[4]
 
 
-def tilted_step(problem, regime, x, u, power, floor=0.0):
-    """The states after one step of the sampler, with no discount."""
-    sampler = sampler_for(solve(problem))
-    tilt = sampler.tilt_toward(sampler.solution.values) if power else sampler.even_tilt()
-    episodes = TiltedEpisodes(sampler, regime, x, 0.0, np.random.default_rng(1))
-    episodes.prepare(Sampling(tilt, power, 0.01 * power, floor, 1.0))
-    episodes.advance(slice(0, len(x)), u)
-    return episodes.states
+def proposed_step(problem, regime, x, u, power, defensive_scale=0.0):
+    proposal, rng = proposal_for(solve(problem)), np.random.default_rng(1)
+    tilt = proposal.tilt_toward(proposal.solution.values) if power else proposal.even_tilt()
+    t, f = np.zeros(DRAWS, int), np.full(DRAWS, defensive_scale)
+    return proposal.draw(t, Controls(regime, x, u), f, Sampling(tilt, power, 0.01 * power), rng)
 
 
 @given(DOCUMENTS)
@@ -51,25 +48,25 @@ def test_the_environment_the_model_and_the_solver_charge_the_same(document):
 
 @settings(max_examples=15)
 @given(DOCUMENTS, st.sampled_from([0, 1]))
-def test_every_sampler_has_the_laws_own_moments(document, power):
+def test_every_way_of_drawing_has_the_laws_own_moments(document, power):
     problem, info = one_step(document)
     law, x, u = problem.stage(0).laws[0], np.full(DRAWS, -1.0), info["control"]
     rng, pairs = np.random.default_rng(0), 2 * problem.regimes
     exact = (law.successors.T @ law.moments(x[:1], u[:1])[0]).ravel()
 
-    states = tilted_step(problem, np.zeros(DRAWS, int), x, u, power)
+    proposed = proposed_step(problem, np.zeros(DRAWS, int), x, u, power)
     drawn, regime = law.draw(x, u, rng)
     for y, next_regime, mass in (
         (info["x"], info["regime"], info["x"] ** 2),
         (drawn, regime, drawn**2),
-        (states.x[:, 0], states.regime[:, 0], states.factor),
+        (proposed.y[:, 0], proposed.regime[:, 0], proposed.factor),
     ):
         sample = mass[:, None] * (np.arange(pairs) == (2 * next_regime + (y < 0))[:, None])
         error = 5 * sample.std(axis=0) / DRAWS**0.5 + 1e-3 * exact.sum()
         np.testing.assert_array_less(np.abs(sample.mean(axis=0) - exact), error)
 
 
-@pytest.mark.parametrize(("power", "floor"), [(0, 0.0), (1, 0.0), (1, 0.7)])
+@pytest.mark.parametrize(("power", "scale"), [(0, 0.0), (1, 0.0), (1, 0.7)])
 @pytest.mark.parametrize(
     "problem",
     [
@@ -79,12 +76,12 @@ def test_every_sampler_has_the_laws_own_moments(document, power):
         matrices(**CART, horizon=2, C=[np.eye(2), CART["A"]], D=[CART["B"]] * 2, additive=0.3),
     ],
 )
-def test_weighted_draws_of_a_vector_are_the_environments(problem, power, floor):
+def test_weighted_draws_of_a_vector_are_the_environments(problem, power, scale):
     env = gym.make_vec("iclq/Custom-v0", DRAWS, problem=problem, action="control")
     x = np.linspace(-0.6, 1, problem.states)
     start = env.reset(seed=0, options={"x": x, "regime": 0})[1]
     info = env.step(np.full((DRAWS, problem.controls), 0.3))[4]
-    states = tilted_step(problem, start["regime"], start["x"], info["control"], power, floor)
+    proposed = proposed_step(problem, start["regime"], start["x"], info["control"], power, scale)
 
     def features(x, regime):
         """They grow as x^2 does, and tell the signs and the regimes apart."""
@@ -92,7 +89,8 @@ def test_weighted_draws_of_a_vector_are_the_environments(problem, power, floor):
         return np.hstack([products, products * regime.reshape(DRAWS, -1)[:, -1:]])
 
     plain = features(info["x"], info["regime"])
-    tilted = features(states.x, states.regime) * (x @ x * states.factor / states.size**2)[:, None]
+    weights = proposed.factor / ((proposed.y**2).sum(axis=1) + scale**2)
+    tilted = features(proposed.y, proposed.regime) * weights[:, None]
     error = 5 * np.hypot(plain.std(axis=0), tilted.std(axis=0)) / DRAWS**0.5 + 1e-12
     np.testing.assert_array_less(np.abs(tilted.mean(axis=0) - plain.mean(axis=0)), error)
 
@@ -107,5 +105,8 @@ def test_a_driven_step_to_the_same_outcome_is_the_same_step(document):
     action = np.full(problem.controls, 0.3)
     expected = drawn.step(action)
     outcome = drawn.simulator.x, drawn.simulator.regime
-    driven.simulator.driver = SimpleNamespace(outcomes=lambda simulator, controls: outcome)
+    shared = Step(
+        drawn.conventions, *(np.zeros_like(a) for a in (drawn.simulator.t, *outcome[::-1]))
+    )
+    driven.simulator.driver = SimpleNamespace(step=shared, outcomes=lambda *_: outcome)
     np.testing.assert_equal(driven.step(action), expected)

@@ -18,9 +18,9 @@ from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances
-from iclq_baselines.gap.policy_in_env import PolicyInEnv, borrowed_randomness, prepare
 from iclq_baselines.policies.normal_actions import why_not_normal
-from iclq_baselines.policies.policy_function import owner_of
+from iclq_baselines.probes.front_door import PolicyInEnv, borrowed_randomness, prepare
+from iclq_baselines.probes.policy_function import owner_of
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.reward_units import reward_units
@@ -108,20 +108,20 @@ class _Examination:
     def _of_policy(self) -> Fields:
         evaluation = self._evaluate(self._solution, samples=False).evaluation
         weights = evaluation.weights_over(self._stack.episode_steps)
-        actor = self._deterministic.actor()
+        controller = self._deterministic.batched()
         return {
             "gap": evaluation.start_excess / (self._solution.cost or 1.0),
             "excess_by_size": _as_shares(behaviour.excess_by_size(evaluation)),
             "outside_polytope": behaviour.share_outside_polytope(
-                evaluation, actor, weights, self._rng
+                evaluation, controller, weights, self._rng
             ),
         }
 
     def _of_data(self) -> Fields:
         steps = self._stack.episode_steps or BREAKDOWN_STEPS
         is_learner = self._parts.is_learner
-        actor = self._scored(samples=is_learner).actor()
-        exploration = behaviour.explore(actor, self._parts.add_noise, steps, self._rng)
+        controller = self._scored(samples=is_learner).batched()
+        exploration = behaviour.explore(controller, self._parts.add_noise, steps, self._rng)
         replayed = self._parts.replayed_sizes(self._stack)
         source = "exploration" if is_learner else "own episodes"
         sizes = exploration.sizes if replayed is None else replayed
@@ -136,14 +136,14 @@ class _Examination:
         samples, units = self._parts.samples_actions, reward_units(self._stack)
         self._parts.check_units(self._stack)
         evaluation, error = self._evaluate(self._solution_for_critic(), samples)
-        actor = self._scored(samples).actor()
-        returns = Returns(evaluation, actor, units, self._parts.entropy_weight)
+        controller = self._scored(samples).batched()
+        returns = Returns(evaluation, controller, units, self._parts.entropy_weight)
         if not returns.is_finite:
             self._notes.append(
                 "Over an infinite, undiscounted horizon the entropy bonus has no finite sum, so "
                 "the critic has nothing to settle on. It is compared with the values without it."
             )
-            returns = Returns(evaluation, actor, units)
+            returns = Returns(evaluation, controller, units)
         self._notes += [f"{remark[0].upper()}{remark[1:]}." for remark in units.remarks]
         score = compare_critic(critic, returns, self._stack, self._rng)
         fields: Fields = {"critic_bias": score.bias, "critic_error": score.error}
@@ -153,11 +153,11 @@ class _Examination:
         return fields | {"slope_cosine": score.slope_cosine, "values_error": error}
 
     def _of_gradient(self) -> Fields:
-        actor = self._scored(samples=True).actor()
+        controller = self._scored(samples=True).batched()
         if reason := why_not_normal(self._policy):
             raise InputError(f"the true one needs the law of the model's actions, and {reason}")
         evaluation = self._evaluate(self._solution, samples=True).evaluation
-        of_cost = true_gradient(evaluation, actor, self._parts.parameters(), self._rng)
+        of_cost = true_gradient(evaluation, controller, self._parts.parameters(), self._rng)
         cosines = [cosine(each, -of_cost) for each in self._parts.batch_gradients(self._stack)]
         if not np.isfinite(cosines).all():
             raise InputError("the model's own is not finite")

@@ -17,7 +17,7 @@ from iclq_agents.learners.source_digest import (
     digest_of_texts,
 )
 from iclq_baselines import NoFiniteSolution
-from iclq_baselines.policies.adapter import UnusablePolicy
+from iclq_baselines.policies.policy import UnusablePolicy
 from iclq_gym.errors import InputError, NotConverged
 
 

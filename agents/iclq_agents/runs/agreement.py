@@ -10,7 +10,7 @@ from iclq_agents.runs.record import Result
 from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import CURVE_PATHS
 from iclq_baselines import Gap
-from iclq_baselines.gap.tilted import ISLANDS
+from iclq_baselines.gap.islands import ISLANDS
 from iclq_baselines.text import percent
 from iclq_gym import InputError, NotConverged
 

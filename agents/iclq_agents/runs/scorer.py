@@ -15,7 +15,7 @@ from iclq_agents.runs.curve import Curve
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Environment, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
-from iclq_baselines.gap.policy_in_env import borrowed_randomness, prepare
+from iclq_baselines.probes.front_door import borrowed_randomness, prepare
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem

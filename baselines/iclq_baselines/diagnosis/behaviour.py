@@ -7,10 +7,10 @@ import numpy as np
 
 from iclq_baselines.diagnosis.sizes import sum_by_size
 from iclq_baselines.diagnosis.visits import Visits, allot
-from iclq_baselines.gap.actor import Actor, Applied
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies.batches import Batch, groups_of
 from iclq_baselines.solver.closed_loop import times_or_zero
+from iclq_baselines.stacks.controllers import Applied, BatchedController
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats
 
@@ -33,22 +33,27 @@ def excess_by_size(evaluation: Evaluation) -> Floats:
 
 
 def share_outside_polytope(
-    evaluation: Evaluation, actor: Actor, weights: Floats, rng: np.random.Generator
+    evaluation: Evaluation, controller: BatchedController, weights: Floats, rng: np.random.Generator
 ) -> float:
     """How often the environment projects the action, in states with these probabilities."""
     visits = Visits.of(evaluation, allot(weights, _VISITS, rng))
-    return float(_is_outside(visits.apply(actor, actor.ask(*visits.states)), visits.x).mean())
+    return float(
+        _is_outside(visits.apply(controller, controller.ask(*visits.states)), visits.x).mean()
+    )
 
 
 def explore(
-    actor: Actor, add_noise: Callable[[Batch], Batch], steps: int, rng: np.random.Generator
+    controller: BatchedController,
+    add_noise: Callable[[Batch], Batch],
+    steps: int,
+    rng: np.random.Generator,
 ) -> Exploration:
-    """Simulate episodes of so many steps, in which noise is added to the actor's actions."""
-    problem, sizes, outside = actor.problem, [], []
+    """Simulate episodes of so many steps, in which noise is added to the policy's actions."""
+    problem, sizes, outside = controller.problem, [], []
     regime, x = problem.system.draw_starts(max(_LEAST_EPISODES, _VISITS // steps), rng)
     for step in range(steps):
         t = step if problem.horizon else 0
-        applied = actor.apply(t, x, add_noise(actor.ask(np.full(len(x), t), regime, x)))
+        applied = controller.apply(t, x, add_noise(controller.ask(np.full(len(x), t), regime, x)))
         sizes.append(np.abs(x))
         outside.append(_is_outside(applied, x))
         for rows in groups_of(regime):

@@ -14,7 +14,7 @@ from iclq_baselines.diagnosis.visits import Visits
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import Tolerances
-from iclq_baselines.gap.policy_in_env import borrowed_randomness, prepare
+from iclq_baselines.probes.front_door import borrowed_randomness, prepare
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.reward_units import reward_units
@@ -121,7 +121,7 @@ def score_critic(
         solution = optimum(scored.stack.conventions.problem)
         accuracy = Tolerances.of(tolerance)._replace(least_intervals=INTERVALS_FOR_CRITICS)
         evaluation = evaluate_policy(scored, solution, accuracy, seed).evaluation
-        returns = Returns(evaluation, scored.actor_as_given(), reward_units(scored.stack))
+        returns = Returns(evaluation, scored.batched_as_given(), reward_units(scored.stack))
         for remark in returns.units.remarks:
             warn_user(f"env: {remark}")
         return compare_critic(critic, returns, scored.stack, np.random.default_rng(seed))
@@ -131,13 +131,13 @@ def compare_critic(
     function: Callable[..., Any], returns: Returns, stack: Stack, rng: np.random.Generator
 ) -> CriticScore:
     """The work of `score_critic`, once the true returns are known."""
-    evaluation, actor = returns.evaluation, returns.actor
-    problem, sizes = actor.problem, evaluation.grid.sizes
+    evaluation, controller = returns.evaluation, returns.controller
+    problem, sizes = controller.problem, evaluation.grid.sizes
     by_step = evaluation.chain.probability[: stack.episode_steps]
     weights = evaluation.weights_over(stack.episode_steps)
     shares = _shares(evaluation, weights)
     examples = Visits.of(evaluation, _counts(shares == shares.max(), shares, drawn=0)).states
-    critic = CriticFunction(function, actor.observe(*examples), actor.ask(*examples))
+    critic = CriticFunction(function, controller.observe(*examples), controller.ask(*examples))
     drawn = _DRAWN_ACTIONS if critic.takes_actions and evaluation.is_random else 0
     counts = _counts(shares > _NEGLIGIBLE, shares, drawn)
     in_states = _mean_differences(critic, returns, counts)
@@ -175,10 +175,10 @@ def _counts(is_counted: Any, shares: Floats, drawn: int) -> Ints:
 
 def _mean_differences(critic: CriticFunction, returns: Returns, counts: Ints) -> _Differences:
     """The means in each state [row, regime, side, node]."""
-    visits, actor = Visits.of(returns.evaluation, counts), returns.actor
-    observations = actor.observe(*visits.states)
+    visits, controller = Visits.of(returns.evaluation, counts), returns.controller
+    observations = controller.observe(*visits.states)
     if critic.takes_actions:
-        actions = actor.ask(*visits.states)
+        actions = controller.ask(*visits.states)
         estimates, true = critic(observations, actions), returns.of_actions(visits, actions)
     else:
         estimates, true = critic(observations), returns.of_states(visits)

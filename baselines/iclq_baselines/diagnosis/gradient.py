@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.diagnosis.visits import Visits, allot
-from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies.batches import to_numpy
 from iclq_baselines.policies.normal_actions import NormalActions, quasi_normals
 from iclq_baselines.solver.closed_loop import times_or_zero
+from iclq_baselines.stacks.controllers import BatchedController
 from iclq_gym.errors import NotConverged
 from iclq_gym.model.arrays import TINY, Floats
 
@@ -28,24 +28,28 @@ _AGREEMENT = 0.999  # the cosine of two estimates, whose mean is then within 0.9
 
 
 def true_gradient(
-    evaluation: Evaluation, actor: Actor, parameters: Sequence[Any], rng: np.random.Generator
+    evaluation: Evaluation,
+    controller: BatchedController,
+    parameters: Sequence[Any],
+    rng: np.random.Generator,
 ) -> Floats:
     """The gradient of the expected cost, flat over the parameters.
 
     Args:
         evaluation: That of the policy as it samples its actions.
-        actor: That policy, which has `normal_actions`.
+        controller: That policy, which has `normal_actions`.
         parameters: Tensors of its network.
         rng: Chooses the states and the noise.
 
     Raises:
         NotConverged: If the gradient is too small for its direction to be found.
     """
-    normal_actions = actor.normal_actions
+    normal_actions = controller.normal_actions
     assert normal_actions is not None
     for pairs in _PAIRS:
         first, second = (
-            _estimate(evaluation, actor, normal_actions, parameters, pairs, rng) for _ in range(2)
+            _estimate(evaluation, controller, normal_actions, parameters, pairs, rng)
+            for _ in range(2)
         )
         if cosine(first, second) >= _AGREEMENT:
             return (first + second) / 2
@@ -66,7 +70,7 @@ def cosine(first: Floats, second: Floats) -> float:
 
 def _estimate(
     evaluation: Evaluation,
-    actor: Actor,
+    controller: BatchedController,
     normal_actions: NormalActions,
     parameters: Sequence[Any],
     pairs: int,
@@ -78,10 +82,10 @@ def _estimate(
     if not 0 < total < np.inf:
         raise NotConverged("the cost is 0 or not finite, so the gradient has no direction")
     visits = Visits.of(evaluation, allot(importance, pairs, rng))
-    observations, both = actor.observe(*visits.states), visits.repeated(2)
+    observations, both = controller.observe(*visits.states), visits.repeated(2)
     z = quasi_normals(pairs, normal_actions.dimension, rng)
     controls = both.apply(
-        actor, normal_actions.actions(observations, np.stack([z, -z], axis=1))
+        controller, normal_actions.actions(observations, np.stack([z, -z], axis=1))
     ).controls
     q_over_v = evaluation.q_values(*both.states, controls) / evaluation.values.flat[both.cell]
     plus, minus = q_over_v[0::2, None], q_over_v[1::2, None]

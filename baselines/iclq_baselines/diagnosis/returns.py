@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from iclq_baselines.diagnosis.visits import Visits
-from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies.batches import Batch
+from iclq_baselines.stacks.controllers import BatchedController
 from iclq_baselines.stacks.reward_units import RewardUnits
 from iclq_gym.model.arrays import Floats
 
@@ -26,7 +26,7 @@ class Returns:
     """
 
     evaluation: Evaluation
-    actor: Actor
+    controller: BatchedController
     units: RewardUnits
     entropy_weight: float = 0.0
 
@@ -45,7 +45,7 @@ class Returns:
 
     def of_actions(self, visits: Visits, actions: Batch) -> Floats:
         """Q of one of the policy's actions for each visit."""
-        controls, infeasibility = visits.apply(self.actor, actions)
+        controls, infeasibility = visits.apply(self.controller, actions)
         returns = -self.evaluation.q_values(*visits.states, controls)
         returns -= self.units.infeasibility_penalty * infeasibility**2
         if self._added_to_go is not None:
@@ -55,11 +55,11 @@ class Returns:
     @cached_property
     def _entropy_totals(self) -> tuple[Floats, Floats]:
         """Entropy may be negative, and a chain sums only what is not. So it is taken in parts."""
-        evaluation, normal_actions = self.evaluation, self.actor.normal_actions
+        evaluation, normal_actions = self.evaluation, self.controller.normal_actions
         assert normal_actions is not None  # only such a policy is given an entropy weight
         shape = evaluation.excess.shape
         everywhere = Visits.of(evaluation, np.ones(shape, dtype=np.int64))
-        entropy = normal_actions.entropy(self.actor.observe(*everywhere.states))
+        entropy = normal_actions.entropy(self.controller.observe(*everywhere.states))
         bonus = (
             self.entropy_weight * self.units.in_problems_units(everywhere.x) * entropy
         ).reshape(shape)
@@ -81,10 +81,11 @@ class Returns:
         return np.nan_to_num(totals, posinf=0.0, neginf=0.0).sum(axis=0)
 
     def _squared_infeasibility_to_go(self) -> Floats:
-        evaluation, actor = self.evaluation, self.actor
+        evaluation, controller = self.evaluation, self.controller
         everywhere = Visits.of(evaluation, np.ones(evaluation.excess.shape, dtype=np.int64))
         draws = range(_PENALTY_DRAWS if evaluation.is_random else 1)
         squares = [
-            everywhere.apply(actor, actor.ask(*everywhere.states)).infeasibility ** 2 for _ in draws
+            everywhere.apply(controller, controller.ask(*everywhere.states)).infeasibility ** 2
+            for _ in draws
         ]
         return evaluation.chain.total(np.mean(squares, axis=0).reshape(evaluation.excess.shape))

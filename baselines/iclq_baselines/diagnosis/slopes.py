@@ -14,8 +14,8 @@ import numpy as np
 from iclq_baselines.diagnosis.critic_function import CriticFunction
 from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.visits import Visits, allot
-from iclq_baselines.gap.actor import Actor
 from iclq_baselines.policies.batches import groups_of
+from iclq_baselines.stacks.controllers import BatchedController
 from iclq_gym.model.arrays import TINY, Floats
 
 _STEP = 1e-3  # of the action box's half-width: above float32's noise, and below most curvature
@@ -47,19 +47,19 @@ def slope_cosine(
     Returns:
         The cosine; None if the actions are not continuous, or no state has a better move.
     """
-    actor, weights = returns.actor, weights * (returns.evaluation.grid.sizes > 0)
+    controller, weights = returns.controller, weights * (returns.evaluation.grid.sizes > 0)
     if not (isinstance(space, gym.spaces.Box) and space.dtype.kind == "f" and weights.any()):
         return None
     move_count = 2 * int(np.prod(space.shape))
     count = min(_MOST_STATES, _MOST_MOVES // move_count)
     visits = Visits.of(returns.evaluation, allot(weights, count, rng))
-    actions = np.reshape(actor.ask(*visits.states), (count, 1, -1)).astype(space.dtype)
+    actions = np.reshape(controller.ask(*visits.states), (count, 1, -1)).astype(space.dtype)
     step = _step_at(visits, returns, space)
-    moved = actions + _feasible_moves(actor, visits, actions, step, space.shape)
+    moved = actions + _feasible_moves(controller, visits, actions, step, space.shape)
     probes = np.concatenate([actions, moved.astype(space.dtype)], axis=1)
     moves = probes[:, 1:] - probes[:, :1].astype(np.float64)
     everywhere, probes = visits.repeated(1 + move_count), probes.reshape(-1, *space.shape)
-    claimed = _slopes(critic(actor.observe(*everywhere.states), probes), moves)
+    claimed = _slopes(critic(controller.observe(*everywhere.states), probes), moves)
     true = _slopes(returns.of_actions(everywhere, probes), moves)
     has_better_move = true.any(axis=1)
     if not has_better_move.any():
@@ -72,25 +72,29 @@ def _step_at(visits: Visits, returns: Returns, space: gym.spaces.Box) -> Floats:
     half_widths = (space.high.astype(np.float64) - space.low) / 2
     usable = half_widths[np.isfinite(half_widths) & (half_widths > 0)]
     step = np.full(len(visits.x), _STEP * (usable.min() if usable.size else 1.0))
-    if not returns.actor.conventions.action_map.is_relative:
+    if not returns.controller.conventions.action_map.is_relative:
         step *= np.clip(np.abs(visits.x) / returns.evaluation.grid.centre, _LEAST_SHRINK, 1.0)
     return step[:, None, None]
 
 
 def _feasible_moves(
-    actor: Actor, visits: Visits, actions: Floats, step: Floats, shape: tuple[int, ...]
+    controller: BatchedController,
+    visits: Visits,
+    actions: Floats,
+    step: Floats,
+    shape: tuple[int, ...],
 ) -> Floats:
     """For actions [states, 1, dimension], the moves [states, 2 * dimension, dimension]."""
     count, _, dimension = actions.shape
     asked = actions + step * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
     asked, everywhere = asked.reshape(-1, *shape), visits.repeated(1 + 2 * dimension)
-    gains = everywhere.apply(actor, asked).controls / np.abs(everywhere.x)[:, None]
-    feasible, from_gains = np.empty(gains.shape), actor.conventions.action_map.from_gains
+    gains = everywhere.apply(controller, asked).controls / np.abs(everywhere.x)[:, None]
+    feasible, from_gains = np.empty(gains.shape), controller.conventions.action_map.from_gains
     for rows in groups_of(everywhere.t):
         feasible[rows] = from_gains(everywhere.t[rows[0]], everywhere.x[rows], gains[rows])
     by_state = feasible.reshape(count, 1 + 2 * dimension, -1)
     # Those are the environment's actions. The wrappers' slope takes them back to the policy's.
-    reaching = actor.env_actions(asked).reshape(by_state.shape)
+    reaching = controller.env_actions(asked).reshape(by_state.shape)
     wrappers_slope = (reaching[:, 1 : 1 + dimension] - reaching[:, 1 + dimension :]) / (2 * step)
     moves = (by_state[:, 1:] - by_state[:, :1]) @ np.linalg.pinv(wrappers_slope)
     return moves * (np.linalg.norm(moves, axis=2, keepdims=True) > _BLOCKED * step)

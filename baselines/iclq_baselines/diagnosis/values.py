@@ -10,8 +10,8 @@ from iclq_baselines.gap.grid.refinement import (
     Refined,
     Tolerances,
 )
-from iclq_baselines.gap.policy_in_env import borrowed_randomness, prepare
 from iclq_baselines.policies.batches import groups_of
+from iclq_baselines.probes.front_door import borrowed_randomness, prepare
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.model.arrays import Floats

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_baselines.gap.actor import Actor, Applied
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch, groups_of
+from iclq_baselines.stacks.controllers import Applied, BatchedController
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
 
 
@@ -35,12 +35,12 @@ class Visits(NamedTuple):
         """Each visit so many times in a row."""
         return Visits(*(np.repeat(each, times) for each in self))  # type: ignore[arg-type]
 
-    def apply(self, actor: Actor, actions: Batch) -> Applied:
+    def apply(self, controller: BatchedController, actions: Batch) -> Applied:
         """What the environment makes of the policy's actions, one for each visit."""
         count = len(self.x)
-        controls, infeasibility = np.empty((count, actor.problem.controls)), np.empty(count)
+        controls, infeasibility = np.empty((count, controller.problem.controls)), np.empty(count)
         for rows in groups_of(self.t):
-            applied = actor.apply(self.t[rows[0]], self.x[rows], batches.take(actions, rows))
+            applied = controller.apply(self.t[rows[0]], self.x[rows], batches.take(actions, rows))
             controls[rows], infeasibility[rows] = applied
         return Applied(controls, infeasibility)
 

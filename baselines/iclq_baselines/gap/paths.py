@@ -1,80 +1,209 @@
-"""What an estimator needs of a batch of paths, however they are simulated."""
+"""The particles of an estimate: a controller steers them, and a proposal draws their outcomes.
 
-from abc import ABC, abstractmethod
-from typing import NamedTuple
+Three words are defined here.
+
+- The *size* of a state is hypot(|x|, defensive scale). That scale is positive only where a control
+  can cost something at x = 0, and then keeps paths near 0 in play (defensive importance sampling).
+- A path's *weight* is its importance weight, times the discount so far, times its squared size.
+  Costs grow as x^2, so they are worked out at a size of 1, and multiplied by the weight.
+- Its *twist* is about its cost to come for each unit of weight. Resampling follows their product.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_baselines.solver.solution import Solution
+from iclq_baselines.gap.proposals.proposal import Controls, Proposal, Sampling
+from iclq_baselines.policies.batches import groups_of
+from iclq_baselines.solver.closed_loop import times_or_zero
+from iclq_baselines.solver.value_functions.value_function import Charge
+from iclq_baselines.stacks.controllers import Controller
+from iclq_baselines.stacks.episodes import Episodes
+from iclq_gym.kernels import clip, kernel, row_size
+from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.systems.system import size_of
+from iclq_gym.model.systems.system import as_rows, scaled, size_of
 
-SIZE_RANGE = 1e100  # |x| is kept within this factor of 1, far past what any observation shows
-_RARE_PATHS = 8  # how many paths go to a cell, however rare it is,
+_SIZE_RANGE = 1e100  # |x| is kept within this factor of 1, far past what any observation shows
+_LARGEST_SHOWN = BLOW_UP * (1 - 1e-12)  # so that rounding does not end the episode
+_OUTWARD_POWER = 3  # strongly prefers the largest |y|, and y^6 still cannot overflow
+# A learner is often at its worst where it seldom was. Unless some paths go there, that cost is
+# missed, and the interval does not show it.
+_RARE_PATHS = 8  # how many go to each cell that can be reached, however rare it is,
 _RARE_SHARE = 0.1  # as long as that takes no more than this share of them
 
 
-class Visits(NamedTuple):
-    """The states at which paths were given a control, with what that control added to the cost."""
+class Start(NamedTuple):
+    """Paths at t = 0."""
 
-    path: Ints  # [visits]
-    t: Ints
-    cell: Ints  # [visits, terms], as in a Charge
-    advantage: Floats
-
-
-class Step(NamedTuple):
-    """What followed from one action of the policy on each path, per unit of the path's mass.
-
-    A path's mass is its importance weight, times the discount so far, times its squared size.
-    """
-
-    visits: Visits  # one for each path, unless a wrapper repeats actions
-    cost: Floats
-    factor: Floats  # on the mass
-
-
-class Paths(ABC):
-    """States (regime, x) that a policy steers. The size of a state is hypot(|x|, floor).
-
-    A positive floor keeps paths near x = 0 in play, for policies that can incur a cost there.
-    """
-
-    solution: Solution
     regime: Ints
     x: Floats
-    t: int  # the steps that every path has taken
-    floor: float
-    priority: Floats  # the tilt toward each path's present state: its cost to come per unit of mass
-    width = 1  # how many paths in a row can only be resampled together
+    defensive_scale: float = 0.0
 
-    @abstractmethod
-    def advance_plain(self) -> Step:
-        """Take a step with outcomes drawn from the law itself."""
 
-    @abstractmethod
-    def advance_tilted(self, mass: Floats, next_floor: float) -> Step:
-        """Take a step with outcomes drawn in proportion to probability times the next value."""
+class Visits(NamedTuple):
+    """The states at which paths were given a control, and those controls, at a size of 1."""
 
-    @abstractmethod
+    path: Ints
+    t: Ints
+    factor: Floats  # on the path's weight, from the policy's latest action up to the visit
+    regime: Ints
+    x: Floats
+    u: Floats
+
+    @classmethod
+    def join(cls, visits: list["Visits"]) -> "Visits":
+        """Several as one."""
+        if len(visits) == 1:
+            return visits[0]
+        return cls._make(map(np.concatenate, zip(*visits, strict=True)))
+
+    def controls(self, rows: Any = slice(None)) -> Controls:
+        """Those of some visits."""
+        return Controls(self.regime[rows], self.x[rows], self.u[rows])
+
+
+class Outcome(NamedTuple):
+    """What followed from one action of the policy, which wrappers may repeat or hold back."""
+
+    visits: Visits
+    factor: Floats  # [paths], on their weights
+
+
+class Paths(Episodes):
+    """Past the blow-up limit `x` shows that limit, so a policy keeps the gain that it has there.
+
+    Args:
+        proposal: Draws the outcomes.
+        controller: The policy. The paths must be a multiple of its width.
+        start: Where they are at t = 0.
+        rng: Draws all chance.
+        guide: The values that the tilt follows; by default the optimal ones.
+
+    Attributes:
+        norm: Each path's true |x|.
+        unit_x: Its true x, divided by its size.
+    """
+
+    def __init__(
+        self,
+        proposal: Proposal,
+        controller: Controller,
+        start: Start,
+        rng: np.random.Generator,
+        guide: Any = None,
+    ) -> None:
+        self.solution, self.width = proposal.solution, controller.width
+        super().__init__(self.solution.problem, start.regime, start.x)
+        self.norm, self.defensive_scale = size_of(start.x), start.defensive_scale
+        self.size = np.hypot(self.norm, start.defensive_scale).clip(1 / _SIZE_RANGE)
+        self.unit_x, self._path = scaled(start.x, 1 / self.size), np.arange(len(self.t))
+        self.twist, self._factor = np.ones((2, len(self.t)))
+        self._shown_size = self.size[:, None].copy()  # no start lies past the limit
+        rows = (as_rows(self.x), as_rows(self.unit_x), self.norm, self.size, self._shown_size)
+        self._moving = (self.t, self.twist, self._factor, *rows)
+        self._proposal, self._controller, self._rng = proposal, controller, rng
+        self._tilt = proposal.tilt_toward(self.solution.values if guide is None else guide)
+        self._even_tilt = proposal.even_tilt()
+        self._sampling, self._visits = Sampling(self._even_tilt, 1), [self._no_visits()]
+        controller.begin(self, rng)  # a wrapper may already step while it resets
+
+    @property
+    def steps(self) -> int:
+        """How many every path has taken."""
+        return int(self.t.min())
+
+    def step_plain(self) -> Outcome:
+        """Let the policy act, with outcomes drawn from the law itself."""
+        return self._step(Sampling(self._even_tilt, 0), 0.0)
+
+    def step_tilted(self, next_defensive_scale: float) -> Outcome:
+        """The same, with outcomes in proportion to probability times the guide's next value."""
+        cells = math.prod(self.solution.value_function.cells)
+        least_share = min(_RARE_PATHS / len(self.t), _RARE_SHARE / cells)
+        return self._step(Sampling(self._tilt, 1, least_share), next_defensive_scale)
+
+    def step_outward(self) -> None:
+        """The same, with possible outcomes that make |x| as large as they can."""
+        self._step(Sampling(self._even_tilt, _OUTWARD_POWER), 0.0)
+
+    def charge(self, visits: Visits) -> Charge:
+        """The cost and the advantages of each visit, for each unit of its path's earlier weight."""
+        steps, terms = visits.t * bool(self.problem.horizon), len(self.problem.system.blocks)
+        cost, advantage = np.empty(len(steps)), np.empty((len(steps), terms))
+        cell = np.empty(advantage.shape, np.int64)
+        is_one_step = len(steps) and (steps == steps[0]).all()
+        for rows in [slice(None)] if is_one_step else groups_of(steps):
+            charged = self.solution.value_function.charge(steps[rows][0], *visits.controls(rows))
+            cost[rows], advantage[rows], cell[rows] = charged
+        factor = visits.factor
+        return Charge(times_or_zero(factor, cost), times_or_zero(factor[:, None], advantage), cell)
+
+    def costs(self, visits: Visits) -> Floats:
+        """What each path paid in these visits, in the same unit."""
+        return np.bincount(visits.path, self.charge(visits).cost, len(self.t)).astype(np.float64)
+
     def reorder(self, rows: Ints) -> None:
         """Replace the paths by those at these rows, memory and all."""
+        for array in (self.regime, *self._moving):
+            array[:] = array[rows]
+        self._controller.reorder(rows)
 
-    @property
-    def is_finished(self) -> bool:
-        """Whether every path has reached the horizon."""
-        return self.t == self.solution.problem.horizon
+    def advance(self, rows: slice, controls: Floats) -> None:
+        at: Any = rows
+        if np.count_nonzero(is_finished := self.t[rows] == self.problem.horizon):
+            at, controls = self._path[rows][~is_finished], controls[~is_finished]
+        path, t = self._path[at], self.t[at].copy()
+        now = Controls(
+            self.regime[at].copy(), self.unit_x[at].copy(), controls / self._shown_size[at]
+        )
+        self._visits.append(Visits(path, t, self._factor[at].copy(), *now))
+        f = self.defensive_scale / self.size[at]
+        regime, y, factor, twist = self._proposal.draw(t, now, f, self._sampling, self._rng)
+        self.regime[at] = regime.reshape(now.regime.shape)
+        _move(path, y, factor, twist, self.problem.discount, self.defensive_scale, *self._moving)
 
-    @property
-    def size(self) -> Floats:
-        """hypot(|x|, floor), but never 0."""
-        return np.maximum(np.hypot(size_of(self.x), self.floor), 1 / SIZE_RANGE)
+    def _step(self, sampling: Sampling, next_defensive_scale: float) -> Outcome:
+        self._sampling, self.defensive_scale = sampling, next_defensive_scale
+        self._controller.act()
+        outcome = Outcome(Visits.join(self._visits or [self._no_visits()]), self._factor.copy())
+        self._visits, self._factor[:] = [], 1.0
+        return outcome
+
+    def _no_visits(self) -> Visits:
+        no_controls = np.empty((0, self.problem.controls))
+        return Visits(
+            self.t[:0], self.t[:0], self.size[:0], self.regime[:0], self.x[:0], no_controls
+        )
 
 
-def least_share(paths: int, cells: int) -> float:
-    """The share of the paths that is sent to each cell that can be reached, however rare.
-
-    A learner is often at its worst where it seldom was. Without these paths that cost would be
-    missed, and the interval would not show it.
-    """
-    return min(_RARE_PATHS / paths, _RARE_SHARE / cells)
+@kernel(allocates=False)
+def _move(
+    paths: Ints,
+    y: Floats,
+    drawn_factor: Floats,
+    drawn_twist: Floats,
+    discount: float,
+    defensive_scale: float,
+    t: Ints,
+    twist: Floats,
+    factor: Floats,
+    shown_x: Floats,
+    unit_x: Floats,
+    norm: Floats,
+    size: Floats,
+    shown_size: Floats,
+) -> None:
+    """Take these paths to their next states, which are y times their present sizes."""
+    for i in range(len(paths)):
+        path, length = paths[i], row_size(y, i)
+        t[path], twist[path] = t[path] + 1, drawn_twist[i]
+        factor[path] *= discount * drawn_factor[i]
+        norm[path] = clip(length * size[path], 1 / _SIZE_RANGE, _SIZE_RANGE) * (length > 0)
+        size[path] = max(math.sqrt(norm[path] ** 2 + defensive_scale**2), 1 / _SIZE_RANGE)
+        shown_size[path, 0] = size[path] * (_LARGEST_SHOWN / max(norm[path], _LARGEST_SHOWN))
+        for j in range(y.shape[1]):
+            direction = y[i, j] / length if length > 0 else 0.0
+            unit_x[path, j] = direction * (norm[path] / size[path])
+            shown_x[path, j] = direction * min(norm[path], _LARGEST_SHOWN)

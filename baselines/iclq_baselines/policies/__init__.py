@@ -1,1 +1,1 @@
-"""Tables of gains, and the adapter that calls a policy of any other form."""
+"""The declared `Policy`, tables of gains, and what other libraries' policies need."""

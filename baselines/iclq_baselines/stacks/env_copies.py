@@ -9,13 +9,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from iclq_baselines.policies import batches
-from iclq_baselines.policies.adapter import Adapter
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.stacks.copying import Template
 from iclq_baselines.stacks.episodes import Episodes, changed_dynamics, ended_early
-from iclq_gym.envs.layers import is_sb3_vector, layers_of, single_spaces
+from iclq_gym.envs.layers import is_sb3_vector, layers_of
 from iclq_gym.envs.simulator import Simulator
-from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Ints
 
 _MOST_IDLE_STEPS = 1000  # a wrapper may gather an action over several steps, but not for ever
@@ -58,26 +56,6 @@ class EnvCopies:
         pairs = zip(self._copies, seeds, strict=True)
         self._observations = [self._api.reset(env, seed) for env, seed in pairs]
 
-    def step_policy(self, adapter: Adapter, memory: Any) -> tuple[Batch, Any]:
-        """Step with the policy's actions, and return those with the policy's new memory.
-
-        Raises:
-            InputError: If a wrapper fails on actions that are not of the shape it declares.
-        """
-        masks = self._action_masks() if adapter.takes_masks else None
-        adapter = adapter.reading_states_of(self.episodes)
-        actions, memory = adapter.act(self.observations, memory, masks)
-        try:
-            self.step(actions)
-        except Exception as error:
-            space, shape = single_spaces(self.first)[1], batches.leaves(actions)[0].shape[1:]
-            if space.shape in (None, shape):
-                raise
-            raise InputError(
-                f"policy: its actions have the shape {shape}, but the environment takes {space}"
-            ) from error
-        return actions, memory
-
     def step(self, actions: Batch) -> None:
         """Step every copy whose episodes are not all finished, with an action for each row."""
         before = self.episodes.t.copy()
@@ -116,7 +94,7 @@ class EnvCopies:
         self._observations = [self._observations[source] for source in sources]
         self._attach()
 
-    def _action_masks(self) -> Any:
+    def action_masks(self) -> Any:
         """The valid actions of each row, if the environments tell them as sb3-contrib expects."""
         envs = [
             each for env in self._copies for each in vars(layers_of(env)[-1]).get("envs", [env])

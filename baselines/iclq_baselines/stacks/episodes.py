@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_gym.envs.simulator import Simulator
+from iclq_gym.envs.step import Step
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.problem import Problem
@@ -49,6 +50,9 @@ class Episodes(ABC):
 
     def attach(self, simulators: Sequence[Simulator]) -> None:
         """Drive these simulators, whose episodes are the rows in order."""
+        if not self._attached:
+            alike = simulators[0]
+            self.step = Step(alike.conventions, alike.t.copy(), alike.regime.copy(), alike.x.copy())
         self._attached, first = {}, 0
         for simulator in simulators:
             rows = slice(first, first + len(simulator.x))

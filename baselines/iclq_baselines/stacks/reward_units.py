@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from iclq_baselines.stacks.batched_wrappers import NeedsStepping, NoSimulator
 from iclq_baselines.stacks.copying import snapshot
-from iclq_baselines.stacks.shortcut import NoShortcut, NoSimulator
 from iclq_baselines.stacks.stack import Stack
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
@@ -77,7 +77,7 @@ def _factor_of(wrapper: Any) -> float:
     before = snapshot(wrapper)
     try:
         factors = np.array([_shown_reward(wrapper, each) / each for each in _PROBED_REWARDS])
-    except NoShortcut:
+    except NeedsStepping:
         factors = np.zeros(1)
     is_one_factor = factors[0] > 0 and np.allclose(factors, factors[0], _PROPORTIONAL, atol=0)
     if not is_one_factor or snapshot(wrapper) != before:

@@ -1,4 +1,4 @@
-"""What a layer's class says of its effect. This only proposes a shortcut; stepping decides."""
+"""What a layer's class says of its effect. This only proposes to batch it; stepping decides."""
 
 from collections.abc import Sequence
 from enum import Enum, auto

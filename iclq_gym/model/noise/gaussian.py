@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from iclq_gym.model.arrays import SIGNS, TINY, Bools, Floats, Ints, frozen
-from iclq_gym.model.noise.law import ROUNDING, Law, Mixture, pick
+from iclq_gym.model.arrays import SIGNS, TINY, Bools, Floats, frozen
+from iclq_gym.model.noise.law import ROUNDING, Law, Mixture
 
-_NO_NOISE = 1e-16  # of the mean: a smaller deviation is lost in rounding
 _FAR = 40.0  # deviations past which the normal tail is 0 in float64
 
 
@@ -52,16 +51,6 @@ class Gaussian(Law):
         size = (np.abs(point) @ np.hypot(self.centre, np.linalg.norm(self.spread, axis=1))) ** 2
         return float(weight * (m * m + v * v) + jump * m * v), float(weight * size)
 
-    def draw_tilted(
-        self, x: Floats, u: Floats, weights: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, Ints]:
-        m, v = self._mean_and_deviation(x, u)
-        signs = SIGNS[pick(_upper_moment(m[:, None] * SIGNS, v[:, None]) * weights[0], rng)]
-        size = v * _draw_size_biased(_ratio(signs * m, v), rng)
-        far = np.abs(m) >= _FAR * v
-        size[far] = _draw_far(np.abs(m[far]), v[far], rng)
-        return signs * size, np.zeros(len(x), dtype=np.int64)
-
     def rows_avoiding(self, sign: float, forbidden: Bools) -> tuple[Floats, Floats]:
         # A normal y avoids a side only if it has no variance.
         rows = SIGNS[forbidden[0], None] * self.centre
@@ -92,26 +81,3 @@ def _ratio(m: Floats, v: Floats | np.floating) -> Floats:
 def _upper_moment(m: Floats, v: Floats) -> Floats:
     ratio = _ratio(m, v)
     return np.maximum((m * m + v * v) * ndtr(ratio) + m * v * _density(ratio), 0.0)
-
-
-def _draw_size_biased(mean: Floats, rng: np.random.Generator) -> Floats:
-    """T > 0 with density proportional to t^2 phi(t - mean), by rejection.
-
-    The envelope is a normal about the mode, with 2 log t replaced by its tangent there.
-    """
-    mode = (mean + np.sqrt(mean * mean + 8)) / 2
-    drawn, waiting = np.empty(len(mean)), np.arange(len(mean))
-    while waiting.size:
-        share = 1 + rng.standard_normal(waiting.size) / mode[waiting]
-        positive = np.maximum(share, 0.0)
-        accepted = rng.random(waiting.size) < positive**2 * np.exp(2 * (1 - positive))
-        drawn[waiting[accepted]] = (share * mode[waiting])[accepted]
-        waiting = waiting[~accepted]
-    return drawn
-
-
-def _draw_far(m: Floats, v: Floats, rng: np.random.Generator) -> Floats:
-    """The same draw in y's own units, where m / v is too large to form."""
-    drawn, noisy = m.copy(), v > _NO_NOISE * m
-    drawn[noisy] = v[noisy] * _draw_size_biased(m[noisy] / v[noisy], rng)
-    return drawn

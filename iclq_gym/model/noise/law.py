@@ -55,12 +55,6 @@ class Law(ABC):
         """
 
     @abstractmethod
-    def draw_tilted(
-        self, x: Floats, u: Floats, weights: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, Ints]:
-        """Y and its branch, drawn in proportion to probability * weight * y^2."""
-
-    @abstractmethod
     def rows_avoiding(self, sign: float, forbidden: Bools) -> tuple[Floats, Floats]:
         """(H, d) of the gains for which y never lands on a forbidden [branch, side]."""
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from iclq_gym.kernels import kernel
 from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
-from iclq_gym.model.noise.law import ROUNDING, Law, Mixture, pick
+from iclq_gym.model.noise.law import ROUNDING, Law, Mixture
 
 _LEAST_WEIGHT_RATIO = 1e-4  # of the two sides' weights; below it the correction would cancel
 _CHUNK = 2**18  # numbers of y held at a time
@@ -53,16 +53,6 @@ class Scenarios(Law):
     ) -> tuple[float, float]:
         hessian = _NO_HESSIAN if hessian is None else hessian
         return _expand(self._parts, sign, gain, weights, gradient, hessian)
-
-    def draw_tilted(
-        self, x: Floats, u: Floats, weights: Floats, rng: np.random.Generator
-    ) -> tuple[Floats, Ints]:
-        drawn, states = np.empty(len(x), dtype=np.int64), np.empty(len(x))
-        above, below = self.probability * weights[self.branch].T
-        for rows, y in self._next_states(x, u):
-            drawn[rows] = pick(y * y * np.where(y < 0, below, above), rng)
-            states[rows] = y[np.arange(len(y)), drawn[rows]]
-        return states, self.branch[drawn]
 
     def rows_avoiding(self, sign: float, forbidden: Bools) -> tuple[Floats, Floats]:
         never_above, never_below = forbidden[self.branch].T

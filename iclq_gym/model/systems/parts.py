@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from iclq_gym.kernels import run
 from iclq_gym.model.arrays import Floats, Ints, stack_padded
 from iclq_gym.model.blocks import Block
 from iclq_gym.model.digest import digest
@@ -65,9 +64,7 @@ class PartsSystem(System):
 
     def hidden_states(self, x: Floats) -> Floats:
         """The parts' states z, as [parts, batch]."""
-        z, calls = self.state_rotation.hide(x)
-        run(calls)
-        return z.T
+        return self.state_rotation.hidden(x).T
 
     def hidden_controls(self, u: Floats) -> Floats:
         """Their controls v, as [parts, widest, batch], with 0 for any that a part lacks."""

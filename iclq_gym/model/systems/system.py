@@ -221,7 +221,7 @@ class OneBlockSystem(System):
 
 def as_rows(batch: Any) -> Any:
     """States or regimes as kernels take them: [batch, entries], also for a scalar state."""
-    rows = np.require(batch, requirements=["C", "W"])
+    rows = batch if batch.flags.carray else batch.copy()  # another layout would be compiled anew
     return rows[:, None] if rows.ndim == 1 else rows
 
 
@@ -237,13 +237,6 @@ def size_of(x: Floats) -> Floats:
 def scaled(x: Floats, factors: Floats) -> Floats:
     """Each state or control of a batch, times its own factor."""
     return x * factors if x.ndim == 1 else x * factors[:, None]
-
-
-def cut_to(x: Floats, largest: float) -> Floats:
-    """The states, with any that is larger shrunk to that size."""
-    if x.ndim == 1:
-        return x.clip(-largest, largest)
-    return scaled(x, largest / np.maximum(size_of(x), largest))
 
 
 @kernel(allocates=False)

@@ -15,8 +15,8 @@ from iclq_agents import load_run
 from iclq_agents.learners.user_code import import_object
 from iclq_baselines import heuristic
 from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_baselines.probes.training import was_trained_on_changed_input
 from iclq_baselines.stacks.stack import Stack
-from iclq_baselines.stacks.training import was_trained_on_changed_input
 from iclq_gym import InputError, Problem
 from iclq_gym.envs.actions import ACTIONS, GainAction, action_named_by, mapping_named_by
 from iclq_gym.envs.conventions import Conventions

@@ -14,10 +14,10 @@ import numpy as np
 
 from iclq_baselines import Plan, mean_variance
 from iclq_baselines.gap.measure import first_gains_of, table_of
-from iclq_baselines.gap.policy_in_env import prepare
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.portfolio.moments import final_mean, penalty_and_square
-from iclq_baselines.stacks.shortcut import NoShortcut
+from iclq_baselines.probes.front_door import prepare
+from iclq_baselines.stacks.batched_wrappers import NeedsStepping
 from iclq_gym import Problem
 from iclq_gym.model.arrays import Floats
 
@@ -78,7 +78,7 @@ class SavedMarket(NamedTuple):
         if gains is None:  # a plain average would miss the tail of x^2, which the cost has
             try:
                 mean, penalty = _simulate(problem, policy, env, deterministic)
-            except NoShortcut:
+            except NeedsStepping:
                 return None
             square = cost - penalty
         else:
@@ -112,11 +112,11 @@ def _quoted(name: str) -> str:
 def _simulate(problem: Problem, policy: Any, env: Any, deterministic: bool) -> tuple[float, float]:
     """E[x_T] and E[sum of u'Ru]."""
     with borrowed_generators(0):
-        actor, rng = prepare(policy, env, deterministic).actor(), np.random.default_rng(0)
+        controller, rng = prepare(policy, env, deterministic).batched(), np.random.default_rng(0)
         (regime, x), penalty = problem.system.draw_starts(_PATHS, rng), 0.0
         for t in range(problem.steps):
             stage, now = problem.stage(t), regime.copy()
-            u = actor.controls(t, regime, x, np.ones(_PATHS))
+            u = controller.controls(t, regime, x, np.ones(_PATHS))
             penalty += stage.cost(x, u).mean()
             for present in np.unique(now):
                 rows = now == present

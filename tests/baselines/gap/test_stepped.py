@@ -71,7 +71,7 @@ def build(names, observation="features", action="gain", problem=SMALL):
 def test_random_stacks_match_a_walk_of_every_path(names, mode, seed):
     env, policy = build(names, *mode), network(seed)
     assert_matches(
-        measure_gap(policy, env, paths=1024), walked_cost(env, policy, lambda: build(names, *mode))
+        measure_gap(policy, env, paths=2048), walked_cost(env, policy, lambda: build(names, *mode))
     )
 
 

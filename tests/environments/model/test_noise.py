@@ -41,16 +41,6 @@ def test_derivatives_match_finite_differences(noise):
         np.testing.assert_allclose((above[1] - below[1]) / 2e-6, hessian[j], rtol=1e-6)
 
 
-@pytest.mark.parametrize("mean", [-3.0, 0.2, 60.0])
-def test_tilted_gaussian_draws_have_the_tilted_distribution(mean):
-    law = law_of({"kind": "gaussian", "mean": [mean, 0], "covariance": np.eye(2)})
-    rng, weights = np.random.default_rng(0), np.array([[50.0, 1.0]])
-    drawn, _ = law.draw_tilted(np.ones(20_000), np.zeros((20_000, 1)), weights, rng)
-    grid = np.linspace(mean - 10, mean + 10, 20_001)
-    running = np.cumsum(np.where(grid < 0, 1, 50) * grid**2 * stats.norm.pdf(grid, mean))
-    assert stats.kstest(drawn, lambda y: np.interp(y, grid, running / running[-1])).pvalue > 0.001
-
-
 def test_the_engineers_form_is_the_gaussian_with_its_covariance():
     C, D, w = np.array([0.3, 0.0]), np.array([[0.1], [0.4]]), np.array([[1.0, 0.5], [0.5, 2.0]])
     law = law_of({"kind": "multiplicative", "A": 0.9, "B": [1], "C": C, "D": D, "covariance": w})

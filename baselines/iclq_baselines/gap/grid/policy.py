@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from iclq_baselines.gap.estimator import Estimator
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances, evaluate_table, refine
-from iclq_baselines.gap.instability import unstable_rate
-from iclq_baselines.gap.policy_in_env import PolicyInEnv
+from iclq_baselines.probes.front_door import PolicyInEnv
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
-from iclq_baselines.stacks.shortcut import NoShortcut
+from iclq_baselines.stacks.batched_wrappers import NeedsStepping
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.problem import Problem
 
@@ -47,22 +48,32 @@ def evaluate_policy(
     require_scalar_state(solution.problem)
     rng = np.random.default_rng(seed)
     try:
-        shortcut, actor = scored.require_shortcut(), scored.actor()
-        if actor.is_recurrent:
+        controller = scored.batched()
+        if controller.is_recurrent:
             raise InputError(
                 "policy: it has memory, so its value is no function of the state and there is no "
                 'grid of it. Its gap can be measured with method="auto"'
             )
-        if not solution.problem.horizon and (rate := unstable_rate(solution, actor, rng)):
-            raise InfiniteCost(rate)
+        if (unstable := Estimator(solution, controller, None, rng).instability()) is not None:
+            raise InfiniteCost(unstable.growth_rate or 1.0)
         if (gains := scored.table_of_gains()) is None:
-            refined = refine(solution, actor, tolerances, rng)
+            refined = refine(solution, controller, tolerances, rng)
         else:
             refined = evaluate_table(solution, gains, tolerances)
-        shortcut.check_no_memory()
-    except NoShortcut as reason:
+        scored.check_no_memory()
+    except NeedsStepping as reason:
         raise InputError(
             "env: a grid needs wrappers that are functions of an observation or an action, and "
             f'{reason}. Its gap can be measured with method="auto"'
         ) from None
     return refined
+
+
+def grid_excess(scored: PolicyInEnv, solution: Solution, seed: int | None) -> Excess:
+    """The excess cost at the start, with the grid's error as its margin."""
+    try:
+        evaluation, error = evaluate_policy(scored, solution, Tolerances(), seed)
+    except InfiniteCost as infinite:
+        return Excess(np.inf, growth_rate=infinite.rate)
+    excess = evaluation.start_excess
+    return Excess(excess, error * (solution.cost + excess), evaluation.breakdown())

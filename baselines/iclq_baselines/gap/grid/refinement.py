@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iclq_baselines.gap.actor import Actor
 from iclq_baselines.gap.grid import accuracy
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.nodes import Grid
@@ -13,6 +12,7 @@ from iclq_baselines.gap.grid.outcomes import count_outcomes
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.normal_actions import quasi_normals
 from iclq_baselines.solver.solution import Solution
+from iclq_baselines.stacks.controllers import BatchedController
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import SIGNS, Floats
 from iclq_gym.problem import Problem
@@ -74,7 +74,10 @@ def evaluate_table(solution: Solution, gains: Floats, tolerances: Tolerances) ->
 
 
 def refine(
-    solution: Solution, actor: Actor, tolerances: Tolerances, rng: np.random.Generator
+    solution: Solution,
+    controller: BatchedController,
+    tolerances: Tolerances,
+    rng: np.random.Generator,
 ) -> Refined:
     """Evaluate a policy without memory to within its tolerance.
 
@@ -85,12 +88,12 @@ def refine(
     if not _is_affordable(problem, Grid(1.0, _PROBED_INTERVALS), _PROBED_DRAWS):
         raise NotConverged(_TOO_LARGE)
     intervals, draws, tolerance = tolerances.least_intervals, 1, tolerances.if_deterministic
-    if _is_random(actor, rng):
+    if _is_random(controller, rng):
         intervals, draws, tolerance = _FIRST_INTERVALS_IF_RANDOM, _FIRST_DRAWS, tolerances.if_random
     grid = Grid(problem.system.start_size, intervals)
     earlier = _Round(grid.intervals, np.inf)
     while _is_affordable(problem, grid, draws):
-        evaluation = Evaluation.of(solution, grid, _controls_at_nodes(actor, grid, draws, rng))
+        evaluation = Evaluation.of(solution, grid, _controls_at_nodes(controller, grid, draws, rng))
         if not np.isfinite(evaluation.start_excess):
             raise NotConverged("the policy's cost on the grid is not finite, so it has no values")
         grid_error = accuracy.grid_error(evaluation)
@@ -129,13 +132,13 @@ def _finer(problem: Problem, grid: Grid, draws: int, shortfall: float) -> Grid:
         factor = max(factor / least, least)
 
 
-def _is_random(actor: Actor, rng: np.random.Generator) -> bool:
+def _is_random(controller: BatchedController, rng: np.random.Generator) -> bool:
     """Whether its control varies in any state of a coarse grid, at any step."""
-    if actor.normal_actions is not None:
+    if controller.normal_actions is not None:
         return True
-    grid = Grid(actor.problem.system.start_size, _PROBED_INTERVALS)
+    grid = Grid(controller.problem.system.start_size, _PROBED_INTERVALS)
     sizes = np.maximum(grid.sizes, grid.sizes[1])[:, None, None]
-    gains = _controls_at_nodes(actor, grid, _PROBED_DRAWS, rng) / sizes
+    gains = _controls_at_nodes(controller, grid, _PROBED_DRAWS, rng) / sizes
     return not batches.agree(gains[..., 1:, :], gains[..., :-1, :])
 
 
@@ -147,19 +150,21 @@ def _is_affordable(problem: Problem, grid: Grid, draws: int) -> bool:
     return is_quick and controls <= _MOST_CONTROLS and rows * outcomes <= _MOST_OUTCOMES
 
 
-def _controls_at_nodes(actor: Actor, grid: Grid, draws: int, rng: np.random.Generator) -> Floats:
+def _controls_at_nodes(
+    controller: BatchedController, grid: Grid, draws: int, rng: np.random.Generator
+) -> Floats:
     """The controls [row, regime, side, node, draw, n] that reach the system."""
-    problem, normal_actions = actor.problem, actor.normal_actions
+    problem, normal_actions = controller.problem, controller.normal_actions
     shape = (problem.regimes, 2, len(grid.sizes))
     regime, side, node = np.indices(shape).reshape(3, -1)
     x = SIGNS[side] * grid.sizes[node]
     controls = np.empty((problem.steps, len(x) * draws, problem.controls))
     for t in range(problem.steps):
-        observations = actor.observe(np.full(len(x), t), regime, x)
+        observations = controller.observe(np.full(len(x), t), regime, x)
         if normal_actions is None:
-            actions = actor.act_on(batches.take(observations, np.arange(len(x)).repeat(draws)))
+            actions = controller.act_on(batches.take(observations, np.arange(len(x)).repeat(draws)))
         else:  # all nodes share their noise, so that the values stay smooth in x
             noise = quasi_normals(draws, normal_actions.dimension, rng)
             actions = normal_actions.actions(observations, noise[None])
-        controls[t] = actor.apply(t, np.repeat(x, draws), actions).controls
+        controls[t] = controller.apply(t, np.repeat(x, draws), actions).controls
     return controls.reshape(problem.steps, *shape, draws, -1)

@@ -1,11 +1,10 @@
 """Tilts the outcome of matrices exactly.
 
-With y the next x and f the next floor, both divided by the present size, an outcome has the score
-|U y|^2 + f^2, where U is the tilt for its next regime. That regime is chosen with a probability q
-in proportion to E[score; regime], raised to a least share, and then the outcome in proportion to
-probability * score. So the path's mass is multiplied by
+An outcome has the score |U y|^2 + f^2, where U is the tilt for its next regime. That regime is
+chosen with a probability q in proportion to E[score; regime], raised to a least share, and then the
+outcome in proportion to probability * score. Beside the law itself, the draw has the density
 
-    discount * (|y|^2 + f^2) / score * E[score; regime] / q.
+    score * q / E[score; regime].
 
 Within a scenario U y = a + G w for standard normal w, and the scores of w and of -w have the mean
 |a|^2 + f^2 + sum over rows g of G of (g w)^2. The first terms leave w normal. Each other one makes
@@ -17,25 +16,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_baselines.gap.samplers.path_states import (
-    PathStates,
-    move,
-    multiply,
+from iclq_baselines.gap.proposals.proposal import (
+    LEAST_TILT,
+    Controls,
+    Draw,
+    Proposal,
+    Sampling,
     pick,
     raise_rare_shares,
-    record_visit,
-    squared,
     step_of,
-    visit_width,
 )
-from iclq_baselines.gap.samplers.sampler import LEAST_TILT, Controls, Sampler, Sampling
 from iclq_baselines.solver.bellman import OVERFLOW
 from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
 from iclq_baselines.solver.matrices.step import root_of, squares, with_state
 from iclq_baselines.solver.matrices.subspaces import everywhere
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.kernels import helper, kernel, row_times
-from iclq_gym.model.arrays import Floats
+from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.blocks import BlockTable
 from iclq_gym.model.systems.matrices import MatrixSystem
 
@@ -46,14 +43,12 @@ _DRAWS = 5  # uniform ones, for each path:
 _NEXT_REGIME, _SCENARIO, _TERM, _CHI, _SIGN = range(_DRAWS)
 
 
-class MatrixSampler(Sampler):
+class MatrixProposal(Proposal):
     """A tilt is [t, regime, m, m]: the roots of the values."""
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self._system = MatrixSystem.of(solution.problem.system)
-        self._dynamics = tuple(self._system.table)
-        self._terms = max(len(law.spread) for law in self._system.laws)
 
     def own_values(self, controls_at: Callable[[int], Controls]) -> Floats:
         """Those of the linear policy that fits the controls best."""
@@ -83,20 +78,14 @@ class MatrixSampler(Sampler):
     def even_tilt(self) -> Floats:
         return everywhere(self._system)[None]
 
-    def advance(
-        self,
-        states: tuple[Any, ...],
-        sampling: tuple[Any, ...],
-        first: int,
-        controls: Floats,
-        rng: np.random.Generator,
-    ) -> Floats:
-        draws = (
-            rng.random((len(controls), _DRAWS)),
-            rng.standard_normal((len(controls), self._terms)),
-        )
-        horizon = self.solution.problem.horizon or 0
-        return _advance(self._dynamics, horizon, states, sampling, first, controls, *draws)
+    def draw(
+        self, t: Ints, at: Controls, f: Floats, sampling: Sampling, rng: np.random.Generator
+    ) -> Draw:
+        uniform = rng.random((len(t), _DRAWS))
+        normal = rng.standard_normal((len(t), self._system.normals_a_step))
+        drawn, points = Draw.empty(at.regime, at.x.shape[1]), np.concatenate([at.x, at.u], axis=1)
+        _draw(self._table, tuple(sampling), t, points, f, uniform, normal, *drawn)
+        return drawn
 
     def _fitted_gains(self, t: int, controls: Controls) -> Floats:
         gains = self.solution.gains[t].copy()
@@ -115,86 +104,68 @@ class _Outcomes(NamedTuple):
 
 
 @kernel()
-def _advance(
-    packed: tuple[Any, ...],
-    horizon: int,
-    state_arrays: tuple[Any, ...],
-    settings: tuple[Any, ...],
-    first: int,
-    controls: Floats,
+def _draw(
+    table_fields: Any,
+    sampling_fields: Any,
+    t: Ints,
+    points: Floats,
+    f: Floats,
     uniform: Floats,
     normal: Floats,
-) -> Floats:
-    laws, states, sampling = BlockTable(*packed), PathStates(*state_arrays), Sampling(*settings)
-    visits, made = np.empty((len(controls), visit_width(states, controls.shape[1]))), 0
-    for row in range(len(controls)):
-        path = first + row
-        if horizon and states.t[path] == horizon:
+    regime: Ints,
+    y: Floats,
+    factor: Floats,
+    twist: Floats,
+) -> None:
+    table, (tilts, power, least_share) = BlockTable(*table_fields), sampling_fields
+    for i in range(len(t)):
+        tilt, offset = tilts[min(t[i], len(tilts) - 1)], f[i] ** 2
+        outcomes = _list_outcomes(table, table.law_of[0, 0, regime[i]], points[i])
+        scored = _scored_scenarios(table, outcomes, tilt, offset, power)
+        mean_scores = scored.sum(axis=1)
+        shares = mean_scores.copy()
+        total = raise_rare_shares(shares, least_share)
+        if not total > 0:  # x is 0 for certain, and nothing more will be paid
+            twist[i] = 1.0
             continue
-        point = record_visit(states, path, controls[row], visits[made])
-        made += 1
-        outcomes = _list_outcomes(laws, laws.law_of[0, 0, states.regime[path, 0]], point)
-        w = normal[row, : len(outcomes.loadings)]
-        y = _draw_next(laws, outcomes, states, sampling, path, uniform[row], w)
-        move(states, path, y, sampling.next_floor)
-    return visits[:made]
+        regime[i] = chosen = pick(shares, uniform[i, _NEXT_REGIME])
+        centre = outcomes.centres[pick(scored[chosen], uniform[i, _SCENARIO])]
+        w = normal[i, : len(outcomes.loadings)]
+        if len(w) and power:
+            w = _tilted_normals(tilt[chosen], centre, outcomes.loadings, offset, uniform[i], w)
+        _write_outcome(centre, outcomes.loadings, w, power > 1, y[i])
+        score = (_tilted_square(tilt[chosen], y[i]) + offset) ** power
+        twist[i] = shares[chosen] / mean_scores[chosen] * score / (_squared(y[i]) + offset)
+        factor[i] = total / twist[i]
 
 
 @kernel()
-def _list_outcomes(laws: BlockTable, law: int, point: Floats) -> _Outcomes:
-    first, first_term = laws.first_scenario[law], laws.first_spread[law]
-    centres = np.empty((laws.first_scenario[law + 1] - first, laws.centres.shape[1]))
-    loadings = np.empty((laws.first_spread[law + 1] - first_term, laws.centres.shape[1]))
+def _list_outcomes(table: BlockTable, law: int, point: Floats) -> _Outcomes:
+    first, first_term = table.first_scenario[law], table.first_spread[law]
+    centres = np.empty((table.first_scenario[law + 1] - first, table.centres.shape[1]))
+    loadings = np.empty((table.first_spread[law + 1] - first_term, table.centres.shape[1]))
     for k in range(len(centres)):
-        multiply(laws.centres[first + k], point, centres[k])
+        _multiply(table.centres[first + k], point, centres[k])
     for term in range(len(loadings)):
-        multiply(laws.spreads[first_term + term], point, loadings[term])
+        _multiply(table.spreads[first_term + term], point, loadings[term])
     return _Outcomes(first, centres, loadings)
 
 
-@kernel()
-def _draw_next(
-    laws: BlockTable,
-    outcomes: _Outcomes,
-    states: PathStates,
-    sampling: Sampling,
-    path: int,
-    uniform: Floats,
-    w: Floats,
-) -> Floats:
-    """Write the next regime, the factor and the priority, and return y."""
-    tilt = sampling.tilt[min(states.t[path], len(sampling.tilt) - 1)]
-    offset = (sampling.next_floor / states.size[path]) ** 2
-    scored = _scored_scenarios(laws, outcomes, tilt, offset, sampling.power)
-    mean_scores = scored.sum(axis=1)
-    shares = mean_scores.copy()
-    total = raise_rare_shares(shares, sampling.least_share)
-    if not total > 0:  # x is 0 for certain, and nothing more will be paid
-        states.factor[path] = 0.0
-        return np.zeros(tilt.shape[1])
-    regime = states.regime[path, 0] = pick(shares, uniform[_NEXT_REGIME])
-    y = outcomes.centres[pick(scored[regime], uniform[_SCENARIO])].copy()
-    if len(w):
-        if sampling.power:
-            w = _tilted_normals(tilt[regime], y, outcomes.loadings, offset, uniform, w)
-        noise = np.zeros(len(y))
-        for term in range(len(w)):
-            for j in range(len(y)):
-                noise[j] += w[term] * outcomes.loadings[term, j]
-        is_outward = sampling.power > 1 and squared(noise) > _LEAST_NOISE
-        stretch = _LEAP * np.sqrt((1 + squared(y)) / squared(noise)) if is_outward else 1.0
+@helper()
+def _write_outcome(centre: Floats, loadings: Floats, w: Floats, leaps: bool, y: Floats) -> None:
+    """Write centre + w @ loadings over zeros. A leap stretches the noise far past the centre."""
+    for term in range(len(w)):
         for j in range(len(y)):
-            y[j] += stretch * noise[j]
-    score = (_tilted_square(tilt[regime], y) + offset) ** sampling.power
-    priority = shares[regime] / mean_scores[regime] * score / (squared(y) + offset)
-    states.factor[path] *= sampling.discount * total / priority
-    states.priority[path] = priority
-    return y
+            y[j] += w[term] * loadings[term, j]
+    leaps = leaps and _squared(y) > _LEAST_NOISE
+    stretch = _LEAP * np.sqrt((1 + _squared(centre)) / _squared(y)) if leaps else 1.0
+    for j in range(len(y)):
+        y[j] = centre[j] + stretch * y[j]
 
 
 @kernel()
 def _scored_scenarios(
-    laws: BlockTable, outcomes: _Outcomes, tilt: Floats, offset: float, power: int
+    table: BlockTable, outcomes: _Outcomes, tilt: Floats, offset: float, power: int
 ) -> Floats:
     """E[score; next regime, scenario]."""
     scored = np.zeros((len(tilt), len(outcomes.centres)))
@@ -204,8 +175,8 @@ def _scored_scenarios(
             spread += _tilted_square(tilt[regime], loading)
         for k in range(len(outcomes.centres)):
             scenario = outcomes.first + k
-            chance = step_of(laws.successors[laws.branch[scenario]], regime, 0)
-            chance *= step_of(laws.cumulative, scenario, outcomes.first)
+            chance = step_of(table.successors[table.branch[scenario]], regime, 0)
+            chance *= step_of(table.cumulative, scenario, outcomes.first)
             if chance > 0:
                 score = _tilted_square(tilt[regime], outcomes.centres[k]) + spread
                 scored[regime, k] = chance * score**power
@@ -218,11 +189,11 @@ def _tilted_normals(
 ) -> Floats:
     """From standard normals, w in proportion to its density times the score."""
     a, G, terms = np.empty(len(root)), np.empty((len(root), len(w))), np.empty(len(root) + 1)
-    multiply(root, centre, a)
+    _multiply(root, centre, a)
     for row in range(len(root)):
-        multiply(loadings, root[row], G[row])
-        terms[row] = squared(G[row])
-    terms[-1] = squared(a) + offset
+        _multiply(loadings, root[row], G[row])
+        terms[row] = _squared(G[row])
+    terms[-1] = _squared(a) + offset
     term = pick(terms, uniform[_TERM])
     if term < len(root) and terms[term] > 0:
         direction = G[term] / np.sqrt(terms[term])
@@ -230,8 +201,8 @@ def _tilted_normals(
         # -2 log(uniform) is the square of a chi variable with two degrees of freedom.
         w = w + direction * (np.sqrt(along**2 - 2 * np.log1p(-uniform[_CHI])) - along)
     shift = np.empty(len(root))
-    multiply(G, w, shift)
-    as_drawn, mirrored = squared(a + shift) + offset, squared(a - shift) + offset
+    _multiply(G, w, shift)
+    as_drawn, mirrored = _squared(a + shift) + offset, _squared(a - shift) + offset
     return w if uniform[_SIGN] * (as_drawn + mirrored) < as_drawn else -w
 
 
@@ -241,3 +212,17 @@ def _tilted_square(root: Floats, y: Floats) -> float:
     for row in range(len(root)):
         total += row_times(root, row, y) ** 2
     return total
+
+
+@helper()
+def _squared(vector: Floats) -> float:
+    total = 0.0
+    for entry in vector:
+        total += entry * entry
+    return total
+
+
+@helper()
+def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
+    for row in range(len(product)):
+        product[row] = row_times(matrix, row, vector)

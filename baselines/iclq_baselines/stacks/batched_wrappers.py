@@ -1,7 +1,7 @@
 """Wrappers applied to batches of states without stepping: what the fast methods work with.
 
-That is right only for wrappers that are functions of what they are given. Their classes propose a
-shortcut, a short stepped run must agree with it, and it watches them for as long as it is used.
+That is right only for wrappers that are functions of what they are given. Their classes propose
+it, a short stepped run must agree, and they are watched for a memory as long as they are used.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,12 +25,12 @@ from iclq_gym.model.arrays import Floats, Ints
 Transform = Callable[[Batch], Batch]
 
 
-class NoShortcut(Exception):
+class NeedsStepping(Exception):
     """The stack has to be stepped. The message says why, as a clause."""
 
 
 @dataclass(frozen=True)
-class Shortcut:
+class BatchedWrappers:
     """The maps from a state to what the policy sees, and from its action to the environment's."""
 
     conventions: Conventions
@@ -38,23 +38,23 @@ class Shortcut:
     action_steps: tuple[Transform, ...] = ()  # from the policy to the environment
 
     @classmethod
-    def propose(cls, stack: Stack) -> "Shortcut":
-        """The shortcut that the classes of the stack's layers suggest. It is not checked here.
+    def propose(cls, stack: Stack) -> "BatchedWrappers":
+        """What the classes of the stack's layers suggest. It is not checked here.
 
         Raises:
-            NoShortcut: If a layer may do more than transform observations or actions.
+            NeedsStepping: If a layer may do more than transform observations or actions.
         """
         for layer in stack.wrappers:
             if role_of(layer) is Role.UNKNOWN:
-                raise NoShortcut(f"{type(layer).__name__} has a step() or reset() of its own")
-        shortcut = cls(stack.conventions)
+                raise NeedsStepping(f"{type(layer).__name__} has a step() or reset() of its own")
+        wrappers = cls(stack.conventions)
         if not stack.wrappers:
-            return shortcut
+            return wrappers
         layers = layers_down_to_first_env(stack.copy())
         _hide_what_stepping_changes(layers)
         for layer in reversed(layers):
-            shortcut = shortcut._through(layer)
-        return shortcut
+            wrappers = wrappers._through(layer)
+        return wrappers
 
     @property
     def is_identity(self) -> bool:
@@ -78,16 +78,16 @@ class Shortcut:
         return actions
 
     def wrappers_with_memory(self) -> list[str]:
-        """The names of the wrappers that have changed since the shortcut was made."""
+        """The names of the wrappers that have changed since this was made."""
         steps = (*self.observation_steps, *self.action_steps)
         return [step.name for step in steps if isinstance(step, _RowByRow) and step.has_changed()]
 
     def check_no_memory(self) -> None:
-        """Raise NoShortcut if there is such a wrapper."""
+        """Raise NeedsStepping if there is such a wrapper."""
         if names := self.wrappers_with_memory():
-            raise NoShortcut(f"{names[0]} has memory")
+            raise NeedsStepping(f"{names[0]} has memory")
 
-    def _through(self, layer: Any) -> "Shortcut":
+    def _through(self, layer: Any) -> "BatchedWrappers":
         role = role_of(layer)
         if role is Role.ACTION:
             return replace(self, action_steps=(_RowByRow(layer, "action"), *self.action_steps))
@@ -117,10 +117,10 @@ class _RowByRow:
             rows = [batches.take(batch, row) for row in range(batches.count_rows(batch))]
         try:
             return batches.stack([batches.map_leaves(np.array, self._function(r)) for r in rows])
-        except NoShortcut as error:
-            raise NoShortcut(f"{self.name} {error}") from None
+        except NeedsStepping as error:
+            raise NeedsStepping(f"{self.name} {error}") from None
         except Exception as error:  # if the fault is real, stepping raises it again
-            raise NoShortcut(f"{self.name} fails outside an episode ({error!r})") from error
+            raise NeedsStepping(f"{self.name} fails outside an episode ({error!r})") from error
 
     def has_changed(self) -> bool:
         return snapshot(self._wrapper) != self._before
@@ -132,7 +132,7 @@ class NoSimulator:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        raise NoShortcut("reads the environment's state")
+        raise NeedsStepping("reads the environment's state")
 
 
 def _hide_what_stepping_changes(layers: list[Any]) -> None:

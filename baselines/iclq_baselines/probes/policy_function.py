@@ -14,6 +14,7 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.held_objects import held_objects, is_running_statistics
 from iclq_baselines.policies.jax_functions import Keyed, draw_entropy, is_jax_array, vectorised
+from iclq_baselines.policies.policy import HOW_TO_DECLARE
 from iclq_baselines.policies.sb3_noise import (
     fresh_exploration_matrices,
     fresh_keys,
@@ -48,7 +49,9 @@ class PolicyFunction:
     def __init__(self, policy: Any, action_space: gym.Space[Any], deterministic: bool) -> None:
         has_predict = hasattr(policy, "predict")
         if not (has_predict or callable(policy)):
-            raise InputError(f"policy: expected predict() or a function, got {policy!r:.60}")
+            raise InputError(
+                f"policy: expected predict() or a function, got {policy!r:.60}. {HOW_TO_DECLARE}"
+            )
         self.policy, self._space, self._deterministic = policy, action_space, deterministic
         self._function = policy.predict if has_predict else policy
         self.module = module_of(policy)
@@ -70,7 +73,7 @@ class PolicyFunction:
             self._function = partial(predict_with_own_noise, policy)
 
     def __call__(
-        self, observations: Batch, memory: Any, starts: Any, masks: Any
+        self, observations: Batch, memory: Any, masks: Any, starts: Any
     ) -> tuple[Batch, Any]:
         """The actions as arrays, and the policy's memory, which is None if it has none."""
         offered = {"state": memory, "episode_start": starts, "deterministic": self._deterministic}

@@ -13,11 +13,12 @@ from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.global_randomness import seed_generators
 from iclq_baselines.policies.held_objects import held_objects
 from iclq_baselines.policies.jax_functions import keys_among
-from iclq_baselines.policies.significance import means_differ
+from iclq_baselines.probes.live_env import users_env_moved
+from iclq_baselines.probes.short_run import Transition
+from iclq_baselines.probes.significance import means_differ
 from iclq_baselines.stacks.copying import Template
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
-from iclq_baselines.stacks.short_run import Transition, users_env_moved
 from iclq_baselines.stacks.stack import Stack, members_differ
 from iclq_gym.envs.layers import layers_down_to_first_env
 from iclq_gym.errors import InputError, warn_user

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from iclq_baselines.gap.samplers.sampler import LEAST_TILT, Controls
+from iclq_baselines.gap.proposals.proposal import LEAST_TILT, Controls
 from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
@@ -31,12 +31,12 @@ def own_values(
     for t in reversed(range(problem.steps)):
         for solution, controls, values in zip(solutions, controls_at(t), tables, strict=True):
             c, L = _fitted_loop(solution, t, controls)
-            everywhere = np.ones(len(c), dtype=np.bool_)
+            all_pairs = np.ones(len(c), dtype=np.bool_)
             if problem.horizon:
                 later = times_or_zero(problem.discount * L, values[t + 1].ravel())
                 values[t].flat = c + later.sum(axis=1)
-            elif is_summable(problem.discount, spectral_radius(L, everywhere)):
-                values[t].flat = geometric_sum(problem.discount * L, c, everywhere)
+            elif is_summable(problem.discount, spectral_radius(L, all_pairs)):
+                values[t].flat = geometric_sum(problem.discount * L, c, all_pairs)
     return tables
 
 

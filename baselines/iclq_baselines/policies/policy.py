@@ -1,0 +1,208 @@
+"""A policy whose way of being called is known, and the calls to it."""
+
+import copy
+import itertools
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from iclq_baselines.policies import batches
+from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.jax_functions import draw_entropy, key_of
+from iclq_gym.errors import InputError, NanAction, require_extra
+from iclq_gym.model.arrays import Ints
+
+HOW_TO_DECLARE = "iclq_baselines.Policy says outright how a policy is called, and is not probed"
+
+Respond = Callable[[Batch, Any, Any], tuple[Batch, Any]]  # also from a memory and masks, and to one
+
+
+class UnusablePolicy(InputError):
+    """A policy raised, or gave no actions."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Says outright how a policy is called. Whatever takes a policy takes this.
+
+    Any other policy is probed, which finds out how to call it, and refuses one that has a hidden
+    memory, mixes the rows of a batch or reads the live environment. This one is trusted: if it does
+    any of those, its gap is wrong. It is also called as it is, so switch off any dropout yourself.
+
+    Args:
+        act: From NumPy observations to actions, which may be arrays of NumPy, torch or JAX. After
+            the observations it gets the state, the key and the masks that it asks for below, in
+            that order.
+        batched: Whether it takes a batch, with a row for each episode. Otherwise it takes one
+            observation, which is slower.
+        recurrent: Whether it takes a state and returns (actions, state). The state is None at the
+            start of episodes. A batch's must be arrays of [batch, ...] or [layers, batch, units],
+            or tuples and dicts of them.
+        takes_key: Whether it takes a JAX key. Each call gets a new one.
+        takes_masks: Whether it takes the valid actions, as the env's `action_masks()` gives them.
+        sample: A function like `act`, which takes its place under `deterministic=False`.
+
+    Raises:
+        InputError: If `act` or `sample` is no function.
+
+    Examples:
+        >>> def smoothed(observations, state):
+        ...     signs = observations[:, :1] if state is None else (state + observations[:, :1]) / 2
+        ...     return -signs * np.ones(3), signs
+        >>> measure_gap(Policy(smoothed, recurrent=True), "iclq/Box3-v0").method
+        'tilted'
+    """
+
+    act: Callable[..., Any]
+    _: KW_ONLY
+    batched: bool = True
+    recurrent: bool = False
+    takes_key: bool = False
+    takes_masks: bool = False
+    sample: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("act", "sample") if self.sample is not None else ("act",):
+            if not callable(function := getattr(self, name)):
+                raise InputError(f"{name}: expected a function, got {function!r:.60}")
+        if self.takes_key:
+            require_extra("jax", "jax", "A policy that takes a key")
+
+
+class Caller:
+    """Calls a Policy on batches, and checks its answers.
+
+    Args:
+        policy: The policy.
+        action_space: The space of one action, as the environment declares it.
+        deterministic: False lets the policy sample its actions.
+
+    Attributes:
+        is_recurrent: Whether it has ever handed back a memory.
+    """
+
+    def __init__(self, policy: Policy, action_space: gym.Space[Any], deterministic: bool) -> None:
+        self.policy, self.action_space, self.deterministic = policy, action_space, deterministic
+        self.is_recurrent = False
+
+    def act(self, observations: Batch, memory: Any = None, masks: Any = None) -> tuple[Batch, Any]:
+        """The actions for a batch, and the policy's memory. A memory of None starts new episodes.
+
+        Raises:
+            NanAction: If an action contains NaN.
+            UnusablePolicy: If there is not one action for each observation.
+        """
+        actions, memory = self.act_unchecked(observations, memory, masks)
+        self.is_recurrent |= memory is not None
+        if np.isnan(batches.flatten(actions)).any():
+            raise NanAction("policy: it returned an action that contains NaN")
+        return actions, memory
+
+    def act_unchecked(self, observations: Batch, memory: Any, masks: Any) -> tuple[Batch, Any]:
+        """As `act`, but actions may be NaN."""
+        count = batches.count_rows(observations)
+        observations = batches.map_leaves(np.array, observations)  # the policy may work in place
+        if self.policy.batched:
+            actions, memory = self._respond(observations, memory, masks)
+        else:
+            actions, memory = row_by_row(self._respond, observations, memory, masks)
+        for array in batches.leaves(actions):
+            if array.dtype.kind not in "fiub":
+                raise UnusablePolicy(
+                    f"the policy returned {array.ravel()[:1]!r:.60}, not numbers that NumPy has; "
+                    "of a distribution, return its mode or a sample"
+                )
+            if array.shape[:1] != (count,):
+                raise UnusablePolicy(
+                    f"the policy gave {count} observations the shape {array.shape}"
+                )
+        return self._fitted_to_space(actions, count), memory
+
+    def _respond(self, observations: Batch, memory: Any, masks: Any) -> tuple[Batch, Any]:
+        policy = self.policy
+        arguments = [observations, *[memory] * policy.recurrent]
+        if policy.takes_key:
+            arguments.append(key_of(draw_entropy()))
+        if policy.takes_masks:
+            arguments.append(masks)
+        function = policy.act if self.deterministic or policy.sample is None else policy.sample
+        answer = function(*arguments)
+        if policy.recurrent and not (isinstance(answer, tuple) and len(answer) == 2):
+            raise UnusablePolicy(
+                "the policy is declared as recurrent, so it must return (actions, state)"
+            )
+        actions, memory = answer if policy.recurrent else (answer, None)
+        if isinstance(actions, tuple) and not isinstance(self.action_space, gym.spaces.Tuple):
+            if not all(map(np.isscalar, actions)):
+                raise UnusablePolicy(
+                    "the policy returned a tuple. Return the actions alone, or if the second entry "
+                    "is its state, declare it as recurrent"
+                )
+            actions = list(actions)
+        return batches.map_leaves(batches.to_numpy, actions), memory
+
+    def _fitted_to_space(self, actions: Batch, count: int) -> Batch:
+        """Drops or adds leading axes of length 1, and takes the best of scored discrete actions."""
+        space = self.action_space
+        if not isinstance(actions, np.ndarray) or space.shape is None:
+            return actions
+        is_float = actions.dtype.kind == "f"
+        if isinstance(space, gym.spaces.Discrete) and is_float and actions.shape[1:] == (space.n,):
+            return space.start + actions.argmax(axis=1)
+        if _core(actions.shape[1:]) == _core(space.shape):
+            return actions.reshape(count, *space.shape)
+        return actions
+
+
+def row_by_row(
+    respond: Respond, observations: Batch, memory: Any, masks: Any, keeps_axis: bool = False
+) -> tuple[Batch, Any]:
+    """Ask for each row apart, with a memory of its own; with `keeps_axis`, as a batch of one."""
+    count, answers = batches.count_rows(observations), []
+    memories = np.full(count, None) if memory is None else memory.copy()
+    for row in range(count):
+        at = slice(row, row + 1) if keeps_axis else row
+        answer, memories[row] = respond(
+            batches.take(observations, at),
+            copy.deepcopy(memories[row]),  # resampled paths share theirs
+            None if masks is None else masks[at],
+        )
+        answers.append(batches.map_leaves(_without_leading_ones, answer))
+    return batches.stack(answers), None if all(m is None for m in memories) else memories
+
+
+def take_memory(memory: Any, rows: Ints) -> Any:
+    """A recurrent policy's memory for paths that were resampled.
+
+    Raises:
+        InputError: If the memory has no axis for the paths.
+    """
+    if memory is None:
+        return None
+    if isinstance(memory, dict):
+        return {key: take_memory(part, rows) for key, part in memory.items()}
+    if isinstance(memory, tuple | list):
+        parts = [take_memory(part, rows) for part in memory]
+        return type(memory)(*parts) if hasattr(memory, "_fields") else type(memory)(parts)
+    shape = tuple(getattr(memory, "shape", ()))
+    if len(shape) == 3 and shape[1] == len(rows):  # [layers, batch, units], as torch has it
+        return memory[:, rows]
+    if shape[:1] == (len(rows),):
+        return memory[rows]
+    if not shape and np.isscalar(memory):
+        return memory
+    raise InputError(
+        "policy: its state must be arrays of [batch, ...] or [layers, batch, units]. With "
+        "iclq_baselines.Policy(act, batched=False, recurrent=True), it may be anything"
+    )
+
+
+def _without_leading_ones(array: Any) -> Any:
+    return np.array(array).reshape(_core(np.shape(array)))
+
+
+def _core(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(itertools.dropwhile(lambda length: length == 1, shape))

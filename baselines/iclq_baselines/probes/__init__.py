@@ -1,0 +1,15 @@
+"""The front door: all that is found out by trial about a user's policy and wrappers.
+
+`front_door.prepare` runs the probes before anything is estimated, and ends in a `Policy` and a
+controller. Each is a sample, and so has a limit:
+
+    call_form      How the policy is called.              Tries batches of 5 and of 7 rows.
+    rows           Whether each row is its own episode.   Sees three early observations.
+    live_env       Whether it reads the user's own env.   Moves that to three states.
+    short_run      Whether wrappers can work on batches.  Takes up to 64 transitions.
+    independence   Whether copies behave as the env does. Replays 8 steps.
+    gain_table     Whether the policy is just a table.    Repeats each question a few times.
+    training       Whether a model was made for this env. Reads only what SB3 keeps.
+
+Add no probe for a new odd case. Its user can declare a `Policy`, which is called as it says.
+"""

@@ -1,0 +1,282 @@
+"""Checks a user's policy and environment together, and makes a controller of them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iclq_baselines.policies import batches
+from iclq_baselines.policies.batches import Batch, round_up
+from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.policies.global_randomness import borrowed_from_policy, borrowed_generators
+from iclq_baselines.policies.held_objects import held_objects
+from iclq_baselines.policies.normal_actions import NormalActions
+from iclq_baselines.policies.policy import Caller, Policy
+from iclq_baselines.probes import training
+from iclq_baselines.probes.call_form import DeclaredCall, ProbedCall
+from iclq_baselines.probes.gain_table import read_table
+from iclq_baselines.probes.independence import check_independence
+from iclq_baselines.probes.live_env import users_env_moved
+from iclq_baselines.probes.policy_function import owner_of
+from iclq_baselines.probes.short_run import (
+    SHORT,
+    THOROUGH,
+    Transition,
+    check_agreement,
+    run_briefly,
+)
+from iclq_baselines.stacks.batched_wrappers import BatchedWrappers, NeedsStepping
+from iclq_baselines.stacks.controllers import BatchedController, Controller, SteppedController
+from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
+from iclq_baselines.stacks.stack import Stack, generators_of
+from iclq_gym.envs.interface import default_conventions, gymnasium_twin
+from iclq_gym.envs.layers import is_env
+from iclq_gym.envs.single import IclqEnv
+from iclq_gym.errors import InputError, warn_user
+from iclq_gym.model.arrays import SIGNS, Floats
+
+_FIRST_GAIN_DRAWS = 64
+
+
+class _Wrappers(NamedTuple):
+    """What a short run showed of a stack."""
+
+    stack: Stack
+    call: DeclaredCall | ProbedCall
+    batched: BatchedWrappers | None  # if that run agrees with them
+    why_stepped: str
+    transitions: list[Transition]  # that run; none was needed if every layer is passive
+
+
+@dataclass(frozen=True)
+class PolicyInEnv:
+    """A policy and an environment that have been checked together. Make it with `prepare`."""
+
+    caller: Caller
+    normal_actions: NormalActions | None
+    stack: Stack
+    wrappers: BatchedWrappers | None  # None if they have to be stepped
+    why_stepped: str
+    transitions: list[Transition]
+
+    @property
+    def table(self) -> GainPolicy | None:
+        """The policy, if it is a table of gains that reaches the system as it is."""
+        policy, wrappers = self.caller.policy.act, self.wrappers
+        if isinstance(policy, GainPolicy) and wrappers is not None and wrappers.is_identity:
+            return policy if policy.conventions == wrappers.conventions else None
+        return None
+
+    def table_of_gains(self) -> Any:
+        """The gains that reach the system, if they are all there is to the policy; or else None."""
+        return read_table(self.batched()) if self.table is None else self.table.applied_gains()
+
+    def batched(self) -> BatchedController:
+        """The policy as a map from batches of states to controls, or NeedsStepping."""
+        if (table := self.table) is None:
+            return self.batched_as_given()
+        if not table.conventions.action_map.is_relative:  # it needs |x|, whatever the env shows
+            table = GainPolicy(table.gains, replace(table.conventions, observation="state"))
+        caller = Caller(Policy(table), table.conventions.action_map.space(), deterministic=True)
+        return BatchedController(caller, BatchedWrappers(table.conventions))
+
+    def batched_as_given(self) -> BatchedController:
+        """As `batched`, but a table of gains too sees only what the environment shows."""
+        if self.wrappers is None:
+            raise NeedsStepping(self.why_stepped)
+        if self.table is not None and self.table.conventions.hides_needed_size:
+            raise InputError(
+                'observation: "scale_free" hides the |x| that this table of gains needs for the '
+                '"control" action. Use another observation, or the "gain" action'
+            )
+        return BatchedController(self.caller, self.wrappers, self.normal_actions)
+
+    def check_no_memory(self) -> None:
+        """Raise NeedsStepping if a wrapper has shown one, in states that the short run missed."""
+        if self.wrappers is not None:
+            self.wrappers.check_no_memory()
+
+    def stepped(self) -> SteppedController:
+        """The policy in copies of the environment, or InputError if they would not behave as it."""
+        if self.transitions:
+            check_independence(self.stack, self.transitions)
+        return self._stepped()
+
+    def first_gains(self) -> Floats:
+        """The mean gains [regime, side, n] that reach the system at t = 0 and a scalar |x| = 1."""
+        if self.table is not None:
+            return self.table.applied_gains()[0]
+        with suppress(NeedsStepping):
+            return _first_gains(self.batched())
+        return _first_gains(self._stepped())
+
+    def _stepped(self) -> SteppedController:
+        return SteppedController(self.stack, lambda observations: self.caller)
+
+
+def _first_gains(controller: Controller) -> Floats:
+    problem, rng = controller.conventions.problem, np.random.default_rng(0)
+    regime, side, _ = np.indices((problem.regimes, 2, _FIRST_GAIN_DRAWS)).reshape(3, -1)
+    script = Script.draw(problem, round_up(len(side), controller.width), rng)
+    script.regime[0, : len(side)], script.x[0, : len(side)] = regime, SIGNS[side]
+    episodes = ScriptedEpisodes(problem, script)
+    controller.begin(episodes, rng)
+    while not episodes.t.all():
+        controller.act()
+    gains = episodes.first_controls[: len(side)]
+    return gains.reshape(problem.regimes, 2, _FIRST_GAIN_DRAWS, -1).mean(axis=2)
+
+
+@contextmanager
+def borrowed_randomness(seed: int | None, policy: Any, env: Any) -> Iterator[None]:
+    """Seed what a measurement draws from, and leave the user's generators as they were."""
+    with borrowed_generators(seed, generators_of(env)), borrowed_from_policy(held_objects(policy)):
+        yield
+
+
+def prepare(
+    policy: Any, env_or_task: Any, deterministic: bool = True, allows_memory: bool = False
+) -> PolicyInEnv:
+    """Check a policy against an environment. Call it inside `borrowed_randomness`.
+
+    Args:
+        policy: Anything that `measure_gap` takes.
+        env_or_task: Anything that `measure_gap` takes as its `env`.
+        deterministic: False lets the policy sample its actions.
+        allows_memory: Whether wrappers with memory may be batched, if a long run agrees.
+
+    Raises:
+        InputError: If the two do not go together, or have no single gap.
+    """
+    env_or_task = gymnasium_twin(env_or_task)
+    if isinstance(policy, GainPolicy) and _is_cut_by_default(policy, env_or_task):
+        policy = policy.gains
+    if isinstance(policy, np.ndarray | list | tuple):
+        env_or_task = _env_for_gains(env_or_task)
+        policy = GainPolicy.for_env(policy, env_or_task)
+    given = Stack.of(env_or_task)
+    policy = owner_of(policy)
+    own = training.training_stack(policy, given)
+    probe = partial(_probe_wrappers, policy, deterministic, allows_memory)
+    if own is not None and own.wrappers and not given.wrappers:
+        found = _choose_wrappers(policy, own, given, probe)
+    else:
+        found = probe(given)
+    examples = _examples(found)
+    training.warn_about_normalisation(policy, found.stack, own, examples)
+    caller = found.call.settle(examples, partial(users_env_moved, given))
+    normal_actions = None if deterministic else NormalActions.of(policy)
+    return PolicyInEnv(
+        caller, normal_actions, found.stack, found.batched, found.why_stepped, found.transitions
+    )
+
+
+def _is_cut_by_default(policy: GainPolicy, env_or_task: Any) -> bool:
+    """Whether no environment is given, and the default one would make the table something else."""
+    if is_env(env_or_task) or policy.conventions != default_conventions(env_or_task):
+        return False
+    return policy.applied_gains() is None
+
+
+def _env_for_gains(env_or_task: Any) -> Any:
+    """Where no environment is given, a vector state's gains are applied uncut, and stay exact."""
+    if is_env(env_or_task):
+        return env_or_task
+    problem = default_conventions(env_or_task).problem
+    return problem if problem.system.is_scalar else IclqEnv(problem, "state", "control")
+
+
+def _choose_wrappers(
+    model: Any, own: Stack, given: Stack, probe: Callable[[Stack], _Wrappers]
+) -> _Wrappers:
+    """For a bare environment, a model's own wrappers count if they translate for it.
+
+    Those that it can do without, such as sticky actions or random starts, may or may not be meant.
+    """
+    names = ", ".join(type(layer).__name__ for layer in own.wrappers)
+    needs_them = bool(own.normalisers) or not training.fits_spaces(model, given)
+    try:
+        behind_own = probe(own)
+    except InputError as error:
+        if needs_them:
+            raise InputError(
+                f"env: it is bare, and the model's own environment ({names}) cannot serve. Pass a "
+                f"new one with only the wrappers that it needs. The fault of its own: {error}"
+            ) from None
+    else:
+        if behind_own.batched is not None:
+            return behind_own
+        if needs_them:
+            warn_user(
+                "env: it is bare, so the model is scored behind the wrappers of its own "
+                f"environment ({names}). To choose them yourself, pass a wrapped environment"
+            )
+            return behind_own
+    warn_user(
+        f"env: the model was trained behind {names}, and is scored without. To include them, pass "
+        "model.get_env()"
+    )
+    return probe(given)
+
+
+def _probe_wrappers(
+    policy: Any, deterministic: bool, allows_memory: bool, stack: Stack
+) -> _Wrappers:
+    if is_table := isinstance(policy, GainPolicy):
+        training.check_same_meaning(policy.conventions, stack.shown_conventions)
+    training.check_spaces(policy, stack)
+    declared = Policy(policy) if is_table else policy
+    kind = DeclaredCall if isinstance(declared, Policy) else ProbedCall
+    call = kind(declared, stack.action_space, deterministic)
+    if stack.is_passive:
+        return _Wrappers(stack, call, BatchedWrappers(stack.conventions), "", [])
+    transitions = run_briefly(stack, call.first_guess, SHORT)
+    takes_masks = call.first_guess(transitions[0].observations).policy.takes_masks
+    try:
+        if takes_masks and any(hasattr(type(each), "action_masks") for each in stack.layers):
+            raise NeedsStepping("the policy asks the environment for its action masks")
+        batched = BatchedWrappers.propose(stack)
+        check_agreement(batched, transitions)
+        if not allows_memory:
+            batched.check_no_memory()
+        elif batched.wrappers_with_memory():
+            check_agreement(batched, run_briefly(stack, call.first_guess, THOROUGH))
+        if is_table and not batched.is_identity:
+            _check_table_behind(batched, policy, transitions[0])
+    except NeedsStepping as reason:
+        return _Wrappers(stack, call, None, str(reason), transitions)
+    return _Wrappers(stack, call, batched, "", transitions)
+
+
+def _check_table_behind(wrappers: BatchedWrappers, policy: GainPolicy, step: Transition) -> None:
+    own = wrappers.conventions.observation_map.encode(step.t, step.regime, step.x)
+    pairs = ((own, step.observations), (wrappers.act(step.actions), step.actions))
+    if not all(batches.agree(*pair) for pair in pairs):
+        warn_user(
+            "env: its wrappers change what this table of gains sees or does, and the gap includes "
+            "that. For the table's own gap, pass the task's id or an environment without them"
+        )
+    if policy.conventions.hides_needed_size:
+        raise NeedsStepping("the policy reads |x| from the environment")
+
+
+def _examples(found: _Wrappers) -> Batch:
+    """Three observations: two first ones that differ, and a later one."""
+    if found.batched is not None:
+        problem = found.stack.conventions.problem
+        system, t = problem.system, np.array([0, 0, min(1, problem.steps - 1)])
+        last_regimes = np.reshape(system.regime_counts, system.regime_shape) - 1
+        # Entries that differ, so that no policy gives the same for all by symmetry.
+        x = np.linspace(1, 2, system.states).reshape(system.state_shape)
+        regime, x = np.multiply.outer([1, 0, 0], last_regimes), np.multiply.outer([-2, 1, 1], x)
+        try:
+            return found.batched.observe(t, regime, x)
+        except NeedsStepping:
+            pass  # it will come up again, and lead to stepping
+    seen = batches.concatenate([step.observations for step in found.transitions])
+    numbers = np.nan_to_num(batches.flatten(seen))
+    farthest = np.abs(numbers - numbers[0]).sum(axis=1).argmax()
+    return batches.take(seen, np.array([farthest, 0, len(numbers) - 1]))

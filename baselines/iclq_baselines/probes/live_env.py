@@ -1,0 +1,78 @@
+"""The one probe that writes to the user's own environment, and puts it back.
+
+A policy or a wrapper may read that environment through a global variable, and not the copy that is
+being stepped. Its gap would then be wrong, and only a change of the environment gives it away.
+"""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from iclq_baselines.stacks.stack import Stack
+from iclq_gym.tasks import TIME_LIMIT
+
+_CLOCKS = ("_elapsed_steps", "episode_lengths")  # of TimeLimit and RecordEpisodeStatistics
+_OTHER_X = -0.7312  # times the starting size; any x serves that the environment is unlikely to hold
+
+
+@contextmanager
+def users_env_moved(stack: Stack, share: float = 0.5) -> Iterator[None]:
+    """Let the user's own environment seem to be in another state, for a moment.
+
+    Its arrays are never written to. Others stand in for them, until the end or until Ctrl-C.
+
+    Args:
+        stack: The user's environment.
+        share: How far through the horizon its clocks are set.
+    """
+    problem = stack.simulators[0].conventions.problem
+    step = round(share * ((problem.horizon or TIME_LIMIT) - 1))
+    changes: list[tuple[Any, dict[str, Any]]] = []
+    for each in stack.simulators:
+        moved = {
+            "t": np.full_like(each.t, step),
+            "regime": (each.regime + 1) % problem.system.regime_counts,
+            "x": np.where(each.x < 0, -1, 1) * _OTHER_X * problem.system.start_size,
+            "_step": None,  # its calls are bound to the true arrays
+        }
+        changes.append((vars(each), moved))
+    for layer in map(vars, stack.layers):
+        clocks = layer.keys() & _CLOCKS
+        changes.append((layer, {name: np.full(np.shape(layer[name]), step)[()] for name in clocks}))
+    saved = [(attributes, {name: attributes[name] for name in new}) for attributes, new in changes]
+
+    def put_back() -> None:
+        for attributes, old in saved:
+            attributes.update(old)
+
+    with _first_on_interrupt(put_back):
+        try:
+            for attributes, new in changes:
+                attributes.update(new)
+            yield
+        finally:
+            put_back()
+
+
+@contextmanager
+def _first_on_interrupt(action: Callable[[], None]) -> Iterator[None]:
+    """Ctrl-C can cut a `finally` short, so its handler itself takes the action before it raises."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield  # it raises nothing here
+        return
+
+    def handle(*arguments: Any) -> None:
+        action()
+        signal.signal(signal.SIGINT, previous)
+        previous(*arguments)
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
