@@ -96,7 +96,7 @@ class Step:
         if table.successors.shape[1] > 1:
             chains = (table.branch, table.successors)
             steps.append((dynamics.draw_regimes, *chances, *chains, *drawn, regime))
-        return [partial(*step) for step in steps]
+        return [partial(kernel, *arrays) for kernel, *arrays in steps]
 
     def _arrival(self) -> Callable[[], None]:
         problem = self._conventions.problem

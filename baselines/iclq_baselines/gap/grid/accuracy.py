@@ -4,7 +4,7 @@ import numpy as np
 
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.solver.closed_loop import times_or_zero
-from iclq_gym.model.arrays import TINY, Floats
+from iclq_gym.model.arrays import TINY, Bools, Floats
 
 _BATCHES = 4  # of a random policy's draws
 # Of the start's value: the least against which a later step is judged. Following x all the way as
@@ -44,24 +44,58 @@ def sampling_error(evaluation: Evaluation) -> float:
     return 2 * float(np.sqrt(np.mean(np.square(differences)) / (_BATCHES - 1)))
 
 
+def error_by_interval(evaluation: Evaluation) -> Floats:
+    """How much of the grid's error arises in each of its intervals, in any one unit.
+
+    That is the error of interpolating there, times how much the judged states lead there.
+    """
+    judged = _visited(evaluation)
+    judged /= len(judged)
+    if not evaluation.is_random and (is_near := _is_near(evaluation)).any():
+        judged[is_near] += 1 / (evaluation.values[is_near] * is_near.sum())
+    squares, excess = evaluation.grid.sizes**2, evaluation.excess
+    share = (squares[2:-1] - squares[1:-2]) / (squares[3:] - squares[1:-2])
+    with np.errstate(over="ignore", invalid="ignore"):  # values may be infinite where no one goes
+        between = (1 - share) * excess[..., 1:-2] + share * excess[..., 3:]
+        terms = evaluation.chain.visits(judged)[..., 2:-1] * np.abs(between - excess[..., 2:-1])
+    by_node = np.pad(np.where(np.isfinite(terms), terms, 0.0).sum(axis=(0, 1, 2)), 1)
+    return np.maximum(by_node[:-1], by_node[1:])
+
+
+def _visited(evaluation: Evaluation) -> Floats:
+    """The weight of each state, divided by the mean value at its step."""
+    chain = evaluation.chain
+    by_row = chain.mass if chain.problem.horizon else (chain.discounts * chain.mass).sum(0)[None]
+    means = times_or_zero(by_row, evaluation.values).sum(axis=(1, 2, 3), keepdims=True)
+    return by_row / np.maximum(means, _VANISHED * _start_value(evaluation) + TINY)
+
+
+def _start_value(evaluation: Evaluation) -> float:
+    return float(times_or_zero(evaluation.chain.start, evaluation.values[0]).sum())
+
+
+def _is_near(evaluation: Evaluation) -> Bools:
+    """The states of about the start's size that have a value."""
+    grid, values = evaluation.grid, evaluation.values
+    is_near = (grid.sizes >= grid.centre / _NEARBY) & (grid.sizes <= grid.centre * _NEARBY)
+    return is_near & np.isfinite(values) & (values > 0)
+
+
 def _difference_where_visited(evaluation: Evaluation, other_excess: Floats) -> float:
     """E|V - the other V| / E[V], at the step where that is largest, or at the start."""
-    chain, errors, sizes = evaluation.chain, [], []
-    by_row = chain.mass if chain.problem.horizon else (chain.discounts * chain.mass).sum(0)[None]
-    for row, weights in (*enumerate(by_row), (0, chain.start)):
+    at_start = evaluation.chain.start / (_start_value(evaluation) + TINY)
+    errors = []
+    for row, weights in (*enumerate(_visited(evaluation)), (0, at_start)):
         is_visited = weights > 0
         difference = np.abs(other_excess[row][is_visited] - evaluation.excess[row][is_visited])
         errors.append(weights[is_visited] @ difference)
-        sizes.append(times_or_zero(weights, evaluation.values[row]).sum())
-    return float(np.max(errors / np.maximum(sizes, _VANISHED * sizes[-1] + TINY)))
+    return float(np.max(errors))
 
 
 def _difference_nearby(evaluation: Evaluation, other_excess: Floats) -> float:
     """A high quantile of |V - the other V| / V, over the states of about the start's size."""
-    grid, values = evaluation.grid, evaluation.values
-    is_near = (grid.sizes >= grid.centre / _NEARBY) & (grid.sizes <= grid.centre * _NEARBY)
-    counted = is_near & np.isfinite(values) & (values > 0)
-    if not counted.any():
+    if not (counted := _is_near(evaluation)).any():
         return 0.0
     differences = np.abs(other_excess[counted] - evaluation.excess[counted])
-    return float(np.quantile(differences / values[counted], _SHARE_OF_NEARBY, method="higher"))
+    shares = differences / evaluation.values[counted]
+    return float(np.quantile(shares, _SHARE_OF_NEARBY, method="higher"))

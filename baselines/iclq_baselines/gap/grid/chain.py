@@ -44,6 +44,17 @@ class Chain:
             total[t] += problem.discount * np.reshape(later, total[t].shape)
         return total
 
+    def visits(self, sources: Floats) -> Floats:
+        """The discounted visits to each state, from these masses in each: `total`, run forward."""
+        problem = self.problem
+        if problem.horizon is None:
+            forward = (problem.discount * self._step.T).tocsr()
+            return _sum_series(forward, sources.ravel(), 1 / self._squares).reshape(sources.shape)
+        visits = sources.copy()
+        for t in range(problem.horizon - 1):
+            visits[t + 1] += problem.discount * self._one_step_on(t, visits[t], within_grid=False)
+        return visits
+
     @cached_property
     def start(self) -> Floats:
         """The probability [regime, side, node] of each starting state."""
@@ -79,9 +90,7 @@ class Chain:
         """The discounted number of visits to each state: infinite at one that is never left."""
         if self.problem.horizon:
             return self.discounts * self.mass
-        forward = (self.problem.discount * self._step.T).tocsr()
-        visits = _sum_series(forward, self.start.ravel(), 1 / self._squares)
-        return visits.reshape(1, *self.start.shape)
+        return self.visits(self.start[None])
 
     def _carried_forward(self, within_grid: bool) -> Floats:
         horizon = self.problem.horizon
@@ -91,12 +100,15 @@ class Chain:
             forward = (self._matrix(within_grid=True) if within_grid else self._step).T
         for t, now in enumerate(history[:-1]):
             if forward is None:
-                pairs = zip(self._transitions(t, within_grid), now, strict=True)
-                later = np.sum([each.spread(states.ravel()) for each, states in pairs], axis=0)
+                history[t + 1] = self._one_step_on(t, now, within_grid)
             else:
-                later = forward @ now.ravel()
-            history[t + 1] = later.reshape(now.shape)
+                history[t + 1].flat = forward @ now.ravel()
         return history
+
+    def _one_step_on(self, t: int, now: Floats, within_grid: bool) -> Floats:
+        pairs = zip(self._transitions(t, within_grid), now, strict=True)
+        later = np.sum([each.spread(states.ravel()) for each, states in pairs], axis=0)
+        return later.reshape(now.shape)
 
     def _transitions(self, t: int, within_grid: bool = False) -> list[Transitions]:
         """One for each regime. They are not kept, since those of all steps would fill memory."""

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+import math
 from iclq_baselines.gap.grid.outcomes import Outcomes, outcomes_of
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_gym.kernels import helper, kernel
@@ -33,19 +34,29 @@ class _Index(NamedTuple):
     node_of_key: Ints  # the node at or below the least number that has each key
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
-    """The node 0, then `intervals` + 1 nodes around the size `centre`. Halving keeps every node."""
+    """The node 0, then nodes around the size `centre`, with an even number on each side of it."""
 
     centre: float
-    intervals: int
+    logs: Floats  # of each size beside the centre, ascending
+
+    @classmethod
+    def around(cls, centre: float, intervals: int) -> "Grid":
+        """A first grid, which thins out away from the centre."""
+        reach = np.arcsinh(_LOG_RANGE / _DENSE_RANGE)
+        evenly = np.arange(-(intervals // 2), intervals // 2 + 1) / (intervals // 2)
+        return cls(centre, _DENSE_RANGE * np.sinh(reach * evenly))
+
+    @property
+    def intervals(self) -> int:
+        """How many lie between the nodes above 0."""
+        return len(self.logs) - 1
 
     @cached_property
     def sizes(self) -> Floats:
         """The |x| of each node, ascending."""
-        reach = np.arcsinh(_LOG_RANGE / _DENSE_RANGE)
-        logs = _DENSE_RANGE * np.sinh(reach * np.linspace(-1, 1, self.intervals + 1))
-        return np.append(0.0, self.centre * np.exp(logs))
+        return np.append(0.0, self.centre * np.exp(self.logs))
 
     @cached_property
     def x(self) -> Floats:
@@ -60,7 +71,17 @@ class Grid:
     def coarser(self) -> tuple["Grid", Ints]:
         """The grid with half the intervals, and where its nodes are in this one."""
         kept = np.append(0, np.arange(1, len(self.sizes), 2))
-        return Grid(self.centre, self.intervals // 2), kept
+        return Grid(self.centre, self.logs[::2]), kept
+
+    def finer(self, factors: Floats) -> "Grid":
+        """The grid with about factors[k] intervals in place of its interval k."""
+        counts = np.append(0.0, factors.cumsum())
+        [below] = counts[self.logs == 0]
+        halves = [
+            np.linspace(first, last, 2 * math.ceil((last - first) / 2) + 1)
+            for first, last in ((0.0, below), (below, counts[-1]))
+        ]
+        return Grid(self.centre, np.interp(np.append(halves[0], halves[1][1:]), counts, self.logs))
 
     def locate(self, x: Floats) -> tuple[Ints, Floats, Floats]:
         """For each x the column below it, and the weights of that column and of the next."""

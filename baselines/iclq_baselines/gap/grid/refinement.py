@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scipy.ndimage import maximum_filter1d
 from iclq_baselines.gap.grid import accuracy
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.nodes import Grid
@@ -14,17 +15,17 @@ from iclq_baselines.policies.normal_actions import quasi_normals
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.stacks.controllers import BatchedController
 from iclq_gym.errors import InputError, NotConverged
-from iclq_gym.model.arrays import SIGNS, Floats
+from iclq_gym.model.arrays import SIGNS, TINY, Floats
 from iclq_gym.problem import Problem
 
 _FIRST_INTERVALS_IF_RANDOM = 128
 _FIRST_DRAWS = 32
 _MORE_DRAWS = (2, 4)  # the factors on the draws in one round
 _NOISE_IN_GRID_ERROR = 0.5  # a sampling error above this share of the grid's may be what causes it
-_FINER = (1.5, 16.0)  # the least and the greatest factor on the intervals, in one round
+_FINER = (1.3, 16.0)  # in one round: the least factor on all intervals, and the greatest on one
 _FINER_MARGIN = 1.15  # so that one more round is seldom needed
 _MUST_HALVE = 8  # if so many times the intervals do not halve the error, more will not meet the aim
-_MULTIPLE = 4  # of the intervals, so that the coarser grid has the start's size as a node too
+_SMOOTHED_INTERVALS = 5  # neighbours are cut alike, since the error moves as the grid changes
 _MOST_CONTROLS = 2**26  # numbers, over all steps and nodes
 _MOST_OUTCOMES = 2**24  # of one step
 _MOST_WORK = 2**30  # outcomes of all steps, which take about half a minute
@@ -68,7 +69,7 @@ class Refined(NamedTuple):
 
 def evaluate_table(solution: Solution, gains: Floats, tolerances: Tolerances) -> Refined:
     """Evaluate a table of gains [t, regime, side, n], for which any grid is exact."""
-    grid = Grid(solution.problem.system.start_size, tolerances.least_intervals)
+    grid = Grid.around(solution.problem.system.start_size, tolerances.least_intervals)
     controls = gains[:, :, :, None, None] * grid.sizes[:, None, None]
     return Refined(Evaluation.of(solution, grid, controls), 0.0)
 
@@ -85,12 +86,12 @@ def refine(
         NotConverged: If that would take too fine a grid, or the cost is not finite.
     """
     problem, error = solution.problem, None
-    if not _is_affordable(problem, Grid(1.0, _PROBED_INTERVALS), _PROBED_DRAWS):
+    if not _is_affordable(problem, Grid.around(1.0, _PROBED_INTERVALS), _PROBED_DRAWS):
         raise NotConverged(_TOO_LARGE)
     intervals, draws, tolerance = tolerances.least_intervals, 1, tolerances.if_deterministic
     if _is_random(controller, rng):
         intervals, draws, tolerance = _FIRST_INTERVALS_IF_RANDOM, _FIRST_DRAWS, tolerances.if_random
-    grid = Grid(problem.system.start_size, intervals)
+    grid = Grid.around(problem.system.start_size, intervals)
     earlier = _Round(grid.intervals, np.inf)
     while _is_affordable(problem, grid, draws):
         evaluation = Evaluation.of(solution, grid, _controls_at_nodes(controller, grid, draws, rng))
@@ -106,7 +107,7 @@ def refine(
             if grid.intervals >= _MUST_HALVE * earlier.intervals and error > earlier.error / 2:
                 break
             earlier = _Round(grid.intervals, error)
-            grid = _finer(problem, grid, draws, grid_error / tolerance)
+            grid = _finer(evaluation, draws, grid_error / tolerance)
     if error is None:
         raise NotConverged(_TOO_LARGE)
     raise NotConverged(
@@ -121,22 +122,30 @@ def _more_draws(draws: int, shortfall: float) -> int:
     return draws * (least if shortfall**2 < least else most)
 
 
-def _finer(problem: Problem, grid: Grid, draws: int, shortfall: float) -> Grid:
-    """The grid that should divide the error by `shortfall`, or one nearer that is affordable."""
-    least, most = _FINER
-    factor = np.clip(_FINER_MARGIN * np.sqrt(shortfall), least, most)  # the error goes as spacing^2
-    while True:
-        finer = Grid(grid.centre, batches.round_up(int(factor * grid.intervals), _MULTIPLE))
-        if factor <= least or _is_affordable(problem, finer, draws):
-            return finer
-        factor = max(factor / least, least)
+def _finer(evaluation: Evaluation, draws: int, shortfall: float) -> Grid:
+    """The grid that should divide the error by `shortfall`, or one nearer that is affordable.
+
+    An interval's error goes as its width squared. So the fewest new nodes are needed if each is cut
+    in proportion to the cube root of its error, and sizes that carry no weight get none.
+    """
+    grid, (least, most) = evaluation.grid, _FINER
+    errors = maximum_filter1d(accuracy.error_by_interval(evaluation), _SMOOTHED_INTERVALS) + TINY
+    roots = np.cbrt(errors)
+    scale = _FINER_MARGIN * np.sqrt(shortfall * roots.sum() / errors.sum())
+    factors = (scale * roots).clip(1.0, most)
+    factors *= max(1.0, least / factors.mean())
+    while factors.mean() > least**2 and not _is_affordable(
+        evaluation.chain.problem, grid.finer(factors), draws
+    ):
+        factors = np.maximum(factors / least, 1.0)
+    return grid.finer(factors)
 
 
 def _is_random(controller: BatchedController, rng: np.random.Generator) -> bool:
     """Whether its control varies in any state of a coarse grid, at any step."""
     if controller.normal_actions is not None:
         return True
-    grid = Grid(controller.problem.system.start_size, _PROBED_INTERVALS)
+    grid = Grid.around(controller.problem.system.start_size, _PROBED_INTERVALS)
     sizes = np.maximum(grid.sizes, grid.sizes[1])[:, None, None]
     gains = _controls_at_nodes(controller, grid, _PROBED_DRAWS, rng) / sizes
     return not batches.agree(gains[..., 1:, :], gains[..., :-1, :])
