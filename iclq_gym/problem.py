@@ -15,7 +15,7 @@ import tomli_w
 from iclq_gym.atomic import write_atomically
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike, read_document
-from iclq_gym.formats.first_tries import warn_if_output_matrix
+from iclq_gym.formats.input_hints import warn_if_output_matrix
 from iclq_gym.formats.problem_fields import SCALAR_FORMAT, ProblemFields, read_horizon
 from iclq_gym.formats.problem_reader import read_problem
 from iclq_gym.formats.problem_writer import stage_tables

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.formats.first_tries import NOT_OUTPUTS
+from iclq_gym.formats.input_hints import NOT_OUTPUTS
 from iclq_gym.formats.noise_tables import read_transition
 from iclq_gym.formats.validation import Array, Table, fold_keys
 from iclq_gym.limits import check_limit

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from iclq_gym.errors import InputError
-from iclq_gym.formats import first_tries
+from iclq_gym.formats import input_hints
 from iclq_gym.formats.matrix_noise_tables import read_matrix_noise
 from iclq_gym.formats.problem_fields import (
     VECTOR_FORMAT,
@@ -35,7 +35,7 @@ class _MatricesTable(CommonTable):
     start: Any = None
 
     hints: ClassVar = {
-        **dict.fromkeys(first_tries.FIXED_BOUND_KEYS, _NO_CONSTRAINT),
+        **dict.fromkeys(input_hints.FIXED_BOUND_KEYS, _NO_CONSTRAINT),
         "stages": "Matrices do not vary with time, except by regimes; `parts` may.",
         "mixing": "It goes with `parts`.",
         "additive": "It belongs in [noise].",
@@ -48,7 +48,7 @@ class _CostTable(Table):
     q: Array
     terminal: Array | None = None
 
-    hints: ClassVar = first_tries.COST_HINTS
+    hints: ClassVar = input_hints.COST_HINTS
 
     def step_cost(self, states: int, controls: int) -> Floats:
         """[[q, S'], [S, R]]."""

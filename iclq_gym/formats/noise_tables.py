@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.formats import first_tries
+from iclq_gym.formats import input_hints
 from iclq_gym.formats.scenario_file import read_scenario_file
 from iclq_gym.formats.validation import Array, Integer, Number, Table, fold_keys
 from iclq_gym.limits import check_limit
@@ -39,8 +39,8 @@ class Noise:
 
 class _Kind(Table):
     hints: ClassVar = {
-        **dict.fromkeys(first_tries.ADDITIVE_KEYS, first_tries.NO_ADDITIVE_NOISE),
-        **dict.fromkeys("CD", first_tries.NOT_OUTPUTS),
+        **dict.fromkeys(input_hints.ADDITIVE_KEYS, input_hints.NO_ADDITIVE_NOISE),
+        **dict.fromkeys("CD", input_hints.NOT_OUTPUTS),
     }
     # The axes that these keys have. With more, they are 1 x 1 matrices, or 1 x n.
     axes_of_numbers: ClassVar[dict[str, int]] = {"A": 1}
@@ -50,9 +50,9 @@ class _Kind(Table):
     def prepared(cls, key: str, table: dict[str, Any]) -> dict[str, Any]:
         for name in table.keys() & cls.axes_of_numbers.keys():
             axes = cls.axes_of_numbers[name]
-            table[name] = first_tries.without_matrix_axes(f"{key}.{name}", table[name], axes)
+            table[name] = input_hints.without_matrix_axes(f"{key}.{name}", table[name], axes)
         for name in table.keys() & cls.axes_of_rows.keys():
-            table[name] = first_tries.without_row_axis(table[name], cls.axes_of_rows[name])
+            table[name] = input_hints.without_row_axis(table[name], cls.axes_of_rows[name])
         return table
 
     @abstractmethod
@@ -211,7 +211,7 @@ def read_noise(key: str, table: Any, folder: Path, kinds: tuple[str, ...] = (*_K
     table = fold_keys(key, table)
     kind = str(table.pop("kind", "scenarios")).strip().lower()
     if kind == "additive":
-        raise InputError(f"{key}.kind: {first_tries.NO_ADDITIVE_NOISE}")
+        raise InputError(f"{key}.kind: {input_hints.NO_ADDITIVE_NOISE}")
     check_choice(f"{key}.kind", kind, kinds)
     noise = _KINDS[kind].read(key, table).build(key, folder)
     return replace(noise, table={"kind": kind} | noise.table)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from iclq_gym.errors import InputError
-from iclq_gym.formats import first_tries
+from iclq_gym.formats import input_hints
 from iclq_gym.formats.validation import Array, Integer, Number, Table
 from iclq_gym.limits import LARGEST_START, check_limit
 from iclq_gym.model.arrays import Floats, frozen
@@ -44,7 +44,7 @@ class CommonTable(Table):
     discount: Annotated[Number, Field(gt=0, le=1)] = 1.0
     gain_limit: Annotated[Number, Field(gt=0, le=1e30)] = 10.0
 
-    hints: ClassVar = dict.fromkeys(first_tries.FIXED_BOUND_KEYS, first_tries.FIXED_BOUND)
+    hints: ClassVar = dict.fromkeys(input_hints.FIXED_BOUND_KEYS, input_hints.FIXED_BOUND)
 
     def header(self, format_version: int) -> dict[str, Any]:
         """These keys, as the problem's document has them."""

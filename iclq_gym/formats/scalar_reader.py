@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from iclq_gym.errors import InputError
-from iclq_gym.formats import first_tries
+from iclq_gym.formats import input_hints
 from iclq_gym.formats.files import check_format
 from iclq_gym.formats.noise_tables import Noise, read_noise
 from iclq_gym.formats.problem_fields import (
@@ -34,7 +34,7 @@ class _ProblemTable(CommonTable):
     stages: list[Any] | None = None
 
     hints: ClassVar = CommonTable.hints | {
-        **dict.fromkeys(first_tries.ADDITIVE_KEYS, first_tries.NO_ADDITIVE_NOISE),
+        **dict.fromkeys(input_hints.ADDITIVE_KEYS, input_hints.NO_ADDITIVE_NOISE),
         "mixing": "It goes with `parts`.",
         "state": "Did you mean 'states'?",
         "part": "Did you mean 'parts'?",

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from iclq_gym.errors import InputError
-from iclq_gym.formats import first_tries
+from iclq_gym.formats import input_hints
 from iclq_gym.formats.validation import Array, Number, Table
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import (
@@ -28,14 +28,14 @@ class CostTable(Table):
     q: Annotated[Number, Field(ge=0)] | None = None
     terminal: Annotated[Number, Field(ge=0)] = 0.0
 
-    hints: ClassVar = first_tries.COST_HINTS
+    hints: ClassVar = input_hints.COST_HINTS
 
     @classmethod
     def prepared(cls, key: str, table: dict[str, Any]) -> dict[str, Any]:
         for name in table.keys() & {"q", "terminal"}:
-            table[name] = first_tries.without_matrix_axes(f"{key}.{name}", table[name], axes=0)
+            table[name] = input_hints.without_matrix_axes(f"{key}.{name}", table[name], axes=0)
         if "S" in table:
-            table["S"] = first_tries.as_flat(table["S"])
+            table["S"] = input_hints.as_flat(table["S"])
         return table
 
     def build(self, key: str, controls: int) -> Cost:
@@ -67,7 +67,7 @@ class ConstraintTable(Table):
     d: Array | None = None
 
     hints: ClassVar = dict.fromkeys(
-        (*first_tries.FIXED_BOUND_KEYS, "max", "min", "b", "h"), first_tries.FIXED_BOUND
+        (*input_hints.FIXED_BOUND_KEYS, "max", "min", "b", "h"), input_hints.FIXED_BOUND
     )
 
     def build(self, key: str, controls: int) -> Polytope:

@@ -5,6 +5,7 @@ kernels, and becomes part of them. A division by zero gives what it does in NumP
 """
 
 import math
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -13,7 +14,6 @@ from typing import Any, TypeVar, cast
 from numba import njit, typeof
 from numba.extending import register_jitable
 
-from iclq_gym.kernels.cache import KernelCache
 from iclq_gym.kernels.fingerprint import OPTIONS_ATTRIBUTE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,8 +32,11 @@ def kernel(*, allocates: bool = True, reorders: bool = False) -> Callable[[Funct
     def decorate(function: Function) -> Function:
         options = _options(function, reorders, _nrt=allocates, no_cfunc_wrapper=True)
         compiled: Any = njit(**options)(function)
-        if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-            compiled._cache = KernelCache(function)
+        with suppress(ImportError):  # it rests on Numba's internals; without them, nothing is kept
+            from iclq_gym.kernels.cache import KernelCache
+
+            if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+                compiled._cache = KernelCache(function)
         return cast(Function, compiled)
 
     return decorate
@@ -71,9 +74,15 @@ def without_type_checks(call: Callable[[], object]) -> Callable[[], object]:
 
 def _options(function: Any, reorders: bool, **more: Any) -> dict[str, Any]:
     """Numba's options. The function keeps them, as a part of its fingerprint."""
-    options = {"error_model": "numpy", **more}
+    options = {"error_model": "numpy"} | {name: more[name] for name in more if _is_option(name)}
     setattr(function, OPTIONS_ATTRIBUTE, (options, reorders))
     return options | {"fastmath": {"reassoc", "contract"} if reorders else False}
+
+
+def _is_option(name: str) -> bool:
+    """Some options are not public. They only save time, so any that Numba drops is left out."""
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    return name == "inline" or hasattr(known, name)
 
 
 @helper()

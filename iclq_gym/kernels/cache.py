@@ -3,6 +3,8 @@
 Numba's own cache misses a change in a function or constant of another file, fails where no folder
 is writable, and has an index that processes overwrite for each other. Here a file's name says all
 that its content depends on, and it appears whole or not at all.
+
+This uses Numba's internals. Any failure, as from a change in them, only means compiling again.
 """
 
 import hashlib
@@ -35,22 +37,20 @@ class KernelCache(NullCache):
         self._function = function
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
-        name = self._file_name(sig, target_context.codegen())
         for folder in self._folders():
-            with suppress(OSError, EOFError, pickle.UnpicklingError):
-                fields = pickle.loads((folder / name).read_bytes())
-                return CompileResult._rebuild(target_context, *fields)
+            with suppress(Exception):
+                target_context.refresh()
+                path = folder / self._file_name(sig, target_context.codegen())
+                return CompileResult._rebuild(target_context, *pickle.loads(path.read_bytes()))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        if cres.library.has_dynamic_globals:  # addresses, which hold in this process only
-            return
-        name, content = self._file_name(sig, cres.codegen), dumps(cres._reduce())
         for folder in self._folders():
-            with suppress(OSError):
-                write_atomically(folder / name, content)
-                _remove_other_versions(folder / name)
+            with suppress(Exception):
+                if not cres.library.has_dynamic_globals:  # addresses hold in this process only
+                    path = folder / self._file_name(sig, cres.codegen)
+                    write_atomically(path, dumps(cres._reduce()))
+                    _remove_other_versions(path)
                 return
 
     @cached_property

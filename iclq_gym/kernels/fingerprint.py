@@ -6,7 +6,7 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
 OPTIONS_ATTRIBUTE = "compiled_with"  # which every kernel and helper has
 
@@ -17,7 +17,7 @@ def fingerprint(function: Any) -> str:
 
 
 def _ingredients(value: Any) -> Iterator[Any]:
-    function = value.py_func if isinstance(value, Dispatcher) else value
+    function = value.py_func if is_jitted(value) else value
     if isinstance(function, FunctionType) and hasattr(function, OPTIONS_ATTRIBUTE):
         yield getattr(function, OPTIONS_ATTRIBUTE), function.__defaults__
         yield from _of_code(function.__code__, function.__globals__)

@@ -10,7 +10,7 @@ import gymnasium as gym
 from iclq_gym.errors import InputError, suggestion
 
 _FOLDER = Path(__file__).parent
-_CORE = "core"  # the family of the protocols' tasks
+CORE = "core"  # the family of the protocols' tasks
 TIME_LIMIT = 100  # steps after which an episode with an infinite horizon is truncated
 
 
@@ -36,7 +36,7 @@ class Task:
     @property
     def groups(self) -> list[str]:
         """Its family and its suites."""
-        is_open = self.family != _CORE  # released suites keep their members
+        is_open = self.family != CORE  # released suites keep their members
         suites = {
             "quick": self.quick,
             "practice": self.practice,

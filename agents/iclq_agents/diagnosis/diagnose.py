@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.diagnosis.finding import finding_of
-from iclq_agents.diagnosis.learner_parts import LearnerParts, parts_of
+from iclq_agents.diagnosis.learner_view import LearnerView
 from iclq_agents.diagnosis.result import Diagnosis
 from iclq_baselines import NoFiniteSolution, Solution
 from iclq_baselines.diagnosis import behaviour
@@ -18,12 +18,15 @@ from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances
+from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.normal_actions import why_not_normal
+from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.probes.front_door import PolicyInEnv, borrowed_randomness, prepare
 from iclq_baselines.probes.policy_function import owner_of
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.reward_units import reward_units
+from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
@@ -64,18 +67,18 @@ def diagnose(policy: Any, env: Any = None, *, seed: int | None = 0) -> Diagnosis
         (True, None)
     """
     policy = owner_of(policy)
-    parts = parts_of(policy)
-    env = parts.choose_env(env)
+    learner = _view_of(policy)
+    env = learner.choose_env(env)
     with borrowed_randomness(seed, policy, env):
-        return _Examination(policy, parts, env, seed).diagnosis()
+        return _Examination(policy, learner, env, seed).diagnosis()
 
 
 class _Examination:
     """One diagnosis. Each method gives some of its fields, or notes why it cannot."""
 
-    def __init__(self, policy: Any, parts: LearnerParts, env: Any, seed: int | None) -> None:
-        self._policy, self._parts, self._env, self._seed = policy, parts, env, seed
-        self._rng, self._notes = np.random.default_rng(seed), list(parts.notes)
+    def __init__(self, policy: Any, learner: LearnerView, env: Any, seed: int | None) -> None:
+        self._policy, self._learner, self._env, self._seed = policy, learner, env, seed
+        self._rng, self._notes = np.random.default_rng(seed), list(learner.notes)
         self._deterministic = prepare(policy, env)
         self._stack = self._deterministic.stack
         self._problem = self._stack.conventions.problem
@@ -94,14 +97,16 @@ class _Examination:
             self._notes.append("With an infinite cost it has no values to compare anything with.")
             return Diagnosis(**fields, **self._of_data(), notes=self._notes)
         fields |= self._of_data()
-        if self._parts.has_critic:
+        if self._learner.has_critic:
             with self._noting_failure("The critic was not scored"):
-                fields |= self._of_critic(self._parts.critic())
-        if self._parts.has_policy_gradient:
+                fields |= self._of_critic(self._learner.critic())
+        if self._learner.has_policy_gradient:
             with self._noting_failure("The gradient was not scored"):
                 fields |= self._of_gradient()
         diagnosis = Diagnosis(**fields, notes=self._notes)
-        learns_by_size = self._parts.is_learner and not self._stack.shown_conventions.is_scale_free
+        learns_by_size = (
+            self._learner.is_learner and not self._stack.shown_conventions.is_scale_free
+        )
         finding = finding_of(diagnosis, learns_by_size, self._is_whole)
         return diagnosis.model_copy(update={"finding": finding})
 
@@ -119,10 +124,10 @@ class _Examination:
 
     def _of_data(self) -> Fields:
         steps = self._stack.episode_steps or BREAKDOWN_STEPS
-        is_learner = self._parts.is_learner
+        is_learner = self._learner.is_learner
         controller = self._scored(samples=is_learner).batched()
-        exploration = behaviour.explore(controller, self._parts.add_noise, steps, self._rng)
-        replayed = self._parts.replayed_sizes(self._stack)
+        exploration = behaviour.explore(controller, self._learner.add_noise, steps, self._rng)
+        replayed = self._learner.replayed_sizes(self._stack)
         source = "exploration" if is_learner else "own episodes"
         sizes = exploration.sizes if replayed is None else replayed
         return {
@@ -133,11 +138,11 @@ class _Examination:
         }
 
     def _of_critic(self, critic: Callable[..., Any]) -> Fields:
-        samples, units = self._parts.samples_actions, reward_units(self._stack)
-        self._parts.check_units(self._stack)
+        samples, units = self._learner.samples_actions, reward_units(self._stack)
+        self._learner.check_units(self._stack)
         evaluation, error = self._evaluate(self._solution_for_critic(), samples)
         controller = self._scored(samples).batched()
-        returns = Returns(evaluation, controller, units, self._parts.entropy_weight)
+        returns = Returns(evaluation, controller, units, self._learner.entropy_weight)
         if not returns.is_finite:
             self._notes.append(
                 "Over an infinite, undiscounted horizon the entropy bonus has no finite sum, so "
@@ -157,15 +162,15 @@ class _Examination:
         if reason := why_not_normal(self._policy):
             raise InputError(f"the true one needs the law of the model's actions, and {reason}")
         evaluation = self._evaluate(self._solution, samples=True).evaluation
-        of_cost = true_gradient(evaluation, controller, self._parts.parameters(), self._rng)
-        cosines = [cosine(each, -of_cost) for each in self._parts.batch_gradients(self._stack)]
+        of_cost = true_gradient(evaluation, controller, self._learner.parameters(), self._rng)
+        cosines = [cosine(each, -of_cost) for each in self._learner.batch_gradients(self._stack)]
         if not np.isfinite(cosines).all():
             raise InputError("the model's own is not finite")
         return {"gradient_cosine": float(np.mean(cosines))}
 
     def _solution_for_critic(self) -> Solution:
         """A critic predicts returns at its own discount, whatever the problem's is."""
-        problem, gamma = self._problem, self._parts.discount
+        problem, gamma = self._problem, self._learner.discount
         if gamma is None or gamma == problem.discount:
             return self._solution
         self._notes.append(
@@ -204,3 +209,33 @@ class _Examination:
 def _as_shares(amounts: Floats) -> list[float] | None:
     total = amounts.sum()
     return (amounts / total).tolist() if 0 < total < np.inf else None
+
+
+class _SamplingActor(LearnerView):
+    """The policy of a compiled agent, which explores by sampling."""
+
+    is_learner = True
+    notes = (
+        "The critic and the gradient were not scored: a compiled agent's policy carries neither.",
+    )
+
+
+class _UnknownPolicy(LearnerView):
+    """A function or a network, whose learner may have had anything."""
+
+    notes = (
+        "No critic or gradient was scored: they are reached only through a whole SB3 model. "
+        "score_critic takes any other critic.",
+    )
+
+
+def _view_of(policy: Any) -> LearnerView:
+    if has_ancestor(policy, "iclq_agents.jax", "NetworkPolicy"):
+        return _SamplingActor()
+    if isinstance(policy, GainPolicy | RandomPolicy | np.ndarray | list | tuple):
+        return LearnerView()
+    if not has_ancestor(policy, "stable_baselines3", "BaseAlgorithm"):
+        return _UnknownPolicy()
+    from iclq_agents.sb3.views import view_of_model  # it needs torch
+
+    return view_of_model(policy)

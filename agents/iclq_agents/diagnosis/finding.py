@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
-from iclq_agents.diagnosis.result import Diagnosis, name_of_range
+from iclq_agents.diagnosis.metrics import Metrics, name_of_range
 
 _SMALL_GAP = 0.01
 _SLIGHT = 0.1  # a severity below this is not worth a sentence
@@ -21,7 +21,7 @@ class _Fault(NamedTuple):
     sentence: str
 
 
-def finding_of(diagnosis: Diagnosis, learns_by_size: bool, is_whole: bool = True) -> str:
+def finding_of(diagnosis: Metrics, learns_by_size: bool, is_whole: bool = True) -> str:
     """The sentence, for a policy with a finite cost.
 
     Args:
@@ -43,7 +43,7 @@ def finding_of(diagnosis: Diagnosis, learns_by_size: bool, is_whole: bool = True
     return "No large fault was seen, but it may lie in what the notes say was not scored."
 
 
-def _of_critic(diagnosis: Diagnosis) -> Iterator[_Fault]:
+def _of_critic(diagnosis: Metrics) -> Iterator[_Fault]:
     bias, error = diagnosis.critic_bias, diagnosis.critic_error
     if bias is None or error is None:
         return
@@ -60,7 +60,7 @@ def _of_critic(diagnosis: Diagnosis) -> Iterator[_Fault]:
     yield _Fault(error, f"{sentence}.")
 
 
-def _of_directions(diagnosis: Diagnosis) -> Iterator[_Fault]:
+def _of_directions(diagnosis: Metrics) -> Iterator[_Fault]:
     if (cosine := diagnosis.slope_cosine) is not None:
         yield _Fault(
             (1 - cosine) / 2,
@@ -75,7 +75,7 @@ def _of_directions(diagnosis: Diagnosis) -> Iterator[_Fault]:
         )
 
 
-def _of_projection(diagnosis: Diagnosis) -> Iterator[_Fault]:
+def _of_projection(diagnosis: Metrics) -> Iterator[_Fault]:
     if share := diagnosis.outside_polytope:
         yield _Fault(
             _WEIGHT_OF_PROJECTION * share,
@@ -84,7 +84,7 @@ def _of_projection(diagnosis: Diagnosis) -> Iterator[_Fault]:
         )
 
 
-def _of_data(diagnosis: Diagnosis) -> Iterator[_Fault]:
+def _of_data(diagnosis: Metrics) -> Iterator[_Fault]:
     """For each run of ranges of |x|, by how much its excess cost outweighs its data."""
     if diagnosis.excess_by_size is None:
         return

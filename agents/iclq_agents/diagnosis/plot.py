@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FixedLocator, FuncFormatter, MaxNLocator
 
-from iclq_agents.diagnosis.result import Diagnosis, DiagnosisPoint, name_of_range
+from iclq_agents.diagnosis.metrics import Metrics, name_of_range
 from iclq_agents.diagnosis.text import gap_text, ranges_shown
 
 _PANEL_SIZE = (4.0, 3.3)  # inches
@@ -25,13 +25,13 @@ Numbers = Sequence[float | None]
 
 
 def plot_diagnosis(
-    diagnosis: Diagnosis, name: str = "The policy", earlier: Sequence[DiagnosisPoint] = ()
+    diagnosis: Metrics, name: str = "The policy", earlier: Mapping[int, Metrics] | None = None
 ) -> Figure:
     """The excess beside the data, the critic's faults, and any diagnoses along training."""
     panels: list[Callable[[Axes], None]] = [partial(_draw_shares, diagnosis)]
     if diagnosis.critic_error is not None:
         panels += [partial(_draw_critic_by_size, diagnosis), partial(_draw_by_step, diagnosis)]
-    if len(earlier) > 1:
+    if earlier and len(earlier) > 1:
         panels.append(partial(_draw_along_training, earlier))
     rows, columns = (2, 2) if len(panels) > _MOST_IN_A_ROW else (1, len(panels))
     width, height = _PANEL_SIZE
@@ -48,20 +48,20 @@ def plot_diagnosis(
     return figure
 
 
-def _draw_shares(diagnosis: Diagnosis, axes: Axes) -> None:
+def _draw_shares(diagnosis: Metrics, axes: Axes) -> None:
     shares = {"training data": diagnosis.data_by_size, "excess cost": diagnosis.excess_by_size}
     _draw_bars(diagnosis, shares, ("0.6", "C3"), axes)
     axes.set_title("where the data lay and the excess arises", fontsize=10)
 
 
-def _draw_critic_by_size(diagnosis: Diagnosis, axes: Axes) -> None:
+def _draw_critic_by_size(diagnosis: Metrics, axes: Axes) -> None:
     faults = {"bias": diagnosis.critic_bias_by_size, "error": diagnosis.critic_error_by_size}
     _draw_bars(diagnosis, faults, ("C0", "C1"), axes)
     axes.set_title("the critic by |x|", fontsize=10)
 
 
 def _draw_bars(
-    diagnosis: Diagnosis, named: Mapping[str, Numbers | None], colours: Sequence[str], axes: Axes
+    diagnosis: Metrics, named: Mapping[str, Numbers | None], colours: Sequence[str], axes: Axes
 ) -> None:
     shown = np.array(ranges_shown(diagnosis))
     offsets = (-_BAR_WIDTH / 2, _BAR_WIDTH / 2)
@@ -75,7 +75,7 @@ def _draw_bars(
     _show_shares(axes)
 
 
-def _draw_by_step(diagnosis: Diagnosis, axes: Axes) -> None:
+def _draw_by_step(diagnosis: Metrics, axes: Axes) -> None:
     faults = {"bias": diagnosis.critic_bias_by_step, "error": diagnosis.critic_error_by_step}
     for name, numbers in faults.items():
         axes.plot(np.array(numbers, dtype=np.float64), marker=".", label=name)
@@ -85,13 +85,13 @@ def _draw_by_step(diagnosis: Diagnosis, axes: Axes) -> None:
     _show_shares(axes)
 
 
-def _draw_along_training(points: Sequence[DiagnosisPoint], axes: Axes) -> None:
+def _draw_along_training(by_steps: Mapping[int, Metrics], axes: Axes) -> None:
     colours = {"gap": "black", "critic_bias": "C0", "critic_error": "C1"}
     colours |= {"slope_cosine": "C2", "gradient_cosine": "C2", "outside_polytope": "C4"}
     for field, colour in colours.items():
-        numbers = np.array([getattr(point, field) for point in points], dtype=np.float64)
+        numbers = np.array([getattr(point, field) for point in by_steps.values()], dtype=np.float64)
         if np.isfinite(numbers).any():
-            steps, label = [point.steps for point in points], field.replace("_", " ")
+            steps, label = list(by_steps), field.replace("_", " ")
             axes.plot(steps, numbers, marker=".", color=colour, label=label)
     axes.set_xlabel("steps of training")
     axes.set_title("along training", fontsize=10)

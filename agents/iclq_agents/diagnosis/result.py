@@ -1,14 +1,15 @@
 """A diagnosis, as it is returned, printed and stored."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
-from pydantic import BaseModel, ConfigDict
+from iclq_agents.diagnosis.metrics import Metrics
+from iclq_agents.diagnosis.text import diagnosis_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Diagnosis(BaseModel):
+class Diagnosis(Metrics):
     """Why a policy falls short. `diagnose` returns it. What does not apply is None.
 
     Printed, it gives the tables that `iclq diagnose` shows.
@@ -43,28 +44,6 @@ class Diagnosis(BaseModel):
         (0.0066, None, 1.0)
     """
 
-    model_config = ConfigDict(frozen=True)
-
-    finding: str = ""
-    notes: list[str] = []
-    gap: float | None
-    relative: bool
-    critic_bias: float | None = None
-    critic_error: float | None = None
-    slope_cosine: float | None = None
-    gradient_cosine: float | None = None
-    outside_polytope: float | None = None
-    outside_in_training: float | None = None
-    values_error: float | None = None
-    critic_bias_by_step: list[float | None] | None = None
-    critic_error_by_step: list[float | None] | None = None
-    size_edges: list[float]
-    critic_bias_by_size: list[float | None] | None = None
-    critic_error_by_size: list[float | None] | None = None
-    excess_by_size: list[float] | None = None
-    data_by_size: list[float]
-    data_source: Literal["replay buffer", "exploration", "own episodes"]
-
     def plot(self) -> "Figure":
         """Draw the excess cost beside the training data, and the critic's faults.
 
@@ -79,8 +58,6 @@ class Diagnosis(BaseModel):
         return plot_diagnosis(self)
 
     def __str__(self) -> str:
-        from iclq_agents.diagnosis.text import diagnosis_text  # which imports this file
-
         return diagnosis_text(self)
 
 
@@ -88,13 +65,3 @@ class DiagnosisPoint(Diagnosis):
     """A diagnosis that was made during training, after so many steps."""
 
     steps: int
-
-
-def name_of_range(edges: list[float], first: int, last: int | None = None) -> str:
-    """The |x| of one range, or of all from the first to the last, in words."""
-    last = first if last is None else last
-    if first == 0:
-        return f"below {edges[last]:g}" if last < len(edges) else "of any size"
-    if last == len(edges):
-        return f"above {edges[first - 1]:g}"
-    return f"{edges[first - 1]:g} to {edges[last]:g}"

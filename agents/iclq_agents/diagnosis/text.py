@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from iclq_agents.diagnosis.result import Diagnosis, name_of_range
+from iclq_agents.diagnosis.metrics import Metrics, name_of_range
 from iclq_baselines.text import MOST_IN_FULL, number, percent, table_text
 
 _LEAST_SHOWN = 0.005  # a range of |x| with less of both the excess and the data is left out
@@ -40,12 +40,12 @@ METRICS = (
 )
 
 
-def gap_text(diagnosis: Diagnosis) -> str:
+def gap_text(diagnosis: Metrics) -> str:
     """The gap, or the excess cost where the optimal cost is 0."""
     return (percent if diagnosis.relative else number)(diagnosis.gap)
 
 
-def diagnosis_text(diagnosis: Diagnosis) -> str:
+def diagnosis_text(diagnosis: Metrics) -> str:
     """The metrics that apply, the same by |x|, the finding and the notes."""
     values = ((metric, getattr(diagnosis, metric.field)) for metric in METRICS)
     rows = [[metric.label, metric.text(value)] for metric, value in values if value is not None]
@@ -59,14 +59,14 @@ def diagnosis_text(diagnosis: Diagnosis) -> str:
     return "\n".join(blocks)
 
 
-def metrics_to_log(diagnosis: Diagnosis) -> dict[str, float]:
+def metrics_to_log(diagnosis: Metrics) -> dict[str, float]:
     """The gap and the metrics that apply, under the names that a logger gives them."""
     fields = ("gap", *(metric.field for metric in METRICS))
     values = {f"diagnosis/{field}": getattr(diagnosis, field) for field in fields}
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _by_size(diagnosis: Diagnosis) -> list[list[str]]:
+def _by_size(diagnosis: Metrics) -> list[list[str]]:
     candidates = {
         "excess cost": diagnosis.excess_by_size,
         f"data ({diagnosis.data_source})": diagnosis.data_by_size,
@@ -83,7 +83,7 @@ def _by_size(diagnosis: Diagnosis) -> list[list[str]]:
     return rows
 
 
-def ranges_shown(diagnosis: Diagnosis) -> range:
+def ranges_shown(diagnosis: Metrics) -> range:
     """The ranges of |x| from the first to the last that has some of the excess or of the data."""
     data, excess = diagnosis.data_by_size, diagnosis.excess_by_size or diagnosis.data_by_size
     shown = [

@@ -16,12 +16,14 @@ class BatchedBootstrap(BaseCallback):
 
     def _on_step(self) -> bool:
         model: Any = self.model
-        cut, values = take_cut_values(model.policy, self.locals["infos"], self.locals["dones"])
+        cut, values = pop_truncation_values(
+            model.policy, self.locals["infos"], self.locals["dones"]
+        )
         self.locals["rewards"][cut] += model.gamma * values
         return True
 
 
-def take_cut_values(
+def pop_truncation_values(
     policy: ActorCriticPolicy, infos: list[dict[str, Any]], dones: np.ndarray
 ) -> tuple[list[int], np.ndarray]:
     """The rows that a time limit ended, and the critic's output for their last observations.

@@ -10,7 +10,7 @@ from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
-from iclq_agents.sb3.bootstrap import take_cut_values
+from iclq_agents.sb3.bootstrap import pop_truncation_values
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
@@ -45,7 +45,7 @@ class ScaleFreePPO(PPO):
         super()._update_info_buffer(infos, dones)
         buffer = self.rollout_buffer
         buffer.discounts[buffer.pos] = self.gamma * _discounts(infos)
-        cut, logs = take_cut_values(self.policy, infos, dones)
+        cut, logs = pop_truncation_values(self.policy, infos, dones)
         buffer.cut_costs[buffer.pos, cut] = cost_from_log(logs)
 
 

@@ -117,7 +117,8 @@ class StudyFolder:
             fingerprint = stored["tasks"].setdefault(task, problem.fingerprint)
             if fingerprint != problem.fingerprint and not self._has_runs_on(task, problem):
                 raise InputError(f"{self.path}: its task {task} is a different problem")
-        for name, label, _ in plan.agents:
+        for agent in plan.agents:
+            name, label = agent.name, agent.label
             settings, names = plan.settings[label], stored.setdefault("algorithms", {})
             earlier_name = names.setdefault(label, label if label in stored["agents"] else name)
             if earlier_name != name:

@@ -117,12 +117,13 @@ def plan_study(
     if protocol:
         _check_follows(protocol, table, problems, own)
     steps = {} if table.steps is None else {"steps": table.steps}
+    name_of = {agent.label: agent.name for agent in agents}
     settings = {
         label: resolve_settings(name, steps | own[label], stored.settings.get(label), protocol_name)
-        for name, label, _ in agents
+        for label, name in name_of.items()
     }
     _check_fit(agents, [source for _, source in entries], problems, table.diagnose)
-    for name, label, _ in agents:
+    for label, name in name_of.items():
         fitting = [problem for problem in problems.values() if not why_unfit(name, problem)]
         if own[label] and fitting and name not in POLICY_NAMES:
             start_learner(name, fitting[0], 0, settings[label])  # raises now what it would later
@@ -213,7 +214,8 @@ def _check_fit(
     vectors = {task: problem for task, problem in problems.items() if not problem.system.is_scalar}
     if diagnose and len(vectors) == len(problems):
         require_scalar_state(next(iter(problems.values())))
-    for name, label, _ in agents:
+    for agent in agents:
+        name, label = agent.name, agent.label
         reasons = {task: why for task, each in vectors.items() if (why := why_unfit(name, each))}
         reason = next(iter(reasons.values()), None)
         if name in named and len(reasons) == len(problems):

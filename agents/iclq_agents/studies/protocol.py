@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from iclq_agents.runs.record import Record
 from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice
+from iclq_gym.tasks import CORE
 
 _BUDGETS = {"core-100k": 100_000, "core-1m": 1_000_000}
-_GROUP = "core"
 
 
 class Protocol(NamedTuple):
@@ -32,13 +32,13 @@ class Protocol(NamedTuple):
     @property
     def tasks(self) -> list[str]:
         """Their ids."""
-        return list_tasks(_GROUP)
+        return list_tasks(CORE)
 
     @property
     def study_keys(self) -> dict[str, Any]:
         """The keys of a study file that it fixes."""
         seeds = {"seeds": len(self.seeds), "first_seed": self.seeds[0]}
-        return {"tasks": [_GROUP], "steps": self.steps} | seeds
+        return {"tasks": [CORE], "steps": self.steps} | seeds
 
     def breach_by(self, runs: Sequence[Record]) -> str | None:
         """Why one agent's runs give it no score, or None if they do."""
@@ -56,7 +56,7 @@ class Protocol(NamedTuple):
         """Raise InputError if a study was given something else than what this fixes."""
         if given != fixed:
             raise InputError(
-                f"{key}: the protocol {self.name} fixes it, with the ten `{_GROUP}` tasks, "
+                f"{key}: the protocol {self.name} fixes it, with the ten `{CORE}` tasks, "
                 f"the seeds {self.seeds[0]} to {self.seeds[-1]} and {self.steps:,} steps. Leave it "
                 "out, or make a study without a protocol, in another folder"
             )
@@ -64,5 +64,5 @@ class Protocol(NamedTuple):
 
 def core_tasks_among(problems: Mapping[str, Problem]) -> list[str]:
     """The names of those that are the protocols' own, on which nothing may be tuned."""
-    core = {load_problem(task) for task in list_tasks(_GROUP)}
+    core = {load_problem(task) for task in list_tasks(CORE)}
     return [name for name, problem in problems.items() if problem in core]

@@ -48,7 +48,7 @@ def true_gradient(
     assert normal_actions is not None
     for pairs in _PAIRS:
         first, second = (
-            _estimate(evaluation, controller, normal_actions, parameters, pairs, rng)
+            _sample_gradient(evaluation, controller, normal_actions, parameters, pairs, rng)
             for _ in range(2)
         )
         if cosine(first, second) >= _AGREEMENT:
@@ -68,7 +68,7 @@ def cosine(first: Floats, second: Floats) -> float:
     return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + TINY))
 
 
-def _estimate(
+def _sample_gradient(
     evaluation: Evaluation,
     controller: BatchedController,
     normal_actions: NormalActions,

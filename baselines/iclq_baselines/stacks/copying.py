@@ -6,6 +6,7 @@ and fails on an open file.
 """
 
 import ast
+import inspect
 import io
 import itertools
 import pickle
@@ -36,7 +37,7 @@ _SHARED_ATTRIBUTES = (
 )
 _COMMON = {bool, dict, float, int, list, str, tuple, type(None)}  # most of what a pickler meets
 _OF_ITERATORS = ("builtins", "itertools")  # generators, and the like that are nothing else
-_TRACKING_ID = 4  # its place among the arguments with which cloudpickle rebuilds a class
+_TRACKING_ID = "class_tracking_id"  # among the arguments with which cloudpickle rebuilds a class
 
 
 class Template:
@@ -148,11 +149,14 @@ class _PortablePickler(_EnvPickler):
         reduced = super().reducer_override(value)
         if type(value) is not type and not has_ancestor(value, "abc", "ABCMeta"):
             return reduced
-        if reduced is NotImplemented or len(reduced[1]) <= _TRACKING_ID:
+        if reduced is NotImplemented or len(reduced[1]) == 1:  # by name, or a built-in type
             return reduced
         # With its id, loading a class that was sent by value would rewrite the user's own class.
         rebuild, arguments, *rest = reduced
-        return rebuild, (*arguments[:_TRACKING_ID], None, *arguments[_TRACKING_ID + 1 :]), *rest
+        named = inspect.signature(rebuild).bind(*arguments).arguments
+        if _TRACKING_ID not in named:
+            raise pickle.PicklingError(f"this cloudpickle cannot safely send {value.__name__}")
+        return rebuild, tuple((named | {_TRACKING_ID: None}).values()), *rest
 
 
 class _LocalPickler(_EnvPickler):

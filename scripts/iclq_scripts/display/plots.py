@@ -77,7 +77,8 @@ def plot_run(run: Run) -> Figure:
 
 def plot_runs_diagnosis(record: Record, diagnosis: Diagnosis) -> Figure:
     """A diagnosis of the run, with any that it recorded along training."""
-    return plot_diagnosis(diagnosis, f"{record.agent} on {record.task}", record.diagnoses)
+    earlier = {point.steps: point for point in record.diagnoses}
+    return plot_diagnosis(diagnosis, f"{record.agent} on {record.task}", earlier)
 
 
 def _colour(run: Run) -> str:

@@ -2,7 +2,7 @@ import numpy as np
 from stable_baselines3 import A2C
 
 from iclq_agents.sb3 import make_sb3_env
-from iclq_agents.sb3.bootstrap import BatchedBootstrap, take_cut_values
+from iclq_agents.sb3.bootstrap import BatchedBootstrap, pop_truncation_values
 
 
 def first_rewards(callback):
@@ -24,6 +24,6 @@ def test_only_episodes_that_were_cut_are_valued():
         {"terminal_observation": last, "TimeLimit.truncated": False},
         {"terminal_observation": last, "TimeLimit.truncated": True},
     ]
-    cut, values = take_cut_values(policy, infos, np.array([False, True, True]))
+    cut, values = pop_truncation_values(policy, infos, np.array([False, True, True]))
     assert cut == [2]
     assert values == policy.predict_values(policy.obs_to_tensor(last)[0]).item()

@@ -7,6 +7,7 @@ both kept. So one map carries values backward and probabilities forward.
 A function on the grid is [regime, side, node], and a column counts over (side, node).
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-import math
 from iclq_baselines.gap.grid.outcomes import Outcomes, outcomes_of
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_gym.kernels import helper, kernel

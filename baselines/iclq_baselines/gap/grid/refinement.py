@@ -4,8 +4,8 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-
 from scipy.ndimage import maximum_filter1d
+
 from iclq_baselines.gap.grid import accuracy
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.nodes import Grid

@@ -29,7 +29,7 @@ from iclq_baselines.gap.proposals.proposal import (
 from iclq_baselines.solver.bellman import OVERFLOW
 from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
 from iclq_baselines.solver.matrices.step import root_of, squares, with_state
-from iclq_baselines.solver.matrices.subspaces import everywhere
+from iclq_baselines.solver.matrices.subspaces import full_space
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.kernels import helper, kernel, row_times
 from iclq_gym.model.arrays import Floats, Ints
@@ -54,7 +54,7 @@ class MatrixProposal(Proposal):
         """Those of the linear policy that fits the controls best."""
         problem, system, values = self.solution.problem, self._system, self.solution.values.copy()
         if problem.horizon is None:
-            loop = MatrixLoop(system, self._fitted_gains(0, controls_at(0)), everywhere(system))
+            loop = MatrixLoop(system, self._fitted_gains(0, controls_at(0)), full_space(system))
             if loop.stability_margin(problem.discount):
                 values[0] = squares(loop.roots(loop.summation(problem.discount)(loop.c)))
             return values
@@ -76,7 +76,7 @@ class MatrixProposal(Proposal):
         return np.array(tilts)
 
     def even_tilt(self) -> Floats:
-        return everywhere(self._system)[None]
+        return full_space(self._system)[None]
 
     def draw(
         self, t: Ints, at: Controls, f: Floats, sampling: Sampling, rng: np.random.Generator

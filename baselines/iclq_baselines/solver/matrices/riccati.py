@@ -45,7 +45,7 @@ def solve_riccati(problem: Problem, system: MatrixSystem) -> Solved:
 def _solve_finite(problem: Problem, system: MatrixSystem) -> Solved:
     """Rounding is kept out of the free directions, where a growing mode would make a cost of it."""
     regimes, states = len(system.laws), system.states
-    onto_costly = squares(subspaces.costly(system))
+    onto_costly = squares(subspaces.observable_subspace(system))
     terminal = square_root("cost.terminal", system.terminal).T
     roots = np.zeros((problem.steps + 1, regimes, states, states))
     roots[-1, :, : len(terminal)] = terminal
@@ -64,7 +64,7 @@ def _solve_infinite(problem: Problem, system: MatrixSystem) -> Solved:
 
     In the others it is unique, and belongs to the best policy that makes them summable.
     """
-    discount, bases = problem.discount, subspaces.costly(system)
+    discount, bases = problem.discount, subspaces.observable_subspace(system)
     gains = stabilising_gains(system, bases, discount)
     if isinstance(gains, Growth):
         raise _unbounded(system, gains, discount)

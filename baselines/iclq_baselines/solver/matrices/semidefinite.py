@@ -54,7 +54,7 @@ def _largest_below(form: Floats, states: int) -> Floats:
 
 def _largest_fixed_point(system: MatrixSystem, discount: float) -> Floats:
     """Among forms that are 0 in the free directions. A first answer gives the second its units."""
-    bases = [basis[basis.any(axis=1)] for basis in subspaces.costly(system)]
+    bases = [basis[basis.any(axis=1)] for basis in subspaces.observable_subspace(system)]
     values = np.zeros((len(bases), system.states, system.states))
     if not any(map(len, bases)):
         return values

@@ -16,7 +16,7 @@ _NO_DIRECTION = 1e-11  # of the terms that cancel in it: a shorter row spans not
 _NO_ENTRY = 1e-14  # what rounding leaves of a 0 in a unit row
 
 
-def everywhere(system: MatrixSystem) -> Floats:
+def full_space(system: MatrixSystem) -> Floats:
     """All directions."""
     return np.tile(np.eye(system.states), (len(system.laws), 1, 1))
 
@@ -26,7 +26,7 @@ def ranks(bases: Floats) -> Ints:
     return bases.any(axis=2).sum(axis=1)
 
 
-def costly(system: MatrixSystem, gains: Floats | None = None) -> Floats:
+def observable_subspace(system: MatrixSystem, gains: Floats | None = None) -> Floats:
     """The directions that lead to a cost under these gains [regimes, n, m], or under any."""
     terminal = square_root("cost.terminal", system.terminal).T
     at_the_end = _span(Rows(terminal, np.linalg.norm(terminal, axis=0)))
@@ -41,10 +41,10 @@ def costly(system: MatrixSystem, gains: Floats | None = None) -> Floats:
 def lasting(system: MatrixSystem) -> Floats:
     """The directions that no policy brings to 0 in a finite number of steps."""
     no_cost = np.zeros((0, len(system.cost)))
-    return _settle(lambda bases: _step_back(system, no_cost, bases, None), everywhere(system))
+    return _settle(lambda bases: _step_back(system, no_cost, bases, None), full_space(system))
 
 
-def reached(system: MatrixSystem, gains: Floats) -> Floats:
+def reachable_subspace(system: MatrixSystem, gains: Floats) -> Floats:
     """The directions that x can take from the start, under these gains [regimes, n, m]."""
     start = _span(Rows(system.start_x, np.linalg.norm(system.start_x, axis=0)))
 

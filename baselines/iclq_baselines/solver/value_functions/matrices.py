@@ -138,7 +138,8 @@ class MatrixValueFunction(ValueFunction):
         system, discount = self._system, self.problem.discount
         rate = self._rate_from_start(gains)
         counted = subspaces.within(
-            subspaces.costly(system, gains), subspaces.reached(system, gains)
+            subspaces.observable_subspace(system, gains),
+            subspaces.reachable_subspace(system, gains),
         )
         loop = MatrixLoop(system, gains, counted)
         if not loop.stability_margin(discount):
@@ -157,9 +158,9 @@ class MatrixValueFunction(ValueFunction):
 
     def _rate_from_start(self, gains: Floats) -> float:
         """The state that stays at 1 is left out, or no loop with additive noise would be stable."""
-        bases = subspaces.reached(self._system, gains)
+        bases = subspaces.reachable_subspace(self._system, gains)
         if self._system.has_constant:
-            others = subspaces.everywhere(self._system)
+            others = subspaces.full_space(self._system)
             others[:, -1] = 0.0
             bases = subspaces.within(bases, others)
         return MatrixLoop(self._system, gains, bases).spectral_radius()

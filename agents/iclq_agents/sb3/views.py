@@ -11,7 +11,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from iclq_agents.diagnosis.learner_parts import LearnerParts
+from iclq_agents.diagnosis.learner_view import LearnerView
 from iclq_agents.sb3.own_batches import batch_gradients
 from iclq_agents.sb3.replay_sample import sample_of_replay
 from iclq_agents.sb3.scale_free import ScaleFreePPO, ScaleFreeReplayBuffer, cost_from_log
@@ -25,8 +25,8 @@ from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
 
-def sb3_parts_of(model: Any) -> LearnerParts:
-    """The parts of any SB3 model."""
+def view_of_model(model: Any) -> LearnerView:
+    """The view of any SB3 model."""
     if isinstance(model, OnPolicyAlgorithm):
         return _OnPolicy(model)
     if isinstance(model, DQN):
@@ -37,7 +37,7 @@ def sb3_parts_of(model: Any) -> LearnerParts:
     return _Model(model)
 
 
-class _Model(LearnerParts):
+class _Model(LearnerView):
     is_learner = True
 
     def __init__(self, model: Any) -> None:

@@ -3,19 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from iclq_baselines.policies.batches import Batch
-from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
 
-class LearnerParts:
-    """Those of a bare policy, which has none. A library's learners override what they have."""
+class LearnerView:
+    """That of a bare policy. A library's learners override what more they have."""
 
     has_critic = False
     discount: float | None = None  # the critic's
@@ -57,34 +52,3 @@ class LearnerParts:
     def batch_gradients(self, stack: Stack) -> Iterator[Floats]:
         """The gradient of the return in `parameters`, as each of several new batches gives it."""
         return iter(())
-
-
-class _SamplingActor(LearnerParts):
-    """The policy of a compiled agent, which explores by sampling."""
-
-    is_learner = True
-    notes = (
-        "The critic and the gradient were not scored: a compiled agent's policy carries neither.",
-    )
-
-
-class _UnknownPolicy(LearnerParts):
-    """A function or a network, whose learner may have had anything."""
-
-    notes = (
-        "No critic or gradient was scored: they are reached only through a whole SB3 model. "
-        "score_critic takes any other critic.",
-    )
-
-
-def parts_of(policy: Any) -> LearnerParts:
-    """The parts of the learner that a policy is."""
-    if has_ancestor(policy, "iclq_agents.jax", "NetworkPolicy"):
-        return _SamplingActor()
-    if isinstance(policy, GainPolicy | RandomPolicy | np.ndarray | list | tuple):
-        return LearnerParts()
-    if not has_ancestor(policy, "stable_baselines3", "BaseAlgorithm"):
-        return _UnknownPolicy()
-    from iclq_agents.sb3.parts import sb3_parts_of  # it needs torch
-
-    return sb3_parts_of(policy)
