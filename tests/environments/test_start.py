@@ -97,3 +97,15 @@ print(iclq_gym.__file__, *env.step([1, 1, 1])[4]["control"])
 """
     file, *control = output(start(code, tmp_path, HOME=os.devnull, XDG_CACHE_HOME=os.devnull))
     assert (file.startswith(str(tmp_path)), control) == (True, ["1.0"] * 3)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "sys.modules['iclq_gym.kernels.cache'] = None",
+        "import numba.core.compiler as c; del c.CompileResult._reduce, c.CompileResult._rebuild",
+    ],
+)
+def test_kernels_are_compiled_anew_if_numbas_internals_change(package, change):
+    code = f"import sys; {change}; {CALL.format(10)}"
+    assert [output(start(code, package)) for _ in range(2)] == [["22", "0"]] * 2

@@ -1,22 +1,14 @@
-"""The gains of each heuristic, for each kind of system."""
+"""The gains of each heuristic. A kind of system may have a module of its name here."""
 
 from collections.abc import Callable, Mapping
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
-from iclq_baselines.heuristics import matrices, parts, scalar
-from iclq_gym.model.systems.matrices import MatrixSystem
-from iclq_gym.model.systems.parts import PartsSystem
-from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.problem import Problem
 
-Heuristics = Mapping[str, Callable[[Problem], Any]]
-_HEURISTICS: dict[type, Heuristics] = {
-    ScalarSystem: scalar.HEURISTICS,
-    PartsSystem: parts.HEURISTICS,
-    MatrixSystem: matrices.HEURISTICS,
-}
 
-
-def heuristics_for(problem: Problem) -> Heuristics:
+def heuristics_for(problem: Problem) -> Mapping[str, Callable[[Problem], Any]]:
     """By a heuristic's name, the function that gives its feasible gains."""
-    return _HEURISTICS[type(problem.system)]
+    module = f"{__package__}.{problem.system.kind}"
+    return import_module(module).HEURISTICS if find_spec(module) else {}

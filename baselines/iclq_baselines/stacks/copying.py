@@ -37,7 +37,7 @@ _SHARED_ATTRIBUTES = (
 )
 _COMMON = {bool, dict, float, int, list, str, tuple, type(None)}  # most of what a pickler meets
 _OF_ITERATORS = ("builtins", "itertools")  # generators, and the like that are nothing else
-_TRACKING_ID = "class_tracking_id"  # among the arguments with which cloudpickle rebuilds a class
+_TRACKING_ID = "class_tracker_id"  # among the arguments with which cloudpickle rebuilds a class
 
 
 class Template:

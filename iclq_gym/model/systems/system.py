@@ -6,7 +6,7 @@ for a scalar state. Controls are always u [batch, n]. The size of a state is its
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Starts(NamedTuple):
 
 class System(ABC):
     """A problem but for its horizon, its discount and its gain limit."""
+
+    kind: ClassVar[str]  # other packages serve it from a module of this name
 
     @property
     @abstractmethod

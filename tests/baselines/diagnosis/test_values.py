@@ -218,5 +218,8 @@ def test_no_states_and_bad_arguments():
 @pytest.mark.parametrize("folder", ["ppo", "runs/a2c", "runs/sac", "runs/tqc", "runs/ddpg-control"])
 def test_the_grids_gap_of_a_trained_network_lies_in_the_tilted_interval(folder):
     run = load_run(ROOT / "tests/stored/version-1" / folder)
-    tilted = run.measure(method="tilted")
-    assert tilted.low < run.measure(method="grid").gap < tilted.high
+    grid, estimates = (
+        run.measure(method="grid"),
+        (run.measure(seed=k, method="tilted") for k in range(10)),
+    )
+    assert sum(each.low < grid.gap < each.high for each in estimates) >= 8

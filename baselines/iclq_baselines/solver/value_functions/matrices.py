@@ -188,3 +188,6 @@ def _slope_residual(problem: Problem, values: Floats, gains: Floats) -> float:
 def _form_at(form: Floats, points: Floats) -> Floats:
     """Point' form point for each row, without rounding's negatives."""
     return np.einsum("ij,ij->i", points @ form, points).clip(0.0)
+
+
+VALUE_FUNCTION = MatrixValueFunction

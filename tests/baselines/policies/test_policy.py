@@ -1,0 +1,130 @@
+import signal
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from cases import BOX3
+from iclq_baselines import Policy, heuristic, measure_gap
+from iclq_baselines.probes import live_env
+from iclq_gym import InputError
+
+GREEDY = heuristic("greedy", BOX3)
+EXACT = measure_gap(GREEDY, BOX3).gap
+
+
+def first_sign(observations, state):
+    """It acts as if x kept the sign that it started with."""
+    sign = observations[..., :1] if state is None else state
+    return GREEDY(np.concatenate([sign, observations[..., 1:]], axis=-1)), sign
+
+
+class FirstSign:
+    def predict(self, observations, state=None):
+        return first_sign(observations, state)
+
+
+@pytest.mark.parametrize("batched", [True, False])
+def test_a_declared_policy_has_the_exact_gap_and_is_called_only_as_it_says(batched):
+    def act(observations):
+        assert observations.ndim == 1 + batched
+        return GREEDY(observations)
+
+    result = measure_gap(Policy(act, batched=batched), BOX3, paths=512)
+    assert result.gap == pytest.approx(EXACT, abs=2 * (result.high - result.gap))
+
+
+@pytest.mark.parametrize("method", ["tilted", "stepped"])
+@pytest.mark.parametrize("batched", [True, False])
+def test_a_declared_memory_is_kept_as_a_probed_one_is(method, batched):
+    declared = Policy(first_sign, batched=batched, recurrent=True)
+    ours, probed = (measure_gap(p, BOX3, paths=256, method=method) for p in (declared, FirstSign()))
+    assert ours.gap == pytest.approx(probed.gap)
+    assert ours.low > 2 * EXACT
+
+
+def test_a_declared_memory_is_never_read_as_a_table():
+    env = gym.make(BOX3, observation="scale_free")
+    late = Policy(lambda seen, state: (np.zeros((len(seen), 3)), None), recurrent=True)
+    assert measure_gap(late, env, paths=128).method == "tilted"
+
+
+def test_each_call_gets_a_new_key_and_the_seed_repeats_them():
+    import jax
+
+    policy = Policy(
+        lambda seen, key: jax.random.uniform(key, (len(seen), 3), minval=-1), takes_key=True
+    )
+    first, again = (measure_gap(policy, BOX3) for _ in range(2))
+    assert first == again
+    assert first.gap == pytest.approx(measure_gap(heuristic("random", BOX3), BOX3).gap, rel=0.03)
+
+
+def test_sample_takes_the_place_of_act_only_on_request():
+    policy = Policy(GREEDY.__call__, sample=lambda seen: np.zeros((len(seen), 3)))
+    gaps = [measure_gap(policy, BOX3, deterministic=each).gap for each in (True, False)]
+    assert gaps == pytest.approx([EXACT, measure_gap(lambda _: [0, 0, 0], BOX3).gap], rel=0.05)
+
+
+def test_a_policy_that_a_probe_refuses_is_pointed_to_policy_and_then_scored():
+    calls = []
+
+    def jittery(observations):  # harmless, but it differs from call to call
+        calls.append(1)
+        return GREEDY(observations) * (1 + 1e-3 * (len(calls) % 2))
+
+    with pytest.raises(InputError, match=r"iclq_baselines\.Policy"):
+        measure_gap(jittery, BOX3)
+    assert measure_gap(Policy(jittery), BOX3).gap == pytest.approx(EXACT, rel=0.05)
+
+
+@pytest.mark.parametrize("policy", [3, lambda: 0, lambda seen: "left", lambda seen: [0.0] * 9])
+def test_every_refusal_points_to_policy(policy):
+    with pytest.raises(InputError, match=r"iclq_baselines\.Policy"):
+        measure_gap(policy, BOX3)
+
+
+@pytest.mark.parametrize(
+    ("policy", "cause"),
+    [
+        (Policy(GREEDY.predict), "returned a tuple"),
+        (Policy(lambda seen, state: GREEDY(seen), recurrent=True), "must return"),
+        (Policy(lambda seen: np.zeros(3)), "the shape"),
+    ],
+)
+def test_an_answer_that_is_not_as_declared_is_refused(policy, cause):
+    with pytest.raises(InputError, match=cause):
+        measure_gap(policy, BOX3)
+
+
+def test_ctrl_c_at_any_line_of_the_probe_leaves_the_live_environment_as_it_was():
+    env, handler = gym.make(BOX3), signal.getsignal(signal.SIGINT)
+    env.reset(seed=0)
+    stack, before = live_env.Stack(env), dict(vars(env.unwrapped.simulator))
+
+    def is_interrupted_at(line):
+        lines = iter(range(10**6))
+
+        def trace(frame, event, argument):
+            if event == "line" and next(lines) == line:
+                signal.raise_signal(signal.SIGINT)
+            return trace if frame.f_code.co_filename == live_env.__file__ else None
+
+        earlier = sys.gettrace()
+        sys.settrace(trace)
+        try:
+            with live_env.users_env_moved(stack):
+                assert env._elapsed_steps > 0
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.settrace(earlier)
+        return False
+
+    line = 0
+    while is_interrupted_at(line):
+        assert all(vars(env.unwrapped.simulator)[name] is before[name] for name in before)
+        assert (env._elapsed_steps, signal.getsignal(signal.SIGINT)) == (0, handler)
+        line += 1
+    assert line > 30
