@@ -11,6 +11,7 @@ LIMITS = {
     "states for cvxpy": 40,  # a semidefinite program's time grows with their sixth power
     "scenarios": 1_000_000,
     "regimes": 512,
+    "outcomes of hidden regimes": 10_000,  # each point of a grid of beliefs weighs them all
     "constraint rows": 10_000,
     "steps x regimes x controls": 20_000_000,
     "stored numbers": 50_000_000,

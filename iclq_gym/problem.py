@@ -22,6 +22,7 @@ from iclq_gym.formats.problem_writer import stage_tables
 from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.digest import digest
 from iclq_gym.model.stage import Stage
+from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import System
 from iclq_gym.tasks import task_file
@@ -48,7 +49,7 @@ class Problem:
         cost: The keys R [n, n] and q, and optionally S [n] and terminal. A number for R is that
             times the identity.
         noise: The law of (A, B). By default scenarios: A [k], B [k, n] and optionally
-            probability [k]. The key `kind` chooses another.
+            probability [k]. The key `kind` chooses another. Regimes may be `hidden`.
         constraint: Any of lower [n], upper [n], and H [rows, n] with d [rows]. None by default.
         start: x, a list of equally likely states, by default [1, -1]; and regime.
         stages: For each step, the cost, constraint or noise that differs from the above.
@@ -242,6 +243,11 @@ class Problem:
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
         """For a scalar state: one for each step, or a single one for all."""
+        if self.system.hides_regime:  # what is built on stages would take the regime to be seen
+            raise InputError(
+                "problem: this needs a regime that is seen, and here it is hidden. "
+                "with_regime_shown() gives that other, easier problem"
+            )
         return self._scalar.stages
 
     @property
@@ -317,6 +323,23 @@ class Problem:
         """
         return Problem(**(self._document | changes))
 
+    def with_regime_shown(self) -> "Problem":
+        """Make the problem in which a hidden regime is seen. Its optimum is lower.
+
+        Returns:
+            That problem; or this one, if it hides nothing.
+
+        Examples:
+            >>> load_problem("iclq/Hidden1-v0").with_regime_shown()
+            Problem(horizon=12, controls=2, regimes=2)
+        """
+        if not self.system.hides_regime:
+            return self
+        document = self.to_dict()
+        for table in (document, *document.get("stages", ())):
+            table.get("noise", {}).pop("hidden", None)
+        return Problem.from_dict(document)
+
     def save(self, path: PathLike) -> None:
         """Write a problem file, atomically.
 
@@ -368,6 +391,8 @@ class Problem:
 
     @cached_property
     def _scalar(self) -> ScalarSystem:
+        if isinstance(self.system, HiddenSystem):
+            return self.system.shown
         if not isinstance(self.system, ScalarSystem):
             remedy = " Each of its `parts` is such a problem." if self.parts else ""
             raise InputError(f"problem: this needs a scalar state, and has a vector.{remedy}")
@@ -388,6 +413,7 @@ class Problem:
     def __repr__(self) -> str:
         horizon = self.horizon or "'infinite'"
         sizes = f"controls={self.controls}, regimes={self.regimes}"
+        sizes += ", hidden=True" * self.system.hides_regime
         if not self.system.is_scalar:
             sizes = f"{'parts' if self.parts else 'states'}={self.states}, {sizes}"
         return f"Problem(horizon={horizon}, {sizes})"

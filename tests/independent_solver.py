@@ -26,6 +26,31 @@ def optimal_cost(document):
     return np.mean([by_side[int(x < 0)] * x * x for x in np.atleast_1d(start.get("x", SIGNS))])
 
 
+def optimal_cost_over_histories(document):
+    """For hidden regimes, by a recursion over every history of outcomes. It has no grid."""
+    discount, horizon = document.get("discount", 1.0), document["horizon"]
+    stages = [_stage(document, own) for own in document.get("stages", [{}])]
+
+    def values(t, belief):
+        if t == horizon:
+            return np.full(2, float(document["cost"].get("terminal", 0)))
+        stage, joint = stages[t % len(stages)], {}  # the chance of an outcome and a next regime
+        for chance, law in zip(belief, stage["laws"], strict=True):
+            for row, own in zip(map(tuple, law["rows"]), law["chances"], strict=True):
+                joint[row] = joint.get(row, 0) + chance * own * law["next"][0]
+        joint = {row: each for row, each in joint.items() if each.any()}
+        later = discount * np.array([values(t + 1, each / each.sum()) for each in joint.values()])
+        chances = np.sum(list(joint.values()), axis=1)
+        law = {"rows": np.array(list(joint)), "chances": chances, "next": np.eye(len(joint))}
+        start = np.zeros(stage["H"].shape[1])
+        return np.array([_minimise(stage, law, sign, later, start)[0] for sign in SIGNS])
+
+    start, regimes = document.get("start", {}), len(stages[0]["laws"])
+    first = np.eye(regimes)[start["regime"]] if "regime" in start else np.full(regimes, 1 / regimes)
+    by_side = values(0, first)
+    return np.mean([by_side[int(x < 0)] * x * x for x in np.atleast_1d(start.get("x", SIGNS))])
+
+
 def _stage(document, own):
     laws = _laws(own.get("noise", document.get("noise")))
     n, cost = laws[0]["rows"].shape[1] - 1, document["cost"] | own.get("cost", {})

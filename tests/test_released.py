@@ -4,6 +4,7 @@ import json
 import runpy
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import minari
@@ -26,6 +27,11 @@ def stored_json(name):
     return json.loads((STORED / name).read_text())
 
 
+def check_same_gap(now, recorded):
+    margin = 2 * (now.high - now.low)  # an estimate draws other paths than that release did
+    assert now.gap == pytest.approx(recorded, rel=1e-4, abs=max(margin, 1e-9))
+
+
 def test_every_id_plays_the_same_episodes():
     stored, now = stored_json("episodes.json"), SAMPLES["episodes"]()
     for name, numbers in stored.items():
@@ -35,7 +41,7 @@ def test_every_id_plays_the_same_episodes():
 @pytest.mark.parametrize("folder", RUNS)
 def test_a_run_opens_and_has_its_recorded_gap(folder):
     recorded = stored_json(f"{folder}/run.json")["result"]["gap"]
-    assert load_run(STORED / folder).measure().gap == pytest.approx(recorded, rel=1e-4, abs=1e-9)
+    check_same_gap(load_run(STORED / folder).measure(), recorded)
 
 
 @pytest.mark.parametrize("name", sorted(SAMPLES["RUNS"].keys() - {"greedy", "own"}))
@@ -82,8 +88,8 @@ def test_a_study_goes_on_by_its_old_command(iclq):
 def test_a_zip_has_its_recorded_gap_and_trains_on(iclq, name, kind, task, options):
     path, recorded = STORED / f"{name}.zip", stored_json("zips.json")[name]
     env = make_sb3_env(task, 8, **options)
-    assert iclq("gap --json", task, path).json["gap"] == pytest.approx(recorded, rel=1e-4)
-    assert measure_gap(kind.load(path), env).gap == pytest.approx(recorded, rel=1e-4)
+    check_same_gap(SimpleNamespace(**iclq("gap --json", task, path).json), recorded)
+    check_same_gap(measure_gap(kind.load(path), env), recorded)
     model = kind.load(path, env)
     before = model.policy.parameters_to_vector().copy()
     assert (

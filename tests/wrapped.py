@@ -88,15 +88,15 @@ class ViewOfFrames(gym.ObservationWrapper):
 
     def __init__(self, env):
         super().__init__(env)
-        self.plant = np.zeros((2, *env.observation_space.shape))
-        self.older = self.plant[0]
+        self.driver = np.zeros((2, *env.observation_space.shape))  # as our simulator has, too
+        self.older = self.driver[0]
 
     def reset(self, **options):
-        self.plant[:] = 0
+        self.driver[:] = 0
         return super().reset(**options)
 
     def observation(self, seen):
-        self.plant[:] = self.plant[1], seen
+        self.driver[:] = self.driver[1], seen
         return seen + self.older
 
 

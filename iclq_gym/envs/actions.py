@@ -91,6 +91,20 @@ class ActionMap(ABC):
     @abstractmethod
     def _box(self) -> Box: ...
 
+    def _around(
+        self,
+        projection: Calls,
+        box: Floats,
+        x: Floats,
+        actions: Floats,
+        controls: Floats,
+        distance: Floats,
+    ) -> Calls:
+        """The calls that cut the actions to a box, project them, and measure how far they moved."""
+        write = partial(_write_controls, actions, x, self.is_relative, box, np.empty(len(x)))
+        cut, measure = (partial(write, is_last, controls, distance) for is_last in (False, True))
+        return [cut, *projection, measure] if projection else [cut]
+
     def _gain_box(self, t: int) -> tuple[Floats, Floats]:
         return self._problem.system.gain_box(t, self._problem.gain_limit)
 
@@ -116,13 +130,10 @@ class GainAction(ActionMap):
         self, t: int, x: Floats, actions: Floats, controls: Floats, distance: Floats
     ) -> Calls:
         system = self._problem.system
-        asked = (actions, x, self.is_relative, self._box_table(t), np.empty(len(x)))
-        calls: Calls = [partial(_write_controls, *asked, False, controls, distance)]
         is_rotated = system.control_rotation.matrix is not None
-        if is_rotated or any(len(each.offsets) for each in system.polytopes(t)):
-            calls += system.projection(t, x, controls)
-            calls.append(partial(_write_controls, *asked, True, controls, distance))
-        return calls
+        is_box_feasible = not (is_rotated or any(len(each.offsets) for each in system.polytopes(t)))
+        projection = [] if is_box_feasible else system.projection(t, x, controls)
+        return self._around(projection, self._box_table(t), x, actions, controls, distance)
 
     def _box(self) -> Box:
         return symmetric_box(Box, np.ones(self._problem.controls))
@@ -140,12 +151,8 @@ class ControlAction(ActionMap):
         self, t: int, x: Floats, actions: Floats, controls: Floats, distance: Floats
     ) -> Calls:
         as_it_is = _FINITE_CONTROLS.repeat(actions.shape[1], axis=1)
-        asked = (actions, x, self.is_relative, as_it_is, np.empty(len(x)))
-        return [
-            partial(_write_controls, *asked, False, controls, distance),
-            *self._problem.system.projection(t, x, controls),
-            partial(_write_controls, *asked, True, controls, distance),
-        ]
+        projection = self._problem.system.projection(t, x, controls)
+        return self._around(projection, as_it_is, x, actions, controls, distance)
 
     def _box(self) -> Box:
         bound = control_bound(self._problem)

@@ -1,13 +1,14 @@
 """A problem, with the kinds of observation and action through which an agent meets it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from iclq_gym.envs.actions import ACTIONS, ActionMap
+from iclq_gym.envs.actions import ACTIONS, ActionMap, GainAction
 from iclq_gym.envs.mapped_actions import mapped_action
 from iclq_gym.envs.mappings import CLOSEST, MAPPING_NAMES, MAPPINGS
-from iclq_gym.envs.observations import OBSERVATIONS, ObservationMap
+from iclq_gym.envs.observations import OBSERVATIONS, WITH_BELIEF, ObservationMap
+from iclq_gym.envs.regime_codes import regime_code
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.problem import Problem
 
@@ -22,10 +23,10 @@ class Conventions:
     mapping: str = CLOSEST
 
     def __post_init__(self) -> None:
-        check_choice("observation", self.observation, OBSERVATIONS)
+        check_choice("observation", self.observation, (*OBSERVATIONS, *WITH_BELIEF))
         check_choice("action", self.action, ACTIONS)
         check_choice("mapping", self.mapping, MAPPING_NAMES)
-        if self.mapping != CLOSEST and not ACTIONS[self.action].is_relative:
+        if self.mapping != CLOSEST and self.action != GainAction.name:
             raise InputError(
                 f'mapping: {self.mapping!r} needs action="gain"; a control is projected'
             )
@@ -38,7 +39,19 @@ class Conventions:
     @cached_property
     def observation_map(self) -> ObservationMap:
         """Translates between states and observations."""
-        return OBSERVATIONS[self.observation].of(self.problem.horizon, self.problem.system)
+        system, kind = self.problem.system, WITH_BELIEF.get(self.observation, self.observation)
+        code = regime_code(system, self.shows_belief)
+        return OBSERVATIONS[kind](self.problem.horizon, system.state_shape, code)
+
+    @property
+    def shows_belief(self) -> bool:
+        """Whether the observation has the belief over regimes."""
+        return self.observation in WITH_BELIEF
+
+    def observing(self, kind: str) -> "Conventions":
+        """With one of the three observations of x, and the belief if this shows it."""
+        with_belief = {plain: name for name, plain in WITH_BELIEF.items()}
+        return replace(self, observation=with_belief[kind] if self.shows_belief else kind)
 
     @cached_property
     def action_map(self) -> ActionMap:

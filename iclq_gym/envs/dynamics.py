@@ -95,7 +95,7 @@ def draw_scenarios(
                     scenarios[block, i] += total <= uniform[i, block]
             continue
         for i in range(len(t)):
-            law = law_of[block, min(t[i], steps - 1), regime[i, block]]
+            law = law_of[block, min(t[i], steps - 1), int(regime[i, block])]
             drawn, left = first_scenario[law], first_scenario[law + 1] - first_scenario[law]
             while left > _FEW_SCENARIOS:
                 half = left >> 1
@@ -168,7 +168,7 @@ def move_vectors(
     point: Floats,
     z: Floats,
 ) -> None:
-    """Write the next z for any m. `point` is room for one."""
+    """Write the next z for any m, with a normal for each term. `point` is room for one."""
     m = centres.shape[1]
     for block in range(len(points)):
         for i in range(len(z)):

@@ -79,7 +79,7 @@ class MappedAction(_Mapped):
         rates = (region.cube_rates, region.face_rates)
         calls.append(partial(_write_factors, mapping.number, *rates, moves, work))
         points = (region.centre, moves, work[0], mapping.is_literal, self._box_table(t), sizes)
-        calls.append(partial(_write_controls, *points, actions, controls, distance))
+        calls.append(partial(_write_mapped_controls, *points, actions, controls, distance))
         if region.plane is not None:  # a linear program found it, and only to its tolerance
             calls += self._problem.system.projection(t, x, controls)
         return calls
@@ -203,7 +203,7 @@ def _write_factors(
 
 
 @kernel(allocates=False)
-def _write_controls(
+def _write_mapped_controls(
     centre: Floats,
     moves: Floats,
     factors: Floats,

@@ -1,7 +1,7 @@
 """What an agent sees of the state (t, regime, x). A released task never changes these.
 
-Every observation is some numbers about x, then the share of time left, then a one-hot code for each
-chain of regimes. The direction of a scalar is its sign, and that of x = 0 is the first axis.
+Every observation is some numbers about x, then the share of time left, then what it shows of the
+regime. The direction of a scalar is its sign, and that of x = 0 is the first axis.
 """
 
 from abc import ABC, abstractmethod
@@ -13,11 +13,12 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
+from iclq_gym.envs.regime_codes import RegimeCode
 from iclq_gym.errors import InputError
 from iclq_gym.kernels import Calls, clip, kernel, row_size, run
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import TINY, Floats, Ints
-from iclq_gym.model.systems.system import System, as_rows, scaled, write_sizes
+from iclq_gym.model.systems.system import as_rows, scaled, write_sizes
 
 LOG_SCALE = 10.0  # the feature is log|x| / LOG_SCALE,
 LOG_CLIP = 4.0  # clipped to this size
@@ -29,7 +30,7 @@ class States(NamedTuple):
     """A batch of states. np.signbit(x) is a scalar's side, also where it is too small to show."""
 
     t: Ints
-    regime: Ints
+    regime: Any
     x: Floats
 
 
@@ -42,17 +43,11 @@ class ObservationMap(ABC):
 
     horizon: int | None
     state_shape: tuple[int, ...]
-    regime_shape: tuple[int, ...]
-    regime_counts: tuple[int, ...]
+    code: RegimeCode
 
     name: ClassVar[str]
     dtype: ClassVar[type] = np.float32
     shows_size: ClassVar[bool] = True  # whether |x| can be read from it
-
-    @classmethod
-    def of(cls, horizon: int | None, system: System) -> "ObservationMap":
-        """The map for a system of these sizes."""
-        return cls(horizon, system.state_shape, system.regime_shape, system.regime_counts)
 
     @property
     @abstractmethod
@@ -79,13 +74,13 @@ class ObservationMap(ABC):
     @cached_property
     def width(self) -> int:
         """How many numbers an observation has."""
-        return int(self._code_columns[-1])
+        return len(self.x_bounds) + 1 + len(self.code.bounds()[0])
 
     def space(self) -> Box:
         """The space of one observation."""
-        rest = self.width - len(self.x_bounds)
-        low: NDArray[Any] = np.array([-size for size in self.x_bounds] + [0] * rest, self.dtype)
-        return Box(low, np.array([*self.x_bounds] + [1] * rest, self.dtype), dtype=self.dtype)
+        least, most = self.code.bounds()
+        low: NDArray[Any] = np.array([*np.negative(self.x_bounds), 0, *least], self.dtype)
+        return Box(low, np.array([*self.x_bounds, 1, *most], self.dtype), dtype=self.dtype)
 
     def encode(self, t: Ints, regime: Ints, x: Floats) -> NDArray[Any]:
         """The observations [batch, width] of these states."""
@@ -95,8 +90,8 @@ class ObservationMap(ABC):
 
     def calls(self, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> Calls:
         """`encode` from and into fixed arrays, with regime and x as rows."""
-        rest = partial(_write_time_and_codes, self.horizon or 0, self._code_columns, t, regime, out)
-        return [partial(out.fill, 0), *self._write_x(x, out), rest]
+        start = partial(_write_time_over_zeros, self.horizon or 0, len(self.x_bounds), t, out)
+        return [start, *self._write_x(x, out), *self.code.calls(regime, out)]
 
     def decode(self, observations: NDArray[Any]) -> States:
         """The states that observations [batch, width] show.
@@ -109,25 +104,21 @@ class ObservationMap(ABC):
                 f"observation: expected {self.width} numbers each ({self.name!r}), "
                 f"got shape {observations.shape}"
             )
-        about_x, time_left, *codes = self._split(observations.astype(np.float64))
+        about_x, time_left, code = self._split(observations.astype(np.float64))
         steps, count = self.horizon or 1, len(observations)
         t = np.rint((1 - time_left[:, 0]) * steps).clip(0, steps - 1).astype(np.int64)
-        regime = np.column_stack([code.argmax(axis=1) for code in codes])
         x = self._read_x(about_x).reshape(count, *self.state_shape)
-        return States(t, regime.reshape(count, *self.regime_shape), x)
+        return States(t, self.code.read(code), x)
 
     def could_have_made(self, observations: NDArray[Any]) -> bool:
         """Whether the codes in observations [batch, width] are intact, which scaling would undo."""
-        about_x, _, *codes = self._split(observations)
-        return bool(np.isin(np.hstack(codes), (0, 1)).all()) and self._has_valid_x(about_x)
-
-    @cached_property
-    def _code_columns(self) -> Ints:
-        """Where each chain's code starts, and where the last ends."""
-        return len(self.x_bounds) + 1 + np.cumsum([0, *self.regime_counts])
+        about_x, time_left, code = self._split(observations)
+        steps_left = time_left * (self.horizon or 1)
+        is_time = np.allclose(steps_left, np.rint(steps_left), rtol=_UNIT_LENGTH, atol=0)
+        return is_time and self.code.is_intact(code) and self._has_valid_x(about_x)
 
     def _split(self, observations: NDArray[Any]) -> list[NDArray[Any]]:
-        return np.split(observations, [len(self.x_bounds), *self._code_columns[:-1]], axis=1)
+        return np.split(observations, [len(self.x_bounds), len(self.x_bounds) + 1], axis=1)
 
 
 class FeaturesObservation(ObservationMap):
@@ -188,6 +179,8 @@ class StateObservation(ObservationMap):
 OBSERVATIONS: dict[str, type[ObservationMap]] = {
     kind.name: kind for kind in (FeaturesObservation, ScaleFreeObservation, StateObservation)
 }
+# Each of those, with the belief in place of a hidden regime's last outcome.
+WITH_BELIEF = {"belief": "features", "scale_free_belief": "scale_free", "state_belief": "state"}
 
 
 @kernel(allocates=False)
@@ -224,13 +217,9 @@ def _write_state(x: Floats, out: NDArray[Any]) -> None:
 
 
 @kernel(allocates=False)
-def _write_time_and_codes(
-    horizon: int, columns: Ints, t: Ints, regime: Ints, out: NDArray[Any]
-) -> None:
-    time_column = np.uint32(columns[0] - 1)
+def _write_time_over_zeros(horizon: int, column: int, t: Ints, out: NDArray[Any]) -> None:
+    flat = out.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = 0
     for i in range(len(t)):
-        out[i, time_column] = (horizon - t[i]) / horizon if horizon else 1.0
-    for chain in range(regime.shape[1]):
-        first = columns[chain]
-        for i in range(len(t)):
-            out[i, np.uint32(first + regime[i, chain])] = 1
+        out[i, np.uint32(column)] = (horizon - t[i]) / horizon if horizon else 1.0

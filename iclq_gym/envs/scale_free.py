@@ -4,7 +4,6 @@ With V(x) = v(sign of x) x^2, the equation becomes v = r / x^2 + gamma (x'/x)^2 
 and the extra discount are both observed, so this needs no model, and x's heavy tails are gone.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -119,12 +118,15 @@ def _without_scale(env: Any, space: gym.Space[Any]) -> Conventions:
     conventions = getattr(env.unwrapped, "conventions", None)
     if (
         not isinstance(conventions, Conventions)
-        or conventions.observation != StateObservation.name
+        or not isinstance(conventions.observation_map, StateObservation)
         or not conventions.action_map.is_relative
         or space != conventions.observation_map.space()
     ):
-        raise InputError('env: expected an iclq env with observation="state" and action="gain"')
-    return replace(conventions, observation=ScaleFreeObservation.name)
+        raise InputError(
+            'env: expected an iclq env with observation="state" and action="gain"; or to keep the '
+            'belief of hidden regimes, with "state_belief"'
+        )
+    return conventions.observing(ScaleFreeObservation.name)
 
 
 def _size_in(observations: Floats, states: int) -> Any:

@@ -61,7 +61,8 @@ class Simulator:
         self.time_limit = check_step_limit("time_limit", time_limit)
         self.x = np.zeros((count, *problem.system.state_shape))
         self.t = np.zeros(count, dtype=np.int64)
-        self.regime = np.zeros((count, *problem.system.regime_shape), dtype=np.int64)
+        regime = np.zeros((count, *problem.system.regime_shape), dtype=np.int64)
+        self.regime = problem.system.with_evidence(regime)
         self.trail: deque[Floats] | None = deque(maxlen=200) if render_mode else None
         self._shape = (count, problem.controls)
         self._plain_shape = self._shape[count == 1 :]  # of actions that need no checks
@@ -122,6 +123,10 @@ class Simulator:
         run(step.observe)
         return step.observations
 
+    def true_regime(self) -> Ints:
+        """Also where it is hidden."""
+        return self.conventions.problem.system.true_regime(self.regime)
+
     def polytope(self, index: int) -> tuple[Floats, Floats]:
         problem, self.usage.told_constraint = self.conventions.problem, True
         return problem.system.feasible_set(min(self.t[index], problem.steps - 1), self.x[index])
@@ -133,7 +138,7 @@ class Simulator:
 
         t = int(self.t[index])
         path = np.array([states[index] for states in self.trail][-1 - t :])
-        return draw_path(t, path, self.regime[index], self.conventions.problem.horizon)
+        return draw_path(t, path, self.true_regime()[index], self.conventions.problem.horizon)
 
     def _step_to_take(self) -> Step:
         if self.driver is not None:
@@ -170,10 +175,10 @@ class Simulator:
             raise InputError(
                 f"options.regime: expected a whole number from 0 to {counts - 1}{each}"
             )
-        return given
+        return given | ({"regime": system.with_evidence(regime)} if "regime" in given else {})
 
     def _for_each_env(self, name: str, value: Any) -> Floats:
-        shape = getattr(self, name).shape
+        shape = (self.x if name == "x" else self.true_regime()).shape
         try:
             values = np.array(value, dtype=np.float64)
             if name == "x":

@@ -32,6 +32,9 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     - "scale_free": the same without log|x|.
     - "state": x in float64, the share of time left, and the regime one-hot.
 
+    Where the regime is hidden, the last (A, B) takes the place of its code. "belief",
+    "scale_free_belief" and "state_belief" are those three with the belief over regimes there.
+
     ## Action space
     - "gain": [-1, 1]^n, mapped onto the polytope's bounding box and projected; u = K |x|. With
       `mapping` "alpha", "radial" or "gauge", that takes the place of the projection.
@@ -141,6 +144,8 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
 
     def _info(self, control: Floats, cost: float, moved: float, blown_up: bool) -> dict[str, Any]:
         x, regime = self.simulator.x, self.simulator.regime
+        if regime.ndim > 1:
+            regime = self.simulator.true_regime()
         return {
             "x": x.item() if x.ndim == 1 else x[0].copy(),
             "regime": regime.item() if regime.ndim == 1 else regime[0].copy(),

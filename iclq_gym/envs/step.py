@@ -49,7 +49,7 @@ class Step:
             shown = np.empty_like(x)
             calls += self._system.state_rotation.show(z, shown)
             calls.append(partial(np.copyto, x, shown, where=self.chosen[:, None]))
-        return _ready(calls)
+        return _ready(calls + self._system.forgetting(self.chosen, self._regime))
 
     @cached_property
     def act(self) -> Calls:
@@ -80,23 +80,25 @@ class Step:
 
     def _drawing(self) -> Calls:
         table, regime, z, points = self._system.table, self._regime, self._z, self._points
+        uniform, normal = self.uniform, self.normal
         laws, scenarios = np.empty((2, len(points), len(z)), np.uint32)
         chances = (table.first_scenario, table.cumulative)
-        drawn, terms = (self.uniform, laws, scenarios), (table.first_spread, table.spreads)
-        steps: list[tuple[Any, ...]] = [
-            (dynamics.draw_scenarios, table.law_of, *chances, self.t, regime, *drawn)
-        ]
-        if table.centres.shape[1] > 1:
-            work = (laws, scenarios, points, self.normal, np.empty(points.shape[1]))
-            steps.append((dynamics.move_vectors, table.centres, *terms, *work, z))
+        terms = (table.first_spread, table.spreads)
+
+        draw = partial(dynamics.draw_scenarios, table.law_of, *chances)
+        calls: Calls = [partial(draw, self.t, regime, uniform, laws, scenarios)]
+        if table.centres.shape[1] > 1 or normal.shape[2] > 1:
+            move = partial(dynamics.move_vectors, table.centres, *terms)
+            point = np.empty(points.shape[1])
+            calls.append(partial(move, laws, scenarios, points, normal, point, z))
         else:
-            steps.append((dynamics.move_scalars, table.centres, scenarios, points, z))
+            calls.append(partial(dynamics.move_scalars, table.centres, scenarios, points, z))
             if self.has_normals:
-                steps.append((dynamics.shake_scalars, *terms, laws, points, self.normal, z))
+                calls.append(partial(dynamics.shake_scalars, *terms, laws, points, normal, z))
         if table.successors.shape[1] > 1:
-            chains = (table.branch, table.successors)
-            steps.append((dynamics.draw_regimes, *chances, *chains, *drawn, regime))
-        return [partial(kernel, *arrays) for kernel, *arrays in steps]
+            draw = partial(dynamics.draw_regimes, *chances, table.branch, table.successors)
+            calls.append(partial(draw, uniform, laws, scenarios, regime))
+        return calls + self._system.learning(scenarios, regime)
 
     def _arrival(self) -> Callable[[], None]:
         problem = self._conventions.problem

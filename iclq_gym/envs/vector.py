@@ -238,7 +238,7 @@ class IclqVectorEnv(VectorEnv):
     ) -> dict[str, Any]:
         info = {
             "x": self.simulator.x.copy(),
-            "regime": self.simulator.regime.copy(),
+            "regime": self.simulator.true_regime().copy(),
             "control": controls,
             "cost": cost,
             "infeasibility": moved,

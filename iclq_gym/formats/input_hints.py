@@ -24,6 +24,9 @@ NO_ADDITIVE_NOISE = (
     "it works only with no constraint and no stages: then give `states = 1`, and the noise's "
     "variance as `additive` in [noise]."
 )
+ONLY_REGIMES_HIDE = (
+    'Only a noise of the kind "regimes" can be hidden, with a scalar state and laws of scenarios.'
+)
 NOT_OUTPUTS = (
     "C and D are noise, as in x' = A x + B u + (C x + D u) w, and not the outputs y = C x + D u of "
     "a state-space model. Leave outputs out; to price them, give q = C'C. If you "

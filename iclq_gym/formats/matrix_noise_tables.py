@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.formats.input_hints import NOT_OUTPUTS
+from iclq_gym.formats.input_hints import NOT_OUTPUTS, ONLY_REGIMES_HIDE
 from iclq_gym.formats.noise_tables import read_transition
 from iclq_gym.formats.validation import Array, Table, fold_keys
 from iclq_gym.limits import check_limit
@@ -28,6 +28,8 @@ class MatrixNoise(NamedTuple):
 class _Kind(Table):
     additive: Array | None = None
 
+    hints: ClassVar = {"hidden": ONLY_REGIMES_HIDE}
+
     @abstractmethod
     def build(self, key: str, states: int) -> MatrixNoise: ...
 
@@ -45,7 +47,7 @@ class _ScenariosKind(_Kind):
     probability: Array | None = None
     transition: Array | None = None
 
-    hints: ClassVar = dict.fromkeys("CD", NOT_OUTPUTS)
+    hints: ClassVar = _Kind.hints | dict.fromkeys("CD", NOT_OUTPUTS)
 
     def build(self, key: str, states: int) -> MatrixNoise:
         centres = _side_by_side(key, ("A", self.A), ("B", self.B), states, "scenario")

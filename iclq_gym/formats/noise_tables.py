@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.formats import input_hints
@@ -28,6 +28,10 @@ class Noise:
     table: dict[str, Any]
 
     @property
+    def is_hidden(self) -> bool:
+        return bool(self.table.get("hidden"))
+
+    @property
     def controls(self) -> int:
         return int(self.laws[0].mixture().centres.shape[1]) - 1
 
@@ -41,6 +45,7 @@ class _Kind(Table):
     hints: ClassVar = {
         **dict.fromkeys(input_hints.ADDITIVE_KEYS, input_hints.NO_ADDITIVE_NOISE),
         **dict.fromkeys("CD", input_hints.NOT_OUTPUTS),
+        "hidden": input_hints.ONLY_REGIMES_HIDE,
     }
     # The axes that these keys have. With more, they are 1 x 1 matrices, or 1 x n.
     axes_of_numbers: ClassVar[dict[str, int]] = {"A": 1}
@@ -158,6 +163,7 @@ class _MultiplicativeKind(_Kind):
 class _RegimesKind(_Kind):
     laws: Annotated[list[Any], Field(min_length=1)]
     transition: Array
+    hidden: StrictBool = False
 
     def build(self, key: str, folder: Path) -> Noise:
         transition = read_transition(f"{key}.transition", self.transition, len(self.laws))
@@ -197,10 +203,12 @@ class _Ar1Kind(_Kind):
         return Noise(laws, self.given() | {"law": base.table})
 
 
-_KINDS: dict[str, type[_Kind]] = {
+_SINGLE_KINDS: dict[str, type[_Kind]] = {  # those that may stand inside a regime
     "scenarios": _ScenariosKind,
     "gaussian": _GaussianKind,
     "multiplicative": _MultiplicativeKind,
+}
+_KINDS: dict[str, type[_Kind]] = _SINGLE_KINDS | {
     "table": _TableKind,
     "regimes": _RegimesKind,
     "ar1": _Ar1Kind,
@@ -218,7 +226,7 @@ def read_noise(key: str, table: Any, folder: Path, kinds: tuple[str, ...] = (*_K
 
 
 def _read_single(key: str, table: Any, folder: Path) -> Noise:
-    noise = read_noise(key, table, folder, ("scenarios", "gaussian", "multiplicative"))
+    noise = read_noise(key, table, folder, (*_SINGLE_KINDS,))
     if len(noise.laws) > 1:
         raise InputError(f"{key}: a law inside a regime cannot have regimes of its own")
     return noise

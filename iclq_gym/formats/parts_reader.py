@@ -142,9 +142,15 @@ def _read_part(
     }
     own |= {name: each for name, each in table.given().items() if name in _OWN_KEYS}
     try:
-        return read_scalar(own | shared | {"gain_limit": top.gain_limit}, folder)
+        part = read_scalar(own | shared | {"gain_limit": top.gain_limit}, folder)
     except InputError as error:
         raise InputError(f"{key}.{error}") from None
+    if part.system.hides_regime:
+        raise InputError(
+            f"{key}: a part's regime cannot be hidden. Parts are independent, so solve it as a "
+            "problem by itself, or leave out `hidden`"
+        )
+    return part
 
 
 def _check_sizes(systems: tuple[Any, ...], steps: int) -> None:

@@ -14,6 +14,7 @@ from iclq_gym.model.systems.system import System, size_of
 
 SCALAR_FORMAT = 1
 VECTOR_FORMAT = 2  # so that a release that knows only scalars asks for an upgrade
+HIDDEN_FORMAT = 3  # likewise
 
 
 class ProblemFields(NamedTuple):

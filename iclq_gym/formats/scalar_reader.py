@@ -9,8 +9,10 @@ import numpy as np
 from iclq_gym.errors import InputError
 from iclq_gym.formats import input_hints
 from iclq_gym.formats.files import check_format
+from iclq_gym.formats.hidden_reader import hide_regime
 from iclq_gym.formats.noise_tables import Noise, read_noise
 from iclq_gym.formats.problem_fields import (
+    HIDDEN_FORMAT,
     SCALAR_FORMAT,
     CommonTable,
     ProblemFields,
@@ -35,6 +37,7 @@ class _ProblemTable(CommonTable):
 
     hints: ClassVar = CommonTable.hints | {
         **dict.fromkeys(input_hints.ADDITIVE_KEYS, input_hints.NO_ADDITIVE_NOISE),
+        "hidden": 'It belongs in a [noise] of the kind "regimes".',
         "mixing": "It goes with `parts`.",
         "state": "Did you mean 'states'?",
         "part": "Did you mean 'parts'?",
@@ -49,7 +52,8 @@ class _StageTable(Table):
 
 def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
     version = document.get("format_version", SCALAR_FORMAT)
-    check_format("problem with a scalar state", version, SCALAR_FORMAT)
+    if version != HIDDEN_FORMAT:
+        check_format("problem with a scalar state", version, SCALAR_FORMAT)
     top = _ProblemTable.read("", document)
     check_limit("horizon", top.horizon or 0, "steps")
     if top.stages is not None and len(top.stages) != top.horizon:
@@ -85,7 +89,9 @@ def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
         _start_x(start),
         start.regime_chances(len(noises[0].laws), regimes),
     )
-    return ProblemFields(top.horizon, top.discount, top.gain_limit, system, whole)
+    whole["format_version"] = SCALAR_FORMAT
+    fields = ProblemFields(top.horizon, top.discount, top.gain_limit, system, whole)
+    return hide_regime(fields, noises) if any(each.is_hidden for each in noises) else fields
 
 
 def _noise_by_stage(shared: Noise | None, changes: list[_StageTable], folder: Path) -> list[Noise]:

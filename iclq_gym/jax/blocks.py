@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from iclq_gym.jax.arrays import norm, row_of, times
 from iclq_gym.model.blocks import BlockTable
+from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
 
 _OF_EACH_BLOCK = ("law_of", "cost_of", "terminal", "start_counts", "start_z", "start_regimes")
@@ -30,12 +31,16 @@ class Blocks:
         self.table = table._replace(
             start_z=table.start_z / self.start_size, terminal=problem.discount * table.terminal
         )
+        self._hidden = problem.system if isinstance(problem.system, HiddenSystem) else None
         self.count, self.states, _ = table.sizes
 
     def start(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The regimes, and the states z as shares of `start_size`."""
         uniform = jax.random.uniform(key, (self.count, 2))
-        return jax.vmap(_start, in_axes=(_AXES, 0))(self._arrays(), uniform)
+        regime, z = jax.vmap(_start, in_axes=(_AXES, 0))(self._arrays(), uniform)
+        if self._hidden is not None:
+            regime = jnp.hstack([regime, jnp.asarray(self._hidden.with_evidence(0)[1:])])
+        return regime, z
 
     def draw(self, key: jax.Array) -> Draws:
         """The chance in a step."""
@@ -43,7 +48,7 @@ class Blocks:
             scenario, regime = jax.random.uniform(key, (2, self.count))
             return Draws(scenario, regime, jnp.zeros((self.count, 0)))
         uniform_key, normal_key = jax.random.split(key)
-        shape = (self.count, self.table.normals_a_step)
+        shape = (self.count, 1 if self.states == 1 else self.table.most_terms)
         scenario, regime = jax.random.uniform(uniform_key, (2, self.count))
         return Draws(scenario, regime, jax.random.normal(normal_key, shape))
 
@@ -51,21 +56,39 @@ class Blocks:
         self, t: jax.Array, regime: jax.Array, z: jax.Array, v: jax.Array, draws: Draws
     ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """The next regimes and states, the step costs, and the terminal costs of those states."""
-        step = jax.vmap(self._step, in_axes=(_AXES, None, 0, 0, 0))
-        return step(self._arrays(), t, regime, jnp.concatenate([z, v], axis=1), draws)
+        step, points = jax.vmap(self._step, in_axes=(_AXES, None, 0, 0, 0)), jnp.hstack([z, v])
+        chains = regime[: self.count].astype(jnp.int32)
+        scenario, chains, *rest = step(self._arrays(), t, chains, points, draws)
+        next_z, costs, terminal_costs = rest
+        if self._hidden is not None:
+            chains = self._learn(self._hidden, regime, scenario[0], chains)
+        return chains, next_z, costs, terminal_costs
+
+    def _learn(self, system: HiddenSystem, row: jax.Array, scenario: Any, chains: Any) -> jax.Array:
+        """The next row of a hidden regime, by Bayes' rule."""
+        joint = jnp.asarray(system.joint_by_scenario)[scenario]
+        later = times(joint.T, row[system.belief_columns])
+        later = jnp.where(later.any(), later, joint.sum(axis=0))
+        return jnp.hstack([chains, self._arrays().centres[scenario, 0], later / later.sum()])
 
     def _arrays(self) -> BlockTable:
         return jax.tree.map(jnp.asarray, self.table)
 
     def _step(
         self, block: BlockTable, t: jax.Array, regime: jax.Array, point: jax.Array, draws: Draws
-    ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    ) -> tuple[jax.Array, ...]:
         law = row_of(_at_step(block.law_of, t), regime)
         scenario = self._find_scenario(block, law, draws.scenario)
         next_z = times(block.centres[scenario], point) + self._noise(block, law, point, draws)
         next_regime = (block.successors[block.branch[scenario], :-1] <= draws.regime).sum()
         cost = _form(row_of(block.costs, _at_step(block.cost_of, t)), point)
-        return next_regime.astype(regime.dtype), next_z, cost, _form(block.terminal, next_z)
+        return (
+            scenario,
+            next_regime.astype(regime.dtype),
+            next_z,
+            cost,
+            _form(block.terminal, next_z),
+        )
 
     def _find_scenario(self, block: BlockTable, law: jax.Array, uniform: jax.Array) -> jax.Array:
         """The law's first scenario whose running total is above the draw: a binary search."""

@@ -16,6 +16,7 @@ import numpy as np
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.observations import LOG_CLIP, LOG_SCALE
+from iclq_gym.envs.regime_codes import Evidence
 from iclq_gym.envs.scale_free import ScaleFree
 from iclq_gym.envs.simulator import check_step_limit
 from iclq_gym.envs.single import IclqEnv
@@ -31,7 +32,7 @@ from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.problem import ProblemSource, load_problem
 from iclq_gym.tasks import TIME_LIMIT
 
-_OBSERVATIONS = ("features", "scale_free")  # x itself would overflow
+_OBSERVATIONS = ("features", "scale_free", "belief", "scale_free_belief")  # x itself would overflow
 _NO_LIMIT = 2**31 - 1
 
 Step = tuple[jax.Array, "EnvState", jax.Array, jax.Array, dict[str, jax.Array]]
@@ -56,7 +57,8 @@ class EnvState(NamedTuple):
 
     Attributes:
         time: The steps so far.
-        regime: The regime [parts] of each part; a problem without parts has one.
+        regime: The regime [parts] of each part; a problem without parts has one. A hidden one is
+            followed by the last (A, B) and the belief, all as floats.
         direction: x / |x|, as [parts, states of each]. Parts are in their hidden coordinates.
         log_size: log|x|, which is -inf at x = 0.
     """
@@ -175,9 +177,7 @@ class JaxEnv:
         if self.conventions.observation_map.shows_size:
             about_x.append(jnp.clip(state.log_size / LOG_SCALE, -LOG_CLIP, LOG_CLIP))
         time_left = (problem.horizon - state.time) / problem.horizon if problem.horizon else 1.0
-        counts = problem.system.regime_counts
-        chain, code = np.repeat(np.arange(len(counts)), counts), np.hstack([*map(range, counts)])
-        return jnp.hstack([*about_x, time_left, state.regime[chain] == code], dtype=jnp.float32)
+        return jnp.hstack([*about_x, time_left, self._shown_regime(state)], dtype=jnp.float32)
 
     def applied_gain(self, observation: jax.Array, action: Any) -> tuple[jax.Array, jax.Array]:
         """What the constraint makes of an action, as a function that `jax.grad` takes.
@@ -234,7 +234,9 @@ class JaxEnv:
     def to_gymnasium(self) -> gym.Env[Any, Any]:
         """The Gymnasium environment that this one follows, on which gaps are measured."""
         problem, mapping = self.conventions.problem, self.conventions.mapping
-        observation = "state" if self.scale_free else self.conventions.observation
+        observation = (
+            self.conventions.observing("state") if self.scale_free else self.conventions
+        ).observation
         env = IclqEnv(problem, observation, time_limit=self.time_limit, mapping=mapping)
         return ScaleFree(env) if self.scale_free else env
 
@@ -281,6 +283,16 @@ class JaxEnv:
             )
         return action.reshape(controls)
 
+    def _shown_regime(self, state: EnvState) -> jax.Array:
+        code, counts = (
+            self.conventions.observation_map.code,
+            self.conventions.problem.system.regime_counts,
+        )
+        if isinstance(code, Evidence):
+            return state.regime[code.columns.start : code.columns.stop]
+        chain, regime = np.repeat(np.arange(len(counts)), counts), np.hstack([*map(range, counts)])
+        return state.regime[chain] == regime
+
     def _shown_direction(self, state: EnvState) -> jax.Array:
         problem, direction = self.conventions.problem, state.direction.ravel()
         if problem.parts:
@@ -310,7 +322,8 @@ def make(
 
     Args:
         task: A task id, a problem file, a dict or a Problem.
-        observation: "features", which is the default, or "scale_free".
+        observation: "features", which is the default, or "scale_free"; for hidden regimes also
+            "belief" or "scale_free_belief".
         action: Only "gain".
         mapping: How an action is taken into the polytope. A slanted one needs "gauge", "alpha" or
             "radial".
@@ -335,11 +348,13 @@ def make(
     """
     if action != "gain":
         raise InputError(f'action: JAX has only "gain", not {action!r}')
-    if scale_free and observation not in (None, "scale_free"):
+    if scale_free and observation not in (None, "scale_free", "scale_free_belief"):
         raise InputError(f'observation: scale_free=True shows "scale_free", not {observation!r}')
     observation = observation or ("scale_free" if scale_free else "features")
     if observation not in _OBSERVATIONS:
-        raise InputError(f'observation: JAX has "features" and "scale_free", not {observation!r}')
+        raise InputError(
+            f'observation: JAX has "features" and "scale_free", or "belief", not {observation!r}'
+        )
     conventions = Conventions(load_problem(task), observation, action, mapping)
     env = JaxEnv(conventions, time_limit, scale_free)
     return env, env.default_params

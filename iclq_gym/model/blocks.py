@@ -2,7 +2,7 @@
 
 A block has z' = F (z, v) with a random matrix F [m, m + n]. A scalar state is one block with m = 1,
 parts are many of those, and matrices are one block with more states. The compiled step, the JAX
-step and the estimators' proposals all read the table, and nothing else of a system.
+step and the estimators' proposals all take the laws and the costs from this table.
 """
 
 from collections.abc import Iterable, Sequence
@@ -90,11 +90,6 @@ class BlockTable(NamedTuple):
     def most_terms(self) -> int:
         """The most normal terms of any law."""
         return int(np.diff(self.first_spread).max())
-
-    @property
-    def normals_a_step(self) -> int:
-        """How many a block draws. With m = 1, the sum of its normal terms is one normal."""
-        return min(self.most_terms, 1) if self.centres.shape[1] == 1 else self.most_terms
 
 
 class _Distinct:

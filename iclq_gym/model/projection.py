@@ -38,7 +38,7 @@ class Faces(NamedTuple):
         if not len(self.offsets):  # a box never compiles the general method
             return [partial(_clip_to_boxes, points, sizes, self.lower, self.upper)]
         faces, n = self.normals.shape
-        work = (np.empty(faces), np.empty((8, n)), np.empty((3, n, n)))
+        work = (np.empty(faces), np.empty((3, n)), np.empty((5, n)), np.empty((3, n, n)))
         return [partial(_project_each, points, sizes, *self, *work)]
 
 
@@ -63,21 +63,23 @@ def _project_each(
     all_normals: Floats,
     all_offsets: Floats,
     scaled_offsets: Floats,
+    point_and_bounds: Floats,
     vectors: Floats,
     matrices: Floats,
 ) -> None:
     blocks, n = lower.shape
-    point, low, high = vectors[-3], vectors[-2], vectors[-1]
+    point, low, high = point_and_bounds[0], point_and_bounds[1], point_and_bounds[2]
     for block in range(blocks):
         first, end = first_face[block], first_face[block + 1]
         normals, offsets = all_normals[first:end], scaled_offsets[first:end]
         for i in range(len(points)):
-            size, is_solved = abs(sizes[i, block]), False
+            size, was_clipped = abs(sizes[i, block]), False
             for j in range(n):
                 asked = points[i, np.uint32(block * n + j)]
                 low[j], high[j] = _scaled(lower[block, j], size), _scaled(upper[block, j], size)
                 point[j] = clip(asked, low[j], high[j])
-                is_solved |= point[j] != asked  # by the nearest point of the box, if that is inside
+                was_clipped |= point[j] != asked
+            is_solved = was_clipped  # by the nearest point of the box, if that is inside the faces
             for face in range(len(offsets)):
                 offsets[face] = size * all_offsets[np.uint32(first + face)]
                 is_solved = is_solved and _dot(normals[face], point) <= offsets[face]

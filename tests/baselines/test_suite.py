@@ -15,7 +15,7 @@ from iclq_gym.tasks import TASKS
 from independent_solver import optimal_cost
 
 PINNED = json.loads((Path(__file__).parent / "pinned_tasks.json").read_text())
-SCALAR_TASKS = [id for id in TASKS if not TASKS[id].vector]
+SCALAR_TASKS = [id for id in TASKS if not TASKS[id].vector and TASKS[id].family != "hidden"]
 
 
 @pytest.mark.parametrize("task", SCALAR_TASKS)
@@ -59,9 +59,8 @@ def test_a_vector_task_is_frozen_hard_for_the_heuristics_and_within_reach(task):
 
 def test_the_released_groups_keep_their_scalar_members():
     assert [load_problem(task).system.is_scalar for task in list_tasks()] == [True] * 29
-    assert list_tasks("everything") == list_tasks("full") + list_tasks("vector") + list_tasks(
-        "core"
-    )
+    groups = ("full", "vector", "core", "hidden")
+    assert list_tasks("everything") == [task for group in groups for task in list_tasks(group)]
     assert (len(list_tasks("vector")), len(list_tasks("quick"))) == (12, 4)
     assert set(list_tasks("quick")) < set(list_tasks("full")) == set(list_tasks())
 
@@ -89,7 +88,7 @@ def test_the_suite_is_too_hard_for_the_heuristics():
     stated = re.search(
         r"There are (\d+) \[tasks\]\S+ On (\d+) of them", (ROOT / "README.md").read_text()
     )
-    assert (len(tasks), len(hard)) == tuple(map(int, stated.groups())) == (51, 42)
+    assert (len(tasks), len(hard)) == tuple(map(int, stated.groups())) == (55, 46)
 
 
 def test_heuristics_worked_by_hand():

@@ -12,7 +12,7 @@ PARTS, MATRIX = "iclq/Parts1-v0", "iclq/Matrix1-v0"
 
 
 def test_tasks_point_to_the_vector_ones(iclq):
-    assert "iclq tasks vector" in iclq("tasks paper").out
+    assert "iclq tasks everything" in iclq("tasks paper").out
     assert [task["states"] for task in iclq("tasks matrix --json").json["tasks"]] == [2, 4, 8, 16]
     assert "ShakenPendulum" in iclq("tasks physical").out
 

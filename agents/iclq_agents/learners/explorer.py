@@ -41,6 +41,11 @@ class Explorer(RoundLearner):
 
     @classmethod
     def why_unfit(cls, problem: Problem) -> str | None:
+        if problem.system.hides_regime:
+            return (
+                'it learns a gain for each regime, and here that is hidden; try "scale-free-ppo" '
+                'with frames=8 or observation="belief"'
+            )
         if problem.system.is_scalar:
             return None
         return (
@@ -52,7 +57,7 @@ class Explorer(RoundLearner):
         super().__init__(training)
         self.polytopes = [Polytope.from_rows(H, d) for H, d in training.polytopes()]
         shown = self.env.unwrapped.conventions.observation_map  # it knows only sizes
-        self._decode, [self.regimes] = shown.decode, shown.regime_counts
+        self._decode, [self.regimes] = shown.decode, shown.code.counts
         nearest = np.array([polytope.nearest_zero for polytope in self.polytopes])
         shape = (training.horizon or 1, self.regimes, 2, nearest.shape[1])
         self.gains = np.broadcast_to(nearest[:, None, None], shape).copy()

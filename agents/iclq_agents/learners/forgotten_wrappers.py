@@ -6,6 +6,7 @@ import gymnasium as gym
 
 from iclq_baselines.stacks.roles import Role, role_of
 from iclq_gym.envs.layers import has_ancestor, layers_down_to_first_env
+from iclq_gym.envs.simulator import Simulator
 from iclq_gym.envs.usage import Usage
 
 _WRAPPERS = (gym.Wrapper, gym.vector.VectorWrapper)
@@ -23,7 +24,7 @@ def wrappers_around(usage: Usage) -> set[str]:
         ):
             simulator = vars(layers_down_to_first_env(each)[-1]).get("simulator")
             if (
-                simulator
+                isinstance(simulator, Simulator)  # the copies that a gap leaves behind have none
                 and simulator.usage is usage
                 and role_of(each) not in (Role.PASSIVE, Role.NEUTRAL)
             ):

@@ -244,7 +244,7 @@ class Training:
                 "ask env.unwrapped.polytope() at each step"
             )
         self.usage.told_constraint = True
-        polytopes = [stage.polytope for stage in self._problem.stages]
+        polytopes = self._problem.system.blocks[0].polytopes
         return [
             (each.H, each.d) for each in (polytopes if len({*polytopes}) > 1 else polytopes[:1])
         ]

@@ -66,6 +66,15 @@ class CurvePoint(NamedTuple):
     gap: float | None
 
 
+class ControlByBelief(BaseModel):
+    """Mean gains on one side of x. Each list has an entry for each bin of the belief."""
+
+    side: int
+    belief: list[float]
+    learned: list[list[float]]
+    optimal: list[list[float]]
+
+
 class Record(_Model):
     """Everything about a run but its problem and its weights.
 
@@ -92,6 +101,7 @@ class Record(_Model):
         result: The fields of the final gap.
         curve: The gaps along the way.
         first_gains: The policy's gains [side, n] at the start, at |x| = 1; None for a vector state.
+        control_by_belief: For hidden regimes, its mean gains in bins of the belief in regime 0.
         excess_by_step: The final excess cost by step.
         excess_by_regime: By regime.
         excess_by_side: By side; None for matrices.
@@ -125,6 +135,7 @@ class Record(_Model):
     result: Result
     curve: list[CurvePoint]
     first_gains: list[list[float]] | None
+    control_by_belief: ControlByBelief | None = None
     excess_by_step: list[float] | None
     excess_by_regime: list[float] | None
     excess_by_side: list[float] | None

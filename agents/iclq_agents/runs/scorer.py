@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
@@ -15,6 +15,7 @@ from iclq_agents.runs.curve import Curve
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Environment, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
+from iclq_baselines.gap.control_by_belief import control_by_belief
 from iclq_baselines.probes.front_door import borrowed_randomness, prepare
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
@@ -48,6 +49,7 @@ class Scorer:
         self.gap_seconds = earlier.gap_seconds if earlier else 0.0
         self._gap = Gap.of(Excess(math.inf), optimum(problem).cost, "none")
         self._gains: Any = None
+        self._by_belief: Any = None
         self._environment: Environment | None = None
 
     def offer(self, steps: int, policy: Any, env: Any) -> None:
@@ -71,8 +73,11 @@ class Scorer:
             with borrowed_randomness(0, policy, env):
                 scored = prepare(policy, env)
                 self._environment = Environment.of(scored.stack)
-                if self.problem.system.is_scalar:
+                if self.problem.system.is_tabular:
                     self._gains = scored.first_gains()[self.problem.start_regimes.argmax()].tolist()
+                elif self.problem.system.hides_regime:
+                    by_belief = partial(control_by_belief, optimum(self.problem))
+                    self._by_belief = scored.with_any_controller(by_belief)
             if self._diagnoser is not None:
                 self._diagnoser.add(steps, policy, env)
                 if self._diagnoser.failure:
@@ -97,6 +102,7 @@ class Scorer:
             result=Result.of(self._gap),
             curve=self.curve.points,
             first_gains=self._gains,
+            control_by_belief=self._by_belief,
             diagnoses=self._diagnoser.points if self._diagnoser else [],
             **self._gap.excess_by(),
             **others,

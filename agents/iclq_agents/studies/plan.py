@@ -15,7 +15,7 @@ from iclq_agents.runs.job import Job
 from iclq_agents.runs.train import resolve_settings, task_name
 from iclq_agents.studies.protocol import Protocol
 from iclq_baselines.gap.grid.policy import require_scalar_state
-from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES
+from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES, WINDOWS
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice, warn_user
@@ -28,7 +28,8 @@ Tasks = PathLike | Sequence[PathLike] | Mapping[str, ProblemSource]
 Agents = AgentSource | Sequence[AgentSource] | Mapping[str, AgentSource]
 FORMAT_VERSION = 1
 _MOST_RUNS = 100_000
-_AGENT_GROUPS = {"heuristics": [*TABLE_NAMES, "random"], "all": [*AGENTS, *TABLE_NAMES, "random"]}
+_HEURISTICS = [*TABLE_NAMES, *WINDOWS, "random"]
+_AGENT_GROUPS = {"heuristics": _HEURISTICS, "all": [*AGENTS, *_HEURISTICS]}
 _Names = Annotated[
     list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v), Field(min_length=1)
 ]
@@ -211,12 +212,13 @@ def _check_fit(
 
     A scalar task goes without the heuristic for regimes in silence.
     """
-    vectors = {task: problem for task, problem in problems.items() if not problem.system.is_scalar}
-    if diagnose and len(vectors) == len(problems):
+    unusual = {task: each for task, each in problems.items() if not each.system.is_tabular}
+    if diagnose and len(unusual) == len(problems):
         require_scalar_state(next(iter(problems.values())))
     for agent in agents:
         name, label = agent.name, agent.label
-        reasons = {task: why for task, each in vectors.items() if (why := why_unfit(name, each))}
+        asked = problems if name in WINDOWS else unusual
+        reasons = {task: why for task, each in asked.items() if (why := why_unfit(name, each))}
         reason = next(iter(reasons.values()), None)
         if name in named and len(reasons) == len(problems):
             raise InputError(f"{label}: {reason}")

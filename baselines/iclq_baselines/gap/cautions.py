@@ -50,7 +50,8 @@ def _out_of_reach(conventions: Conventions) -> str | None:
     solution = optimum(conventions.problem)
     policy, loss = GainPolicy(solution.gains, conventions), ""
     if (applied := policy.applied_gains()) is not None:
-        gap = solution.value_function.excess_of(applied).mean / (solution.cost or 1.0)
+        cut, whole = (solution.value_function.excess_of(k).mean for k in (applied, solution.gains))
+        gap = (cut - whole) / (solution.cost or 1.0)
         if not gap > (_REACHABLE_RADIALLY if conventions.mapping == RADIAL.name else _REACHABLE):
             return None
         loss = f", and cut to it has a gap of {gap:.3g}"

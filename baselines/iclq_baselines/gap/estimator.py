@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.gap.instability import find_instability
-from iclq_baselines.gap.islands import ISLANDS, draw_start, margin_of_mean, sum_advantages
+from iclq_baselines.gap.islands import ISLANDS, OnVisits, draw_start, margin_of_mean, sum_advantages
 from iclq_baselines.gap.paths import Paths, Start, Visits
 from iclq_baselines.gap.proposals import proposal_for
 from iclq_baselines.gap.proposals.proposal import Controls
@@ -22,7 +22,7 @@ from iclq_gym.limits import check_limit
 _DEFAULT_PATHS, _PILOT_PATHS = 4096, 256
 _LEAST_ISLANDS, _LEAST_ISLAND_SIZE = 8, 32  # resampling needs some paths to choose from
 _NEGLIGIBLE = Negligible(weight=1e-8, excess=1e-4)
-_FIRST_STEPS = Negligible(weight=np.inf, excess=1.0)  # stops at the first check
+_PILOT_STEPS = 16  # of an infinite horizon, unless the pilot has to show how long paths last
 _REMEMBERED_NUMBERS = 2**22  # of the pilot's visits
 _INFINITE_COST = 1e290
 
@@ -71,20 +71,19 @@ class Estimator:
         if (unstable := self.instability()) is not None:
             return unstable
         record, width = _Record(), self._controller.width
-        negligible = self._negligible if self._is_stepped else _FIRST_STEPS
         pilot_paths = min(_PILOT_PATHS, self._count or _PILOT_PATHS)
-        pilot = self._run(pilot_paths, None, negligible, record.add)
-        if not np.isfinite(pilot.mean):
+        pilot = self._run(pilot_paths, None, record.add, None if self._is_stepped else _PILOT_STEPS)
+        if not (np.isfinite(pilot.mean) and pilot.steps):  # it takes none from x = 0
             return pilot
         count = self._count or (_count_after(pilot) if self._is_stepped else _DEFAULT_PATHS)
         count = max(count, _LEAST_ISLANDS * width)
         guide = self._proposal.own_values(record.by_step(self._problem.horizon))
-        excess = self._run(count, guide, self._negligible)
+        excess = self._run(count, guide)
         if width > 1 and excess.effective_paths < _LEAST_EFFECTIVE_SHARE * count:
             raise NotConverged(
-                f"{count:,} episodes of this vector count for only {excess.effective_paths:.0f}, "
-                "since its environments cannot be resampled one by one. Pass a single "
-                "environment, or a vector of one, inside the same wrappers"
+                f"{count:,} episodes of this vector env count for only "
+                f"{excess.effective_paths:.0f}, since its environments cannot be resampled one by "
+                "one. Pass a single environment, or a vector of one, inside the same wrappers"
             )
         return excess
 
@@ -105,7 +104,7 @@ class Estimator:
             costs += times_or_zero(weight, terminal)
         if not costs.max() < _INFINITE_COST:
             return Excess(np.inf)
-        return Excess(costs.mean() - paths.solution.cost, margin_of_mean(costs))
+        return Excess(costs.mean() - paths.solution.cost_bounds[0], margin_of_mean(costs))
 
     def instability(self) -> Excess | None:
         """An infinite excess if the horizon is infinite and the policy unstable; otherwise None."""
@@ -115,14 +114,20 @@ class Estimator:
             self._problem, self._controller, self._plain_paths, self._negligible, self._rng
         )
 
-    def _run(self, count: int, guide: Any, negligible: Negligible, *on_visits: Any) -> Excess:
+    def _run(
+        self,
+        count: int,
+        guide: Any,
+        on_visits: OnVisits | None = None,
+        most_steps: int | None = None,
+    ) -> Excess:
         # An island holds whole copies, since the rows of one may share a wrapper's noise.
         width, rng = self._controller.width, self._rng
         islands = int(np.clip(count // max(_LEAST_ISLAND_SIZE, width), _LEAST_ISLANDS, ISLANDS))
         per_island = round_up(-(-count // islands), width)
         start, weight = draw_start(self._controller.conventions, islands, per_island, rng)
         paths = Paths(self._proposal, self._controller, start, rng, guide)
-        return sum_advantages(paths, weight, islands, rng, negligible, *on_visits)
+        return sum_advantages(paths, weight, islands, rng, self._negligible, on_visits, most_steps)
 
     def _plain_paths(self, count: int) -> Paths:
         count = round_up(count, self._controller.width)

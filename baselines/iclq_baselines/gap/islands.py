@@ -32,6 +32,8 @@ _UNEVEN = 1.5  # an island resamples once its weights' mean square is this many 
 _DEFENSIVE_RANGE = 1e50
 _DEFENSIVE_STEP = 4.0  # the square of the defensive scale changes by at most this factor a step
 
+OnVisits = Callable[[Visits], None]
+
 
 def draw_start(
     conventions: Conventions, islands: int, per_island: int, rng: np.random.Generator
@@ -59,7 +61,8 @@ def sum_advantages(
     islands: int,
     rng: np.random.Generator,
     negligible: Negligible,
-    on_visits: Callable[[Visits], None] = lambda visits: None,
+    on_visits: OnVisits | None = None,
+    most_steps: int | None = None,
 ) -> Excess:
     """The mean over paths of the sum over t of weight[t] * advantage[t], with its interval.
 
@@ -70,6 +73,7 @@ def sum_advantages(
         rng: Draws the resampling.
         negligible: When to stop an infinite horizon.
         on_visits: Is shown the visits of each step.
+        most_steps: After so many, an infinite horizon is cut off, with all its later cost.
     """
     problem, count, cells = paths.problem, len(weight), paths.solution.value_function.cells
     breakdown = np.zeros((problem.horizon or BREAKDOWN_STEPS, math.prod(cells)))
@@ -78,7 +82,8 @@ def sum_advantages(
     while not paths.is_finished.all() and trend.weights[-1] > 0:
         effective_paths = _effective_sample_size(weight * paths.twist)
         visits, factor = paths.step_tilted(_next_defensive_scale(paths, weight))
-        on_visits(visits)
+        if on_visits:
+            on_visits(visits)
         _, advantage, cell = paths.charge(visits)
         terms = times_or_zero(weight[visits.path, None], advantage) / count
         weight = np.minimum(times_or_zero(weight, factor), _LARGEST_WEIGHT)
@@ -90,6 +95,8 @@ def sum_advantages(
         np.add.at(breakdown.reshape(-1), (rows * breakdown.shape[1] + cell).ravel(), terms.ravel())
         trend.add(paths.steps, weight.mean(), terms.sum())
         excess_per_effective_path += terms.sum() / effective_paths
+        if problem.horizon is None and len(trend.excesses) == most_steps:
+            break
         if problem.horizon is None and len(trend.excesses) % _STEPS_BETWEEN_CHECKS == 0:
             far_weight = weight[paths.norm > BLOW_UP**2].sum()
             if far_weight > _ESCAPED_SHARE * weight.sum() and trend.keeps_growing:
@@ -102,20 +109,24 @@ def sum_advantages(
     breakdown[-1] += tail * (breakdown.sum(axis=0) / (breakdown.sum() or 1.0))
     mean = totals.mean() + tail
     _check_not_lost_in_rounding(paths, trend, mean)
-    margin = margin_of_mean(totals) + tail + mean / count  # the last, for turns that no path took
-    effective = totals.mean() / excess_per_effective_path if excess_per_effective_path else count
+    margin = (
+        margin_of_mean(totals) + tail + abs(mean) / count
+    )  # the last, for turns that no path took
+    effective = (
+        totals.mean() / excess_per_effective_path if excess_per_effective_path > 0 else count
+    )
     by_cell = breakdown.reshape(-1, *cells)
     return Excess(mean, margin, by_cell, steps=paths.steps, effective_paths=effective)
 
 
 def margin_of_mean(samples: Floats) -> float:
     """Half the width of Student's 95% interval, also where their squares would overflow."""
-    unit, count = samples.max() or 1.0, len(samples)
+    unit, count = np.abs(samples).max() or 1.0, len(samples)
     return float(stdtrit(count - 1, 0.975) * unit * (samples / unit).std(ddof=1) / np.sqrt(count))
 
 
 def _check_not_lost_in_rounding(paths: Paths, trend: Trend, excess: float) -> None:
-    """A vector's costly entries vanish in the rounding of others that have grown at no cost."""
+    """A state's costly entries vanish in the rounding of others that have grown at no cost."""
     cost, growth = paths.solution.cost, max(trend.weights) / (trend.weights[0] or 1.0)
     if not paths.problem.system.is_scalar and _ROUNDED_WEIGHT * growth * cost > cost + excess:
         raise NotConverged(
@@ -156,20 +167,20 @@ def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
 def _resample(paths: Paths, weight: Floats, islands: int, rng: np.random.Generator) -> Floats:
     """By weight times twist, so that paths survive in proportion to the cost still to come.
 
-    What is resampled is a block of `paths.width` paths: one path, or a copy of a vector env.
+    What is resampled is a group of `paths.width` paths: one path, or a copy of a vector env.
     """
     if len(weight) % (islands * paths.width):
         return weight
-    of_blocks = (weight * paths.twist).reshape(islands, -1, paths.width).sum(axis=2)
-    means = of_blocks.mean(axis=1, keepdims=True)
-    relative = of_blocks / np.where(means > 0, means, 1.0)
+    of_groups = (weight * paths.twist).reshape(islands, -1, paths.width).sum(axis=2)
+    means = of_groups.mean(axis=1, keepdims=True)
+    relative = of_groups / np.where(means > 0, means, 1.0)
     uneven = np.flatnonzero((relative**2).mean(axis=1) > _UNEVEN)
     if not uneven.size:
         return weight
-    rows = np.arange(len(weight)).reshape(*of_blocks.shape, paths.width)
-    divisors = np.ones(of_blocks.shape)
+    rows = np.arange(len(weight)).reshape(*of_groups.shape, paths.width)
+    divisors = np.ones(of_groups.shape)
     for island in uneven:
-        chosen = _systematic(of_blocks[island], of_blocks.shape[1], rng)
+        chosen = _systematic(of_groups[island], of_groups.shape[1], rng)
         rows[island], divisors[island] = rows[island, chosen], relative[island, chosen]
     paths.reorder(rows.ravel())
     return weight[rows.ravel()] / divisors.ravel().repeat(paths.width)

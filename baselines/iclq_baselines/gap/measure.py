@@ -9,28 +9,25 @@ from iclq_baselines.gap.cautions import warn_if_cut, warn_if_out_of_reach, warn_
 from iclq_baselines.gap.estimator import Estimator
 from iclq_baselines.gap.grid.policy import grid_excess, require_scalar_state
 from iclq_baselines.gap.islands import ISLANDS
-from iclq_baselines.gap.result import Gap
+from iclq_baselines.gap.result import Gap, gap_between_bounds
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.probes.front_door import PolicyInEnv, borrowed_randomness, prepare
-from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.stacks.batched_wrappers import NeedsStepping
-from iclq_baselines.stacks.controllers import Controller
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
 
 # What each method tries, in order. The first way that suits the policy and its wrappers is taken.
 _WAYS = {
-    "auto": ("table", "batched", "stepped"),
-    "exact": ("table",),
-    "tilted": ("batched",),
+    "auto": ("exact", "tilted", "stepped"),
+    "exact": ("exact",),
+    "tilted": ("tilted",),
     "stepped": ("stepped",),
-    "grid": ("table", "grid"),
-    "plain": ("batched", "stepped"),
+    "grid": ("exact", "grid"),
+    "plain": ("tilted", "stepped"),  # their controllers, with plain paths
 }
-_NAME_OF_WAY = {"table": "exact", "batched": "tilted", "stepped": "stepped"}  # under "auto"
 METHODS = tuple(_WAYS)
 _LEAST_PATHS = 4 * ISLANDS
 
@@ -85,16 +82,14 @@ def measure_gap(
     if paths is not None and paths < _LEAST_PATHS:
         raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
     with borrowed_randomness(seed, policy, env):
-        allows_memory = (
-            "stepped" not in _WAYS[method]
-        )  # then a long run decides, as none can follow
-        scored = prepare(policy, env, deterministic, allows_memory)
+        # Wrappers with memory may be batched only where stepping is ruled out.
+        scored = prepare(policy, env, deterministic, allows_memory="stepped" not in _WAYS[method])
         solution = optimum(scored.stack.conventions.problem)
         warn_if_out_of_reach(scored.stack.conventions)
-        if scored.table is not None:
-            warn_if_cut(scored.table)
-        if scored.table is not None and isinstance(policy, np.ndarray | list | tuple):
-            warn_if_sign_is_reversed(solution, scored.table.table)
+        if scored.gain_policy is not None:
+            warn_if_cut(scored.gain_policy)
+        if scored.gain_policy is not None and isinstance(policy, np.ndarray | list | tuple):
+            warn_if_sign_is_reversed(solution, scored.gain_policy.table)
         if method == "grid":
             require_scalar_state(solution.problem)
         return _by_first_way(method, scored, solution, paths, seed)
@@ -120,29 +115,23 @@ def first_gains_of(policy: Any, env: Any) -> Floats:
 def _by_first_way(
     method: str, scored: PolicyInEnv, solution: Solution, paths: int | None, seed: int | None
 ) -> Gap:
-    def estimate(controller: Controller) -> Excess:
-        with borrowed_generators(seed):  # the probes left them at fixed seeds
-            estimator = Estimator(solution, controller, paths, np.random.default_rng(seed))
-            return estimator.plain() if method == "plain" else estimator.tilted()
-
-    def from_table() -> Excess | None:
-        gains = scored.table_of_gains()
-        return None if gains is None else solution.value_function.excess_of(gains)
-
-    excess_by = {
-        "table": from_table,
-        "grid": lambda: grid_excess(scored, solution, seed),
-        "batched": lambda: estimate(scored.batched()),
-        "stepped": lambda: estimate(scored.stepped()),
-    }
     can_step = "stepped" in _WAYS[method]
     for way in _WAYS[method]:
         try:
-            if (excess := excess_by[way]()) is None:
-                continue
+            if way == "exact":
+                if (gains := scored.table_of_gains()) is None:
+                    continue
+                excess = solution.value_function.excess_of(gains)
+            elif way == "grid":
+                excess = grid_excess(scored, solution, seed)
+            else:
+                controller = scored.stepped() if way == "stepped" else scored.batched()
+                with borrowed_generators(seed):  # the probes left them at fixed seeds
+                    estimator = Estimator(solution, controller, paths, np.random.default_rng(seed))
+                    excess = estimator.plain() if method == "plain" else estimator.tilted()
             if can_step and way != "stepped":
                 scored.check_no_memory()
-            return Gap.of(excess, solution.cost, _NAME_OF_WAY[way] if method == "auto" else method)
+            return gap_between_bounds(excess, solution, way if method == "auto" else method)
         except NeedsStepping as reason:
             if not can_step:
                 raise InputError(
@@ -152,5 +141,6 @@ def _by_first_way(
     raise InputError(
         'method: "exact" needs a table of gains, which for a vector state must lie within the '
         "action's reach; or a deterministic policy of a scalar state without memory, under "
-        'observation="scale_free" and action="gain"'
+        'observation="scale_free" and action="gain". With hidden regimes, it needs gains that '
+        "follow no belief"
     )

@@ -98,11 +98,10 @@ class Paths(Episodes):
         super().__init__(self.solution.problem, start.regime, start.x)
         self.norm, self.defensive_scale = size_of(start.x), start.defensive_scale
         self.size = np.hypot(self.norm, start.defensive_scale).clip(1 / _SIZE_RANGE)
-        self.unit_x, self._path = scaled(start.x, 1 / self.size), np.arange(len(self.t))
+        self.unit_x, self._path = scaled(self.x, 1 / self.size), np.arange(len(self.t))
         self.twist, self._factor = np.ones((2, len(self.t)))
         self._shown_size = self.size[:, None].copy()  # no start lies past the limit
-        rows = (as_rows(self.x), as_rows(self.unit_x), self.norm, self.size, self._shown_size)
-        self._moving = (self.t, self.twist, self._factor, *rows)
+        self._x_rows, self._unit_rows = as_rows(self.x), as_rows(self.unit_x)  # views
         self._proposal, self._controller, self._rng = proposal, controller, rng
         self._tilt = proposal.tilt_toward(self.solution.values if guide is None else guide)
         self._even_tilt = proposal.even_tilt()
@@ -130,13 +129,16 @@ class Paths(Episodes):
 
     def charge(self, visits: Visits) -> Charge:
         """The cost and the advantages of each visit, for each unit of its path's earlier weight."""
-        steps, terms = visits.t * bool(self.problem.horizon), len(self.problem.system.blocks)
-        cost, advantage = np.empty(len(steps)), np.empty((len(steps), terms))
-        cell = np.empty(advantage.shape, np.int64)
-        is_one_step = len(steps) and (steps == steps[0]).all()
-        for rows in [slice(None)] if is_one_step else groups_of(steps):
-            charged = self.solution.value_function.charge(steps[rows][0], *visits.controls(rows))
-            cost[rows], advantage[rows], cell[rows] = charged
+        steps, function = visits.t * bool(self.problem.horizon), self.solution.value_function
+        if (steps == steps[:1]).all():
+            cost, advantage, cell = function.charge(steps.max(initial=0), *visits.controls())
+        else:
+            groups = groups_of(steps)
+            each = [function.charge(steps[rows[0]], *visits.controls(rows)) for rows in groups]
+            order = np.argsort(np.concatenate(groups))
+            cost, advantage, cell = (
+                np.concatenate(column)[order] for column in zip(*each, strict=True)
+            )
         factor = visits.factor
         return Charge(times_or_zero(factor, cost), times_or_zero(factor[:, None], advantage), cell)
 
@@ -146,7 +148,8 @@ class Paths(Episodes):
 
     def reorder(self, rows: Ints) -> None:
         """Replace the paths by those at these rows, memory and all."""
-        for array in (self.regime, *self._moving):
+        sizes = (self.norm, self.size, self._shown_size)
+        for array in (self.t, self.regime, self.x, self.unit_x, self.twist, *sizes):
             array[:] = array[rows]
         self._controller.reorder(rows)
 
@@ -162,7 +165,22 @@ class Paths(Episodes):
         f = self.defensive_scale / self.size[at]
         regime, y, factor, twist = self._proposal.draw(t, now, f, self._sampling, self._rng)
         self.regime[at] = regime.reshape(now.regime.shape)
-        _move(path, y, factor, twist, self.problem.discount, self.defensive_scale, *self._moving)
+        _move(
+            path,
+            y,
+            factor,
+            twist,
+            self.problem.discount,
+            self.defensive_scale,
+            self.t,
+            self.twist,
+            self._factor,
+            self._x_rows,
+            self._unit_rows,
+            self.norm,
+            self.size,
+            self._shown_size,
+        )
 
     def _step(self, sampling: Sampling, next_defensive_scale: float) -> Outcome:
         self._sampling, self.defensive_scale = sampling, next_defensive_scale

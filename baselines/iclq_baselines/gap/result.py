@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from iclq_baselines.solver.excess import Excess, breakdown_axes
+from iclq_baselines.solver.solution import Solution
 from iclq_gym.model.arrays import Floats
 
 
@@ -110,3 +111,18 @@ class Gap:
         """
         fields = {name: value for name, value in vars(self).items() if name != "breakdown"}
         return {name: None if value == math.inf else value for name, value in fields.items()}
+
+
+def gap_between_bounds(over_lower: Excess, solution: Solution, method: str) -> Gap:
+    """From an excess over the optimum's lower bound. The interval grows by the bounds' width."""
+    (low, high), cost = solution.cost_bounds, solution.cost
+    if low == high:
+        return Gap.of(over_lower, cost, method)
+    mean, margin = over_lower.mean - (cost - low), over_lower.margin
+    if math.isfinite(mean):  # at worst the optimum is the lower bound, and the gap is a share of it
+        margin += (cost - low) * (cost + mean + margin) / (low or cost)
+    mean = mean if method == "plain" else max(mean, 0.0)
+    breakdown = over_lower.breakdown
+    if breakdown is not None and (total := (breakdown := breakdown.clip(0.0)).sum()):
+        breakdown *= mean / total
+    return Gap.of(over_lower._replace(mean=mean, margin=margin, breakdown=breakdown), cost, method)

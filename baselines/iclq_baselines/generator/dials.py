@@ -10,6 +10,8 @@ from iclq_gym.limits import check_limit
 
 _Count = Annotated[Integer, Field(ge=1)]
 _NOT_FOR_MATRICES = {"parts", "constraint", "faces", "seasons"}
+_NOT_FOR_HIDDEN = {"parts", "states", "seasons", "growth"}
+_ONLY_FOR_HIDDEN = {"persistence", "contrast"}
 
 
 class Dials(Table):
@@ -27,6 +29,9 @@ class Dials(Table):
     growth: Annotated[Number, Field(gt=0)] | None = None
     parts: _Count | None = None
     states: _Count | None = None
+    hidden: bool = False
+    persistence: Annotated[Number, Field(ge=0, le=1)] = 0.95
+    contrast: Annotated[Number, Field(ge=0, le=10)] = 1.0
 
     def check(self) -> None:
         """Raise InputError for dials that do not go together, or would make too large a problem."""
@@ -34,6 +39,7 @@ class Dials(Table):
             raise InputError("seasons: needs a finite horizon, and does not go with growth")
         if self.states and (extra := _NOT_FOR_MATRICES & self.given().keys()):
             raise InputError(f"{min(extra)}: it does not go with `states`, which makes matrices")
+        self._check_hidden()
         parts, states = self.parts or 1, self.states or 1
         check_limit("parts", parts, "parts")
         check_limit("states", states, "states")
@@ -43,3 +49,12 @@ class Dials(Table):
         laws = parts * self.regimes * (int(self.horizon) if self.seasons else 1)
         numbers = self.scenarios * states * (states - 1 + self.controls)
         check_limit("scenarios", laws * numbers, "stored numbers")
+
+    def _check_hidden(self) -> None:
+        given = self.given().keys()
+        if not self.hidden and (extra := _ONLY_FOR_HIDDEN & given):
+            raise InputError(f"{min(extra)}: it goes with hidden=true")
+        if self.hidden and ((extra := _NOT_FOR_HIDDEN & given) or self.noise != "scenarios"):
+            raise InputError(f"{min(extra or {'noise'})}: it does not go with hidden=true")
+        if self.hidden and self.regimes == 1:
+            raise InputError("regimes: hidden=true needs 2 or 3")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.generator.dials import Dials
+from iclq_baselines.generator.hidden import hidden_document
 from iclq_baselines.generator.matrices import matrix_document
 from iclq_baselines.generator.scalar import scalar_document
 from iclq_baselines.heuristics.gains import heuristics_for
@@ -40,6 +41,9 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
             growth: if given, (A, B) is scaled so that the least growth rate of E[x^2] is this.
             parts: if given, so many such problems are mixed by random rotations.
             states: if given, A and B are matrices for so many states, with no constraint.
+            hidden: whether the regimes, two or three, are hidden. They then share their scenarios.
+            persistence, contrast: a hidden regime's chance to last a step, and how much it shows
+                in one outcome.
 
     Returns:
         The problem.
@@ -65,7 +69,9 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
     problem = (
         _mixed_parts(settings, seed)
         if settings.parts
-        else _scaled_to_growth(scalar_document, settings, seed)
+        else _scaled_to_growth(
+            hidden_document if settings.hidden else scalar_document, settings, seed
+        )
     )
     return _with_round_gain_limit(problem) if settings.constraint == "cone" else problem
 

@@ -15,7 +15,7 @@ def scalar_document(dials: Dials, seed: int, scale: float) -> dict[str, Any]:
     """A problem whose (A, B) is multiplied by `scale`."""
     rng, n = np.random.default_rng(seed), dials.controls
     R = control_weight(dials, rng)
-    constraint = _constraint(dials, rng)
+    constraint = random_constraint(dials, rng)
     models = [_model(dials, rng) for _ in range(dials.regimes)]
     transition = regime_transition(dials, rng)
     turn = rng.standard_normal(n) / np.sqrt(n)
@@ -42,7 +42,8 @@ def scalar_document(dials: Dials, seed: int, scale: float) -> dict[str, Any]:
     return document | {"stages": stages}
 
 
-def _constraint(dials: Dials, rng: np.random.Generator) -> dict[str, Any]:
+def random_constraint(dials: Dials, rng: np.random.Generator) -> dict[str, Any]:
+    """The table of a box, perhaps with slanted faces, or of a cone."""
     n = dials.controls
     H = rng.standard_normal((dials.faces, n))
     H /= np.linalg.norm(H, axis=1, keepdims=True)

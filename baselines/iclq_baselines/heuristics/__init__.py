@@ -2,21 +2,24 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from iclq_baselines.gap.result import Gap
+from iclq_baselines.gap.result import Gap, gap_between_bounds
 from iclq_baselines.heuristics.gains import heuristics_for
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.solve import optimum
+from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, NotConverged, check_choice
 from iclq_gym.problem import Problem
 
 TABLE_NAMES = ("projected", "certainty-equivalent", "greedy", "regime-blind", "nearest-zero")
-POLICY_NAMES = (*TABLE_NAMES, "random", "optimal")
+WINDOWS = {"last-1": 1, "last-4": 4, "last-16": 16}  # the outcomes from which each forms its belief
+POLICY_NAMES = (*TABLE_NAMES, "random", "optimal", *WINDOWS)
 
 
 class Rival(NamedTuple):
@@ -31,7 +34,8 @@ def heuristic(name: str, env: Any, seed: int = 0) -> Any:
 
     Args:
         name: "projected", "certainty-equivalent", "greedy", "regime-blind", "nearest-zero",
-            "random" or "optimal".
+            "random" or "optimal". For hidden regimes also "last-1", "last-4" and "last-16": the
+            optimal gains, on a belief from only so many of the latest outcomes.
         env: The environment that it is to act in. A task id or a problem stands for its
             environment with the default options.
         seed: Seeds "random".
@@ -54,6 +58,8 @@ def heuristic(name: str, env: Any, seed: int = 0) -> Any:
     problem = interface.conventions.problem
     if name == "random":
         return RandomPolicy(interface.observation_space, interface.action_space, seed)
+    if name in WINDOWS:
+        return _forgetful(name, interface.conventions, env)
     gains = optimum(problem).gains if name == "optimal" else _gains_of(name, problem)
     return GainPolicy.for_env(gains, env)
 
@@ -62,7 +68,11 @@ def why_undefined(name: str, problem: Problem) -> str | None:
     """The reason why one of POLICY_NAMES makes no sense for the problem, or None if it does."""
     if name == "regime-blind" and problem.regimes == 1:
         return "the problem has no regimes"
-    if name in TABLE_NAMES and name not in heuristics_for(problem):
+    if name in WINDOWS and not problem.system.hides_regime:
+        return "the problem has no hidden regimes"
+    if name in TABLE_NAMES and name not in (offered := heuristics_for(problem)):
+        if not offered:
+            return "this kind of system has no heuristics"
         return 'matrices have no constraint to project onto; try "certainty-equivalent"'
     return None
 
@@ -83,7 +93,7 @@ def _results(problem: Problem) -> dict[str, Gap]:
     for name in TABLE_NAMES:
         with suppress(InputError, NotConverged):
             excess = solution.value_function.excess_of(_gains_of(name, problem))
-            results[name] = Gap.of(excess, solution.cost, "exact")
+            results[name] = gap_between_bounds(excess, solution, "exact")
     return results
 
 
@@ -95,3 +105,11 @@ def _gains_of(name: str, problem: Problem) -> Any:
     except NoFiniteSolution:
         optimum(problem)  # if the problem itself has no solution, that is the error to give
         raise InputError(f"{name}: its simplified problem has no finite solution") from None
+
+
+def _forgetful(name: str, conventions: Conventions, env: Any) -> GainPolicy:
+    if reason := why_undefined(name, conventions.problem):
+        raise InputError(f"{name}: {reason}")
+    if conventions.shows_belief:
+        raise InputError(f"{name}: it needs the outcomes, which {conventions.observation!r} hides")
+    return replace(optimum(conventions.problem).policy(env), window=WINDOWS[name])

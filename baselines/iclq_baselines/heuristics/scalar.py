@@ -44,14 +44,20 @@ def _greedy(problem: Problem) -> Floats:
 
 
 def _regime_blind(problem: Problem) -> Floats:
-    """The solution for one law that pools the regimes by how often each occurs."""
+    """The solution of the pooled problem."""
+    gains = projected(solve(pooled_problem(problem)).gains, problem)
+    return gains.repeat(problem.regimes, axis=1)
+
+
+def pooled_problem(problem: Problem) -> Problem:
+    """With one law that pools the regimes by how often each occurs."""
     chances = regime_chances(
         problem.start_regimes, problem.horizon, lambda t: problem.stage(t).laws
     )
     shares = chances if len(problem.stages) > 1 else chances.mean(axis=0, keepdims=True)
     pairs = zip(problem.stages, shares, strict=True)
     stages = [replace(stage, laws=(_pooled(stage.laws, share),)) for stage, share in pairs]
-    return _solve_with(problem, stages).repeat(problem.regimes, axis=1)
+    return Problem.from_stages(stages, like=problem)
 
 
 def _nearest_zero(problem: Problem) -> Floats:

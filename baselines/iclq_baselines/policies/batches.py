@@ -19,7 +19,7 @@ def map_leaves(function: Callable[..., Any], first: Batch, *others: Batch) -> Ba
     if isinstance(first, Mapping):
         return {key: map_leaves(function, first[key], *(o[key] for o in others)) for key in first}
     if isinstance(first, tuple):
-        return tuple(map_leaves(function, *parts) for parts in zip(first, *others, strict=True))
+        return tuple(map_leaves(function, *arrays) for arrays in zip(first, *others, strict=True))
     return function(first, *others)
 
 
@@ -52,12 +52,12 @@ def take(batch: Batch, rows: Any) -> Batch:
 
 def stack(rows: Sequence[Batch]) -> Batch:
     """One batch from single observations or actions."""
-    return map_leaves(lambda *parts: np.array([to_numpy(part) for part in parts]), *rows)
+    return map_leaves(lambda *arrays: np.array([to_numpy(each) for each in arrays]), *rows)
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
     """One batch from several."""
-    return map_leaves(lambda *parts: np.concatenate([to_numpy(p) for p in parts]), *batches)
+    return map_leaves(lambda *arrays: np.concatenate([to_numpy(p) for p in arrays]), *batches)
 
 
 def flatten(batch: Batch) -> Floats:

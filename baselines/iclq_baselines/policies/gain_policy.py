@@ -1,16 +1,20 @@
 """A policy that is a table of gains, acting in one environment's conventions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from iclq_baselines.policies.belief_filter import BeliefFilter
+from iclq_baselines.policies.policy import Policy
 from iclq_baselines.policies.tables import GainTable, table_for
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import Interface, interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
+from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.system import size_of
 
 _LEAST_COSINE = 1 - 1e-5  # between x and its direction in float32
@@ -20,13 +24,15 @@ _LEAST_COSINE = 1 - 1e-5  # between x and its direction in float32
 class GainPolicy:
     """Acts by gains that are shaped as a `Solution`'s.
 
-    Call it, or its predict(), on one observation or a batch.
+    Call it, or its predict(), on one observation or a batch. Gains that follow a belief need a
+    memory: predict() takes and returns it as its state, and a plain call keeps its own.
     """
 
     gains: Any
     conventions: Conventions
     # "scale_free" hides |x| and "control" needs it, so that pairing reads it from the env.
     simulator: Any = None
+    window: int | None = None  # of outcomes from which it forms a belief; by default all
 
     @classmethod
     def for_env(cls, gains: Any, env: Any) -> "GainPolicy":
@@ -55,17 +61,33 @@ class GainPolicy:
         """The gains, with what they mean for this kind of system."""
         return table_for(self.conventions.problem)(self.conventions.problem, self.gains)
 
+    @cached_property
+    def belief_filter(self) -> BeliefFilter | None:
+        """None if the gains need no belief, or the observation shows it."""
+        problem = self.conventions.problem
+        if not self.table.follows_belief or self.conventions.shows_belief:
+            return None
+        return BeliefFilter(HiddenSystem.of(problem.system), problem.steps, self.window)
+
     def __call__(self, observation: Any) -> NDArray[np.float32]:
-        """The action for one observation, or the actions [batch, n] for a batch."""
-        observation = np.asarray(observation)
-        t, regime, x = self.conventions.observation_map.decode(np.atleast_2d(observation))
-        live_x = self._live_x(x) if self.conventions.hides_needed_size else x
-        actions = np.empty((len(x), self.conventions.problem.controls), dtype=np.float32)
-        for step in np.unique(t):
-            rows = t == step
-            gains = self.table.relative_controls(step, regime[rows], x[rows])
-            actions[rows] = self.conventions.action_map.from_gains(step, live_x[rows], gains)
-        return actions.reshape(*observation.shape[:-1], -1)
+        """The action for one observation, or the actions [batch, n] for a batch.
+
+        Raises:
+            InputError: If it needs a memory, and was not called at each earlier step.
+        """
+        if self.belief_filter is None:
+            return self.predict(observation)[0]
+        t = self.conventions.observation_map.decode(np.atleast_2d(observation)).t
+        expected, state = vars(self).get("_last_call", (np.empty(0), None))
+        if t.any() and not (expected.shape == t.shape and ((t == 0) | (t == expected)).all()):
+            raise InputError(
+                "policy: it remembers earlier outcomes, so call it once at every step of an "
+                "episode, or use predict(observation, state). Pass it to measure_gap unwrapped"
+            )
+        actions, state = self.predict(observation, state if t.any() else None)
+        # The last observation of an episode decodes to the step before it.
+        vars(self)["_last_call"] = np.minimum(t + 1, self.conventions.problem.steps - 1), state
+        return actions
 
     def predict(
         self,
@@ -73,9 +95,28 @@ class GainPolicy:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
-    ) -> tuple[NDArray[np.float32], None]:
-        """The actions and no state, as Stable-Baselines3's models answer."""
-        return self(observation), None
+    ) -> tuple[NDArray[np.float32], Any]:
+        """The actions and any state, as Stable-Baselines3's models answer."""
+        observation = np.asarray(observation)
+        t, regime, x = self.conventions.observation_map.decode(np.atleast_2d(observation))
+        state = self.belief_filter and self.belief_filter.recall(t, regime, state)
+        live_x = self._live_x(x) if self.conventions.hides_needed_size else x
+        actions = np.empty((len(x), self.conventions.problem.controls), dtype=np.float32)
+        for step in np.unique(t):
+            rows = t == step
+            gains = self.table.relative_controls(step, regime[rows], x[rows])
+            actions[rows] = self.conventions.action_map.from_gains(step, live_x[rows], gains)
+        return actions.reshape(*observation.shape[:-1], -1), state
+
+    def declared(self) -> Policy:
+        """The way to call it. `GainPolicy.behind` finds it again."""
+        return Policy(self.predict, recurrent=True) if self.belief_filter else Policy(self.__call__)
+
+    @staticmethod
+    def behind(policy: Policy) -> "GainPolicy | None":
+        """The table of gains that a Policy calls, if that is all that it calls."""
+        owner = getattr(policy.act, "__self__", policy.act)
+        return owner if isinstance(owner, GainPolicy) and policy.sample is None else None
 
     def applied_gains(self) -> Any:
         """The gains that the environment applies; None if it cuts them into something else."""

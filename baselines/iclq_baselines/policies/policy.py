@@ -1,8 +1,10 @@
 """A policy whose way of being called is known, and the calls to it."""
 
 import copy
+import inspect
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -15,7 +17,7 @@ from iclq_baselines.policies.jax_functions import draw_entropy, key_of
 from iclq_gym.errors import InputError, NanAction, require_extra
 from iclq_gym.model.arrays import Ints
 
-HOW_TO_DECLARE = "iclq_baselines.Policy says outright how a policy is called, and is not probed"
+HOW_TO_DECLARE = "How it is called can be declared with iclq_baselines.Policy"
 
 Respond = Callable[[Batch, Any, Any], tuple[Batch, Any]]  # also from a memory and masks, and to one
 
@@ -41,7 +43,8 @@ class Policy:
         recurrent: Whether it takes a state and returns (actions, state). The state is None at the
             start of episodes. A batch's must be arrays of [batch, ...] or [layers, batch, units],
             or tuples and dicts of them.
-        takes_key: Whether it takes a JAX key. Each call gets a new one.
+        takes_key: Whether it takes a JAX key. Each call gets a new one, so a function of a batch
+            must draw noise for each row from it.
         takes_masks: Whether it takes the valid actions, as the env's `action_masks()` gives them.
         sample: A function like `act`, which takes its place under `deterministic=False`.
 
@@ -68,6 +71,11 @@ class Policy:
         for name in ("act", "sample") if self.sample is not None else ("act",):
             if not callable(function := getattr(self, name)):
                 raise InputError(f"{name}: expected a function, got {function!r:.60}")
+        if _samples_by_default(self.act):
+            raise InputError(
+                "act: it samples unless it is given deterministic=True, and a Policy passes no "
+                "such option. Pass an SB3 model itself, or fix the option with functools.partial"
+            )
         if self.takes_key:
             require_extra("jax", "jax", "A policy that takes a key")
 
@@ -183,21 +191,30 @@ def take_memory(memory: Any, rows: Ints) -> Any:
     if memory is None:
         return None
     if isinstance(memory, dict):
-        return {key: take_memory(part, rows) for key, part in memory.items()}
+        return {key: take_memory(each, rows) for key, each in memory.items()}
+    if isinstance(memory, list | tuple) and len(memory) == len(rows):  # an entry for each path
+        return type(memory)(copy.deepcopy(memory[row]) for row in rows.tolist())
     if isinstance(memory, tuple | list):
-        parts = [take_memory(part, rows) for part in memory]
-        return type(memory)(*parts) if hasattr(memory, "_fields") else type(memory)(parts)
+        pieces = [take_memory(each, rows) for each in memory]
+        return type(memory)(*pieces) if hasattr(memory, "_fields") else type(memory)(pieces)
     shape = tuple(getattr(memory, "shape", ()))
-    if len(shape) == 3 and shape[1] == len(rows):  # [layers, batch, units], as torch has it
-        return memory[:, rows]
     if shape[:1] == (len(rows),):
         return memory[rows]
+    if len(shape) == 3 and shape[1] == len(rows):  # [layers, batch, units], as torch has it
+        return memory[:, rows]
     if not shape and np.isscalar(memory):
         return memory
     raise InputError(
         "policy: its state must be arrays of [batch, ...] or [layers, batch, units]. With "
         "iclq_baselines.Policy(act, batched=False, recurrent=True), it may be anything"
     )
+
+
+def _samples_by_default(function: Any) -> bool:
+    with suppress(ValueError, KeyError):  # compiled functions may have no signature
+        option = inspect.signature(function).parameters["deterministic"]
+        return option.default is False and "deterministic" not in getattr(function, "keywords", ())
+    return False
 
 
 def _without_leading_ones(array: Any) -> Any:

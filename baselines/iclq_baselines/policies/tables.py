@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_gym.envs.actions import ActionMap
 from iclq_gym.envs.mapped_actions import MappedPartsAction
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import TINY, Floats, Ints
+from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.model.systems.parts import PartsSystem, farthest_over_directions
 from iclq_gym.model.systems.scalar import ScalarSystem
@@ -48,6 +50,11 @@ class GainTable(ABC):
                 return None
         return self.gains
 
+    @property
+    def follows_belief(self) -> bool:
+        """Whether its gains depend on a belief, so that they have no exact gap."""
+        return False
+
     def mistaken_for(self) -> "GainTable | None":
         """The table that a user who passes these gains may well have meant, if there is one."""
         return None
@@ -63,14 +70,7 @@ class ScalarTable(GainTable):
 
     @staticmethod
     def read(given: Any, problem: Problem, key: str = "gains") -> Floats:
-        table = _broadcast(key, given, (problem.steps, problem.regimes, 2, problem.controls))
-        if np.shape(given)[-2:-1] != (2,) and table.any():
-            warn_user(
-                f"{key}: the array has no axis for the side of x, so it means u = K |x| on both "
-                "sides. For an LQR gain, u = -K x, pass [-K, K] with the shape (2, controls); for "
-                "the same gain on both sides, pass [K, K]"
-            )
-        return table
+        return _read_by_side(key, given, (problem.steps, problem.regimes, 2, problem.controls))
 
     def relative_controls(self, t: int, regime: Ints, x: Floats) -> Floats:
         return self.gains[t, regime, np.signbit(x).astype(int)]
@@ -162,10 +162,35 @@ class MatrixTable(GainTable):
         return -most, most
 
 
+class HiddenTable(ScalarTable):
+    """u = gains[t, point, side] |x|, interpolated on a grid of beliefs, if there are several."""
+
+    @staticmethod
+    def read(given: Any, problem: Problem, key: str = "gains") -> Floats:
+        shape = np.shape(given) if isinstance(given, np.ndarray) else np.array(given, object).shape
+        points = shape[-3] if len(shape) > 2 else 1
+        if points == problem.regimes or BeliefGrid.of_size(problem.regimes, points).size != points:
+            raise InputError(
+                f"{key}: the regime is hidden, so gains cannot depend on it. Give them as [t, 1, "
+                "side, n], or on a grid of beliefs as a Solution has them"
+            )
+        return _read_by_side(key, given, (problem.steps, points, 2, problem.controls))
+
+    @property
+    def follows_belief(self) -> bool:
+        return self.gains.shape[1] > 1
+
+    def relative_controls(self, t: int, regime: Any, x: Floats) -> Floats:
+        grid = BeliefGrid.of_size(self.problem.regimes, self.gains.shape[1])
+        beliefs = regime[:, HiddenSystem.of(self.problem.system).belief_columns]
+        return grid.interpolate(self.gains[t], beliefs, np.signbit(x).astype(np.int64))
+
+
 _TABLES: dict[type, type[GainTable]] = {
     ScalarSystem: ScalarTable,
     PartsSystem: PartsTable,
     MatrixSystem: MatrixTable,
+    HiddenSystem: HiddenTable,
 }
 
 
@@ -177,6 +202,17 @@ def table_for(problem: Problem) -> type[GainTable]:
 def projected(gains: Floats, problem: Problem) -> Floats:
     """The feasible gains [t, regime, side, n] of a scalar problem that are nearest to these."""
     return np.array([problem.stage(t).polytope.project(table) for t, table in enumerate(gains)])
+
+
+def _read_by_side(key: str, given: Any, shape: tuple[int, ...]) -> Floats:
+    table = _broadcast(key, given, shape)
+    if np.shape(given)[-2:-1] != (2,) and table.any():
+        warn_user(
+            f"{key}: the array has no axis for the side of x, so it means u = K |x| on both "
+            "sides. For an LQR gain, u = -K x, pass [-K, K] with the shape (2, controls); for "
+            "the same gain on both sides, pass [K, K]"
+        )
+    return table
 
 
 def _broadcast(key: str, given: Any, shape: tuple[int, ...]) -> Floats:

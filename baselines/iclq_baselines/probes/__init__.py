@@ -1,13 +1,15 @@
 """The front door: all that is found out by trial about a user's policy and wrappers.
 
-`front_door.prepare` runs the probes before anything is estimated, and ends in a `Policy` and a
-controller. Each is a sample, and so has a limit:
+`front_door.prepare` ends in a `Policy`, and in an object that hands out a table of gains or a
+controller. What only one of those needs is probed as it is handed out, and so still before it is
+used for an estimate. Each probe is a sample, and so has a limit:
 
     call_form      How the policy is called.              Tries batches of 5 and of 7 rows.
     rows           Whether each row is its own episode.   Sees three early observations.
     live_env       Whether it reads the user's own env.   Moves that to three states.
     short_run      Whether wrappers can work on batches.  Takes up to 64 transitions.
     independence   Whether copies behave as the env does. Replays 8 steps.
+                   Whether a hidden regime stays hidden.  Replays 32 episodes of up to 512 steps.
     gain_table     Whether the policy is just a table.    Repeats each question a few times.
     training       Whether a model was made for this env. Reads only what SB3 keeps.
 

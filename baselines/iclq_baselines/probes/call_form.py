@@ -16,6 +16,7 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.global_randomness import generators_position
 from iclq_baselines.policies.policy import (
     HOW_TO_DECLARE,
@@ -47,6 +48,10 @@ _READS_ENVIRONMENT = (
     "part into a wrapper that reads self.unwrapped, and let the policy use its observation alone. "
     "If it already does, declare it as an iclq_baselines.Policy, which is not probed"
 )
+_SHARED_NOISE = (
+    "policy: all rows of a batch get the same noise from its key. Draw noise in the batch's shape, "
+    "or if it is a function of one observation, pass batched=False to iclq_baselines.Policy"
+)
 _ACTION_IN_DOUBT = (
     "policy: it returns a tuple, whose first entry is scored as the action, but another is shaped "
     "like an action too. If they are a mean and a log deviation, the gap is that of the mean "
@@ -77,16 +82,31 @@ class DeclaredCall:
 
     def __init__(self, policy: Policy, action_space: gym.Space[Any], deterministic: bool) -> None:
         self._caller = Caller(policy, action_space, deterministic)
-        self._caller.is_recurrent = policy.recurrent
+        self._caller.is_recurrent, self.takes_masks = policy.recurrent, policy.takes_masks
 
     def first_guess(self, observations: Batch) -> Caller:
+        """The caller, once a call has shown that the declaration fits."""
+        if not (self.takes_masks or GainPolicy.behind(self._caller.policy)):
+            try:
+                _action_shape(self._caller, observations, _TRIAL_SIZES[0])
+            except Exception as error:
+                raise _not_as_declared(self._caller.policy, error) from error
         return self._caller
 
     def settle(self, examples: Batch, move_users_env: MoveEnv) -> Caller:
-        policy = self._caller.policy
-        if policy.sample is None and not (policy.takes_key or policy.takes_masks):
-            _warn_if_it_never_samples(self._caller, examples)
-        return self._caller
+        """The same, unless the key that it is given makes all rows share their noise."""
+        caller, policy = self.first_guess(examples), self._caller.policy
+        if policy.takes_masks:
+            return caller
+        if policy.takes_key and policy.batched:
+            first, second = (
+                _ask(caller, examples, np.zeros(_TRIAL_SIZES[0], int)) for _ in range(2)
+            )
+            if batches.agree(first[1:], first[:-1]) and not batches.agree(first, second):
+                raise InputError(_SHARED_NOISE)
+        if policy.sample is None and not policy.takes_key:
+            _warn_if_it_never_samples(caller, examples)
+        return caller
 
 
 class ProbedCall:
@@ -103,6 +123,7 @@ class ProbedCall:
         self._function = PolicyFunction(policy, action_space, deterministic)
         self._space, self._deterministic, self._is_sb3 = action_space, deterministic, is_sb3(policy)
         self._caller: Caller | None = None
+        self.takes_masks = self._function.takes_masks
 
     def first_guess(self, observations: Batch) -> Caller:
         """The first way of calling the policy that gives an action for each row.
@@ -281,6 +302,14 @@ def _warn_if_it_never_samples(caller: Caller, examples: Batch) -> None:
             "steps it repeats its actions. If it samples only later, or by another function, give "
             "that as `sample` to iclq_baselines.Policy"
         )
+
+
+def _not_as_declared(policy: Policy, error: Exception) -> InputError:
+    given, other = ("a batch", False) if policy.batched else ("one observation", True)
+    return UnusablePolicy(
+        f"the policy failed when it was called as declared. {type(error).__name__}: {error}. It "
+        f"got {given} as NumPy's, so convert that if it needs tensors, or declare batched={other}"
+    )
 
 
 def _unusable(failures: dict[_Form, Exception]) -> InputError:

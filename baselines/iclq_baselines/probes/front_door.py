@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -40,13 +40,15 @@ from iclq_gym.model.arrays import SIGNS, Floats
 
 _FIRST_GAIN_DRAWS = 64
 
+Result = TypeVar("Result")
 
-class _Wrappers(NamedTuple):
+
+class _ProbedStack(NamedTuple):
     """What a short run showed of a stack."""
 
     stack: Stack
     call: DeclaredCall | ProbedCall
-    batched: BatchedWrappers | None  # if that run agrees with them
+    wrappers: BatchedWrappers | None  # if that run agrees with them
     why_stepped: str
     transitions: list[Transition]  # that run; none was needed if every layer is passive
 
@@ -63,31 +65,33 @@ class PolicyInEnv:
     transitions: list[Transition]
 
     @property
-    def table(self) -> GainPolicy | None:
+    def gain_policy(self) -> GainPolicy | None:
         """The policy, if it is a table of gains that reaches the system as it is."""
-        policy, wrappers = self.caller.policy.act, self.wrappers
-        if isinstance(policy, GainPolicy) and wrappers is not None and wrappers.is_identity:
+        policy, wrappers = GainPolicy.behind(self.caller.policy), self.wrappers
+        if policy is not None and wrappers is not None and wrappers.is_identity:
             return policy if policy.conventions == wrappers.conventions else None
         return None
 
     def table_of_gains(self) -> Any:
         """The gains that reach the system, if they are all there is to the policy; or else None."""
-        return read_table(self.batched()) if self.table is None else self.table.applied_gains()
+        if self.gain_policy is None:
+            return read_table(self.batched())
+        return None if self.gain_policy.table.follows_belief else self.gain_policy.applied_gains()
 
     def batched(self) -> BatchedController:
         """The policy as a map from batches of states to controls, or NeedsStepping."""
-        if (table := self.table) is None:
+        if (table := self.gain_policy) is None:
             return self.batched_as_given()
         if not table.conventions.action_map.is_relative:  # it needs |x|, whatever the env shows
-            table = GainPolicy(table.gains, replace(table.conventions, observation="state"))
-        caller = Caller(Policy(table), table.conventions.action_map.space(), deterministic=True)
+            table = replace(table, conventions=table.conventions.observing("state"))
+        caller = Caller(table.declared(), table.conventions.action_map.space(), deterministic=True)
         return BatchedController(caller, BatchedWrappers(table.conventions))
 
     def batched_as_given(self) -> BatchedController:
         """As `batched`, but a table of gains too sees only what the environment shows."""
         if self.wrappers is None:
             raise NeedsStepping(self.why_stepped)
-        if self.table is not None and self.table.conventions.hides_needed_size:
+        if self.gain_policy is not None and self.gain_policy.conventions.hides_needed_size:
             raise InputError(
                 'observation: "scale_free" hides the |x| that this table of gains needs for the '
                 '"control" action. Use another observation, or the "gain" action'
@@ -107,11 +111,15 @@ class PolicyInEnv:
 
     def first_gains(self) -> Floats:
         """The mean gains [regime, side, n] that reach the system at t = 0 and a scalar |x| = 1."""
-        if self.table is not None:
-            return self.table.applied_gains()[0]
+        if self.gain_policy is not None:
+            return self.gain_policy.applied_gains()[0]
+        return self.with_any_controller(_first_gains)
+
+    def with_any_controller(self, job: Callable[[Controller], Result]) -> Result:
+        """Do a job with the batched controller, or else with the stepped one."""
         with suppress(NeedsStepping):
-            return _first_gains(self.batched())
-        return _first_gains(self._stepped())
+            return job(self.batched())
+        return job(self._stepped())
 
     def _stepped(self) -> SteppedController:
         return SteppedController(self.stack, lambda observations: self.caller)
@@ -152,6 +160,8 @@ def prepare(
         InputError: If the two do not go together, or have no single gap.
     """
     env_or_task = gymnasium_twin(env_or_task)
+    if isinstance(policy, Policy):
+        policy = GainPolicy.behind(policy) or policy
     if isinstance(policy, GainPolicy) and _is_cut_by_default(policy, env_or_task):
         policy = policy.gains
     if isinstance(policy, np.ndarray | list | tuple):
@@ -170,7 +180,7 @@ def prepare(
     caller = found.call.settle(examples, partial(users_env_moved, given))
     normal_actions = None if deterministic else NormalActions.of(policy)
     return PolicyInEnv(
-        caller, normal_actions, found.stack, found.batched, found.why_stepped, found.transitions
+        caller, normal_actions, found.stack, found.wrappers, found.why_stepped, found.transitions
     )
 
 
@@ -190,8 +200,8 @@ def _env_for_gains(env_or_task: Any) -> Any:
 
 
 def _choose_wrappers(
-    model: Any, own: Stack, given: Stack, probe: Callable[[Stack], _Wrappers]
-) -> _Wrappers:
+    model: Any, own: Stack, given: Stack, probe: Callable[[Stack], _ProbedStack]
+) -> _ProbedStack:
     """For a bare environment, a model's own wrappers count if they translate for it.
 
     Those that it can do without, such as sticky actions or random starts, may or may not be meant.
@@ -207,7 +217,7 @@ def _choose_wrappers(
                 f"new one with only the wrappers that it needs. The fault of its own: {error}"
             ) from None
     else:
-        if behind_own.batched is not None:
+        if behind_own.wrappers is not None:
             return behind_own
         if needs_them:
             warn_user(
@@ -224,19 +234,25 @@ def _choose_wrappers(
 
 def _probe_wrappers(
     policy: Any, deterministic: bool, allows_memory: bool, stack: Stack
-) -> _Wrappers:
-    if is_table := isinstance(policy, GainPolicy):
-        training.check_same_meaning(policy.conventions, stack.shown_conventions)
+) -> _ProbedStack:
+    is_table = isinstance(policy, GainPolicy)
+    if isinstance(acting := policy.act if isinstance(policy, Policy) else policy, GainPolicy):
+        training.check_same_meaning(acting.conventions, stack.shown_conventions)
     training.check_spaces(policy, stack)
-    declared = Policy(policy) if is_table else policy
+    declared = policy.declared() if is_table else policy
     kind = DeclaredCall if isinstance(declared, Policy) else ProbedCall
     call = kind(declared, stack.action_space, deterministic)
-    if stack.is_passive:
-        return _Wrappers(stack, call, BatchedWrappers(stack.conventions), "", [])
+    offers_masks = any(
+        hasattr(type(each), "action_masks") or "action_masks" in vars(each) for each in stack.layers
+    )
+    if kind is DeclaredCall and call.takes_masks and not offers_masks:
+        raise InputError("policy: it takes masks, but no layer of the env has action_masks()")
+    gets_masks = offers_masks and call.takes_masks
+    if stack.is_passive and not gets_masks:
+        return _ProbedStack(stack, call, BatchedWrappers(stack.conventions), "", [])
     transitions = run_briefly(stack, call.first_guess, SHORT)
-    takes_masks = call.first_guess(transitions[0].observations).policy.takes_masks
     try:
-        if takes_masks and any(hasattr(type(each), "action_masks") for each in stack.layers):
+        if gets_masks:
             raise NeedsStepping("the policy asks the environment for its action masks")
         batched = BatchedWrappers.propose(stack)
         check_agreement(batched, transitions)
@@ -247,8 +263,8 @@ def _probe_wrappers(
         if is_table and not batched.is_identity:
             _check_table_behind(batched, policy, transitions[0])
     except NeedsStepping as reason:
-        return _Wrappers(stack, call, None, str(reason), transitions)
-    return _Wrappers(stack, call, batched, "", transitions)
+        return _ProbedStack(stack, call, None, str(reason), transitions)
+    return _ProbedStack(stack, call, batched, "", transitions)
 
 
 def _check_table_behind(wrappers: BatchedWrappers, policy: GainPolicy, step: Transition) -> None:
@@ -263,9 +279,9 @@ def _check_table_behind(wrappers: BatchedWrappers, policy: GainPolicy, step: Tra
         raise NeedsStepping("the policy reads |x| from the environment")
 
 
-def _examples(found: _Wrappers) -> Batch:
+def _examples(found: _ProbedStack) -> Batch:
     """Three observations: two first ones that differ, and a later one."""
-    if found.batched is not None:
+    if found.wrappers is not None:
         problem = found.stack.conventions.problem
         system, t = problem.system, np.array([0, 0, min(1, problem.steps - 1)])
         last_regimes = np.reshape(system.regime_counts, system.regime_shape) - 1
@@ -273,7 +289,7 @@ def _examples(found: _Wrappers) -> Batch:
         x = np.linspace(1, 2, system.states).reshape(system.state_shape)
         regime, x = np.multiply.outer([1, 0, 0], last_regimes), np.multiply.outer([-2, 1, 1], x)
         try:
-            return found.batched.observe(t, regime, x)
+            return found.wrappers.observe(t, system.with_evidence(regime), x)
         except NeedsStepping:
             pass  # it will come up again, and lead to stepping
     seen = batches.concatenate([step.observations for step in found.transitions])

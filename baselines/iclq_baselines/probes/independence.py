@@ -25,6 +25,7 @@ from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats, Ints
 
 _STEPS = 8
+_HIDDEN_EPISODES, _MOST_HIDDEN_STEPS = 32, 512
 _MANY_EPISODES = 10**7  # past any warm-up or schedule
 _NEGLIGIBLE = 1e-3  # running statistics that cannot be frozen move by less, once they are trained
 _COMPARED_ROWS = 1024  # over all repeats
@@ -47,6 +48,8 @@ def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
             "env: a wrapper draws its noise from a JAX key that it keeps, so its copies would all "
             "draw the same. Let it make each key from self.np_random"
         )
+    if stack.conventions.problem.system.hides_regime:
+        _check_regime_stays_hidden(stack, replay)
     if stack.width > 1:
         _check_rows_are_alike(stack, replay)
     alike = np.zeros(stack.width, dtype=np.int64)
@@ -91,19 +94,20 @@ class _Replay:
 
     def trace(self, episode: Ints, template: Template | None = None) -> Floats:
         """Every observation and control of each row [rows, numbers], from fixed seeds."""
-        return self._play(self._copies(episode, template), episode)
+        return self._play(self._copies(episode, template), self._action_rows[:, episode])
 
     def trace_beside_another_copy(self, episode: Ints) -> Floats:
         """The same, while another copy plays the other episode between the steps."""
         copies, neighbour = self._copies(episode), self._copies(1 - episode)
-        return self._play(copies, episode, lambda step: self._step(neighbour, 1 - episode, step))
+        own, other = self._action_rows[:, episode], self._action_rows[:, 1 - episode]
+        return self._play(copies, own, lambda step: self._step(neighbour, other[step]))
 
     def trace_after_another_episode(self, episode: Ints) -> Floats:
         """The same, in a copy that seems to have played the other episode very many times."""
         copies = self._copies(1 - episode)
         layers = layers_down_to_first_env(copies.first)
         before = [dict(vars(layer)) for layer in layers]
-        self._play(copies, 1 - episode)
+        self._play(copies, self._action_rows[:, 1 - episode])
         counted = (int(copies.episodes.t[0]), _STEPS)  # what a counter of steps has gained
         for layer, earlier in zip(layers, before, strict=True):
             for name, value in vars(layer).items():
@@ -112,7 +116,17 @@ class _Replay:
                     vars(layer)[name] = value + (value - start) * _MANY_EPISODES
         seed_generators(0)
         copies.restart(self._episodes(episode), np.random.default_rng(0))
-        return self._play(copies, episode)
+        return self._play(copies, self._action_rows[:, episode])
+
+    def whole_episodes(self, script: Script) -> Floats:
+        """The same for all the rows of another script, up to the horizon."""
+        seed_generators(0)
+        problem, rng = self._stack.conventions.problem, np.random.default_rng(0)
+        episodes = ScriptedEpisodes(problem, script)
+        copies = EnvCopies(self._stack.template.copy, self._stack.width, episodes, rng)
+        steps = min(problem.steps, _MOST_HIDDEN_STEPS)
+        rows = rng.integers(batches.count_rows(self._actions), size=(steps, len(episodes.t)))
+        return self._play(copies, rows)
 
     def uses_up_a_key(self) -> bool:
         """Whether an episode replaces a JAX key that a wrapper holds."""
@@ -121,7 +135,7 @@ class _Replay:
         episode = np.zeros(self._stack.width, dtype=np.int64)
         copies = self._copies(episode)
         keys = keys_among(held_objects(copies.first))
-        self._play(copies, episode)
+        self._play(copies, self._action_rows[:, episode])
         return any(table.get(name) is not key for table, name, key in keys)
 
     def _episodes(self, episode: Ints) -> ScriptedEpisodes:
@@ -132,22 +146,22 @@ class _Replay:
         make_copy, rng = (template or self._stack.template).copy, np.random.default_rng(0)
         return EnvCopies(make_copy, self._stack.width, self._episodes(episode), rng)
 
-    def _step(self, copies: EnvCopies, episode: Ints, step: int) -> None:
-        copies.step(batches.take(self._actions, self._action_rows[step, episode]))
+    def _step(self, copies: EnvCopies, action_rows: Ints) -> None:
+        copies.step(batches.take(self._actions, action_rows))
 
     def _play(
         self,
         copies: EnvCopies,
-        episode: Ints,
+        action_rows: Ints,
         before_step: Callable[[int], None] = lambda step: None,
     ) -> Floats:
         episodes = copies.episodes
         assert isinstance(episodes, ScriptedEpisodes)
         columns = [batches.flatten(copies.observations)]
-        for step in range(_STEPS):
+        for step, rows in enumerate(action_rows):
             before_step(step)
             seed_generators(1 + step)
-            self._step(copies, episode, step)
+            self._step(copies, rows)
             # After its end, a row of a vector shows whatever episode comes next.
             seen = np.where(
                 episodes.is_finished[:, None], 0.0, batches.flatten(copies.observations)
@@ -168,3 +182,24 @@ def _check_rows_are_alike(stack: Stack, replay: _Replay) -> None:
     for row in range(1, stack.width):
         if means_differ(samples[:, 0], samples[:, row]):
             raise members_differ(row, "in what their wrappers do")
+
+
+def _check_regime_stays_hidden(stack: Stack, replay: _Replay) -> None:
+    """The same outcomes are played under other true regimes, which must make no difference."""
+    problem, count = stack.conventions.problem, batches.round_up(_HIDDEN_EPISODES, stack.width)
+    script = Script.draw(problem, count, np.random.default_rng(0))
+    other = script._replace(regime=script.regime.copy())
+    other.regime[..., 0] = (script.regime[..., 0] + 1) % problem.regimes
+    expected = replay.whole_episodes(script)
+    if batches.agree(replay.whole_episodes(other), expected, tolerance=0.0):
+        return
+    if not batches.agree(replay.whole_episodes(script), expected, tolerance=0.0):
+        raise InputError(
+            "env: a wrapper's noise cannot be seeded, so nothing shows that it keeps the regime "
+            "hidden. Let it draw from self.np_random"
+        )
+    raise InputError(
+        'env: a wrapper lets the true regime reach the policy, as from info["regime"], and the '
+        "optimum is that of a policy that does not know it. Remove it, or give "
+        "iclq/Custom-v0 load_problem(id).with_regime_shown(), where it is seen"
+    )

@@ -30,13 +30,14 @@ def users_env_moved(stack: Stack, share: float = 0.5) -> Iterator[None]:
         share: How far through the horizon its clocks are set.
     """
     problem = stack.simulators[0].conventions.problem
+    system = problem.system
     step = round(share * ((problem.horizon or TIME_LIMIT) - 1))
     changes: list[tuple[Any, dict[str, Any]]] = []
     for each in stack.simulators:
         moved = {
             "t": np.full_like(each.t, step),
-            "regime": (each.regime + 1) % problem.system.regime_counts,
-            "x": np.where(each.x < 0, -1, 1) * _OTHER_X * problem.system.start_size,
+            "regime": system.with_evidence((each.true_regime() + 1) % system.regime_counts),
+            "x": np.where(each.x < 0, -1, 1) * _OTHER_X * system.start_size,
             "_step": None,  # its calls are bound to the true arrays
         }
         changes.append((vars(each), moved))

@@ -188,7 +188,8 @@ def _looks_raw(observations: Batch | None, conventions: Conventions) -> bool:
     if observations is None:
         return False
     rows = batches.flatten(observations)
-    is_raw = bool((rows == 1).any(axis=1).all())
-    if rows.shape[1] == conventions.observation_map.width:
-        is_raw &= conventions.observation_map.could_have_made(rows)
-    return is_raw
+    is_hidden, seen = conventions.problem.system.hides_regime, conventions.observation_map
+    has_ones = bool(((np.abs(rows) if is_hidden else rows) == 1).any(axis=1).all())
+    if rows.shape[1] == seen.width:
+        return (is_hidden or has_ones) and seen.could_have_made(rows)
+    return has_ones

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_gym.errors import InputError
-from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.arrays import Floats, Ints, probabilities
+from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
 
 
@@ -19,17 +20,25 @@ class Queries(NamedTuple):
     u: Floats | None
 
     @classmethod
-    def of(cls, problem: Problem, t: Any, regime: Any, x: Any, u: Any = None) -> "Queries":
+    def of(
+        cls, problem: Problem, t: Any, regime: Any, x: Any, u: Any = None, belief: Any = None
+    ) -> "Queries":
         """With an infinite horizon, every step is step 0.
 
         Raises:
             InputError: If an argument is out of range, or they do not broadcast.
         """
         system = problem.system
+        regimes, regime_shape = _regimes(problem, regime), system.regime_shape
+        if isinstance(system, HiddenSystem):
+            regimes = _hidden_rows(system, regimes, belief)
+            regime_shape = regimes.shape[-1:]
+        elif belief is not None:
+            raise InputError("belief: this problem's regime is seen, so pass `regime`")
         # Each argument, with the axes that one entry of it has.
         given = {
             "t": (_steps(problem, t, has_control=u is not None), ()),
-            "regime": (_regimes(problem, regime), system.regime_shape),
+            "regime": (regimes, regime_shape),
             "x": (
                 _finite("x", system.complete(_numbers("x", x)), system.state_shape),
                 system.state_shape,
@@ -79,6 +88,17 @@ def _regimes(problem: Problem, regime: Any) -> Ints:
         raise InputError(f"regime: expected the shape [..., {own[0]}], with one for each part")
     counts = np.reshape(problem.system.regime_counts, own)
     return _below("regime", regimes + np.zeros(own), counts)
+
+
+def _hidden_rows(system: HiddenSystem, regimes: Ints, belief: Any) -> Any:
+    """Without a belief, the regime is known for now."""
+    shape = system.regime_counts
+    beliefs = np.eye(shape[0])[regimes]
+    if belief is not None:
+        beliefs = probabilities("belief", _finite("belief", _numbers("belief", belief), shape))
+    rows = system.with_evidence(np.zeros(beliefs.shape[:-1]))
+    rows[..., system.belief_columns] = beliefs
+    return rows
 
 
 def _below(key: str, numbers: Floats, counts: Ints) -> Ints:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.solver.closed_loop import is_summable
 from iclq_baselines.solver.queries import Queries
@@ -27,6 +28,9 @@ class Solution:
         V*(t, regime, x) = x' values[t, regime] x,    u* = gains[t, regime] x
 
     A vector state adds a last axis to each argument `x`, and parts add one to `regime` too.
+
+    Where the regime is hidden, the points of a grid of `beliefs` take its place in the tables, and
+    the values bound G from below.
 
     Attributes:
         problem: The problem.
@@ -65,6 +69,18 @@ class Solution:
         """The expected cost from the start distribution."""
         return self.value_function.cost
 
+    @property
+    def cost_bounds(self) -> tuple[float, float]:
+        """(low, high) around `cost`, which hold the true optimum. Only hidden regimes part them."""
+        return self.value_function.cost_bounds
+
+    @property
+    def beliefs(self) -> Floats:
+        """The belief [rows, regimes] in each row of a scalar state's tables."""
+        if not self.problem.system.hides_regime:
+            return np.eye(self.problem.regimes)
+        return BeliefGrid.of_size(self.problem.regimes, self.values.shape[1]).beliefs
+
     @cached_property
     def bellman_residual(self) -> float:
         """The worst relative difference between a value and what its own gain costs."""
@@ -88,7 +104,8 @@ class Solution:
                 problem stands for its environment with the default options.
 
         Returns:
-            A function of one observation or of a batch, which also has SB3's `predict`.
+            A function of one observation or of a batch, which also has SB3's `predict`. For hidden
+            regimes it is recurrent, with its belief as the state.
 
         Raises:
             InputError: If wrappers give the environment other observations or actions.
@@ -100,13 +117,14 @@ class Solution:
         """
         return GainPolicy.for_env(self.gains, env)
 
-    def value(self, x: Any, t: Any = 0, regime: Any = 0) -> Floats:
+    def value(self, x: Any, t: Any = 0, regime: Any = 0, *, belief: Any = None) -> Floats:
         """Evaluate V*, the least expected cost from some states. The arguments broadcast.
 
         Args:
             x: The states [...].
             t: The steps [...].
             regime: The regimes [...].
+            belief: For hidden regimes, their chances [..., regimes] in place of a known one.
 
         Returns:
             The costs [...].
@@ -119,9 +137,9 @@ class Solution:
             >>> solution.value([1, -2]).tolist()
             [1.5, 6.0]
         """
-        return self._evaluate(self.value_function.value, t, regime, x)
+        return self._evaluate(self.value_function.value, t, regime, belief, x)
 
-    def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
+    def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0, *, belief: Any = None) -> Floats:
         """Evaluate Q*, the expected cost of some controls followed by the optimal policy.
 
             Q*(t, regime, x, u) = u'Ru + 2 x S'u + q x^2 + discount E[V*(t + 1, regime', A x + B u)]
@@ -131,6 +149,7 @@ class Solution:
             u: The controls [..., n], which are projected as the environment does.
             t: The steps [...].
             regime: The regimes [...].
+            belief: For hidden regimes, their chances [..., regimes] in place of a known one.
 
         Returns:
             The costs [...].
@@ -143,9 +162,11 @@ class Solution:
             >>> solution.q_value(1, [[0], [-0.5]]).tolist()
             [2.0, 1.5]
         """
-        return self._evaluate(self.value_function.cost_after, t, regime, x, u)
+        return self._evaluate(self.value_function.cost_after, t, regime, belief, x, u)
 
-    def advantage(self, x: Any, u: Any, t: Any = 0, regime: Any = 0) -> Floats:
+    def advantage(
+        self, x: Any, u: Any, t: Any = 0, regime: Any = 0, *, belief: Any = None
+    ) -> Floats:
         """Evaluate Q* - V*: what some controls add to the expected cost.
 
         Args:
@@ -153,6 +174,7 @@ class Solution:
             u: The controls [..., n], which are projected as the environment does.
             t: The steps [...].
             regime: The regimes [...].
+            belief: For hidden regimes, their chances [..., regimes] in place of a known one.
 
         Returns:
             The advantages [...], none of them negative.
@@ -167,9 +189,9 @@ class Solution:
         """
 
         def advantage(*batch: Any) -> Floats:
-            return self.value_function.charge(*batch).advantage.sum(axis=1)
+            return self.value_function.charge(*batch).advantage.sum(axis=1).clip(0.0)
 
-        return self._evaluate(advantage, t, regime, x, u)[()]
+        return self._evaluate(advantage, t, regime, belief, x, u)[()]
 
     def next_values(self, t: int) -> Any:
         """Look up the discounted values one step later.
@@ -209,10 +231,16 @@ class Solution:
         return self.value_function.cost_after(t if self.problem.horizon else 0, regime, x, u)
 
     def _evaluate(
-        self, at_step: Callable[..., Floats], t: Any, regime: Any, x: Any, u: Any = None
+        self,
+        at_step: Callable[..., Floats],
+        t: Any,
+        regime: Any,
+        belief: Any,
+        x: Any,
+        u: Any = None,
     ) -> Floats:
         """Call a method of the value function on users' arguments, one step at a time."""
-        queries = Queries.of(self.problem, t, regime, x, u)
+        queries = Queries.of(self.problem, t, regime, x, u, belief)
         result = np.empty(len(queries.t))
         for step in np.unique(queries.t):
             rows = queries.t == step

@@ -16,6 +16,7 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
 
     Here s is the sign of x, i the regime, and y = A s + B K. For an infinite horizon, G is the
     least fixed point. Parts are solved one by one, and matrices by their own Riccati equation.
+    Hidden regimes are solved on a grid of beliefs, which gives bounds on their optimum.
 
     Args:
         problem: A task id, a problem file, a dict or a Problem.

@@ -92,7 +92,7 @@ class BatchedWrappers:
         if role is Role.ACTION:
             return replace(self, action_steps=(_RowByRow(layer, "action"), *self.action_steps))
         if role is Role.SCALE_FREE and not self.observation_steps:
-            return replace(self, conventions=replace(self.conventions, observation="scale_free"))
+            return replace(self, conventions=self.conventions.observing("scale_free"))
         steps: Sequence[Transform] = ()
         if role is Role.SCALE_FREE:
             steps = [partial(hide_size, states=self.conventions.problem.states)]

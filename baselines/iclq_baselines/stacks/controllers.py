@@ -11,7 +11,7 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.normal_actions import NormalActions
-from iclq_baselines.policies.policy import HOW_TO_DECLARE, Caller, Policy, take_memory
+from iclq_baselines.policies.policy import HOW_TO_DECLARE, Caller, take_memory
 from iclq_baselines.stacks.batched_wrappers import BatchedWrappers
 from iclq_baselines.stacks.env_copies import EnvCopies
 from iclq_baselines.stacks.episodes import Episodes
@@ -63,14 +63,12 @@ class SteppedController(Controller):
         self.conventions, self.width = stack.conventions, stack.width
 
     def begin(self, episodes: Episodes, rng: np.random.Generator) -> None:
-        self.copies, self._memory = (
-            EnvCopies(self._stack.template.copy, self.width, episodes, rng),
-            None,
-        )
+        self.copies = EnvCopies(self._stack.template.copy, self.width, episodes, rng)
+        self._memory: Any = None
         self._caller = caller = self._caller_for(self.copies.observations)
-        table = caller.policy.act
-        if isinstance(table, GainPolicy) and table.conventions.hides_needed_size:
-            reading = Policy(replace(table, simulator=episodes))
+        table = GainPolicy.behind(caller.policy)
+        if table is not None and table.conventions.hides_needed_size:
+            reading = replace(table, simulator=episodes).declared()
             self._caller = Caller(reading, caller.action_space, deterministic=True)
 
     def act(self) -> None:

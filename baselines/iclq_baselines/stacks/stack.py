@@ -87,7 +87,7 @@ class Stack:
     def shown_conventions(self) -> Conventions:
         """The conventions, as ScaleFree changes them if it is there."""
         if self.has_scale_free:
-            return replace(self.conventions, observation="scale_free")
+            return self.conventions.observing("scale_free")
         return self.conventions
 
     @property

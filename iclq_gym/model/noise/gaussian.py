@@ -33,11 +33,11 @@ class Gaussian(Law):
         self, sign: float, gain: Floats, weights: Floats, gradient: Floats, hessian: Floats | None
     ) -> tuple[float, float]:
         point = np.concatenate([[sign], gain])
-        parts = self._parts(point)
-        m, loading, v = parts[0], parts[1:], np.linalg.norm(parts[1:])
+        terms = self._terms(point)
+        m, loading, v = terms[0], terms[1:], np.linalg.norm(terms[1:])
         ratio = float(_ratio(m, v))
         # On the kink, the steeper side is the safe model.
-        above, below = weights[0] if parts.any() else (weights.max(),) * 2
+        above, below = weights[0] if terms.any() else (weights.max(),) * 2
         weight = above * ndtr(ratio) + below * ndtr(-ratio)
         jump = (above - below) * _density(ratio)
         mean_B, spread_B = self.centre[1:], self.spread[1:]
@@ -59,15 +59,15 @@ class Gaussian(Law):
         return rows[:, 1:], -sign * rows[:, 0]
 
     def _mean_and_deviation(self, x: Floats, u: Floats) -> tuple[Floats, Floats]:
-        parts = self._parts(np.column_stack([x, u]))
-        return parts[:, 0], np.linalg.norm(parts[:, 1:], axis=1)
+        terms = self._terms(np.column_stack([x, u]))
+        return terms[:, 0], np.linalg.norm(terms[:, 1:], axis=1)
 
-    def _parts(self, points: Floats) -> Floats:
+    def _terms(self, points: Floats) -> Floats:
         """The mean of y at each (x, u), followed by its loading on each standard normal."""
         columns = np.column_stack([self.centre, self.spread])
-        parts = points @ columns
-        parts[np.abs(parts) <= ROUNDING * (np.abs(points) @ np.abs(columns))] = 0.0
-        return parts
+        terms = points @ columns
+        terms[np.abs(terms) <= ROUNDING * (np.abs(points) @ np.abs(columns))] = 0.0
+        return terms
 
 
 def _density(z: Floats | float) -> Floats:

@@ -52,7 +52,7 @@ class Scenarios(Law):
         self, sign: float, gain: Floats, weights: Floats, gradient: Floats, hessian: Floats | None
     ) -> tuple[float, float]:
         hessian = _NO_HESSIAN if hessian is None else hessian
-        return _expand(self._parts, sign, gain, weights, gradient, hessian)
+        return _expand(self._arrays, sign, gain, weights, gradient, hessian)
 
     def rows_avoiding(self, sign: float, forbidden: Bools) -> tuple[Floats, Floats]:
         never_above, never_below = forbidden[self.branch].T
@@ -60,7 +60,7 @@ class Scenarios(Law):
         return rows[:, 1:], -sign * rows[:, 0]
 
     @cached_property
-    def _parts(self) -> tuple[Any, ...]:
+    def _arrays(self) -> tuple[Any, ...]:
         """The kernel's arguments, with each branch's E[B'B] where that saves time."""
         B = self.outcomes[:, 1:]
         branches = len(self.successors) if len(B) > len(self.successors) * B.shape[1] else 0
@@ -90,9 +90,9 @@ def _add_moments(y: Floats, probability: Floats, branch: Ints, moments: Floats) 
 
 @kernel(reorders=True)
 def _expand(
-    parts: Any, sign: float, gain: Floats, weights: Floats, gradient: Floats, hessian: Floats
+    arrays: Any, sign: float, gain: Floats, weights: Floats, gradient: Floats, hessian: Floats
 ) -> tuple[float, float]:
-    outcomes, columns, probability, branch, totals = parts
+    outcomes, columns, probability, branch, totals = arrays
     count = len(outcomes)
     y, sides = sign * columns[0], np.empty(count, np.uint8)
     terms = np.abs(y)

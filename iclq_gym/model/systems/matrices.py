@@ -65,6 +65,10 @@ class MatrixSystem(OneBlockSystem):
         return x
 
     @cached_property
+    def normals_a_step(self) -> int:
+        return self.table.most_terms
+
+    @cached_property
     def blocks(self) -> tuple[Block, ...]:
         free = Polytope.from_rows(np.empty((0, self.controls)), np.empty(0))
         ends = (self.terminal, self.start_x, self.start_regimes)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from iclq_gym.kernels import Calls, kernel, row_size, run
-from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.model.blocks import Block, BlockTable
 from iclq_gym.model.polytope import Polytope, faces_of
 from iclq_gym.model.projection import Faces
@@ -21,7 +21,7 @@ from iclq_gym.model.rotations import Rotation
 class Starts(NamedTuple):
     """Starting states, with the probability of each."""
 
-    regime: Ints
+    regime: Any
     x: Floats
     probability: Floats
 
@@ -30,6 +30,7 @@ class System(ABC):
     """A problem but for its horizon, its discount and its gain limit."""
 
     kind: ClassVar[str]  # other packages serve it from a module of this name
+    hides_regime: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -108,7 +109,7 @@ class System(ABC):
     @cached_property
     def normals_a_step(self) -> int:
         """How many standard normals each block draws."""
-        return self.table.normals_a_step
+        return min(self.table.most_terms, 1)  # for m = 1, the sum of its terms is one normal
 
     @cached_property
     def constraint_steps(self) -> int:
@@ -161,6 +162,27 @@ class System(ABC):
     def is_scalar(self) -> bool:
         """Whether a state is a plain number."""
         return not self.state_shape
+
+    @property
+    def is_tabular(self) -> bool:
+        """Whether the optimum is a table over the step, a regime that is seen, and a sign."""
+        return self.is_scalar and not self.hides_regime
+
+    def with_evidence(self, regime: Any) -> Any:
+        """Regimes as a batch of states holds them: if they are hidden, with what a start knows."""
+        return regime
+
+    def true_regime(self, regime: Any) -> Ints:
+        """The inverse."""
+        return regime
+
+    def forgetting(self, chosen: Bools, regime: Any) -> Calls:
+        """The calls that take that knowledge back to the start's, in the chosen rows."""
+        return []
+
+    def learning(self, scenarios: Any, regime: Any) -> Calls:
+        """The calls that add to it what the drawn scenarios [blocks, batch] of the table show."""
+        return []
 
     @property
     def sizes(self) -> str:

@@ -22,7 +22,7 @@ from iclq_gym.envs.actions import ACTIONS, GainAction, action_named_by, mapping_
 from iclq_gym.envs.conventions import Conventions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.mappings import CLOSEST
-from iclq_gym.envs.observations import OBSERVATIONS
+from iclq_gym.envs.observations import OBSERVATIONS, WITH_BELIEF
 from iclq_gym.envs.single import bare_env
 from iclq_gym.errors import require_extra, suggestion, warn_user
 
@@ -115,7 +115,7 @@ def _conventions_of(model: Any, asked: Conventions) -> Conventions:
         actions, mapping = list(ACTIONS), CLOSEST
     else:  # no other action has such a mapping
         actions, mapping = [GainAction.name], asked.mapping
-    for observation in OBSERVATIONS:
+    for observation in (*OBSERVATIONS, *WITH_BELIEF):
         for action in actions:
             candidate = Conventions(asked.problem, observation, action, mapping)
             if spaces == (candidate.observation_map.space(), candidate.action_map.space()):

@@ -32,6 +32,10 @@ def command(
         raise
     names = ("cost", "values", "gains", "kkt_residual", "bellman_residual", "stable", "growth_rate")
     facts = {"status": "optimal"} | {name: getattr(solution, name) for name in names}
+    facts["cost_bounds"] = solution.cost_bounds
+    if problem.system.hides_regime:
+        cost_if_seen = solve(problem.with_regime_shown()).cost
+        facts |= {"beliefs": solution.beliefs, "cost_if_seen": cost_if_seen}
     if verify:
         facts["verify_difference"] = _compare(solution)
     if as_json:
@@ -57,6 +61,11 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
 
     show_tables(solution)
     print(f"\nOptimal cost: {solution.cost:.10g}")
+    if "cost_if_seen" in facts:
+        (low, high), seen = solution.cost_bounds, facts["cost_if_seen"]
+        print(f"It lies between {low:.10g} and {high:.10g}.")
+        saving = max(1 - seen / solution.cost, 0.0) if solution.cost else 0.0
+        print(f"Seeing the regime would save {saving:.1%}, for a cost of {seen:.10g}.")
     print(f"Residuals: KKT {solution.kkt_residual:.1e}, Bellman {solution.bellman_residual:.1e}")
     if solution.growth_rate is not None:
         verdict = "mean-square stable" if solution.stable else "NOT mean-square stable"

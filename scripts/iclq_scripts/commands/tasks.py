@@ -52,4 +52,4 @@ def command(
     names = [name.replace("-", "-\n") for name in TABLE_NAMES]
     print_table([*sizes, "optimal\ncost", *names], rows)
     if is_scalar:
-        print("\nThese have a scalar state. `iclq tasks vector` lists those with a vector state.")
+        print("\nThese have a scalar state. `iclq tasks everything` lists the others too.")

@@ -1,5 +1,6 @@
 """An agent's colour and line, which are the same in every chart, file and report."""
 
+import itertools
 import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -22,12 +23,15 @@ _OF_MAIN_AGENTS = {
 }
 _OF_OTHER_AGENTS = (
     *("#17becf", "#66a61e", "#4a6fe3", "#b3a2e8", "#2f6f73"),
-    *("#7fcdbb", "#54278f", "#6b6e2a", "#9e9ac8", "#3b8ea5"),
+    *("#7fcdbb", "#54278f", "#6b6e2a", "#9e9ac8", "#3b8ea5", "#01665e"),
 )
 _OF_USERS = ("#d55e00", "#e69f00", "#d6277b", "#b2182b", "#cc79a7", "#ff7f6e")
 _OF_HEURISTICS = "#6b7683"
 _DASHED = (4, 2)
-_HEURISTICS_DASHES = ((1, 1), (8, 2), (6, 2, 1, 2), (1, 3), (3, 3), (6, 2, 1, 2, 1, 2), (12, 2))
+_HEURISTICS_DASHES = (
+    *((1, 1), (8, 2), (6, 2, 1, 2), (1, 3), (3, 3), (6, 2, 1, 2, 1, 2), (12, 2)),
+    *((2, 5), (5, 5), (10, 5)),
+)
 
 
 class Look(NamedTuple):
@@ -40,7 +44,7 @@ class Look(NamedTuple):
 def looks_of(agents: Iterable[str]) -> dict[str, Look]:
     """A user's agent gets its colour by its name, unless another of these has that already."""
     others = [name for name in AGENTS if name not in _OF_MAIN_AGENTS]
-    colours = _OF_MAIN_AGENTS | dict(zip(others, _OF_OTHER_AGENTS, strict=True))
+    colours = _OF_MAIN_AGENTS | dict(zip(others, itertools.cycle(_OF_OTHER_AGENTS)))
     looks, free = {}, list(_OF_USERS)
     for agent in sorted(agents):
         name = agent.removesuffix(REFERENCE_MARK)

@@ -18,7 +18,7 @@ from matplotlib.ticker import (
 
 from iclq_agents import Diagnosis, Run
 from iclq_agents.diagnosis.plot import plot_diagnosis
-from iclq_agents.runs.record import Record
+from iclq_agents.runs.record import ControlByBelief, Record
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.text import percent
@@ -59,7 +59,8 @@ def label_as_gaps(axis: Axis, most_labels: int = _MOST_LABELS) -> None:
 def plot_run(run: Run) -> Figure:
     """The gap against steps, beside a scalar state's controls or a vector's excess cost."""
     record = run.record
-    shown = min(run.problem.controls, _MOST_CONTROLS) if record.first_gains else 0
+    has_controls = record.first_gains or record.control_by_belief
+    shown = min(run.problem.controls, _MOST_CONTROLS) if has_controls else 0
     breakdowns = {"step": record.excess_by_step, "part": record.excess_by_part}
     excesses = {by: each for by, each in breakdowns.items() if each and any(each) and not shown}
     ratios = [1.9] + [1] * (shown + len(excesses))
@@ -68,8 +69,10 @@ def plot_run(run: Run) -> Figure:
     title = f"{record.agent} on {record.task}: gap {percent(record.gap)}"
     figure.suptitle(title, parse_math=False)
     _draw_curve(curve, run)
-    if shown:
+    if record.first_gains:
         _draw_controls(panels, run)
+    elif record.control_by_belief:
+        _draw_controls_by_belief(panels, record.control_by_belief, _colour(run))
     for axes, (by, excess) in zip(panels, excesses.items(), strict=False):
         _draw_excess(axes, by, np.array(excess), _colour(run))
     return figure
@@ -118,6 +121,16 @@ def _draw_controls(panels: list[Axes], run: Run) -> None:
         _draw_control(axes, low[j], high[j], best[:, j], learned[:, j], _colour(run))
         axes.set(xlabel="x", title=f"control {j + 1} at step 0")
     panels[0].legend(fontsize=8, loc="upper center")
+
+
+def _draw_controls_by_belief(panels: list[Axes], means: ControlByBelief, colour: str) -> None:
+    for j, axes in enumerate(panels):
+        optimal, learned = ([gain[j] for gain in each] for each in (means.optimal, means.learned))
+        axes.plot(means.belief, optimal, ".-", color="black", label="optimal")
+        axes.plot(means.belief, learned, ".--", color=colour, linewidth=2.5, label="learned")
+        title = f"mean gain {j + 1}, x {'<' if means.side else '>'} 0"
+        axes.set(xlabel="belief in regime 0", xlim=(0, 1), title=title)
+    panels[0].legend(fontsize=8)
 
 
 def _draw_control(

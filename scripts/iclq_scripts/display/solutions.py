@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from iclq_baselines import Solution
+from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.text import print_table
 from iclq_gym.model.arrays import Floats
+from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.model.systems.scalar import ScalarSystem
@@ -15,6 +17,7 @@ from iclq_gym.model.systems.scalar import ScalarSystem
 _MOST_ROWS = 24
 _MOST_ENTRIES = 3  # shown of each gain
 _MOST_STATES = 6  # shown of each row of a matrix
+_SHOWN_DIVISIONS = {2: 6, 3: 3}  # of the grid of beliefs, by the number of regimes
 _ROUNDING = 1e-15  # of a matrix's largest entry
 _SIDES = ["G, x >= 0", "G, x < 0", "K, x >= 0", "K, x < 0"]
 
@@ -63,10 +66,24 @@ def _show_matrices(solution: Solution) -> bool:
     return problem.steps == 1 and len(rows) <= _MOST_ROWS and is_narrow
 
 
+def _show_hidden(solution: Solution) -> bool:
+    beliefs = solution.beliefs
+    coarse = BeliefGrid(solution.problem.regimes, _SHOWN_DIVISIONS[solution.problem.regimes])
+    points = np.abs(beliefs - coarse.beliefs[:, None]).sum(axis=2).argmin(axis=1)
+    rows = [
+        [" ".join(f"{chance:.2f}" for chance in beliefs[point]), *_by_side(solution, 0, point)]
+        for point in dict.fromkeys(points.tolist())
+    ]
+    print(f"At step 0, for some of the {len(beliefs):,} beliefs over the regimes that were solved.")
+    print_table(["belief", *_SIDES], rows)
+    return False
+
+
 _SHOW: dict[type, Callable[[Solution], bool]] = {  # each returns whether it showed everything
     ScalarSystem: _show_scalar,
     PartsSystem: _show_parts,
     MatrixSystem: _show_matrices,
+    HiddenSystem: _show_hidden,
 }
 
 

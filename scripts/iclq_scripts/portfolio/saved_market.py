@@ -53,7 +53,7 @@ class SavedMarket(NamedTuple):
     def of(cls, problem: Problem) -> "SavedMarket | None":
         """None for any other problem, and for a market that was edited into one."""
         match = _ABOUT.fullmatch(problem.to_dict().get("about") or "")
-        if not (match and problem.system.is_scalar and problem.start_x.tolist() == [-1]):
+        if not (match and problem.system.is_tabular and problem.start_x.tolist() == [-1]):
             return None
         assets = next(csv.reader(io.StringIO(match[3]), skipinitialspace=True), [])
         try:

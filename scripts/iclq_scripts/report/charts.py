@@ -54,7 +54,7 @@ def _task(summary: Summary, task: str) -> dict[str, Any]:
         "breakdowns": breakdown_axes(1 + len(optimum(problem).value_function.cells)),
         "agents": [_agent(summary.cells[task, agent]) for agent in agents],
     }
-    if not problem.system.is_scalar:  # its control cannot be drawn against x
+    if not problem.system.is_tabular:  # its control cannot be drawn against x
         return data
     optimal = optimum(problem).gains[0, problem.start_regimes.argmax()]
     return data | {"band": problem.stage(0).polytope.bounding_box, "optimal": optimal}

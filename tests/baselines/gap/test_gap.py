@@ -236,3 +236,7 @@ def test_a_policy_that_is_bad_only_where_it_seldom_goes():
     exact = measure_gap(np.array([[0], [1e3]]), problem)
     assert exact.gap > 0.5
     assert result.low < exact.gap < result.high < 2 * exact.gap
+
+
+def test_a_start_at_zero_has_no_excess():
+    assert measure_gap(lambda seen: [0, 0, 0], box3(start={"x": [0.0]})).excess == 0

@@ -10,7 +10,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from cases import GAUSSIAN, constant
 from iclq_baselines import heuristic, measure_gap, policy_values, solve
-from iclq_gym import InputError, NotConverged, ScaleFree
+from iclq_gym import InputError, NotConverged, Problem, ScaleFree
 from vector_cases import (
     CART,
     FIRST_PART,
@@ -270,3 +270,14 @@ def test_a_wrapper_that_moves_one_entry_of_the_state_is_refused():
 def test_what_cannot_apply_is_refused_with_the_reason(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["tilted", "plain"])
+def test_matrices_of_one_state_keep_all_their_normal_terms(method):
+    noise = {"kind": "multiplicative", "A": [[0.9]], "B": [[1.0]]}
+    noise |= {"C": [[[0.1]], [[0.8]]], "D": [[[0.0]], [[0.3]]]}
+    problem = Problem(horizon=3, states=1, cost={"R": 1, "q": 1, "terminal": 1}, noise=noise)
+    env = gym.make("iclq/Custom-v0", problem=problem, observation="state", action="control")
+    result = measure_gap(lambda seen: -0.1 * seen[:, :1], env, method=method)
+    exact = measure_gap(np.array([[-0.1]]), env).gap
+    assert result.gap == pytest.approx(exact, abs=2 * (result.high - result.gap))

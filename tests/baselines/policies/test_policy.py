@@ -88,9 +88,9 @@ def test_every_refusal_points_to_policy(policy):
 @pytest.mark.parametrize(
     ("policy", "cause"),
     [
-        (Policy(GREEDY.predict), "returned a tuple"),
+        (Policy(lambda seen: GREEDY.predict(seen)), "returned a tuple"),
         (Policy(lambda seen, state: GREEDY(seen), recurrent=True), "must return"),
-        (Policy(lambda seen: np.zeros(3)), "the shape"),
+        (Policy(lambda seen: np.zeros(3)), "the shape.*batched=False"),
     ],
 )
 def test_an_answer_that_is_not_as_declared_is_refused(policy, cause):
@@ -98,8 +98,64 @@ def test_an_answer_that_is_not_as_declared_is_refused(policy, cause):
         measure_gap(policy, BOX3)
 
 
-def test_ctrl_c_at_any_line_of_the_probe_leaves_the_live_environment_as_it_was():
-    env, handler = gym.make(BOX3), signal.getsignal(signal.SIGINT)
+def test_a_table_with_a_sample_is_not_scored_as_the_table():
+    policy = Policy(GREEDY, sample=lambda seen: np.zeros((len(seen), 3)))
+    assert measure_gap(policy, BOX3, deterministic=False).low > 10 * EXACT
+    for declared in (policy, Policy(GREEDY)):
+        with pytest.raises(InputError, match="the policy uses 'gain'"):
+            measure_gap(declared, gym.make(BOX3, action="control"))
+
+
+@pytest.mark.parametrize(
+    ("pack", "unpack"),
+    [
+        (np.ndarray.tolist, np.array),
+        (lambda signs: np.tile(signs[:, None, None], (1, 256, 1)), lambda state: state[:, 0, 0]),
+    ],
+    ids=["a list", "a window as long as the batch"],
+)
+def test_a_state_follows_its_path_through_resampling(pack, unpack):
+    env = gym.make("iclq/Heavy1-v0")
+    optimal = heuristic("optimal", env)
+
+    def a_step_late(observations, state):
+        late = observations.copy()
+        late[:, 0] = observations[:, 0] if state is None else unpack(state)
+        return optimal(late), pack(observations[:, 0])
+
+    ours = measure_gap(Policy(a_step_late, recurrent=True), env, paths=256).gap
+    pack = unpack = np.array
+    assert ours == pytest.approx(
+        measure_gap(Policy(a_step_late, recurrent=True), env, paths=256).gap
+    )
+
+
+def test_declarations_that_would_give_a_wrong_gap_are_refused():
+    import jax
+
+    shared = Policy(
+        lambda seen, key: 0 * seen[:, :3] + jax.random.normal(key, (3,)), takes_key=True
+    )
+    with pytest.raises(InputError, match="the same noise"):
+        measure_gap(shared, BOX3)
+    with pytest.raises(InputError, match="no layer"):
+        measure_gap(Policy(lambda seen, masks: GREEDY(seen), takes_masks=True), BOX3)
+    with pytest.raises(InputError, match="it samples unless"):
+        Policy(lambda seen, deterministic=False: seen)
+
+
+def test_masks_that_are_set_on_the_environment_reach_the_policy():
+    env = gym.make(BOX3)
+    env.action_masks = lambda: np.zeros(3)
+    masked = Policy(lambda seen, masks: masks * GREEDY(seen), takes_masks=True)
+    idle = measure_gap(lambda seen: [0, 0, 0], BOX3).gap
+    assert measure_gap(masked, env, paths=128).gap == pytest.approx(idle, rel=0.05)
+
+
+def test_ctrl_c_at_any_line_of_the_probe_leaves_the_live_environment_as_it_was(request):
+    env, handler = gym.make(BOX3), signal.default_int_handler
+    inherited = signal.signal(signal.SIGINT, handler)  # a job in the background ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     env.reset(seed=0)
     stack, before = live_env.Stack(env), dict(vars(env.unwrapped.simulator))
 

@@ -10,12 +10,13 @@ from cases import random_document, scalar
 from iclq_gym import Problem
 from iclq_gym.envs.actions import ACTIONS, action_named_by
 from iclq_gym.envs.observations import OBSERVATIONS
+from iclq_gym.envs.regime_codes import OneHot
 
 
 @pytest.mark.parametrize("kind", OBSERVATIONS.values())
 @pytest.mark.parametrize("horizon", [None, 1, 1000])
 def test_an_observation_lies_in_its_space_and_decodes_to_its_state(kind, horizon):
-    rng, observations = np.random.default_rng(0), kind(horizon, (), (), (3,))
+    rng, observations = np.random.default_rng(0), kind(horizon, (), OneHot((3,), ()))
     t, regime = rng.integers(horizon or 1, size=50), rng.integers(3, size=50)
     x = rng.choice([-1, 1], 50) * 10 ** rng.uniform(-15, 15, 50)
     encoded = observations.encode(t, regime, x)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from cases import box3, random_document
 from iclq_baselines import heuristic, measure_gap
 from iclq_gym import InputError, Problem, list_tasks
+from iclq_gym.envs.mappings import MAPPINGS
 from vector_cases import random_matrices, two_parts
 
-MAPPINGS = ["alpha", "radial", "gauge"]
 FLAT = [
     {"lower": 0, "H": [[1, 1, 1], [-1, -1, -1]], "d": [1, -1]},  # a triangle
     {"lower": [0.2, -1, -1], "upper": [0.2, 1, 1], "H": [[1, 1, 1]], "d": [0.5]},
@@ -57,7 +57,7 @@ def test_a_mapping_is_feasible_invertible_and_reaches_the_optimum(problem, mappi
     assert measure_gap(heuristic("optimal", env), env).gap < (1e-4 if mapping == "radial" else 1e-7)
 
 
-@given(st.integers(0, 10**6), st.sampled_from(MAPPINGS))
+@given(st.integers(0, 10**6), st.sampled_from(list(MAPPINGS)))
 def test_so_it_is_on_random_polytopes(seed, mapping):
     check_feasible_and_invertible(Problem(**random_document(seed) | {"gain_limit": 5}), mapping)
 

@@ -10,9 +10,9 @@ import pytest
 import iclq_gym
 from cases import BOX3, GAUSSIAN, box3, scalar
 from iclq_gym import Problem
+from iclq_gym.envs.mappings import MAPPINGS
 from vector_cases import FIRST_PART, SWITCHING_PART, two_parts
 
-MAPPINGS = ("alpha", "radial", "gauge")
 TRIANGLE = {"lower": 0, "H": [[1, 1, 1], [-1, -1, -1]], "d": [1, -1]}
 BOX_PARTS = two_parts(parts=[FIRST_PART | {"constraint": {"lower": 0}}, SWITCHING_PART])
 BOXES = {

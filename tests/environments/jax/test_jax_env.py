@@ -5,6 +5,7 @@ import pytest
 
 import iclq_gym
 from cases import BOX3, GAUSSIAN, box3, scalar
+from hidden_cases import HIDDEN1, random_hidden
 from iclq_baselines import heuristic, solve
 from iclq_gym import InputError, Problem, list_tasks
 from iclq_gym.envs.simulator import Simulator
@@ -29,6 +30,7 @@ CASES = {
     "slanted parts": (two_parts(), "alpha"),
     "unlike parts": (two_parts(parts=[NARROWING_PART, SWITCHING_PART]), "gauge"),
     "matrices": (random_matrices(1), "closest"),
+    "hidden": (random_hidden(1, regimes=3, varies=True), "gauge"),
     "additive noise": ("iclq/ShakenPendulum-v0", "gauge"),
 }
 
@@ -62,10 +64,11 @@ def state_of(simulator):
 
 def same_draws(tables, state, rng):
     """The simulator takes the next regime from where its one draw fell within its scenario."""
-    uniform, level = rng.uniform.reshape(COUNT, -1), np.empty(state.regime.shape)
+    uniform = rng.uniform.reshape(COUNT, -1)
+    level = np.empty(uniform.shape)
     for row, block in np.ndindex(level.shape):
         stage = min(state.time[row], tables.law_of.shape[1] - 1)
-        law = tables.law_of[block, stage, state.regime[row, block]]
+        law = tables.law_of[block, stage, int(state.regime[row, block])]
         edges = np.append(0, tables.cumulative[slice(*tables.first_scenario[law:][:2])])
         level[row, block] = np.interp(uniform[row, block], edges, np.arange(len(edges))) % 1
     return Draws(uniform, level, rng.normal.reshape(*level.shape, rng.normal.size // level.size))
@@ -111,6 +114,10 @@ def test_each_step_in_float32_is_the_simulators_on_the_same_draws(case):
 def test_a_whole_episode_in_float64_is_the_simulators(case):
     with jax.enable_x64():
         check_steps(*CASES[case], tolerance=1e-9, keeps_own_state=True, observation="scale_free")
+
+
+def test_so_is_its_belief_over_hidden_regimes():
+    check_steps(HIDDEN1, "closest", tolerance=1e-3, keeps_own_state=True, observation="belief")
 
 
 @pytest.mark.slow

@@ -39,8 +39,8 @@ def sampling_error(evaluation: Evaluation) -> float:
     Batches of evenly spread draws make up for each other, so for them this errs on the safe side.
     """
     size = evaluation.advantages.shape[-1] // _BATCHES
-    parts = (evaluation.with_draws(slice(k * size, (k + 1) * size)) for k in range(_BATCHES))
-    differences = [_difference_where_visited(evaluation, part.excess) for part in parts]
+    batches = (evaluation.with_draws(slice(k * size, (k + 1) * size)) for k in range(_BATCHES))
+    differences = [_difference_where_visited(evaluation, each.excess) for each in batches]
     return 2 * float(np.sqrt(np.mean(np.square(differences)) / (_BATCHES - 1)))
 
 

@@ -28,6 +28,12 @@ class InfiniteCost(NotConverged):
 
 def require_scalar_state(problem: Problem) -> None:
     """Raise InputError for a problem whose states no grid could hold."""
+    if problem.system.hides_regime:
+        raise InputError(
+            "problem: a grid of a policy's values needs a regime that is seen, and so does a "
+            "diagnosis, which rests on it. Here a policy's value depends on its memory. Its gap is "
+            "measured without either, with a breakdown by step, regime and side"
+        )
     if not problem.system.is_scalar:
         raise InputError(
             "problem: a grid of a policy's values needs a scalar state, and so does a diagnosis, "

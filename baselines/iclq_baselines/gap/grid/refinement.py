@@ -106,7 +106,8 @@ def refine(
         else:
             if grid.intervals >= _MUST_HALVE * earlier.intervals and error > earlier.error / 2:
                 break
-            earlier = _Round(grid.intervals, error)
+            if error <= earlier.error / 2:
+                earlier = _Round(grid.intervals, error)
             grid = _finer(evaluation, draws, grid_error / tolerance)
     if error is None:
         raise NotConverged(_TOO_LARGE)

@@ -19,6 +19,7 @@ from iclq_baselines.gap.proposals.proposal import (
     Proposal,
     Sampling,
     pick,
+    power_of,
     raise_rare_shares,
     step_of,
 )
@@ -157,7 +158,7 @@ def _draw(
             cell = part * pairs + 2 * regime[i, part] + (y[i, part] < 0)
             square += y[i, part] ** 2 + offset
             if work.mean_scores[cell] > 0:
-                score = _power(y[i, part] ** 2 + offset, power)
+                score = power_of(y[i, part] ** 2 + offset, power)
                 scores += score
                 density += score * (work.shares[cell] / work.mean_scores[cell])
         factor[i], twist[i] = square / density * total, density / scores
@@ -207,15 +208,6 @@ def _score(work: _Work, listed: int, offset: float, power: int) -> None:
     for _ in range(power):
         for k in range(listed):
             work.scored[k] *= work.y[k] ** 2 + offset
-
-
-@helper()
-def _power(base: float, power: int) -> float:
-    """Several times quicker than a call of pow."""
-    result = 1.0
-    for _ in range(power):
-        result *= base
-    return result
 
 
 @helper()

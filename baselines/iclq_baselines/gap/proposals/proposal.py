@@ -20,7 +20,7 @@ LEAST_TILT = 0.01  # of the largest, so that a state of no value is still visite
 class Controls(NamedTuple):
     """A batch of states with the controls that reached the system, both divided by their size."""
 
-    regime: Ints
+    regime: Any
     x: Floats
     u: Floats
 
@@ -40,7 +40,7 @@ class Sampling(NamedTuple):
 class Draw(NamedTuple):
     """An outcome for each state of a batch."""
 
-    regime: Ints
+    regime: Any
     y: Floats  # [batch, m]
     factor: Floats  # (|y|^2 + f^2), times the law's density over the proposal's
     twist: Floats  # about the next state's cost to come, for each unit of its squared size
@@ -125,3 +125,12 @@ def total_of(values: Floats) -> float:
 def step_of(running_total: Floats, index: int, first: int) -> float:
     """One probability, from running totals that start at `first`."""
     return running_total[index] - (running_total[index - 1] if index > first else 0.0)
+
+
+@helper()
+def power_of(base: float, power: int) -> float:
+    """Several times quicker than a call of pow."""
+    result = 1.0
+    for _ in range(power):
+        result *= base
+    return result

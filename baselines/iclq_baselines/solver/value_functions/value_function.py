@@ -79,6 +79,11 @@ class ValueFunction(ABC):
     def difference_from(self, other: Self) -> float:
         """The largest relative difference from another solver's values."""
 
+    @property
+    def cost_bounds(self) -> tuple[float, float]:
+        """Bounds on the true optimum. Advantages and excesses are taken over the lower one."""
+        return self.cost, self.cost
+
     def next_values(self, t: int) -> Any:
         """The discounted values one step later."""
         return self.problem.discount * self.values[t + 1 if self.problem.horizon else 0]

@@ -1,0 +1,55 @@
+"""Forms the belief over hidden regimes from the outcomes that observations show."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.systems.hidden import HiddenSystem
+
+
+@dataclass(frozen=True)
+class BeliefFilter:
+    """Its memory is [batch, numbers]: the belief, or with a window the last so many outcomes."""
+
+    system: HiddenSystem
+    horizon: int
+    window: int | None = None
+
+    def recall(self, t: Ints, rows: Floats, memory: Floats | None) -> Floats:
+        """Write the belief into rows that show the last (A, B), and return the new memory.
+
+        An episode at t = 0 forgets all by itself.
+        """
+        system, beliefs = self.system, rows[:, self.system.belief_columns]
+        width = self.window or beliefs.shape[1]
+        memory = np.zeros((len(t), width)) if memory is None else np.array(memory, np.float64)
+        for step in np.unique(t).tolist():
+            at = t == step
+            if step == 0:
+                beliefs[at] = system.start_regimes
+                continue
+            last = system.markov_step(step - 1)
+            outcomes = last.identify(rows[at, system.outcome_columns])
+            if self.window:
+                memory[at] = np.column_stack([memory[at, 1:], outcomes])
+                beliefs[at] = self._from_window(step, memory[at].astype(np.int64))
+            else:
+                beliefs[at] = last.next_beliefs(memory[at], outcomes)
+        return memory if self.window else beliefs.copy()
+
+    def _from_window(self, t: int, outcomes: Ints) -> Floats:
+        """It starts from the regimes' chances at the window's first step, with nothing seen."""
+        first = max(t - outcomes.shape[1], 0)
+        beliefs = self._unconditional[first]
+        for step in range(first, t):
+            beliefs = self.system.markov_step(step).next_beliefs(beliefs, outcomes[:, step - t])
+        return beliefs
+
+    @cached_property
+    def _unconditional(self) -> list[Floats]:
+        chances = [self.system.start_regimes]
+        for t in range(self.horizon - 1):
+            chances.append(chances[-1] @ self.system.markov_step(t).transition)
+        return chances

@@ -1,0 +1,145 @@
+"""V* = G[t, belief, side] x^2 for hidden regimes, interpolated on a grid of beliefs.
+
+That G is a lower bound. Advantages against it still sum to a policy's cost less that bound, for
+any policy that knows no more than the belief.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from iclq_baselines.policies.belief_grid import BeliefGrid
+from iclq_baselines.solver.belief_bounds import cost_of_controller, solve_on_grid
+from iclq_baselines.solver.bellman import Minimiser, minimise
+from iclq_baselines.solver.excess import Excess
+from iclq_baselines.solver.growth import Bracket
+from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
+from iclq_gym.errors import InputError
+from iclq_gym.model.arrays import SIGNS, TINY, Floats, frozen
+from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.problem import Problem
+
+_WIDTH = {2: 1e-4, 3: 2e-3}  # to reach, as a share of the cost, by the number of regimes
+_FIRST_DIVISIONS = {2: 48, 3: 18}
+_MULTIPLE = 6  # of the divisions, so that an even belief is a point
+_FINER = {2: (1.3, 16.0), 3: (1.2, 4.0)}  # the range of the factor on the divisions, in one round
+_FINER_MARGIN = 1.15  # so that one more round is seldom needed
+_MOST_POINTS = {"daqp": 400_000, "cvxpy": 3_000}  # over all steps: about half a minute of each
+_MOST_NUMBERS = 2**23  # over the points and outcomes of one step
+_CHUNK = 2**18  # states times outcomes that are held at a time
+_NO_RATE = "problem: hidden regimes have a finite horizon, and so no growth rate"
+
+
+class HiddenValueFunction(ValueFunction):
+    """`values` is G as [t, point, side], and `gains` is K as [t, point, side, n]."""
+
+    @classmethod
+    def solve(cls, problem: Problem, backend: str) -> Self:
+        """On ever finer grids, until the bounds are narrow or the work would be too much."""
+        minimiser: Minimiser = minimise
+        if backend == "cvxpy":
+            from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
+
+            minimiser = CvxpyMinimiser()
+        finest = _finest_divisions(problem, backend)
+        divisions = min(_FIRST_DIVISIONS[problem.regimes], finest)
+        while True:
+            solved = cls._on_grid(problem, BeliefGrid(problem.regimes, divisions), minimiser)
+            low, high = solved.cost_bounds
+            shortfall = (high - low) / (_WIDTH[problem.regimes] * low + TINY)
+            if shortfall <= 1 or divisions == finest:
+                return solved
+            factor = np.clip(_FINER_MARGIN * math.sqrt(shortfall), *_FINER[problem.regimes])
+            divisions = min(_MULTIPLE * math.ceil(factor * divisions / _MULTIPLE), finest)
+
+    @classmethod
+    def _on_grid(cls, problem: Problem, grid: BeliefGrid, minimiser: Minimiser) -> Self:
+        values, gains, residual = solve_on_grid(problem, grid, minimiser)
+        return cls(problem, frozen(values), frozen(gains + 0.0), residual)
+
+    @classmethod
+    def least_growth(cls, problem: Problem) -> Bracket:
+        raise InputError(_NO_RATE)
+
+    def growth_rate(self) -> float:
+        raise InputError(_NO_RATE)
+
+    @cached_property
+    def grid(self) -> BeliefGrid:
+        """The beliefs at which it has values."""
+        return BeliefGrid.of_size(self.problem.regimes, self.values.shape[1])
+
+    @cached_property
+    def cost_bounds(self) -> tuple[float, float]:
+        x = self._system.start_x
+        low = float(self.value(0, self._system.with_evidence(np.zeros(len(x))), x).mean())
+        return low, max(cost_of_controller(self.problem, self.gains), low)
+
+    @property
+    def cost(self) -> float:
+        return sum(self.cost_bounds) / 2
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return (self.problem.regimes, 2)
+
+    def value(self, t: int, regime: Any, x: Floats) -> Floats:
+        return self._value_at(t, regime[:, self._system.belief_columns], x)
+
+    def cost_after(self, t: int, regime: Any, x: Floats, u: Floats) -> Floats:
+        return self._system.shown.stage(t).cost(x, u) + self._expected_next(t, regime, x, u)
+
+    def charge(self, t: int, regime: Any, x: Floats, u: Floats) -> Charge:
+        """An advantage is split over the true regimes by the belief, which is their chance."""
+        cost = self._system.shown.stage(t).cost(x, u)
+        advantage = cost + self._expected_next(t, regime, x, u) - self.value(t, regime, x)
+        pairs = 2 * np.arange(self.problem.regimes) + (x < 0)[:, None]
+        return Charge(cost, advantage[:, None] * regime[:, self._system.belief_columns], pairs)
+
+    def excess_of(self, gains: Floats) -> Excess:
+        """Gains at several points remember only the nearest of them. There is no breakdown."""
+        return Excess(cost_of_controller(self.problem, gains) - self.cost_bounds[0])
+
+    def bellman_residual(self) -> float:
+        rows = self._system.with_evidence(np.zeros(2 * self.grid.size))
+        rows[:, self._system.belief_columns] = self.grid.beliefs.repeat(2, axis=0)
+        x, worst = np.tile(SIGNS, self.grid.size), 0.0
+        for t, gains in enumerate(self.gains):
+            values = self.values[t].ravel()
+            again = self.cost_after(t, rows, x, gains.reshape(len(x), -1))
+            worst = max(worst, np.abs(again - values).max() / (values.max() or 1.0))
+        return float(worst)
+
+    def difference_from(self, other: Self) -> float:
+        """On the other's grid, which may be coarser."""
+        ours = self._on_grid(self.problem, other.grid, minimise).values
+        largest = ours.max(axis=(1, 2), keepdims=True)
+        return float((np.abs(ours - other.values) / np.where(largest > 0, largest, 1.0)).max())
+
+    @property
+    def _system(self) -> HiddenSystem:
+        return HiddenSystem.of(self.problem.system)
+
+    def _value_at(self, t: int, beliefs: Floats, x: Floats) -> Floats:
+        return x**2 * self.grid.interpolate(self.values[t], beliefs, (x < 0).astype(np.int64))
+
+    def _expected_next(self, t: int, regime: Any, x: Floats, u: Floats) -> Floats:
+        step, beliefs = self._system.markov_step(t), regime[:, self._system.belief_columns]
+        expected, outcomes = np.empty(len(x)), np.arange(len(step.outcomes))
+        for rows in np.array_split(np.arange(len(x)), 1 + len(x) * len(outcomes) // _CHUNK):
+            y = np.column_stack([x[rows], u[rows]]) @ step.outcomes.T
+            later = self._value_at(t + 1, step.next_beliefs(beliefs[rows, None], outcomes), y)
+            expected[rows] = (beliefs[rows] @ step.chances * later).sum(axis=1)
+        return self.problem.discount * expected
+
+
+def _finest_divisions(problem: Problem, backend: str) -> int:
+    steps = HiddenSystem.of(problem.system).markov_steps.values()
+    outcomes = max(len(step.outcomes) for step in steps)
+    points = min(_MOST_POINTS[backend] // problem.steps, _MOST_NUMBERS // outcomes)
+    return BeliefGrid.of_size(problem.regimes, max(points, problem.regimes + 1, 6)).divisions
+
+
+VALUE_FUNCTION = HiddenValueFunction
