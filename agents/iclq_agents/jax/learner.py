@@ -12,7 +12,9 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
+from iclq_agents.jax.frame_stack import FrameStack
 from iclq_agents.jax.loop import Loop
+from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
 from iclq_gym.errors import InputError
@@ -36,6 +38,8 @@ class JaxLearner(Learner):
         fields = [each for each in _fields_of(description["loop"]) if each.name not in unused]
         required = [each.name for each in fields if each.default is dataclasses.MISSING]
         optional = tuple(each.name for each in fields if each.name not in required)
+        if not description.get("told_constraint"):  # that takes one observation, not a stack
+            optional += ("frames",)
         return SettingKeys(("steps", *_OF_THE_ENV, *required), optional)
 
     def __init__(
@@ -43,11 +47,15 @@ class JaxLearner(Learner):
     ) -> None:
         super().__init__(training)
         _set_up_jax()
+        observation, self._frames = training.settings["observation"], frames_of(training.settings)
         env, _ = training.make_jax(
-            observation=training.settings["observation"],
+            observation="scale_free_belief"
+            if scale_free and observation == "belief"
+            else observation,
             scale_free=scale_free,
             told_constraint=told_constraint,
         )
+        env = FrameStack(env, self._frames) if self._frames > 1 else env
         given: dict[str, Any] = training.settings | {
             "discount": training.discount,
             "horizon": training.horizon,
@@ -66,8 +74,9 @@ class JaxLearner(Learner):
         self._state = self._loop.start(training.seed)
 
     @property
-    def policy(self) -> "NetworkPolicy":
-        return NetworkPolicy(self._loop, jax.tree.map(np.array, self._state.weights))
+    def policy(self) -> Any:
+        network = NetworkPolicy(self._loop, jax.tree.map(np.array, self._state.weights))
+        return network if self._frames == 1 else OnFrames(network, self._frames)
 
     def learn(self) -> None:
         training, per_round = self.training, self._loop.steps_per_round
@@ -78,10 +87,9 @@ class JaxLearner(Learner):
         for first in range(training.steps_done // per_round, total, stretch):
             last = min(first + stretch, total)
             self._state = self._loop.train(self._state, first, last, total)
-            policy = self.policy
-            if not all(np.isfinite(each).all() for each in jax.tree.leaves(policy.weights)):
+            if not all(np.isfinite(each).all() for each in jax.tree.leaves(self._state.weights)):
                 raise Diverged("the network's weights are no longer finite")
-            training.report(last * per_round, policy)
+            training.report(last * per_round, self.policy)
 
     def state(self, resumable: bool) -> Tensors:
         named = ((_name(path), array) for path, array in jax.tree.leaves_with_path(self._state))

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from sb3_contrib import RecurrentPPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import ConstantSchedule
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
+from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
 from iclq_agents.sb3.bootstrap import BatchedBootstrap
@@ -40,6 +42,9 @@ class Sb3Learner(Learner):
         super().__init__(training)
         torch.set_num_threads(1)
         settings, kind = training.settings, pkgutil.resolve_name(algorithm)
+        self._frames = frames_of(settings)
+        if self._frames > 1 and issubclass(kind, RecurrentPPO):
+            raise InputError("frames: this agent has a memory of its own, and takes one frame")
         accepted, options = inspect.signature(kind).parameters, arguments_for(kind, settings)
         env = self._make_env(scale_free, sums_rewards="gamma" not in accepted)
         if "gamma" in accepted:
@@ -61,7 +66,7 @@ class Sb3Learner(Learner):
 
     @property
     def policy(self) -> Any:
-        return self.model
+        return self.model if self._frames == 1 else OnFrames(self._act_on_frames, self._frames)
 
     def learn(self) -> None:
         model, done = self.model, self.model.num_timesteps
@@ -72,8 +77,10 @@ class Sb3Learner(Learner):
             make_writable_folder(folder, f"tensorboard_log: cannot write to {folder}")
         if done:  # a resumed run must not see the same noise again
             model.set_random_seed((self.training.seed + done) % 2**32)
-        callbacks: list[BaseCallback] = [_Reporter(self.training)]
-        if isinstance(model, OnPolicyAlgorithm) and not isinstance(model, ScaleFreePPO):
+        callbacks: list[BaseCallback] = [_Reporter(self.training, self.policy)]
+        if isinstance(model, OnPolicyAlgorithm) and not isinstance(
+            model, ScaleFreePPO | RecurrentPPO
+        ):
             callbacks.append(BatchedBootstrap())
         before = model.policy.parameters_to_vector()
         with suppress(BudgetSpent):
@@ -105,6 +112,11 @@ class Sb3Learner(Learner):
     def _has_log(self) -> bool:
         return bool(self.model.tensorboard_log) and hasattr(self.model, "_logger")  # from learn()
 
+    def _act_on_frames(self, frames: Any, deterministic: bool) -> Any:
+        if normaliser := self.model.get_vec_normalize_env():
+            frames = normaliser.normalize_obs(frames)
+        return self.model.predict(frames, deterministic=deterministic)[0]
+
     def _freeze_log_std(self) -> None:
         """Make the policy's log deviation a buffer, which `_Reporter` then sets.
 
@@ -121,17 +133,21 @@ class Sb3Learner(Learner):
 
     def _make_env(self, scale_free: bool, sums_rewards: bool) -> VecEnv:
         training, settings = self.training, self.training.settings
-        if scale_free and not interface_of(training.scored_env).conventions.is_scale_free:
+        shown = interface_of(training.scored_env).conventions
+        if scale_free and not (shown.is_scale_free or shown.observation == "belief"):
             raise InputError(
-                'settings: this agent needs the observation "scale_free" and the action "gain"'
+                'settings: this agent needs the observation "scale_free" or "belief", and the '
+                'action "gain"'
             )
         inner: Any = training.make_vec(
             settings["num_envs"],
-            observation="state" if scale_free else settings["observation"],
+            observation=(shown.observing("state") if scale_free else shown).observation,
             autoreset_mode="Disabled",
         )
         inner = training.score_on(VectorScaleFree(inner) if scale_free else inner)
-        env = IclqVecEnv(inner, training.discount if sums_rewards else 1.0, brief=True)
+        env: VecEnv = IclqVecEnv(inner, training.discount if sums_rewards else 1.0, brief=True)
+        if self._frames > 1:
+            env = VecFrameStack(env, self._frames)
         if not (settings["normalize_reward"] or settings["normalize_observation"]):
             return env
         normalised = VecNormalize(  # its default discount and clipping would change the problem
@@ -141,13 +157,13 @@ class Sb3Learner(Learner):
             clip_reward=settings.get("clip_reward", np.inf),
             gamma=training.discount,
         )
-        return training.score_on(normalised)
+        return normalised if self._frames > 1 else training.score_on(normalised)
 
 
 class _Reporter(BaseCallback):
-    def __init__(self, training: Training) -> None:
+    def __init__(self, training: Training, policy: Any) -> None:
         super().__init__()
-        self._training = training
+        self._training, self._policy = training, policy
 
     def _on_training_start(self) -> None:
         self._follow_schedules()  # ARS reads its rate before its first rollout
@@ -159,7 +175,7 @@ class _Reporter(BaseCallback):
         # ARS counts each step of a vector once for every environment in it, so set it right.
         self.model.num_timesteps = self._training.steps_taken
         self._forget_old_rewards()
-        self._training.report(self.model.num_timesteps, self.model)
+        self._training.report(self.model.num_timesteps, self._policy)
         return True
 
     def _follow_schedules(self) -> None:

@@ -20,7 +20,7 @@ _OPTIONAL = (
     *_OF_THE_POLICY,
     *_POSITIVE,
     *("activation", "action_noise", "learning_rate_power", "log_std_final"),
-    *("mapping", "infeasibility_penalty"),
+    *("mapping", "infeasibility_penalty", "frames"),
 )
 _SET_BY_THE_RUN = ("env", "seed", "gamma", "_init_setup_model")
 _ACTIVATIONS = {

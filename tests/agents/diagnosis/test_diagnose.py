@@ -139,8 +139,8 @@ def test_without_a_horizon_all_the_excess_counts_and_the_data_end_at_the_time_li
     assert diagnosis.data_by_size[3] == 1
 
 
-@pytest.mark.parametrize("agent", AGENTS)
-def test_every_agent_is_diagnosed_from_its_folder(agent, tmp_path):
+@pytest.mark.parametrize("agent", [agent for agent in AGENTS if agent != "recurrent-ppo"])
+def test_every_agent_without_a_memory_is_diagnosed_from_its_folder(agent, tmp_path):
     is_off_policy = agent.removeprefix("scale-free-") in ("sac", "td3", "ddpg", "tqc", "crossq")
     is_on_policy = agent.removeprefix("scale-free-") in ("ppo", "a2c", "trpo")
     run = train(box3(horizon=2), agent, steps=4500)
