@@ -12,6 +12,7 @@ nav:
       - Train agents: agents.md
       - Use other libraries: libraries.md
       - Train in JAX: jax.md
+      - Test a memory: hidden.md
       - Diagnose an agent: diagnosis.md
       - Tune an agent: tuning.md
       - Run a study: studies.md
