@@ -1,6 +1,7 @@
 """Gives each published agent the same search on the practice tasks, for each of its protocols.
 
-The journals are kept in scripts/tuning/searches, so running it again makes only what they lack.
+recurrent-ppo is under no protocol, and gets new problems with hidden regimes instead. The journals
+are kept in scripts/tuning/searches, so running it again makes only what they lack.
 
 Usage: python scripts/tuning/search.py [WORKERS [AGENT...]]
 """
@@ -9,21 +10,34 @@ import sys
 from pathlib import Path
 
 from iclq_agents import tune
+from iclq_baselines import generate_problem
 
 FOLDER = Path(__file__).parent / "searches"
 TRIALS = 10
 UNDER_BOTH = ("model-based", "ppo", "scale-free-ppo", "trpo", "homogeneous-dpg", "jax-sac")
-AGENTS = {"core-100k": (*UNDER_BOTH, "td3", "sac"), "core-1m": UNDER_BOTH}
+AGENTS = {
+    "core-100k": (*UNDER_BOTH, "td3", "sac"),
+    "core-1m": UNDER_BOTH,
+    "hidden": ("recurrent-ppo",),
+}
+
+
+def search(group: str, agent: str, workers: int | None) -> None:
+    tasks, protocol = "practice", group
+    if group == "hidden":
+        likes = ("Hidden1", "Hidden2")
+        tasks, protocol = {f"like-{like}": generate_problem(1000, like) for like in likes}, None
+    out = FOLDER / group / agent
+    found = tune(tasks, agent, out, protocol=protocol, trials=TRIALS, workers=workers)
+    best = min(found.trials, key=lambda trial: trial["score"])
+    change = f"{found.trials[0]['score']:.2%} to {found.score:.2%}"
+    print(f"{group}, {agent}: {change}, with {best['settings']}", flush=True)
 
 
 def main(workers: int | None, chosen: list[str]) -> None:
-    for protocol, agents in AGENTS.items():
+    for group, agents in AGENTS.items():
         for agent in filter(lambda agent: agent in (chosen or agents), agents):
-            out = FOLDER / protocol / agent
-            found = tune("practice", agent, out, protocol=protocol, trials=TRIALS, workers=workers)
-            best = min(found.trials, key=lambda trial: trial["score"])
-            change = f"{found.trials[0]['score']:.2%} to {found.score:.2%}"
-            print(f"{protocol}, {agent}: {change}, with {best['settings']}", flush=True)
+            search(group, agent, workers)
 
 
 if __name__ == "__main__":
