@@ -23,6 +23,7 @@ from iclq_gym.model.systems.system import as_rows, scaled, write_sizes
 LOG_SCALE = 10.0  # the feature is log|x| / LOG_SCALE,
 LOG_CLIP = 4.0  # clipped to this size
 _MANY_ROWS = 512  # from here on, NumPy's logarithm is worth its calls
+_WHOLE_STEPS = 1e-4  # how far from a whole number the steps left in float32 may be, as a share
 _UNIT_LENGTH = 1e-4  # how far from 1 the length of a direction in float32 may be, with a margin
 
 
@@ -114,7 +115,7 @@ class ObservationMap(ABC):
         """Whether the codes in observations [batch, width] are intact, which scaling would undo."""
         about_x, time_left, code = self._split(observations)
         steps_left = time_left * (self.horizon or 1)
-        is_time = np.allclose(steps_left, np.rint(steps_left), rtol=_UNIT_LENGTH, atol=0)
+        is_time = np.allclose(steps_left, np.rint(steps_left), rtol=_WHOLE_STEPS, atol=0)
         return is_time and self.code.is_intact(code) and self._has_valid_x(about_x)
 
     def _split(self, observations: NDArray[Any]) -> list[NDArray[Any]]:

@@ -46,10 +46,10 @@ def hide_regime(fields: ProblemFields, noises: Sequence[Noise]) -> ProblemFields
 
 
 def _check_noise(key: str, noise: Noise) -> None:
-    if len(noise.laws) > 1 and not noise.is_hidden:
+    if not noise.is_hidden:  # a single law would lead to regime 0, and so give the regime away
         raise InputError(
             f'{key}: the regime is hidden at all steps or at none. Give it the kind "regimes" and '
-            "hidden = true, as another step has"
+            "hidden = true, as another step has. For a step that tells nothing, repeat one law"
         )
     for law in noise.laws:
         if law.mixture().spread.size:

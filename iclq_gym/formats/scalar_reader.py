@@ -14,6 +14,7 @@ from iclq_gym.formats.noise_tables import Noise, read_noise
 from iclq_gym.formats.problem_fields import (
     HIDDEN_FORMAT,
     SCALAR_FORMAT,
+    VECTOR_FORMAT,
     CommonTable,
     ProblemFields,
     StartTable,
@@ -52,8 +53,12 @@ class _StageTable(Table):
 
 def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
     version = document.get("format_version", SCALAR_FORMAT)
-    if version != HIDDEN_FORMAT:
-        check_format("problem with a scalar state", version, SCALAR_FORMAT)
+    check_format("problem with a scalar state", version, HIDDEN_FORMAT)
+    if version == VECTOR_FORMAT:
+        raise InputError(
+            f"format_version: a problem with a scalar state cannot have format version {version}, "
+            "which is for one with `parts` or `states`"
+        )
     top = _ProblemTable.read("", document)
     check_limit("horizon", top.horizon or 0, "steps")
     if top.stages is not None and len(top.stages) != top.horizon:

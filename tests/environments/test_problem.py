@@ -41,7 +41,7 @@ def changed(path, value):
         ("horizon", "forever", 'horizon: expected a whole number or "infinite"'),
         ("horizon", 10**12, "horizon: .* past the limit"),
         ("discount", 1.5, "discount"),
-        ("format_version", 2, "newer than this release"),
+        ("format_version", 2, "for one with `parts` or `states`"),
         ("cost.R", [[1.0]], r"cost.R: expected shape \(2, 2\)"),
         ("cost.R", [[1, 2], [2, 1]], "cost.R: .* not positive semidefinite"),
         ("cost.R", [[1e-12, 0], [0, -1e-24]], "cost.R: .* not positive semidefinite"),

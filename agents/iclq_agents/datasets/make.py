@@ -94,12 +94,10 @@ def make_dataset(
     for key, number, least in (("episodes", episodes, 1), ("seed", seed, 0)):
         if not isinstance(number, int | np.integer) or number < least:
             raise InputError(f"{key}: expected a whole number of at least {least}, got {number!r}")
-    code = (
-        problem.controls + 1 if problem.system.hides_regime else sum(problem.system.regime_counts)
-    )
-    width = problem.controls + code + problem.states - 1
-    check_limit("episodes", episodes * (problem.horizon or TIME_LIMIT) * width, "stored numbers")
     bare = IclqEnv(problem, observation, action, mapping=mapping)
+    code, _ = bare.conventions.observation_map.code.bounds()
+    width = problem.controls + len(code) + problem.states - 1
+    check_limit("episodes", episodes * (problem.horizon or TIME_LIMIT) * width, "stored numbers")
     name = name or (policy if isinstance(policy, str) else "custom")
     # Measuring gets a policy of its own, so that its draws do not change the recorded episodes.
     measured, recorded = (

@@ -47,11 +47,9 @@ class JaxLearner(Learner):
     ) -> None:
         super().__init__(training)
         _set_up_jax()
-        observation, self._frames = training.settings["observation"], frames_of(training.settings)
+        self._frames = frames_of(training.settings)
         env, _ = training.make_jax(
-            observation="scale_free_belief"
-            if scale_free and observation == "belief"
-            else observation,
+            observation=training.settings["observation"],
             scale_free=scale_free,
             told_constraint=told_constraint,
         )

@@ -109,9 +109,8 @@ def sum_advantages(
     breakdown[-1] += tail * (breakdown.sum(axis=0) / (breakdown.sum() or 1.0))
     mean = totals.mean() + tail
     _check_not_lost_in_rounding(paths, trend, mean)
-    margin = (
-        margin_of_mean(totals) + tail + abs(mean) / count
-    )  # the last, for turns that no path took
+    for_unseen_turns = abs(mean) / count
+    margin = margin_of_mean(totals) + tail + for_unseen_turns
     effective = (
         totals.mean() / excess_per_effective_path if excess_per_effective_path > 0 else count
     )

@@ -1,11 +1,11 @@
 """A measured gap."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from iclq_baselines.solver.excess import Excess, breakdown_axes
-from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.solution import Solution, warn_if_wide
 from iclq_gym.model.arrays import Floats
 
 
@@ -116,13 +116,17 @@ class Gap:
 def gap_between_bounds(over_lower: Excess, solution: Solution, method: str) -> Gap:
     """From an excess over the optimum's lower bound. The interval grows by the bounds' width."""
     (low, high), cost = solution.cost_bounds, solution.cost
-    if low == high:
+    if not (solution.problem.system.hides_regime and high):
         return Gap.of(over_lower, cost, method)
-    mean, margin = over_lower.mean - (cost - low), over_lower.margin
-    if math.isfinite(mean):  # at worst the optimum is the lower bound, and the gap is a share of it
-        margin += (cost - low) * (cost + mean + margin) / (low or cost)
+    warn_if_wide(solution)
+    mean = over_lower.mean - (cost - low)
     mean = mean if method == "plain" else max(mean, 0.0)
     breakdown = over_lower.breakdown
     if breakdown is not None and (total := (breakdown := breakdown.clip(0.0)).sum()):
         breakdown *= mean / total
-    return Gap.of(over_lower._replace(mean=mean, margin=margin, breakdown=breakdown), cost, method)
+    gap = Gap.of(over_lower._replace(mean=mean, breakdown=breakdown), cost, method)
+    if not math.isfinite(mean):
+        return gap
+    least, most = (low + over_lower.mean + sign * over_lower.margin for sign in (-1, 1))
+    lowest = least / high - 1 if method == "plain" else max(least / high - 1, 0.0)
+    return replace(gap, low=lowest, high=max(most / low - 1, gap.gap) if low else math.inf)

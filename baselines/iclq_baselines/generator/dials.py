@@ -11,7 +11,7 @@ from iclq_gym.limits import check_limit
 _Count = Annotated[Integer, Field(ge=1)]
 _NOT_FOR_MATRICES = {"parts", "constraint", "faces", "seasons"}
 _NOT_FOR_HIDDEN = {"parts", "states", "seasons", "growth"}
-_ONLY_FOR_HIDDEN = {"persistence", "contrast"}
+ONLY_FOR_HIDDEN = {"persistence", "contrast"}
 
 
 class Dials(Table):
@@ -52,9 +52,11 @@ class Dials(Table):
 
     def _check_hidden(self) -> None:
         given = self.given().keys()
-        if not self.hidden and (extra := _ONLY_FOR_HIDDEN & given):
+        if not self.hidden and (extra := ONLY_FOR_HIDDEN & given):
             raise InputError(f"{min(extra)}: it goes with hidden=true")
         if self.hidden and ((extra := _NOT_FOR_HIDDEN & given) or self.noise != "scenarios"):
             raise InputError(f"{min(extra or {'noise'})}: it does not go with hidden=true")
-        if self.hidden and self.regimes == 1:
+        if self.hidden and self.regimes not in (2, 3):
             raise InputError("regimes: hidden=true needs 2 or 3")
+        if self.hidden and self.regimes > 1 + self.controls:
+            raise InputError("controls: three hidden regimes need two, to have a direction each")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.generator.dials import Dials
+from iclq_baselines.generator.dials import ONLY_FOR_HIDDEN, Dials
 from iclq_baselines.generator.hidden import hidden_document
 from iclq_baselines.generator.matrices import matrix_document
 from iclq_baselines.generator.scalar import scalar_document
@@ -61,7 +61,8 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
             generated = [task.id for task in TASKS.values() if task.dials]
             hint = "It has no dials." if task else suggestion(like, generated)
             raise InputError(f"like: {like!r} is no generated task. {hint}")
-        dials = task.dials | dials
+        unused = ONLY_FOR_HIDDEN if dials.get("hidden") is False else set()
+        dials = {key: value for key, value in task.dials.items() if key not in unused} | dials
     settings = Dials.read("", dials)
     settings.check()
     if settings.states:

@@ -1,5 +1,6 @@
 """Forms the belief over hidden regimes from the outcomes that observations show."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,10 @@ import numpy as np
 
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.systems.hidden import HiddenSystem
+
+
+class StateLeftOut(UserWarning):
+    """A policy that keeps a belief was asked about a later step without its state."""
 
 
 @dataclass(frozen=True)
@@ -17,11 +22,18 @@ class BeliefFilter:
     horizon: int
     window: int | None = None
 
-    def recall(self, t: Ints, rows: Floats, memory: Floats | None) -> Floats:
+    def update(self, t: Ints, rows: Floats, memory: Floats | None) -> Floats:
         """Write the belief into rows that show the last (A, B), and return the new memory.
 
         An episode at t = 0 forgets all by itself.
         """
+        if memory is None and t.any():
+            warnings.warn(
+                "policy: it has lost its belief, and acts otherwise than it would. Pass the state "
+                "that predict() returned back to it, as predict(observation, state)",
+                StateLeftOut,
+                stacklevel=3,
+            )
         system, beliefs = self.system, rows[:, self.system.belief_columns]
         width = self.window or beliefs.shape[1]
         memory = np.zeros((len(t), width)) if memory is None else np.array(memory, np.float64)

@@ -99,7 +99,9 @@ class GainPolicy:
         """The actions and any state, as Stable-Baselines3's models answer."""
         observation = np.asarray(observation)
         t, regime, x = self.conventions.observation_map.decode(np.atleast_2d(observation))
-        state = self.belief_filter and self.belief_filter.recall(t, regime, state)
+        state, given = None, state
+        if self.belief_filter is not None:  # it writes the belief into `regime`
+            state = self.belief_filter.update(t, regime, given)
         live_x = self._live_x(x) if self.conventions.hides_needed_size else x
         actions = np.empty((len(x), self.conventions.problem.controls), dtype=np.float32)
         for step in np.unique(t):

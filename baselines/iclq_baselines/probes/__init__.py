@@ -9,7 +9,7 @@ used for an estimate. Each probe is a sample, and so has a limit:
     live_env       Whether it reads the user's own env.   Moves that to three states.
     short_run      Whether wrappers can work on batches.  Takes up to 64 transitions.
     independence   Whether copies behave as the env does. Replays 8 steps.
-                   Whether a hidden regime stays hidden.  Replays 32 episodes of up to 512 steps.
+                   Whether a hidden regime stays hidden.  Replays about 2,000 steps.
     gain_table     Whether the policy is just a table.    Repeats each question a few times.
     training       Whether a model was made for this env. Reads only what SB3 keeps.
 

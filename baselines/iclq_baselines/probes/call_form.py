@@ -156,7 +156,7 @@ class ProbedCall:
         self._warn_if_action_is_in_doubt(caller, examples)
         if self._function.drops_its_memory:
             warn_user(
-                "policy: it has recurrent layers but takes no `state`, so it is scored as if it "
+                "policy: it seems to be recurrent but takes no `state`, so it is scored as if it "
                 "forgot everything at each step. Pass the SB3 model itself, or declare its state "
                 "with iclq_baselines.Policy(act, recurrent=True)"
             )

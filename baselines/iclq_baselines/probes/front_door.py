@@ -1,5 +1,6 @@
 """Checks a user's policy and environment together, and makes a controller of them."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch, round_up
+from iclq_baselines.policies.belief_filter import StateLeftOut
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.global_randomness import borrowed_from_policy, borrowed_generators
 from iclq_baselines.policies.held_objects import held_objects
@@ -177,7 +179,10 @@ def prepare(
         found = probe(given)
     examples = _examples(found)
     training.warn_about_normalisation(policy, found.stack, own, examples)
-    caller = found.call.settle(examples, partial(users_env_moved, given))
+    kept = [each for step in found.transitions for each in step.kept]
+    # The probes ask about a later step with no state, as no episode does.
+    with warnings.catch_warnings(action="ignore", category=StateLeftOut):
+        caller = found.call.settle(examples, partial(users_env_moved, given, kept=kept))
     normal_actions = None if deterministic else NormalActions.of(policy)
     return PolicyInEnv(
         caller, normal_actions, found.stack, found.wrappers, found.why_stepped, found.transitions

@@ -25,7 +25,7 @@ from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats, Ints
 
 _STEPS = 8
-_HIDDEN_EPISODES, _MOST_HIDDEN_STEPS = 32, 512
+_HIDDEN_TRANSITIONS, _LEAST_HIDDEN_EPISODES, _MOST_HIDDEN_STEPS = 2048, 32, 512
 _MANY_EPISODES = 10**7  # past any warm-up or schedule
 _NEGLIGIBLE = 1e-3  # running statistics that cannot be frozen move by less, once they are trained
 _COMPARED_ROWS = 1024  # over all repeats
@@ -157,17 +157,21 @@ class _Replay:
     ) -> Floats:
         episodes = copies.episodes
         assert isinstance(episodes, ScriptedEpisodes)
-        columns = [batches.flatten(copies.observations)]
+        columns = [_all_that_is_shown(copies)]
         for step, rows in enumerate(action_rows):
             before_step(step)
             seed_generators(1 + step)
             self._step(copies, rows)
             # After its end, a row of a vector shows whatever episode comes next.
-            seen = np.where(
-                episodes.is_finished[:, None], 0.0, batches.flatten(copies.observations)
-            )
+            seen = np.where(episodes.is_finished[:, None], 0.0, _all_that_is_shown(copies))
             columns += [episodes.last_controls.copy(), seen]
         return np.hstack(columns)
+
+
+def _all_that_is_shown(copies: EnvCopies) -> Floats:
+    """The observations, and any masks of actions."""
+    shown = (copies.observations, copies.action_masks())
+    return np.hstack([batches.flatten(each) for each in shown if each is not None])
 
 
 def _check_rows_are_alike(stack: Stack, replay: _Replay) -> None:
@@ -185,15 +189,24 @@ def _check_rows_are_alike(stack: Stack, replay: _Replay) -> None:
 
 
 def _check_regime_stays_hidden(stack: Stack, replay: _Replay) -> None:
-    """The same outcomes are played under other true regimes, which must make no difference."""
-    problem, count = stack.conventions.problem, batches.round_up(_HIDDEN_EPISODES, stack.width)
-    script = Script.draw(problem, count, np.random.default_rng(0))
-    other = script._replace(regime=script.regime.copy())
-    other.regime[..., 0] = (script.regime[..., 0] + 1) % problem.regimes
-    expected = replay.whole_episodes(script)
-    if batches.agree(replay.whole_episodes(other), expected, tolerance=0.0):
+    """The same outcomes are played under other true regimes, which must make no difference.
+
+    One that never switches is set beside random ones, and beside the next of each of those.
+    """
+    problem = stack.conventions.problem
+    count = max(_HIDDEN_TRANSITIONS // problem.steps, _LEAST_HIDDEN_EPISODES)
+    script = Script.draw(problem, batches.round_up(count, stack.width), np.random.default_rng(0))
+
+    def played_under(true_regimes: Ints) -> Floats:
+        rows = script.regime.copy()
+        rows[..., 0] = true_regimes % problem.regimes
+        return replay.whole_episodes(script._replace(regime=rows))
+
+    drawn = script.regime[..., 0]
+    expected = played_under(0 * drawn)
+    if all(batches.agree(played_under(each), expected, 0.0) for each in (drawn, drawn + 1)):
         return
-    if not batches.agree(replay.whole_episodes(script), expected, tolerance=0.0):
+    if not batches.agree(played_under(0 * drawn), expected, 0.0):
         raise InputError(
             "env: a wrapper's noise cannot be seeded, so nothing shows that it keeps the regime "
             "hidden. Let it draw from self.np_random"

@@ -28,6 +28,7 @@ from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
 
 _OPTIONS = ("state", "episode_start", "deterministic")  # of SB3's predict()
+_STATE_NAMES = {"carry", "h", "hidden", "hidden_state", "hx", "lstm_states", "memory", "rnn_state"}
 
 
 def owner_of(policy: Any) -> Any:
@@ -60,6 +61,7 @@ class PolicyFunction:
         self._entropy: Callable[[], Any] = draw_entropy
         described = getattr(self._function, "forward", self._function)  # a Module hides its options
         self._options = _accepted_options(described, takes_unnamed=has_predict)
+        self._has_unfed_state = not _STATE_NAMES.isdisjoint(_parameter_names(described)[1:])
         self.can_sample = self.takes_key or "deterministic" in self._options
         self.takes_masks = "action_masks" in self._options
         self.held = held_objects(policy)
@@ -142,9 +144,9 @@ class PolicyFunction:
         kinds = [("sb3_contrib", "RecurrentActorCriticPolicy")]
         if self._returns_more:  # otherwise its layers may only be reading a stack of frames
             kinds += [("torch", "RNNBase"), ("torch", "RNNCellBase")]
-        return "state" not in self._options and any(
-            has_ancestor(each, *kind) for each in self.held for kind in kinds
-        )
+        has_layers = any(has_ancestor(each, *kind) for each in self.held for kind in kinds)
+        has_memory = has_layers or (self._returns_more and self._has_unfed_state)
+        return "state" not in self._options and has_memory
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -172,6 +174,13 @@ def _tracks_statistics(value: Any) -> bool:
     if has_ancestor(value, "torch", "_NormBase"):
         return True
     return is_running_statistics(value) and hasattr(value, "update") and "update" not in vars(value)
+
+
+def _parameter_names(function: Any) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # compiled functions may have no signature
+        return []
 
 
 def _accepted_options(function: Any, takes_unnamed: bool) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.policies.policy import Caller
-from iclq_baselines.probes.live_env import users_env_moved
+from iclq_baselines.probes.live_env import Kept, users_env_moved, values_kept_by
 from iclq_baselines.stacks.batched_wrappers import BatchedWrappers, NeedsStepping
 from iclq_baselines.stacks.controllers import SteppedController
 from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
@@ -40,6 +40,7 @@ class Transition(NamedTuple):
     observations: Batch
     actions: Batch
     controls: Floats
+    kept: list[Kept]  # by the wrappers of each copy afterwards, where a regime is hidden
 
 
 def run_briefly(
@@ -63,7 +64,9 @@ def run_briefly(
             observations = controller.copies.observations
             controller.act()
             controls = episodes.last_controls.copy()
-            transitions.append(Transition(*state, observations, controller.actions, controls))
+            watched = controller.copies.each if problem.system.hides_regime else []
+            kept = [values_kept_by(env) for env in watched[: SHORT.least_episodes]]
+            transitions.append(Transition(*state, observations, controller.actions, controls, kept))
     return transitions
 
 

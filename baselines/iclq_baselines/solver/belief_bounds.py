@@ -20,6 +20,7 @@ from iclq_gym.model.noise.scenarios import Scenarios
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
 
+WIDTH_OF_BOUNDS = {2: 1e-4, 3: 2e-3}  # to reach, as a share of the cost, by the number of regimes
 _INFINITE = 1e150  # far enough below OVERFLOW that no cut cost goes unnoticed
 
 
@@ -33,7 +34,7 @@ def solve_on_grid(problem: Problem, grid: BeliefGrid, minimiser: Minimiser) -> S
         stage = system.shown.stage(t)
         if (step := system.markov_step(t)) is not later_step:
             later_step = step
-            law, chances = _each_outcome_apart(step), grid.beliefs @ step.chances
+            law, chances = _each_outcome_apart(step), grid.beliefs @ step.emission
             points, shares = grid.corners(_next_beliefs(grid, step))
         later = np.einsum("pkc,pkcs->pks", shares, values[t + 1, points])
         weights = problem.discount * chances[:, :, None] * later
@@ -64,7 +65,7 @@ def cost_of_controller(problem: Problem, gains: Floats) -> float:
         u = gains[t].reshape(len(x), -1)
         y = np.column_stack([x, u]) @ step.outcomes.T
         reached = (costs @ step.transition.T)[next_points, (y < 0).astype(int)]
-        later = np.einsum("pk,ik,pki->pi", y**2, step.chances, reached)
+        later = np.einsum("pk,ik,pki->pi", y**2, step.emission, reached)
         now = system.shown.stage(t).cost(x, u)
         costs = np.minimum(now[:, None] + problem.discount * later, OVERFLOW).reshape(costs.shape)
     by_side = costs[grid.nearest(system.start_regimes)] @ system.start_regimes

@@ -29,15 +29,18 @@ class Queries(NamedTuple):
             InputError: If an argument is out of range, or they do not broadcast.
         """
         system = problem.system
-        regimes, regime_shape = _regimes(problem, regime), system.regime_shape
-        if isinstance(system, HiddenSystem):
-            regimes = _hidden_rows(system, regimes, belief)
+        steps = _steps(problem, t, has_control=u is not None)
+        if system.hides_regime:
+            regimes = _hidden_rows(problem, steps, regime, belief)
             regime_shape = regimes.shape[-1:]
-        elif belief is not None:
+        elif belief is None:
+            regimes = _regimes(problem, 0 if regime is None else regime)
+            regime_shape = system.regime_shape
+        else:
             raise InputError("belief: this problem's regime is seen, so pass `regime`")
         # Each argument, with the axes that one entry of it has.
         given = {
-            "t": (_steps(problem, t, has_control=u is not None), ()),
+            "t": (steps, ()),
             "regime": (regimes, regime_shape),
             "x": (
                 _finite("x", system.complete(_numbers("x", x)), system.state_shape),
@@ -90,12 +93,18 @@ def _regimes(problem: Problem, regime: Any) -> Ints:
     return _below("regime", regimes + np.zeros(own), counts)
 
 
-def _hidden_rows(system: HiddenSystem, regimes: Ints, belief: Any) -> Any:
-    """Without a belief, the regime is known for now."""
-    shape = system.regime_counts
-    beliefs = np.eye(shape[0])[regimes]
-    if belief is not None:
-        beliefs = probabilities("belief", _finite("belief", _numbers("belief", belief), shape))
+def _hidden_rows(problem: Problem, steps: Ints, regime: Any, belief: Any) -> Any:
+    """A regime stands for the belief that is certain of it."""
+    system = HiddenSystem.of(problem.system)
+    if regime is None and belief is not None:
+        given = _finite("belief", _numbers("belief", belief), system.regime_counts)
+        beliefs = probabilities("belief", given)
+    elif regime is not None and belief is None:
+        beliefs = np.eye(problem.regimes)[_regimes(problem, regime)]
+    elif regime is None and not steps.any():
+        beliefs = system.start_regimes
+    else:
+        raise InputError("belief: the regime is hidden, so give either this or a known `regime`")
     rows = system.with_evidence(np.zeros(beliefs.shape[:-1]))
     rows[..., system.belief_columns] = beliefs
     return rows

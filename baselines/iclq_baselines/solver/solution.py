@@ -9,10 +9,12 @@ import numpy as np
 
 from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.policies.gain_policy import GainPolicy
+from iclq_baselines.solver.belief_bounds import WIDTH_OF_BOUNDS
 from iclq_baselines.solver.closed_loop import is_summable
 from iclq_baselines.solver.queries import Queries
 from iclq_baselines.solver.value_functions import ValueFunction, value_function_for
-from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.errors import warn_user
+from iclq_gym.model.arrays import TINY, Floats, Ints
 from iclq_gym.problem import Problem
 
 
@@ -76,9 +78,9 @@ class Solution:
 
     @property
     def beliefs(self) -> Floats:
-        """The belief [rows, regimes] in each row of a scalar state's tables."""
+        """For hidden regimes, the belief [rows, regimes] in each row of the tables."""
         if not self.problem.system.hides_regime:
-            return np.eye(self.problem.regimes)
+            raise AttributeError("beliefs: this problem's regime is seen, and so it has none")
         return BeliefGrid.of_size(self.problem.regimes, self.values.shape[1]).beliefs
 
     @cached_property
@@ -117,14 +119,15 @@ class Solution:
         """
         return GainPolicy.for_env(self.gains, env)
 
-    def value(self, x: Any, t: Any = 0, regime: Any = 0, *, belief: Any = None) -> Floats:
+    def value(self, x: Any, t: Any = 0, regime: Any = None, *, belief: Any = None) -> Floats:
         """Evaluate V*, the least expected cost from some states. The arguments broadcast.
 
         Args:
             x: The states [...].
             t: The steps [...].
             regime: The regimes [...].
-            belief: For hidden regimes, their chances [..., regimes] in place of a known one.
+            belief: For hidden regimes, their chances [..., regimes] in place of a known one. With
+                neither, it is the start's.
 
         Returns:
             The costs [...].
@@ -139,7 +142,9 @@ class Solution:
         """
         return self._evaluate(self.value_function.value, t, regime, belief, x)
 
-    def q_value(self, x: Any, u: Any, t: Any = 0, regime: Any = 0, *, belief: Any = None) -> Floats:
+    def q_value(
+        self, x: Any, u: Any, t: Any = 0, regime: Any = None, *, belief: Any = None
+    ) -> Floats:
         """Evaluate Q*, the expected cost of some controls followed by the optimal policy.
 
             Q*(t, regime, x, u) = u'Ru + 2 x S'u + q x^2 + discount E[V*(t + 1, regime', A x + B u)]
@@ -149,7 +154,8 @@ class Solution:
             u: The controls [..., n], which are projected as the environment does.
             t: The steps [...].
             regime: The regimes [...].
-            belief: For hidden regimes, their chances [..., regimes] in place of a known one.
+            belief: For hidden regimes, their chances [..., regimes] in place of a known one. With
+                neither, it is the start's.
 
         Returns:
             The costs [...].
@@ -165,7 +171,7 @@ class Solution:
         return self._evaluate(self.value_function.cost_after, t, regime, belief, x, u)
 
     def advantage(
-        self, x: Any, u: Any, t: Any = 0, regime: Any = 0, *, belief: Any = None
+        self, x: Any, u: Any, t: Any = 0, regime: Any = None, *, belief: Any = None
     ) -> Floats:
         """Evaluate Q* - V*: what some controls add to the expected cost.
 
@@ -174,7 +180,8 @@ class Solution:
             u: The controls [..., n], which are projected as the environment does.
             t: The steps [...].
             regime: The regimes [...].
-            belief: For hidden regimes, their chances [..., regimes] in place of a known one.
+            belief: For hidden regimes, their chances [..., regimes] in place of a known one. With
+                neither, it is the start's.
 
         Returns:
             The advantages [...], none of them negative.
@@ -249,3 +256,13 @@ class Solution:
                 batch.append(self.problem.system.project(step, queries.x[rows], queries.u[rows]))
             result[rows] = at_step(step, *batch)
         return result.reshape(queries.shape)
+
+
+def warn_if_wide(solution: Solution) -> None:
+    """Say so if `cost` is the middle of bounds that could not be narrowed as far as is usual."""
+    low, high = solution.cost_bounds
+    if high > low * (1 + WIDTH_OF_BOUNDS.get(solution.problem.regimes, 0.0)) + TINY:
+        warn_user(
+            f"the optimum is only known to lie between {low:.4g} and {high:.4g}, since the grid of "
+            "beliefs is at its limit. The cost is their middle, so go by a gap's interval"
+        )

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.solution import Solution, warn_if_wide
 from iclq_baselines.solver.value_functions import value_function_for
 from iclq_gym.errors import check_choice
 from iclq_gym.problem import Problem, ProblemSource, load_problem
@@ -38,7 +38,10 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
     check_choice("backend", backend, ("daqp", "cvxpy"))
     problem = load_problem(problem)
     solved = value_function_for(problem).solve(problem, backend)
-    return Solution(problem, solved.values, solved.gains, solved.kkt_residual)
+    solution = Solution(problem, solved.values, solved.gains, solved.kkt_residual)
+    if problem.system.hides_regime:
+        warn_if_wide(solution)
+    return solution
 
 
 @lru_cache(maxsize=8)

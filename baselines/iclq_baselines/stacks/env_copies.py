@@ -44,6 +44,11 @@ class EnvCopies:
         return self._copies[0]
 
     @property
+    def each(self) -> list[Any]:
+        """All the copies."""
+        return list(self._copies)
+
+    @property
     def observations(self) -> Batch:
         """What the policy sees now, for all rows."""
         return self._api.gather(self._observations)

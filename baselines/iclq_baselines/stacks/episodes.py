@@ -171,5 +171,5 @@ def _changed_start() -> InputError:
     return InputError(
         "env: a wrapper or subclass changes where episodes start, and the optimum is from the "
         'problem\'s start. Remove it, or give iclq/Custom-v0 load_problem(id).replace(start={"x": '
-        "[...]}) instead"
+        '[...], "regime": ...}) instead'
     )

@@ -19,8 +19,10 @@ from iclq_gym.model.noise.law import Law
 
 @dataclass(frozen=True, eq=False)
 class HiddenMarkovStep:
+    """The emission and transition matrices during one step."""
+
     outcomes: Floats  # [outcomes, 1 + n]: the union of the laws' scenarios, as rows of (A, B)
-    chances: Floats  # E, as [regimes, outcomes]
+    emission: Floats  # E, as [regimes, outcomes]
     transition: Floats  # [regimes, regimes]
     outcome_of: tuple[Ints, ...]  # for each regime, that of each of its law's scenarios
 
@@ -42,7 +44,7 @@ class HiddenMarkovStep:
     @cached_property
     def joint(self) -> Floats:
         """The chance of an outcome and a next regime, as [outcome, regime, next regime]."""
-        return frozen(self.chances.T[:, :, None] * self.transition)
+        return frozen(self.emission.T[:, :, None] * self.transition)
 
     def next_beliefs(self, beliefs: Floats, outcomes: Ints) -> Floats:
         """After these outcomes [...], from beliefs [..., regimes]; the two broadcast.

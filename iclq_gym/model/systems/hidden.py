@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_gym.kernels import Calls, kernel
+from iclq_gym.kernels import Calls, helper, kernel
 from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
 from iclq_gym.model.blocks import Block
 from iclq_gym.model.noise.hidden_markov import HiddenMarkovStep
@@ -46,7 +46,7 @@ class HiddenSystem(OneBlockSystem):
 
     @property
     def sizes(self) -> str:
-        return f"hidden regimes with {self.shown.sizes}"
+        return f"{self.shown.sizes} with the regime hidden"
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -95,10 +95,10 @@ class HiddenSystem(OneBlockSystem):
     def true_regime(self, regime: Any) -> Ints:
         return regime[..., 0].astype(np.int64)
 
-    def forgetting(self, chosen: Bools, regime: Any) -> Calls:
+    def belief_reset_calls(self, chosen: Bools, regime: Any) -> Calls:
         return [partial(_forget, self.with_evidence(0), chosen, regime)]
 
-    def learning(self, scenarios: Any, regime: Any) -> Calls:
+    def belief_update_calls(self, scenarios: Any, regime: Any) -> Calls:
         later = np.empty(len(self.start_regimes))
         return [
             partial(_learn, self.table.centres, self.joint_by_scenario, scenarios, later, regime)
@@ -131,16 +131,25 @@ def _learn(centres: Floats, joint: Floats, scenarios: Any, later: Floats, rows: 
     """Write each outcome, and the belief after it, as `next_beliefs` gives it."""
     width, regimes = centres.shape[2], len(later)
     for i in range(len(rows)):
-        k, total = scenarios[0, i], 0.0
+        k = scenarios[0, i]
         for j in range(width):
             rows[i, 1 + j] = centres[k, 0, j]
-        for evenly in (0.0, 1.0):  # the second, if the belief held the outcome to be impossible
+        total = _weigh(joint, k, rows, i, later)
+        if total == 0:  # the belief held the outcome to be impossible
             for j in range(regimes):
-                chance = 0.0
-                for regime in range(regimes):
-                    chance += (evenly or rows[i, 1 + width + regime]) * joint[k, regime, j]
-                later[j], total = chance, total + chance
-            if total > 0:
-                break
+                rows[i, 1 + width + j] = 1.0
+            total = _weigh(joint, k, rows, i, later)
         for j in range(regimes):
             rows[i, 1 + width + j] = later[j] / total
+
+
+@helper()
+def _weigh(joint: Floats, scenario: int, rows: Floats, i: int, later: Floats) -> float:
+    """Write the chance of the scenario with each next regime, and return their sum."""
+    first, total = rows.shape[1] - len(later), 0.0  # the belief ends the row
+    for j in range(len(later)):
+        later[j] = 0.0
+        for regime in range(len(later)):
+            later[j] += rows[i, first + regime] * joint[scenario, regime, j]
+        total += later[j]
+    return total

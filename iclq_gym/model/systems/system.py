@@ -173,14 +173,14 @@ class System(ABC):
         return regime
 
     def true_regime(self, regime: Any) -> Ints:
-        """The inverse."""
+        """The regimes alone, from those of a batch of states."""
         return regime
 
-    def forgetting(self, chosen: Bools, regime: Any) -> Calls:
-        """The calls that take that knowledge back to the start's, in the chosen rows."""
+    def belief_reset_calls(self, chosen: Bools, regime: Any) -> Calls:
+        """The calls that take what is known of them back to the start's, in the chosen rows."""
         return []
 
-    def learning(self, scenarios: Any, regime: Any) -> Calls:
+    def belief_update_calls(self, scenarios: Any, regime: Any) -> Calls:
         """The calls that add to it what the drawn scenarios [blocks, batch] of the table show."""
         return []
 

@@ -60,10 +60,11 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
     from iclq_scripts.display.solutions import show_tables
 
     show_tables(solution)
-    print(f"\nOptimal cost: {solution.cost:.10g}")
-    if "cost_if_seen" in facts:
-        (low, high), seen = solution.cost_bounds, facts["cost_if_seen"]
-        print(f"It lies between {low:.10g} and {high:.10g}.")
+    (low, high), seen = solution.cost_bounds, facts.get("cost_if_seen")
+    if seen is None:
+        print(f"\nOptimal cost: {solution.cost:.10g}")
+    else:
+        print(f"\nOptimal cost: {solution.cost:.5g}, and between {low:.7g} and {high:.7g}")
         saving = max(1 - seen / solution.cost, 0.0) if solution.cost else 0.0
         print(f"Seeing the regime would save {saving:.1%}, for a cost of {seen:.10g}.")
     print(f"Residuals: KKT {solution.kkt_residual:.1e}, Bellman {solution.bellman_residual:.1e}")

@@ -19,7 +19,8 @@ from matplotlib.ticker import (
 from iclq_agents import Diagnosis, Run
 from iclq_agents.diagnosis.plot import plot_diagnosis
 from iclq_agents.runs.record import ControlByBelief, Record
-from iclq_baselines.heuristics import heuristic_gaps
+from iclq_baselines import measure_gap
+from iclq_baselines.heuristics import WINDOWS, heuristic, heuristic_gaps
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.text import percent
 from iclq_gym.model.arrays import Floats
@@ -94,7 +95,13 @@ def _draw_curve(axes: Axes, run: Run) -> None:
         axes.plot(
             *zip(*points, strict=True), "o-", color=_colour(run), markersize=3, label="learned"
         )
-    for name, gap in heuristic_gaps(run.problem).items():
+    gaps = heuristic_gaps(run.problem)
+    if run.problem.system.hides_regime:  # those without a memory are far off, so one stands for all
+        gaps = dict([min(gaps.items(), key=lambda pair: pair[1])])
+        gaps |= {
+            name: measure_gap(heuristic(name, run.problem), run.problem, 0).gap for name in WINDOWS
+        }
+    for name, gap in gaps.items():
         if min(_HEURISTIC_RANGE) < gap < max(_HEURISTIC_RANGE):
             colour, dashes = looks_of([name])[name]
             axes.axhline(gap, color=colour, linestyle=(0, dashes), linewidth=1, label=name)

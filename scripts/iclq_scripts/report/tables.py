@@ -119,13 +119,19 @@ def paper_ranking_table(summary: Summary, agents: Sequence[str]) -> list[list[st
     return [row[:2] for row in rows] if summary.results.protocol else rows
 
 
+def _frames_of(record: Record) -> str:
+    frames = record.settings.get("frames", 1)
+    return "" if frames == 1 else f", {frames} frames"
+
+
 def conditions_table(summary: Summary) -> list[list[str]]:
     """What each learner was free to choose. Runs that lack a record of it are left out."""
     rows = [["agent", "observation", "action", "mapping", "wrappers", "told", "steps"]]
     for agent in summary.learners:
         described = [
             (
-                *(env.observation, env.action, env.mapping, ", ".join(env.wrappers) or "none"),
+                env.observation + _frames_of(record),
+                *(env.action, env.mapping, ", ".join(env.wrappers) or "none"),
                 _TOLD[record.told_constraint],
                 "counted" if record.steps_counted else "declared",
             )

@@ -1,4 +1,5 @@
 import dataclasses
+import warnings
 from functools import cache
 
 import gymnasium as gym
@@ -108,7 +109,8 @@ def test_the_optimal_policys_gap_is_within_the_width(observation):
     env, solution = gym.make(HIDDEN1, observation=observation), solve(HIDDEN1)
     low, high = solution.cost_bounds
     result = measure_gap(solution.policy(env), env)
-    assert result.low == 0 <= result.gap <= high / low - 1
+    assert result.gap <= high / low - 1
+    assert low < (1 + result.high) * low <= high  # its own cost, which nothing has clipped
 
 
 def test_a_scale_free_wrapper_changes_no_gap():
@@ -160,8 +162,63 @@ class ReadsRegime(gym.ObservationWrapper):
         return observation
 
 
+class NotesRegime(gym.Wrapper):
+    regime = 0
+
+    def reset(self, **options):
+        observation, info = self.env.reset(**options)
+        self.regime = info["regime"]
+        return observation, info
+
+    def step(self, action):
+        *answer, info = self.env.step(action)
+        self.has_switched, self.regime = info["regime"] != self.regime, info["regime"]
+        return *answer, info
+
+
+class ShowsSwitches(NotesRegime):
+    def step(self, action):
+        observation, *others = super().step(action)
+        observation[-1] = self.has_switched
+        return observation, *others
+
+
+class MasksByRegime(NotesRegime):
+    def action_masks(self):
+        return np.array([self.regime])
+
+
+def test_a_policy_is_refused_that_gets_the_true_regime_beside_its_observation():
+    env = MasksByRegime(make(telling(), observation="state"))
+    with pytest.raises(InputError, match="with_regime_shown"):
+        measure_gap(Policy(lambda seen, masks: masks - 0.5, takes_masks=True), env)
+    env = NotesRegime(make(telling(), observation="state"))
+    env.reset(seed=0)
+    with pytest.raises(InputError, match="reads the state of the environment"):
+        measure_gap(lambda seen: 0 * seen[:, :1] + env.regime, env)
+    idle = measure_gap(np.full((2, 1), 0.1), telling()).gap
+    assert measure_gap(lambda seen: 0 * seen[:, :1], env).gap == pytest.approx(idle, rel=0.03)
+
+
+def test_a_state_that_is_left_out_is_warned_about():
+    def misnamed(observations, hidden=None):
+        actions, total = summing(observations, hidden)
+        return actions, np.column_stack([total, total])
+
+    env = make(telling(), observation="state")
+    with pytest.warns(UserWarning, match="forgot everything"):
+        measure_gap(misnamed, env, paths=128)
+    optimal = heuristic("optimal", env)
+    with pytest.warns(UserWarning, match="lost its belief"):
+        measure_gap(lambda seen: optimal.predict(seen)[0], env, paths=128)
+    with warnings.catch_warnings(action="error"):
+        passing_on = Policy(lambda seen, state: optimal.predict(seen, state), recurrent=True)
+        assert measure_gap(passing_on, env, paths=128).gap < 1e-3
+
+
 @pytest.mark.parametrize(
-    "wrap", [lambda env: ShowsRegime(env, 1), lambda env: ShowsRegime(env, 5), ReadsRegime]
+    "wrap",
+    [lambda env: ShowsRegime(env, 1), lambda env: ShowsRegime(env, 5), ReadsRegime, ShowsSwitches],
 )
 @pytest.mark.parametrize("method", ["auto", "stepped", "plain"])
 def test_a_policy_that_is_shown_the_true_regime_is_refused(wrap, method):

@@ -118,16 +118,15 @@ def test_a_state_follows_its_path_through_resampling(pack, unpack):
     env = gym.make("iclq/Heavy1-v0")
     optimal = heuristic("optimal", env)
 
-    def a_step_late(observations, state):
-        late = observations.copy()
-        late[:, 0] = observations[:, 0] if state is None else unpack(state)
-        return optimal(late), pack(observations[:, 0])
+    def gap_with(pack, unpack):
+        def a_step_late(observations, state):
+            late = observations.copy()
+            late[:, 0] = observations[:, 0] if state is None else unpack(state)
+            return optimal(late), pack(observations[:, 0])
 
-    ours = measure_gap(Policy(a_step_late, recurrent=True), env, paths=256).gap
-    pack = unpack = np.array
-    assert ours == pytest.approx(
-        measure_gap(Policy(a_step_late, recurrent=True), env, paths=256).gap
-    )
+        return measure_gap(Policy(a_step_late, recurrent=True), env, paths=256).gap
+
+    assert gap_with(pack, unpack) == pytest.approx(gap_with(np.array, np.array))
 
 
 def test_declarations_that_would_give_a_wrong_gap_are_refused():

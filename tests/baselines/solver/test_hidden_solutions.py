@@ -25,7 +25,7 @@ def check_bounds(problem):
     solution, truth = solve(problem), optimal_cost_over_histories(problem.to_dict())
     low, high = solution.cost_bounds
     assert low * (1 - 1e-9) <= truth <= high * (1 + 1e-9)
-    assert low <= solution.cost <= high <= low * (1 + WIDTH[problem.regimes])
+    assert high <= low * (1 + WIDTH[problem.regimes])
 
 
 @settings(max_examples=20)
@@ -81,11 +81,16 @@ def test_the_optimal_policy_has_the_optimal_cost_in_the_real_environment():
 def test_bounds_that_cannot_be_narrowed_are_reported_as_they_are(monkeypatch):
     monkeypatch.setitem(hidden._MOST_POINTS, "daqp", 40)
     problem = telling(horizon=5, discount=0.999)
-    (low, high), truth = solve(problem).cost_bounds, optimal_cost_over_histories(problem.to_dict())
+    truth = optimal_cost_over_histories(problem.to_dict())
+    with pytest.warns(UserWarning, match="only known to lie between"):
+        low, high = solve(problem).cost_bounds
     assert low <= truth <= high
     assert high > low * (1 + 10 * WIDTH[2])
-    result = measure_gap(heuristic("greedy", problem), problem)
-    assert result.low < result.cost / truth - 1 < result.high
+    with pytest.warns(UserWarning, match="only known to lie between"):
+        result = measure_gap(heuristic("greedy", problem), problem)
+    assert (result.low, result.high) == pytest.approx(
+        [result.cost / high - 1, result.cost / low - 1]
+    )
 
 
 def test_cvxpy_agrees():
@@ -104,6 +109,10 @@ def test_values_at_a_belief_are_those_of_a_start_with_it():
     assert least == pytest.approx(solution.value(1.0, belief=[0.5, 0.5]), rel=1e-6)
     with pytest.raises(InputError, match="belief"):
         solution.value(1.0, belief=[0.5, 0.6])
+    assert solution.value([1.0, -1.0]).mean() == solution.cost_bounds[0]
+    for unclear in ({"t": 1}, {"regime": 1, "belief": [1, 0]}):
+        with pytest.raises(InputError, match="give either"):
+            solution.value(1.0, **unclear)
     with pytest.raises(InputError, match="regime is seen"):
         solve(BOX3).value(1.0, belief=[1.0])
 
@@ -130,3 +139,9 @@ def test_a_belief_is_the_mean_of_the_corners_around_it(seed, regimes, divisions)
     )
     np.testing.assert_array_equal(grid.nearest(grid.beliefs), np.arange(grid.size))
     assert BeliefGrid.of_size(regimes, grid.size) == grid
+
+
+def test_the_generator_makes_no_two_regimes_alike_and_can_show_them():
+    with pytest.raises(InputError, match="a direction each"):
+        generate_problem(0, like="Hidden4", controls=1)
+    assert not generate_problem(0, like=HIDDEN1, hidden=False).system.hides_regime

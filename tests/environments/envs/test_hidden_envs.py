@@ -105,6 +105,8 @@ def with_laws(*laws):
         (with_laws(*[GAUSSIAN["noise"]] * 2), "laws of scenarios"),
         (with_laws({"A": [1.0], "B": [[1.0]]}, {"A": [1 + 1e-12], "B": [[1.0]]}), "float32"),
         ({"horizon": 2, "stages": [{}, {"noise": NOISE | {"hidden": False}}]}, "all steps"),
+        ({"horizon": 2, "stages": [{}, {"noise": NOISE["laws"][0]}]}, "repeat one law"),
+        ({"format_version": 4}, r"newer than this release reads \(3\)"),
         ({"noise": NOISE["laws"][0] | {"hidden": True}}, "regimes"),
     ],
 )

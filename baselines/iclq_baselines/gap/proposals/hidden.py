@@ -45,7 +45,7 @@ class HiddenProposal(Proposal):
         for t in reversed(range(problem.steps)):
             (rows, x, u), step = controls_at(t), system.markov_step(t)
             y = np.column_stack([x, u]) @ step.outcomes.T
-            chances = rows[:, system.belief_columns] @ step.chances
+            chances = rows[:, system.belief_columns] @ step.emission
             later = (chances * y**2 * values[t + 1, 0, (y < 0).astype(int)]).sum(axis=1)
             costs = system.shown.stage(t).cost(x, u) + problem.discount * later
             mass, totals = (np.bincount(x < 0, each, 2) for each in (x**2, costs))
@@ -66,7 +66,7 @@ class HiddenProposal(Proposal):
         points = np.concatenate([at.x[:, None], at.u], axis=1)
         states, uniform = (t, at.regime, points, f), rng.random(len(t))
         _draw(self._table, tuple(sampling), *states, uniform, self._scored, scenarios, *drawn[1:])
-        run(self._system.learning(scenarios, drawn.regime))
+        run(self._system.belief_update_calls(scenarios, drawn.regime))
         return drawn
 
 

@@ -11,17 +11,17 @@ from typing import Any, Self
 import numpy as np
 
 from iclq_baselines.policies.belief_grid import BeliefGrid
-from iclq_baselines.solver.belief_bounds import cost_of_controller, solve_on_grid
+from iclq_baselines.solver.belief_bounds import WIDTH_OF_BOUNDS, cost_of_controller, solve_on_grid
 from iclq_baselines.solver.bellman import Minimiser, minimise
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.growth import Bracket
 from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import SIGNS, TINY, Floats, frozen
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
 
-_WIDTH = {2: 1e-4, 3: 2e-3}  # to reach, as a share of the cost, by the number of regimes
+_ROUNDING = 1e-7  # of the cost; by so much the bounds may cross
 _FIRST_DIVISIONS = {2: 48, 3: 18}
 _MULTIPLE = 6  # of the divisions, so that an even belief is a point
 _FINER = {2: (1.3, 16.0), 3: (1.2, 4.0)}  # the range of the factor on the divisions, in one round
@@ -48,7 +48,7 @@ class HiddenValueFunction(ValueFunction):
         while True:
             solved = cls._on_grid(problem, BeliefGrid(problem.regimes, divisions), minimiser)
             low, high = solved.cost_bounds
-            shortfall = (high - low) / (_WIDTH[problem.regimes] * low + TINY)
+            shortfall = (high - low) / (WIDTH_OF_BOUNDS[problem.regimes] * low + TINY)
             if shortfall <= 1 or divisions == finest:
                 return solved
             factor = np.clip(_FINER_MARGIN * math.sqrt(shortfall), *_FINER[problem.regimes])
@@ -75,7 +75,10 @@ class HiddenValueFunction(ValueFunction):
     def cost_bounds(self) -> tuple[float, float]:
         x = self._system.start_x
         low = float(self.value(0, self._system.with_evidence(np.zeros(len(x))), x).mean())
-        return low, max(cost_of_controller(self.problem, self.gains), low)
+        high = cost_of_controller(self.problem, self.gains)
+        if high < low - _ROUNDING * max(low, float(self.values.max() * np.max(x**2))):
+            raise NotConverged(f"the bounds on the optimum cross: {low:.10g} is above {high:.10g}")
+        return low, max(high, low)
 
     @property
     def cost(self) -> float:
@@ -131,7 +134,7 @@ class HiddenValueFunction(ValueFunction):
         for rows in np.array_split(np.arange(len(x)), 1 + len(x) * len(outcomes) // _CHUNK):
             y = np.column_stack([x[rows], u[rows]]) @ step.outcomes.T
             later = self._value_at(t + 1, step.next_beliefs(beliefs[rows, None], outcomes), y)
-            expected[rows] = (beliefs[rows] @ step.chances * later).sum(axis=1)
+            expected[rows] = (beliefs[rows] @ step.emission * later).sum(axis=1)
         return self.problem.discount * expected
 
 
