@@ -20,7 +20,8 @@ from iclq_gym.envs.simulator import Simulator
 from iclq_gym.errors import InputError
 from iclq_gym.problem import Problem, load_problem
 
-_JAX_ENV = "iclq_gym.jax.env.JaxEnv"  # by name, so that nothing here needs JAX
+# By name, so that nothing here needs JAX.
+_JAX_ENVS = ("iclq_gym.jax.env.JaxEnv", "iclq_gym.jax.gymnax_env.GymnaxEnv")
 
 
 class Interface(NamedTuple):
@@ -76,7 +77,7 @@ def gymnasium_twin(source: Any) -> Any:
         InputError: If something wraps a JAX environment, or derives from one.
     """
     env = source[0] if isinstance(source, tuple) and len(source) == 2 else source
-    if f"{type(env).__module__}.{type(env).__name__}" == _JAX_ENV:
+    if f"{type(env).__module__}.{type(env).__name__}" in _JAX_ENVS:
         return env.to_gymnasium()
     if not is_env(env) and hasattr(env, "to_gymnasium"):  # wrappers in JAX hand attributes on
         raise InputError(

@@ -49,7 +49,7 @@ class Step:
             shown = np.empty_like(x)
             calls += self._system.state_rotation.show(z, shown)
             calls.append(partial(np.copyto, x, shown, where=self.chosen[:, None]))
-        return _ready(calls + self._system.forgetting(self.chosen, self._regime))
+        return _ready(calls + self._system.belief_reset_calls(self.chosen, self._regime))
 
     @cached_property
     def act(self) -> Calls:
@@ -98,7 +98,7 @@ class Step:
         if table.successors.shape[1] > 1:
             draw = partial(dynamics.draw_regimes, *chances, table.branch, table.successors)
             calls.append(partial(draw, uniform, laws, scenarios, regime))
-        return calls + self._system.learning(scenarios, regime)
+        return calls + self._system.belief_update_calls(scenarios, regime)
 
     def _arrival(self) -> Callable[[], None]:
         problem = self._conventions.problem

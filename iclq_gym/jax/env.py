@@ -4,6 +4,8 @@ A step is homogeneous in x, so it is taken at a state of size 1, and the size is
 logarithm. Then float32 suffices however far x grows or shrinks.
 """
 
+import importlib.util
+import pkgutil
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -71,6 +73,13 @@ class EnvState(NamedTuple):
     def replace(self, **changes: Any) -> "EnvState":
         """A copy with these fields changed, as in gymnax."""
         return self._replace(**changes)
+
+
+def endings_of(state: EnvState, horizon: int | None, params: EnvParams) -> dict[str, jax.Array]:
+    """Whether an episode that has reached this state is terminated, truncated or blown up."""
+    terminated, blown_up = state.time == (horizon or -1), state.log_size > np.log(BLOW_UP)
+    truncated = ~terminated & (blown_up | (state.time >= params.max_steps_in_episode))
+    return {"terminated": terminated, "truncated": truncated, "blown_up": blown_up}
 
 
 @dataclass(frozen=True)
@@ -240,6 +249,17 @@ class JaxEnv:
         env = IclqEnv(problem, observation, time_limit=self.time_limit, mapping=mapping)
         return ScaleFree(env) if self.scale_free else env
 
+    def to_gymnax(self) -> Any:
+        """The same as a real gymnax `Environment`, which its wrappers take.
+
+        Raises:
+            InputError: If gymnax is not installed.
+        """
+        if importlib.util.find_spec("gymnax") is None:
+            raise InputError("to_gymnax needs gymnax: pip install gymnax")
+        # By name, since that module imports this one.
+        return pkgutil.resolve_name("iclq_gym.jax.gymnax_env:GymnaxEnv")(self)
+
     def _step(self, draws: Draws, state: EnvState, action: Any, params: EnvParams) -> Step:
         time, z = state.time + 1, state.direction
         v, distance = self._actions.controls(state.time, z, self._checked(action))
@@ -249,23 +269,20 @@ class JaxEnv:
         direction, growth = direction_and_size(next_z)
         reached = EnvState(time, regime, direction, state.log_size + log_of_size(growth))
 
-        terminated = time == (self.conventions.problem.horizon or 0)
-        blown_up = reached.log_size > np.log(BLOW_UP)
-        truncated = ~terminated & (blown_up | (time >= params.max_steps_in_episode))
+        endings = endings_of(reached, self.conventions.problem.horizon, params)
+        terminated = endings["terminated"]
         cost = costs.sum() + jnp.where(terminated, terminal_costs.sum(), 0)
         if self.infeasibility_penalty:
             cost += self.infeasibility_penalty * jnp.square(jnp.minimum(distance, LARGEST_FACTOR))
         observation = self.get_obs(reached)
         info = {
             "final_obs": observation,
-            "terminated": terminated,
-            "truncated": truncated,
-            "blown_up": blown_up,
+            **endings,
             "discount": jnp.where(terminated, 0, jnp.square(growth) if self.scale_free else 1.0),
             "infeasibility": scaled_up(distance, state.log_size),
         }
         reward = -scaled_up(cost, 0.0 if self.scale_free else 2 * state.log_size)
-        return observation, reached, reward, terminated | truncated, info
+        return observation, reached, reward, terminated | endings["truncated"], info
 
     def _require_constraint(self) -> None:
         """Compiled code could not note that it asked, so a run has to say so beforehand."""
@@ -348,13 +365,13 @@ def make(
     """
     if action != "gain":
         raise InputError(f'action: JAX has only "gain", not {action!r}')
+    if scale_free and observation == "belief":  # the same belief, without the size of x
+        observation = "scale_free_belief"
     if scale_free and observation not in (None, "scale_free", "scale_free_belief"):
         raise InputError(f'observation: scale_free=True shows "scale_free", not {observation!r}')
     observation = observation or ("scale_free" if scale_free else "features")
     if observation not in _OBSERVATIONS:
-        raise InputError(
-            f'observation: JAX has "features" and "scale_free", or "belief", not {observation!r}'
-        )
+        raise InputError(f"observation: JAX has {', '.join(_OBSERVATIONS)}; not {observation!r}")
     conventions = Conventions(load_problem(task), observation, action, mapping)
     env = JaxEnv(conventions, time_limit, scale_free)
     return env, env.default_params
