@@ -18,8 +18,8 @@ _LABELS = ("", "scenario", "id", "index", "date")
 
 def read_scenario_file(path: Path) -> dict[str, Floats]:
     """The keys B, and A and probability where the file has them, of a noise table."""
-    rows, decimal = read_rows(path)
-    written, names, body = _split_header(path, rows)
+    file = read_rows(path)
+    written, names, body = _split_header(path, file.rows)
     check_limit(str(path), len(body), "scenarios")
     names = [name if _is_used(name, column, body) else "" for column, name in enumerate(names)]
     used = {name: column for column, name in enumerate(names) if name}
@@ -35,7 +35,7 @@ def read_scenario_file(path: Path) -> dict[str, Floats]:
         if any(cells[len(names) :]) or len(cells) <= max(used.values()):
             raise InputError(f"{path}, line {line}: {len(cells)} cells under {len(names)} names")
     cells_used = (cells[column] for _, cells in body for column in used.values())
-    decimal = detect_decimal(cells_used, decimal, f"save {path} with commas between the cells")
+    decimal = detect_decimal(cells_used, file.decimal, f"save {path} with commas between the cells")
     columns = {name: _numbers(path, body, written[k], k, decimal) for name, k in used.items()}
     table = {"B": np.column_stack([columns[name] for name in controls])}
     return table | {

@@ -9,34 +9,60 @@ import warnings
 import zipfile
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.formats.files import decode, read_bytes
+from iclq_gym.formats.encodings import decode
+from iclq_gym.formats.files import read_bytes
 from iclq_gym.limits import LIMITS, check_limit
 
 Row = tuple[int, list[str]]  # the line number, and the trimmed cells
+END_OF_SHEET: Row = (0, ["(end of sheet)"])
 _SEPARATORS = ("\t", ";", "|", ",")  # in a tie the comma loses, since it may be a decimal mark
+
+
+class FileRows(NamedTuple):
+    """The rows of a file that are not blank. END_OF_SHEET stands between those of two sheets."""
+
+    rows: list[Row]
+    separator: str | None = None
+    western_guess: str | None = None  # the code page, if nothing showed it
+    sheets: tuple[str, ...] = ()  # those that were read
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark, if the kind of file settles it."""
+        return "." if self.separator == "," else None
 
 
 def read_rows(
     path: Path, separator: str | None = None, encoding: str | None = None, sheet: str | None = None
-) -> tuple[list[Row], str | None]:
-    """The rows that are not blank, and the decimal mark if the kind of file settles it."""
+) -> FileRows:
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old .xls workbook; save it as .xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        rows, decimal = _workbook_rows(path, sheet), None
+        file = _workbook_rows(path, sheet)
     else:
-        text = unicodedata.normalize("NFC", decode(path, data, encoding))
+        text, western_guess = decode(path, data, encoding)
+        text = unicodedata.normalize("NFC", text)
         if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
             text, separator = "\n" + text[declared.end() :], separator or declared[1]
         separator = separator or _detect_separator(text)
-        rows, decimal = _text_rows(path, text, separator), "." if separator == "," else None
-    rows = [(line, cells) for line, cells in rows if any(cells)]
-    if not rows:
+        file = FileRows(_text_rows(path, text, separator), separator, western_guess)
+    if not (rows := [(line, cells) for line, cells in file.rows if any(cells)]):
         raise InputError(f"{path}: the file is empty")
-    return rows, decimal
+    return file._replace(rows=rows)
+
+
+def cell_at(cells: list[str], column: int | None) -> str:
+    """It is blank past the end of a row."""
+    return cells[column] if column is not None and column < len(cells) else ""
+
+
+def width_of(cells: list[str]) -> int:
+    """Up to the last cell that is not blank."""
+    return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -71,7 +97,7 @@ def _text_rows(path: Path, text: str, separator: str) -> list[Row]:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
 
 
-def _workbook_rows(path: Path, sheet: str | None) -> list[Row]:
+def _workbook_rows(path: Path, sheet: str | None) -> FileRows:
     import openpyxl
 
     try:
@@ -93,8 +119,8 @@ def _workbook_rows(path: Path, sheet: str | None) -> list[Row]:
                     check_limit(str(path), cells_read, "stored numbers")
                     rows.append((line, [_cell_text(cell) for cell in cells]))
                 if worksheet is not chosen[-1]:
-                    rows.append((0, ["(end of sheet)"]))
-            return rows
+                    rows.append(END_OF_SHEET)
+            return FileRows(rows, sheets=tuple(worksheet.title for worksheet in chosen))
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in any of several parsers

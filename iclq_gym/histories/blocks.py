@@ -3,20 +3,19 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.numerals import is_number, parse_number
-from iclq_gym.formats.tables import Row, is_comment
+from iclq_gym.formats.tables import END_OF_SHEET, Row, cell_at, is_comment, width_of
 from iclq_gym.histories.cells import is_missing
-from iclq_gym.histories.dates import parse_date
-from iclq_gym.histories.fields import field_of
-from iclq_gym.histories.options import NO_DATES, ReadOptions, option
+from iclq_gym.histories.dates import DATE_NAME, parse_date, time_of_day
+from iclq_gym.histories.fields import bare, field_of
+from iclq_gym.histories.options import NO_DATES, ReadOptions, TableNotFound, option
+from iclq_gym.histories.placement import Placed, row_of_dates
 
-DATE_NAME = re.compile(
-    r"date|^(time(stamp)?|datum|fecha|data|day|month|year|period|yyyymm(dd)?|)$", re.I
-)
 _LONGEST_RISE = 12  # rows
+_YEAR = re.compile(r"(18|19|20)\d\d")
 _SAMPLE = 50  # cells of a column
 
 
@@ -27,22 +26,28 @@ class Block:
     above: list[Row]
     date_column: int | None
     rows: list[Row] = field(default_factory=list)
+    header_rows: int | None = None  # of those above, if the options say so
 
     def column(self, index: int | None) -> list[str]:
-        return [_cell(cells, index) for _, cells in self.rows]
+        return [cell_at(cells, index) for _, cells in self.rows]
 
     @property
     def dates(self) -> list[str]:
         """Where dates repeat, a column of times beside them belongs to them."""
-        dates, times = self.column(self.date_column), self.column((self.date_column or 0) + 1)
-        if len({*dates}) < len(dates) and dates[0] and re.fullmatch(r"\d\d?(:\d\d)+", times[0]):
-            return [f"{date} {time}" for date, time in zip(dates, times, strict=True)]
+        dates, beside = self.column(self.date_column), (self.date_column or 0) + 1
+        times = self.column(beside)
+        is_named = any(bare(cell_at(level, beside)) == "time" for level in self.header)
+        if len({*dates}) < len(dates) and dates[0] and (is_named or ":" in times[0]):
+            pairs = zip(dates, map(time_of_day, times), strict=True)
+            return [f"{date} {time}" if time else date for date, time in pairs]
         return dates
 
     @property
     def header(self) -> list[list[str]]:
         """The rows of column names: one, or a row of fields and a row of tickers."""
-        width = Counter(_width(cells) for _, cells in self.rows[:200]).most_common(1)[0][0]
+        if self.header_rows:
+            return [cells for _, cells in self.above[-self.header_rows :]]
+        width = Counter(width_of(cells) for _, cells in self.rows[:200]).most_common(1)[0][0]
         header: list[list[str]] = []
         for _, cells in reversed(self.above[-4:]):
             others = [cell for k, cell in enumerate(cells) if k != self.date_column]
@@ -74,28 +79,25 @@ def is_clock(cells: list[str]) -> bool:
     return is_counter(cells) or (len(cells) > _LONGEST_RISE and numbers == sorted({*numbers}))
 
 
-def _cell(cells: list[str], index: int | None) -> str:
-    return cells[index] if index is not None and index < len(cells) else ""
-
-
-def _width(cells: list[str]) -> int:
-    return max(k for k, cell in enumerate(cells) if cell) + 1
-
-
 def _is_upper_level(cells: list[str], lower: list[str]) -> bool:
     """Whether two rows name the columns together, as they do when one has fields like Close."""
     has_fields = [sum(field_of(cell) is not None for cell in row[1:]) for row in (cells, lower)]
     names = [cell for cell in lower[1:] if cell]
-    is_needed = any(has_fields) or len(set(names)) < len(names)
+    is_repeating = len(set(names)) < len(names)
+    is_needed = any(has_fields) or is_repeating
+    # A workbook's row ends at its last text, though the last group's name may span more.
+    is_wide = len(cells) >= width_of(lower) or (is_repeating and not cells[0])
     is_single = sum(map(bool, cells)) == 1 and not has_fields[0]
-    return is_needed and _width(cells) > 1 and len(cells) >= _width(lower) and not is_single
+    return is_needed and width_of(cells) > 1 and is_wide and not is_single
 
 
-def choose_block(rows: list[Row], options: ReadOptions) -> tuple[Block, list[str]]:
-    """The table to read, and notes on what else the file holds."""
-    if undated := _undated_block(rows, options):
+def choose_block(
+    placed: Placed, date_column: int | None, options: ReadOptions
+) -> tuple[Block, list[str]]:
+    """The table to read, and notes on what else the file holds. The dates' column may be known."""
+    if date_column is None and (undated := _undated_block(placed, options)):
         return undated, []
-    (blocks, passed), notes = _find_blocks(rows, options), []
+    (blocks, passed), notes = _find_blocks(placed, date_column), []
     number = 1 if options.table is None else options.table
     if not 1 <= number <= len(blocks):
         raise InputError(f"table: expected 1 to {len(blocks)}, got {number}")
@@ -109,17 +111,25 @@ def choose_block(rows: list[Row], options: ReadOptions) -> tuple[Block, list[str
     return blocks[number - 1], notes
 
 
-def _undated_block(rows: list[Row], options: ReadOptions) -> Block | None:
+def _undated_block(placed: Placed, options: ReadOptions) -> Block | None:
     """The rows of numbers, unless something among them may be a date or a name."""
+    rows = placed.rows
     data = [k for k, (_, cells) in enumerate(rows) if any(map(is_number, cells[1:] or cells))]
+    data = [k for k in data if k >= placed.start]
     if data[:1] == [0] and data[1:] and _are_codes(rows[0][1], rows[data[1]][1]):
         del data[0]
     while data[1:] and rows[data[-1]][1][0].isalpha() and not rows[data[0]][1][0].isalpha():
         del data[-1]  # such as "Mean"
-    if not data or options.date_column not in (None, NO_DATES):
-        return None
-    block = Block(rows[: data[0]], None, rows[data[0] : data[-1] + 1])
-    if options.date_column == NO_DATES:
+    if not data:
+        raise TableNotFound(
+            "it has no rows with a date or a number, only a header or other text. If its cells are "
+            f"not told apart, set {option('separator')}"
+        )
+    above = rows[: placed.start if placed.header_rows else data[0]]
+    block = Block(above, None, rows[data[0] : data[-1] + 1], placed.header_rows)
+    if options.date_column == [NO_DATES]:
+        if END_OF_SHEET in block.rows:
+            raise TableNotFound("several sheets have numbers; choose one")
         return block
     columns = range(len(block.rows[0][1]))
     return None if any(_may_place_rows(block, k, options) for k in columns) else block
@@ -140,7 +150,7 @@ def _may_place_rows(block: Block, column: int, options: ReadOptions) -> bool:
     cells = [cell for cell in block.column(column) if not is_missing(cell, options)]
     if column == 0 and is_clock(cells):
         return all(map(parse_date, cells))
-    names = filter(None, (_cell(level, column) for level in block.header))
+    names = filter(None, (cell_at(level, column) for level in block.header))
     if any(DATE_NAME.search(name) or field_of(name) == "name" for name in names):
         return True
     sample = cells[:: len(cells) // _SAMPLE + 1]
@@ -153,55 +163,82 @@ def _may_place_rows(block: Block, column: int, options: ReadOptions) -> bool:
     return not may_be_prices and 2 * sum(bool(parse_date(c)) for c in sample) > len(sample)
 
 
-def _find_blocks(rows: list[Row], options: ReadOptions) -> tuple[list[Block], list[int]]:
+def _find_blocks(placed: Placed, date_column: int | None) -> tuple[list[Block], list[int]]:
     """The tables, and the lines after the last one's start that were passed over as text."""
     blocks: list[Block] = []
-    pending: list[Row] = []
+    pending = placed.rows[: placed.start]
     passed: list[int] = []
     block: Block | None = None
-    for line, cells in rows:
-        if block is not None and parse_date(_cell(cells, block.date_column)):
+    for line, cells in placed.rows[placed.start :]:
+        if block is not None and parse_date(cell_at(cells, block.date_column)):
             if pending and _starts_a_table(pending, block):
                 block = Block(pending, block.date_column)
                 blocks.append(block)
             elif pending:
                 passed += _stray_lines(pending, block)
-        elif (column := _first_date_column(cells, pending, options)) is not None and (
+        elif (column := _first_date_column(cells, pending, date_column)) is not None and (
             block is None or (pending and _starts_a_table(pending, block))
         ):
-            block = Block(pending, column)
+            block = (
+                _first_block(pending, column, cells, placed)
+                if block is None
+                else Block(pending, column)
+            )
             blocks.append(block)
-            # A first row whose date is unreadable must not pass for a title or a header.
-            for above in pending[-1:]:
-                has_decimals = any(re.search(r"\d[.,]\d", c) for c in above[1] if is_number(c))
-                if has_decimals and len(above[1]) == len(cells):
-                    _stray_lines([above], block)
         else:
             pending.append((line, cells))
             continue
         block.rows.append((line, cells))
         pending = []
     if not blocks:
-        raise InputError(
-            "found no rows with a date and a number; dates like 2024-01-31, 31/01/2024, "
-            f"Jan 31 2024 or 202401 are understood. If need be, set {option('separator')}, "
-            f"or {option('date_column', NO_DATES)} for a table without dates"
-        )
+        raise _no_dates(placed.rows)
     passed += _stray_lines(pending, blocks[-1], is_footer=True)
     # A lone dated line above a real table, such as "Exported, 2024-01-31", is part of its title.
     tables = [block for block in blocks if len(block.rows) > 1] or blocks
     return tables, passed
 
 
-def _first_date_column(cells: list[str], above: list[Row], options: ReadOptions) -> int | None:
-    """Where this row has its date, if it is the first row of a table."""
-    names = above[-1][1] if above else []
-    if options.date_column is not None:
-        wanted = options.date_column.casefold()
-        named = [
-            k for _, row in above[-3:] for k, name in enumerate(row) if name.casefold() == wanted
+def _first_block(above: list[Row], column: int, first_cells: list[str], placed: Placed) -> Block:
+    """A first row whose date is unreadable must not pass for a title or a header."""
+    block = Block(above[: placed.start] if placed.start else above, column, [], placed.header_rows)
+    doubtful = (
+        above[placed.start :]
+        if placed.start
+        else [
+            (line, cells)
+            for line, cells in above[-1:]
+            if len(cells) == len(first_cells)
+            and any(re.search(r"\d[.,]\d", c) for c in cells if is_number(c))
         ]
-        return named[0] if named and parse_date(_cell(cells, named[0])) else None
+    )
+    _stray_lines(doubtful, block)
+    return block
+
+
+def _no_dates(rows: list[Row]) -> TableNotFound:
+    if row_of_dates(rows):
+        return TableNotFound("found no column of dates")  # the reader adds the advice
+    if END_OF_SHEET in rows:
+        return TableNotFound("found no dates, and there are several sheets; choose one")
+    message = (
+        "found no rows with a date and a number; dates like 2024-01-31, 31/01/2024, Jan 31 2024 or "
+        f"202401 are understood. For others set {option('date_format')}, or for digits alone "
+        f"{option('date_order')}; and name their one or more columns with {option('date_column')}"
+    )
+    columns = zip_longest(*(cells for _, cells in rows[-_SAMPLE:]), fillvalue="")
+    has_years = any(
+        2 * sum(bool(_YEAR.fullmatch(cell)) for cell in each) > len(each) for each in columns
+    )
+    return TableNotFound(
+        message if has_years else f"{message}. Without dates, set {option('date_column', NO_DATES)}"
+    )
+
+
+def _first_date_column(cells: list[str], above: list[Row], known: int | None) -> int | None:
+    """Where this row has its date, if it is the first row of a table."""
+    if known is not None:
+        return known if parse_date(cell_at(cells, known)) else None
+    names = above[-1][1] if above else []
     found = []
     for column, cell in enumerate(cells):
         if stamp := parse_date(cell):
@@ -220,15 +257,22 @@ def _starts_a_table(pending: list[Row], block: Block) -> bool:
         return False
     words = [cell for cell in cells if cell and not is_number(cell)]
     is_text = len(words) == sum(map(bool, cells)) and not is_comment(cells)
-    return len(block.rows) == 1 or (is_text and _width(cells) > 1)
+    return len(block.rows) == 1 or (is_text and width_of(cells) > 1)
 
 
 def _stray_lines(pending: list[Row], block: Block, is_footer: bool = False) -> list[int]:
     """Text may be passed over; a row of numbers whose date is unreadable may not."""
+    is_below_text = False  # in a footer, numbers under a line of text are a summary
     for line, cells in pending:
-        date = _cell(cells, block.date_column)
-        is_total = is_footer and not re.search(r"\d", date)
+        date = cell_at(cells, block.date_column)
+        is_total = is_footer and (is_below_text or not re.search(r"\d", date))
         looks_like_data = any(map(is_number, cells)) and len(cells) > 1 and len(date) < 30
         if looks_like_data and not is_total and not is_comment(cells):
-            raise InputError(f"line {line}: {date!r} is not a date")
+            ending = f"ends before it, set {option('last_row', str(line - 1))}"
+            start = f"starts after it, set {option('first_row', str(line + 1))}"
+            raise TableNotFound(
+                f"line {line}: {date!r} is not a date. Mend it, or set {option('date_format')}; if "
+                f"the table {ending if block.rows else start}"
+            )
+        is_below_text |= not any(map(is_number, cells)) and not date[:1].isdigit()
     return [line for line, _ in pending]

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError
-from iclq_gym.histories.options import option
+from iclq_gym.histories.options import TableNotFound, option
 
+_MOST_SLIPS = 0.25  # of the rows; more repeated dates than that were read only in part
 _STALE_RUN = 5
 _SPLIT_LOSS, _SPLIT_GAIN = -0.3, 0.8  # a little short of three for two, and of one for two
 _PERIODS = {"week": ("W", 7), "month": ("M", 30), "quarter": ("Q", 91), "year": ("Y", 365)}
@@ -33,11 +34,14 @@ def without_repeats(values: pd.DataFrame, rule: str, notes: list[str]) -> pd.Dat
         return values
     clashing = repeated & ~values.reset_index(allow_duplicates=True).duplicated().to_numpy()
     if clashing.any() and rule == "error":
-        raise InputError(
-            f"the date {day(dates[clashing][0])} is repeated with different values; "
-            f"set {option('duplicates', 'first or last')}, or if the rows are of several assets, "
-            f"{option('asset_column')}"
-        )
+        fault = f"the date {day(dates[clashing][0])} is repeated with different values"
+        of_assets = f"if the rows are of several assets, set {option('asset_column')}"
+        if clashing.sum() > _MOST_SLIPS * len(values):  # to keep one of each would lose the data
+            raise TableNotFound(
+                f"{fault}, as are many. If other columns complete the dates, name them all with "
+                f"{option('date_column')}, the year first and any time last; {of_assets}"
+            )
+        raise InputError(f"{fault}; set {option('duplicates', 'first or last')}, or {of_assets}")
     first = day(dates[repeated][0])
     notes.append(f"Warning: dropped {repeated.sum()} rows with a repeated date, first {first}.")
     return values[~values.index.duplicated("last" if rule == "last" else "first")]

@@ -7,7 +7,7 @@ from iclq_gym.errors import InputError, suggestion
 from iclq_gym.formats.numerals import is_number
 from iclq_gym.histories.blocks import Block, is_clock, is_counter
 from iclq_gym.histories.cells import is_missing
-from iclq_gym.histories.dates import parse_date
+from iclq_gym.histories.dates import parse_date, time_of_day
 from iclq_gym.histories.fields import (
     VALUE_FIELDS,
     bare,
@@ -16,7 +16,9 @@ from iclq_gym.histories.fields import (
     preference,
     split_name,
 )
-from iclq_gym.histories.options import ReadOptions, listed, not_assets, option
+from iclq_gym.histories.options import ReadOptions, TableNotFound, listed, not_assets, option
+
+_BY_NUMBERS = f"with {option('header_row', '0')}, the columns are named 1, 2, 3 and so on"
 
 
 class Layout(NamedTuple):
@@ -29,20 +31,24 @@ class Layout(NamedTuple):
 
 
 def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
-    levels = _header_levels(block)
+    levels = _header_levels(block, options)
     names = [" ".join(filter(None, parts)) for parts in zip(*levels, strict=True)]
     numeric, textual = _sort_columns(block, names, options)
     asset_column = _asset_column(block, names, numeric, textual, options)
     columns = {k: names[k] for k in numeric if k != asset_column}
     if not columns:
-        raise InputError(f"no column holds numbers; the columns are {listed(names)}")
+        raise TableNotFound(
+            f"no column holds numbers; the columns are {listed(names)}. If those are not its "
+            f"cells, set {option('separator')}; for marks of a gap, {option('na_values')}"
+        )
     if asset_column is not None:
         k = _pick_field(columns, options)
         note = f"A long table: assets by {names[asset_column]!r}, values from {names[k]!r}."
         naming = [j for j in textual if field_of(names[j]) == "name" or "nam" in names[j].lower()]
         assets = _row_assets(block, asset_column, naming, options)
         return Layout({names[k]: k}, names, note, True, field_of(names[k]), assets)
-    _check_one_calendar(block, names, numeric, textual)
+    if not (options.date_column and options.assets):
+        _check_one_calendar(block, names, numeric, textual)
     labels = {block.column(k)[0] for k in textual if field_of(names[k]) == "name"}
     if groups := _by_asset(levels, numeric, options, min(labels, default=file_name)):
         picks = {asset: _pick_field(group, options) for asset, group in groups.items()}
@@ -54,30 +60,46 @@ def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
     assets = [name for name in columns.values() if not is_volume(name)]
     wanted = [name.strip().casefold() for name in options.assets or assets]
     if twice := [name for name in assets if assets.count(name) > 1 and name.casefold() in wanted]:
-        raise InputError(
-            f"the name {twice[0]!r} is repeated; rename it, or omit it from {option('assets')}"
+        raise TableNotFound(
+            f"the name {twice[0]!r} is repeated. If two rows name the columns together, give both "
+            f"as {option('header_row')}. Or omit it from {option('assets')}; {_BY_NUMBERS}"
         )
     left_out = [names[k] for k in (*numeric, *textual) if names[k] not in assets]
     note = f"Not assets, so left out: {listed(left_out)}." if left_out else ""
+    if len(levels) == 2 and not (options.assets or block.header_rows):
+        note = (
+            f"Warning: two rows name the columns, and each is read as an asset. If one row names "
+            f"fields, such as a price and a yield, choose one with {option('column')}. {note}"
+        ).strip()
     return Layout({name: k for k, name in columns.items() if name in assets}, names, note, False)
 
 
-def _header_levels(block: Block) -> list[list[str]]:
+def _header_levels(block: Block, options: ReadOptions) -> list[list[str]]:
     """Without a header, the columns are named by their numbers."""
     header = block.header or [[str(k + 1) for k in range(len(block.rows[0][1]))]]
     width = max(len(cells) for cells in header)
     for line, cells in block.rows:
         if any(cells[width:]):
-            raise InputError(
-                f"line {line}: more cells than the header's {width}; a decimal or thousands comma "
-                "needs quotes around the number, or another separator"
+            raise TableNotFound(
+                f"line {line}: more cells than the header's {width}. A decimal or thousands comma "
+                "needs quotes around the number, or another separator. If the header is another "
+                f"line, or only lacks a name for the first column, give its line as "
+                f"{option('header_row')}; {_BY_NUMBERS}"
             )
     levels = [cells + [""] * (width - len(cells)) for cells in header]
-    upper = [name for k, name in enumerate(levels[0]) if k != block.date_column]
-    if all(upper) and len({*upper}) == len(upper) and not any(map(field_of, levels[-1])):
-        return levels[:1]  # any second row holds units
+    upper, lower = (
+        [name for k, name in enumerate(level) if k != block.date_column]
+        for level in (levels[0], levels[-1])
+    )
+    is_enough = all(upper) and len({*upper}) == len(upper) and not any(map(field_of, lower))
+    if is_enough and not block.header_rows:
+        asked_for = {options.column, *(options.assets or ())}
+        is_lower_meant = asked_for & {*lower} and not asked_for & {*upper}
+        return levels[-1:] if is_lower_meant else levels[:1]  # or else any second row holds units
     for k in range(2, width * (len(levels) - 1)):  # merged cells leave blanks in the upper row
-        levels[0][k] = levels[0][k] or levels[0][k - 1]
+        levels[0][k] = levels[0][k] or (
+            levels[0][k - 1] if levels[1][k] or any(block.column(k)) else ""
+        )
     return levels
 
 
@@ -94,6 +116,7 @@ def _sort_columns(
         counts_from_start = is_counter(filled[:50]) and filled[0] in ("0", "1")
         counts_rows = counts_from_start or (k == 0 and is_clock(filled))
         is_dates = all((stamp := parse_date(cell)) and not stamp.is_plain_number for cell in sample)
+        is_dates |= bare(name) == "time" and all(map(time_of_day, sample))
         is_text = (filled and is_dates) or 2 * sum(map(is_number, sample)) < len(sample)
         (textual if counts_rows or is_text or not name else numeric).append(k)
     return numeric, textual
@@ -107,8 +130,9 @@ def _check_one_calendar(
         own, is_between = block.column(k), numeric[0] < k < numeric[-1]
         is_other = parse_date(own[0]) and own != block.column(block.date_column)
         if is_between and is_other and "time" not in names[k].lower():
-            raise InputError(
-                f"column {k + 1} holds other dates; put all assets on one column of dates"
+            raise TableNotFound(
+                f"column {k + 1} holds other dates. Read the assets of one column of dates at a "
+                f"time, with {option('date_column')} and {option('assets')}; {_BY_NUMBERS}"
             )
 
 
@@ -154,6 +178,8 @@ def _by_asset(
         known = [sum(field_of(level[k]) is not None for k in numeric) for level in levels]
         if options.column and not any(known):
             known = [options.column.casefold() in map(str.casefold, level) for level in levels]
+        if not (any(known) or options.column):
+            return {}  # groups above names
         fields, assets = levels if known[0] >= known[1] else levels[::-1]
         split = {k: (assets[k], fields[k]) for k in numeric}
     elif _is_one_ticker([*names.values()]) or (options.column and len(split) < len(names)):

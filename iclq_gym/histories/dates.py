@@ -3,14 +3,19 @@
 import datetime as dt
 import re
 import unicodedata
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 from iclq_gym.errors import InputError
 from iclq_gym.histories.options import option
 
-_MONTH_NAMES = (
+DATE_NAME = re.compile(
+    r"date|^(time(stamp)?|datum|fecha|data|day|month|year|period|yyyymm(dd)?|)$", re.I
+)
+# No two of them have one name for different months, as Croatian and Polish would.
+_LANGUAGES = "bg ca cs da de el es et fi fr hu id is it lt lv ms nb nl pl pt ro ru sk sl sv tr uk"
+_MONTH_NAMES = (  # as vendors shorten them, which is not always as a language's rules do
     "jan ene gen, feb fev, mar mrz mrt, apr avr abr, may mai mag mei, jun juin giu, jul juil lug, "
     "aug aou ago, sep set, oct okt ott out, nov, dec dez dic"
 )
@@ -28,12 +33,18 @@ class Stamp(NamedTuple):
     readings: dict[str, dt.datetime]
     is_plain_number: bool  # such as 2020 or 43467, which could as well be a price
 
+    def in_order(self, order: str) -> dt.datetime:
+        """Its date in that order, or else in one that it allows."""
+        return self.readings.get(order) or min(self.readings.values())
+
 
 @lru_cache(maxsize=2**16)
 def parse_date(cell: str) -> Stamp | None:
     if not 4 <= len(cell) <= 45:
         return None
     text = re.sub(r"[年月]", "-", cell).lower()
+    if re.search(r"\d\d", text):
+        text = re.sub(r"[^\W\d_]{3,}", lambda word: _english_month(word[0]), text)
     text = _WEEKDAY.sub("", unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode())
     offset = dt.timedelta()
     if time := _TIME.search(text):
@@ -49,6 +60,36 @@ def parse_date(cell: str) -> Stamp | None:
         if 1700 <= date.year <= 2200:
             readings[order] = date + offset
     return Stamp(readings, text.replace(".", "", 1).isdigit()) if readings else None
+
+
+def time_of_day(cell: str) -> str | None:
+    """With colons, from a cell that has them or is written as HHMMSS."""
+    if re.fullmatch(r"\d{5,6}|0", cell):
+        return ":".join(re.findall("..", cell.zfill(6)))
+    return cell if re.match(r"\d\d?:\d\d", cell) else None
+
+
+def _english_month(word: str) -> str:
+    """The word itself, unless it is a month in another language."""
+    month = word not in _MONTHS and _months_in_all_languages().get(_without_accents(word))
+    return _MONTH_NAMES.split(",")[month - 1].split()[0] if month else word
+
+
+@cache
+def _months_in_all_languages() -> dict[str, int]:
+    from babel.dates import get_month_names
+
+    return {
+        _without_accents(name.lower().split()[-1].split("\u2019")[-1]): month
+        for language in _LANGUAGES.split()
+        for width in ("wide", "abbreviated")
+        for context in ("format", "stand-alone")
+        for month, name in get_month_names(width, context, language).items()
+    }
+
+
+def _without_accents(word: str) -> str:
+    return "".join(filter(str.isalpha, unicodedata.normalize("NFKD", word)))
 
 
 def _candidates(text: str) -> dict[str, tuple[int, int, int] | dt.datetime]:

@@ -1,12 +1,32 @@
 """An option for each guess that the reader makes."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.validation import Integer, Table
 
 NO_DATES = "none"  # as the date_column
+NO_HEADER = 0  # as the header_row
 _MOST_LISTED = 20
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+_RowNumber = Annotated[Integer, Field(ge=1)]
+_HeaderRows = Annotated[
+    list[Annotated[Integer, Field(ge=0)]],
+    BeforeValidator(_as_list),
+    Field(min_length=1, max_length=2),
+]
+_Names = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+class TableNotFound(InputError):
+    """The fault is in where the table or its dates lie. The reader adds the file's first rows."""
 
 
 class ReadOptions(Table):
@@ -15,7 +35,12 @@ class ReadOptions(Table):
     layout: Literal["wide", "long"] | None = None
     assets: list[str] | None = None
     column: str | None = None
-    date_column: str | None = None
+    header_row: _HeaderRows | None = None
+    first_row: _RowNumber | None = None
+    last_row: _RowNumber | None = None
+    transpose: bool = False
+    date_column: _Names | None = None
+    date_format: str | None = None
     asset_column: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     table: Integer | None = None

@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError, warn_user
+from iclq_gym.formats.encodings import remark_on_guess
 from iclq_gym.formats.files import PathLike
-from iclq_gym.formats.tables import read_rows
+from iclq_gym.formats.tables import FileRows, read_rows
 from iclq_gym.histories import cleaning, meaning, shapes
-from iclq_gym.histories.options import ReadOptions, listed, option
-from iclq_gym.histories.values import Values, values_of_frame, values_of_rows
+from iclq_gym.histories.blocks import choose_block
+from iclq_gym.histories.date_columns import with_plain_dates
+from iclq_gym.histories.options import ReadOptions, TableNotFound, listed, option
+from iclq_gym.histories.placement import place, preview, row_of_dates
+from iclq_gym.histories.values import Values, values_of_block, values_of_frame
 
 _LARGEST_RETURN = 1000  # a larger one is a code or a level
 _FACTORS = ("mkt-rf", "smb", "hml", "rf")
@@ -28,7 +32,12 @@ def read_returns(
     layout: str | None = None,
     assets: list[str] | None = None,
     column: str | None = None,
-    date_column: str | None = None,
+    header_row: int | list[int] | None = None,
+    first_row: int | None = None,
+    last_row: int | None = None,
+    transpose: bool = False,
+    date_column: str | list[str] | None = None,
+    date_format: str | None = None,
     asset_column: str | None = None,
     date_order: str | None = None,
     table: int | None = None,
@@ -53,7 +62,13 @@ def read_returns(
         layout: "wide", with a column for each asset, or "long", with a row for each.
         assets: The assets to read; by default all.
         column: The column of prices, where an asset has several.
-        date_column: The column of dates, or "none".
+        header_row: The line with the columns' names, from 1; or two, for groups above names. With
+            0, the columns are named by their numbers.
+        first_row: The line at which the data start.
+        last_row: The line at which they end.
+        transpose: Whether the dates run across the top, and the assets down.
+        date_column: The column of dates; several that make them up; or "none".
+        date_format: As for `strptime`, with a space between the cells of several columns.
         asset_column: In a long table, the column of names.
         date_order: "dmy", "mdy" or "ymd".
         table: Which of several tables, from 1.
@@ -98,16 +113,29 @@ def read_quietly(source: PathLike | pd.DataFrame, options: ReadOptions) -> pd.Da
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"path: expected a file or a DataFrame, got a {type(source).__name__}")
     path = Path(source)
-    rows, decimal = read_rows(path, options.separator, options.encoding, options.sheet)
-    read = partial(values_of_rows, rows, decimal, name=path.stem)
+    file = read_rows(path, options.separator, options.encoding, options.sheet)
     try:
-        found = read(options)
-        is_unadjusted = found.field in ("close", "price") and not (options.column or options.kind)
-        if is_unadjusted and found.may_have_returns:
-            found, options = _prefer_vendors_return(found, read, options)
-        return _to_returns(found, options)
+        return _returns_of_file(file, options, path.stem)
+    except TableNotFound as error:
+        across = ""
+        if not options.transpose and (line := row_of_dates(file.rows)):
+            across = f" Dates run across line {line}; for those, set {option('transpose', 'True')}."
+        raise InputError(f"{path}: {error}.{across}\n{preview(file)}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _returns_of_file(file: FileRows, options: ReadOptions, name: str) -> pd.DataFrame:
+    """First the table is found, and only then is its meaning guessed."""
+    block, notes = choose_block(*with_plain_dates(place(file, options), options), options)
+    if file.western_guess:
+        notes.append(f"On the file's encoding: {remark_on_guess(file.western_guess)}.")
+    read = partial(values_of_block, block, file.decimal, name=name)
+    found = read(options)
+    is_unadjusted = found.field in ("close", "price") and not (options.column or options.kind)
+    if is_unadjusted and found.may_have_returns:
+        found, options = _prefer_vendors_return(found, read, options)
+    return _to_returns(found._replace(notes=notes + found.notes), options)
 
 
 def _prefer_vendors_return(

@@ -1,5 +1,6 @@
 """The numbers by date and asset, from a file's rows or from a DataFrame."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,8 @@ import pandas as pd
 
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.formats.numerals import detect_decimal
-from iclq_gym.formats.tables import Row
-from iclq_gym.histories.blocks import choose_block
-from iclq_gym.histories.cells import SENTINELS, to_number
+from iclq_gym.histories.blocks import Block
+from iclq_gym.histories.cells import SENTINELS, is_missing, to_number
 from iclq_gym.histories.cleaning import without_repeats
 from iclq_gym.histories.columns import find_layout
 from iclq_gym.histories.dates import parse_date, resolve_dates
@@ -27,14 +27,15 @@ class Values(NamedTuple):
     caption: str = ""  # the text that may state the units
 
 
-def values_of_rows(rows: list[Row], decimal: str | None, options: ReadOptions, name: str) -> Values:
-    block, notes = choose_block(rows, options)
+def values_of_block(block: Block, decimal: str | None, options: ReadOptions, name: str) -> Values:
+    """`decimal` is the mark that the kind of file settles, and `name` that of a single asset."""
     layout = find_layout(block, options, name)
-    notes.append(layout.note)
+    notes = [layout.note]
     columns, lines = layout.value_columns, [line for line, _ in block.rows]
     names = list(columns) if layout.row_assets else _chosen(list(columns), options.assets)
     texts = {name: block.column(columns[name]) for name in names}
-    cells = (cell for column in texts.values() for cell in column)
+    cells = [cell for column in texts.values() for cell in column]
+    decimal = decimal or _harmless_mark(cells, options)
     decimal = options.decimal or detect_decimal(cells, decimal, f"set {option('decimal')}")
     signs = {any("%" in cell for cell in column) for column in texts.values() if any(column)}
     if len(signs) > 1:
@@ -61,7 +62,8 @@ def values_of_rows(rows: list[Row], decimal: str | None, options: ReadOptions, n
         numbers = numbers.set_index(pd.Index(layout.row_assets), append=True)
         numbers = numbers[numbers.index.isin(assets, level=1)]
         numbers = without_repeats(numbers, options.duplicates, notes).iloc[:, 0].unstack()[assets]
-    titles = [cell for _, cells in block.above if cells not in block.header for cell in cells]
+    header = block.header
+    titles = [cell for _, cells in block.above if cells not in header for cell in cells]
     fields = {field_of((split_name(name) or [name])[-1]) or field_of(name) for name in layout.names}
     return Values(
         numbers=without_repeats(numbers, options.duplicates, notes),
@@ -88,6 +90,15 @@ def values_of_frame(frame: pd.DataFrame, options: ReadOptions) -> Values:
     numbers = frame.astype(float).replace(list(SENTINELS), np.nan)
     numbers = numbers.set_axis(_index(labels, options, notes))
     return Values(without_repeats(numbers, options.duplicates, notes), notes, bool(options.kind))
+
+
+def _harmless_mark(cells: list[str], options: ReadOptions) -> str | None:
+    """If every number is like 99,000, they are prices, whose returns no reading of it changes."""
+    filled = [cell for cell in cells if not is_missing(cell, options)]
+    for mark in ".,":
+        if all(re.fullmatch(rf"\d\d\d?\{mark}\d\d\d", cell) for cell in filled):
+            return mark
+    return None
 
 
 def _index(cells: list[str], options: ReadOptions, notes: list[str]) -> pd.Index:

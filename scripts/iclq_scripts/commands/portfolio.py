@@ -42,7 +42,18 @@ def command(
     units: Annotated[Text, typer.Option(help="Of returns: fraction or percent.")] = None,
     layout: Annotated[Text, typer.Option(help="wide or long.")] = None,
     column: Annotated[Text, typer.Option(help="The column of prices, such as Close.")] = None,
-    date_column: Annotated[Text, typer.Option(help="The column of dates, or none.")] = None,
+    header_row: Annotated[
+        Text, typer.Option(help="The line with the names, from 1; two with a comma; or 0 for none.")
+    ] = None,
+    first_row: Annotated[int | None, typer.Option(help="The line at which the data start.")] = None,
+    last_row: Annotated[int | None, typer.Option(help="The line at which they end.")] = None,
+    transpose: Annotated[
+        bool, typer.Option("--transpose", help="The dates run across the top.")
+    ] = False,
+    date_column: Annotated[
+        Text, typer.Option(help="The column of dates; several, with commas; or none.")
+    ] = None,
+    date_format: Annotated[Text, typer.Option(help="As for strptime, such as %d%m%y.")] = None,
     asset_column: Annotated[Text, typer.Option(help="A long table's column of names.")] = None,
     date_order: Annotated[Text, typer.Option(help="dmy, mdy or ymd.")] = None,
     table: Annotated[int | None, typer.Option(help="Which table of the file, from 1.")] = None,
@@ -85,6 +96,10 @@ def command(
     check_choice("missing", missing, ("drop", "error"))
     options = {name: given[name] for name in ReadOptions.model_fields}
     options |= {name: given[name].split(",") for name in ("assets", "na_values") if given[name]}
+    if header_row is not None:
+        options["header_row"] = [
+            int(n) if n.strip().isdecimal() else n for n in header_row.split(",")
+        ]
     rates = tuple(parse_rate("riskless", rate) for rate in riskless.split(","))
     market = Market(horizon, rates, penalty, shorting, regimes, regime_count, window)
     gain = parse_rate("target", target)

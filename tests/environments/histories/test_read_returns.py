@@ -145,6 +145,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, flag, option,
         ("Week,One\nw1 of 20,1.5\nw2 of 20,1.6\n", "date_column=none"),
         (lines("Date,One,Date,Two", "{d},{a},2019-01-31,{b}"), "column 3 holds other dates"),
         ("just text", "no rows with a date"),
+        ("Date,One,Two\n", "only a header"),
     ],
 )
 def test_damage_is_refused_with_its_line(read, text, message):
