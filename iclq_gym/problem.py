@@ -14,11 +14,13 @@ import tomli_w
 
 from iclq_gym.atomic import write_atomically
 from iclq_gym.errors import InputError
+from iclq_gym.formats import array_files
 from iclq_gym.formats.files import PathLike, read_document
 from iclq_gym.formats.input_hints import warn_if_output_matrix
 from iclq_gym.formats.problem_fields import SCALAR_FORMAT, ProblemFields, read_horizon
 from iclq_gym.formats.problem_reader import read_problem
 from iclq_gym.formats.problem_writer import stage_tables
+from iclq_gym.formats.state_space import LinearQuadratic, model_of
 from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.digest import digest
 from iclq_gym.model.stage import Stage
@@ -177,6 +179,38 @@ class Problem:
             given = {name: others.pop(name) for name in names if name in others}
             tables[table] = tables.get(table, {}) | given
         return cls(**tables, **others)
+
+    @classmethod
+    def from_state_space(
+        cls, system: Any, *, Q: Any, R: Any, N: Any = None, dt: float | None = None, **others: Any
+    ) -> "Problem":
+        """Make a problem from a state-space model, with the step cost x'Qx + u'Ru + 2 x'Nu.
+
+        Args:
+            system: A StateSpace of SciPy or python-control. Its outputs are not used.
+            Q: The weight of the state [m, m], or a number. As in `dlqr`, it is that of one step.
+            R: The weight of the control [n, n], or a number.
+            N: The cross term [m, n]; 0 by default.
+            dt: The length of a step, over which a continuous system's control is held.
+            **others: Any other keys of `from_arrays`. The horizon is infinite unless it is given.
+                The noise C, D and additive is that of one step.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: If a matrix or a key is invalid, or dt does not go with the system.
+
+        Examples:
+            >>> from scipy.signal import StateSpace
+            >>> cart = StateSpace([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
+            >>> Problem.from_state_space(cart, Q=1, R=0.1, dt=0.1)
+            Problem(horizon='infinite', states=2, controls=1, regimes=1)
+        """
+        if twice := others.keys() & {"A", "B", "q", "S", "states"}:
+            raise InputError(f"{min(twice)}: it follows from the system, Q and N; leave it out")
+        model = LinearQuadratic.read("", model_of(system, dt) | {"Q": Q, "R": R, "N": N})
+        return cls.from_arrays(**model.arguments() | others)
 
     @classmethod
     def from_stages(
@@ -427,7 +461,8 @@ def load_problem(source: ProblemSource) -> Problem:
 
     Args:
         source: A task id such as "iclq/Box3-v0" or "Box3", the path of a TOML or JSON file, a dict
-            with such a file's keys, or a Problem, which is returned as it is.
+            with such a file's keys, or a Problem, which is returned as it is. A .mat or .npz file
+            holds A, B, Q and R, and for continuous time dt, as in `Problem.from_state_space`.
 
     Returns:
         The problem.
@@ -446,9 +481,10 @@ def load_problem(source: ProblemSource) -> Problem:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"problem: expected a task id, a path or a dict, got {source!r:.60}")
     path = task_file(source) if isinstance(source, str) else Path(source)
-    document = read_document(path)
+    has_arrays = path.suffix.lower() in array_files.SUFFIXES
+    keys = array_files.read_array_file(path) if has_arrays else read_document(path)
     try:
-        return Problem.from_dict(document, path.parent)
+        return Problem.from_arrays(**keys) if has_arrays else Problem.from_dict(keys, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -10,10 +10,33 @@ STATE_WEIGHT = (
     "Did you mean 'q'? That weight of the state is one number for a scalar state, and a matrix in "
     "a problem that has `states`."
 )
-COST_HINTS = {  # keys that are words are folded to lower case
+# The keys of these tables that are words are folded to lower case.
+COST_HINTS = {
     "Q": STATE_WEIGHT,
-    **dict.fromkeys(("qf", "q_f", "qn", "q_n", "qt", "q_t"), "Did you mean 'terminal'?"),
-    "N": "The cross term is `S`, as in 2 u'Sx: the transpose of N in 2 x'Nu.",
+    **dict.fromkeys(
+        ("qf", "q_f", "qn", "q_n", "qt", "q_t"), "Did you mean 'terminal', of the cost?"
+    ),
+    "N": "The cross term is the cost's `S`, as in 2 u'Sx: the transpose of N in 2 x'Nu. A number "
+    "of steps is `horizon`.",
+}
+TIME_HINTS = dict.fromkeys(
+    ("dt", "ts"),
+    "Here A and B are those of one step, so leave it out only if they are already discrete. For "
+    "continuous time, use Problem.from_state_space, or a .mat or .npz file with A, B, Q, R and dt.",
+)
+START_HINTS = dict.fromkeys(
+    ("x0", "x_0"), "The start is `x` in the table `start`: a list of equally likely states."
+)
+TOP_LEVEL_HINTS = {
+    **COST_HINTS,
+    **TIME_HINTS,
+    **START_HINTS,
+    **dict.fromkeys(
+        "ABQqR",
+        "A and B belong in [noise], and q and R in [cost]; matrices also need `states`. They are "
+        "those of one step. A .mat or .npz file takes A, B, Q and R as they are, and for "
+        "continuous time dt.",
+    ),
 }
 FIXED_BOUND = (
     "Every bound scales with the state, as in lower |x| <= u <= upper |x|. A fixed bound on u has "

@@ -34,7 +34,7 @@ class _MatricesTable(CommonTable):
     noise: Any
     start: Any = None
 
-    hints: ClassVar = {
+    hints: ClassVar = CommonTable.hints | {
         **dict.fromkeys(input_hints.FIXED_BOUND_KEYS, _NO_CONSTRAINT),
         "stages": "Matrices do not vary with time, except by regimes; `parts` may.",
         "mixing": "It goes with `parts`.",

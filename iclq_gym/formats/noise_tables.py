@@ -45,6 +45,7 @@ class _Kind(Table):
     hints: ClassVar = {
         **dict.fromkeys(input_hints.ADDITIVE_KEYS, input_hints.NO_ADDITIVE_NOISE),
         **dict.fromkeys("CD", input_hints.NOT_OUTPUTS),
+        **input_hints.TIME_HINTS,
         "hidden": input_hints.ONLY_REGIMES_HIDE,
     }
     # The axes that these keys have. With more, they are 1 x 1 matrices, or 1 x n.

@@ -45,7 +45,9 @@ class CommonTable(Table):
     discount: Annotated[Number, Field(gt=0, le=1)] = 1.0
     gain_limit: Annotated[Number, Field(gt=0, le=1e30)] = 10.0
 
-    hints: ClassVar = dict.fromkeys(input_hints.FIXED_BOUND_KEYS, input_hints.FIXED_BOUND)
+    hints: ClassVar = input_hints.TOP_LEVEL_HINTS | dict.fromkeys(
+        input_hints.FIXED_BOUND_KEYS, input_hints.FIXED_BOUND
+    )
 
     def header(self, format_version: int) -> dict[str, Any]:
         """These keys, as the problem's document has them."""
@@ -57,6 +59,8 @@ class CommonTable(Table):
 class StartTable(Table):
     x: Array | None = None
     regime: Annotated[Integer, Field(ge=0)] | None = None
+
+    hints: ClassVar = input_hints.START_HINTS
 
     def regime_chances(self, first: int, regimes: int) -> Floats:
         """The probability of starting in each regime, of which the first few are possible."""
