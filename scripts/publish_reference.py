@@ -1,7 +1,8 @@
 """Adds the runs of some studies to the shipped reference results.
 
 They replace runs of the same task, agent, protocol and seed. Runs whose settings are no longer the
-defaults go, also if no study is named. Afterwards, run scripts/manual/result_tables.py.
+defaults go, also if no study is named. A labelled variant has those that a study file in
+scripts/reference gives it. Afterwards, run scripts/manual/result_tables.py.
 
 Usage: python scripts/publish_reference.py [STUDY...]
 """
@@ -21,20 +22,29 @@ from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import REFERENCE_FILE, load_results, reference_records
 from iclq_gym import load_problem
 from iclq_gym.atomic import write_atomically
+from iclq_gym.formats.files import read_document
 from iclq_gym.tasks import TASKS
 
 SEEDS = range(5)
+STUDY_FILES = sorted((Path(__file__).parent / "reference").glob("*.toml"))
+VARIANTS = {  # by label, the settings that differ from the defaults
+    label: settings
+    for path in STUDY_FILES
+    for label, settings in read_document(path).get("settings", {}).items()
+}
 
 
 def has_default_settings(record: Record) -> bool:
-    is_shipped = record.agent == record.algorithm and not is_users(record.agent)
-    return is_shipped and record.settings == default_settings(record.agent, record.protocol)
+    is_named = record.agent == record.algorithm or record.agent in VARIANTS
+    if is_users(record.algorithm) or not is_named:
+        return False
+    return record.settings == default_settings(record.algorithm, record.agent, record.protocol)
 
 
 @cache
-def default_settings(agent: str, protocol: str | None) -> dict[str, Any]:
+def default_settings(agent: str, label: str, protocol: str | None) -> dict[str, Any]:
     budget = {"steps": Protocol.named(protocol).steps} if protocol else {}
-    return resolve_settings(agent, budget, protocol=protocol)
+    return resolve_settings(agent, budget | VARIANTS.get(label, {}), protocol=protocol)
 
 
 def cell_of(record: Record) -> tuple[str, str, str]:

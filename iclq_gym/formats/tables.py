@@ -90,6 +90,8 @@ def _text_rows(path: Path, text: str, separator: str) -> list[Row]:
     separator = "\t" if separator in ("tab", "\\t") else separator
     if len(separator) != 1 or separator in '"\n\r':
         raise InputError(f"separator: expected one character, got {separator!r}")
+    if separator == " ":  # a space at the end of a line starts no cell
+        text = "\n".join(line.rstrip(" ") for line in text.split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]

@@ -121,10 +121,7 @@ def _undated_block(placed: Placed, options: ReadOptions) -> Block | None:
     while data[1:] and rows[data[-1]][1][0].isalpha() and not rows[data[0]][1][0].isalpha():
         del data[-1]  # such as "Mean"
     if not data:
-        raise TableNotFound(
-            "it has no rows with a date or a number, only a header or other text. If its cells are "
-            f"not told apart, set {option('separator')}"
-        )
+        return None
     above = rows[: placed.start if placed.header_rows else data[0]]
     block = Block(above, None, rows[data[0] : data[-1] + 1], placed.header_rows)
     if options.date_column == [NO_DATES]:
@@ -216,6 +213,8 @@ def _first_block(above: list[Row], column: int, first_cells: list[str], placed: 
 
 
 def _no_dates(rows: list[Row]) -> TableNotFound:
+    if not any(re.search(r"\d", cell) for _, cells in rows[1:] for cell in cells):
+        return TableNotFound("it has no rows with a date or a number, only a header or other text")
     if row_of_dates(rows):
         return TableNotFound("found no column of dates")  # the reader adds the advice
     if END_OF_SHEET in rows:
@@ -223,7 +222,8 @@ def _no_dates(rows: list[Row]) -> TableNotFound:
     message = (
         "found no rows with a date and a number; dates like 2024-01-31, 31/01/2024, Jan 31 2024 or "
         f"202401 are understood. For others set {option('date_format')}, or for digits alone "
-        f"{option('date_order')}; and name their one or more columns with {option('date_column')}"
+        f"{option('date_order')}; and name their one or more columns with {option('date_column')}. "
+        f"If the cells are not told apart, set {option('separator')}"
     )
     columns = zip_longest(*(cells for _, cells in rows[-_SAMPLE:]), fillvalue="")
     has_years = any(

@@ -39,7 +39,15 @@ def with_plain_dates(placed: Placed, options: ReadOptions) -> tuple[Placed, int 
     if header is not None and len(columns) > 1:
         _join(placed, header, columns, options.date_format)
     column = columns[0] if columns else None
-    _restore_octobers([cells for _, cells in placed.rows[start:]], column or 0)
+    named = (
+        k
+        for _, cells in placed.rows[:_TOP_ROWS]
+        for k, name in enumerate(cells)
+        if bare(name) == "date"
+    )
+    _restore_octobers(
+        [cells for _, cells in placed.rows[start:]], next(named, 0) if column is None else column
+    )
     if options.date_format or options.date_order:
         column = _apply_format(placed, start, column, options)
     return placed, column
@@ -88,11 +96,11 @@ def _join(placed: Placed, header: int, columns: list[int], date_format: str | No
     names = placed.rows[header][1].copy()
     pieces = [_PIECE_OF.get(bare(names[k])) for k in columns]
     for _, cells in placed.rows[header:]:
-        texts = [cell_at(cells, k) for k in columns]
+        texts = [cell_at(cells, k).removesuffix(".0") for k in columns]
         if cells == names:
             date = "Date"
-        elif not any(map(is_number, cells[1:])):
-            continue
+        elif not any(map(is_number, cells[1:])) or (texts[0].isalpha() and pieces[0] == "year"):
+            continue  # a remark, or a row of totals
         else:
             date = " ".join(texts) if date_format else _one_date(texts, pieces)
         cells += [""] * (max(columns) + 1 - len(cells))

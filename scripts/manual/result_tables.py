@@ -11,7 +11,7 @@ from iclq_agents.learners.catalogue import AGENTS
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import Results, reference_records
 from iclq_agents.studies.summary import Summary
-from iclq_baselines.heuristics import best_heuristic
+from iclq_baselines.heuristics import WINDOWS, best_heuristic
 from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_scripts.display.table_formats import to_markdown
@@ -23,6 +23,24 @@ EVERY_TASK_AGENTS = (
     *("ppo", "scale-free-ppo", "jax-scale-free-ppo"),
     *("scale-free-q", "model-based"),
 )
+INPUTS = {
+    "": "1 frame",
+    "-4-frames": "4 frames",
+    "-16-frames": "16 frames",
+    "-belief": "the belief",
+}
+MEMORY_ROWS = {  # by the labels of scripts/reference/memory.toml
+    **{
+        name: (name, "1 outcome" if count == 1 else f"{count} outcomes")
+        for name, count in WINDOWS.items()
+    },
+    **{
+        agent + ending: (agent, sees)
+        for agent in ("scale-free-ppo", "ppo")
+        for ending, sees in INPUTS.items()
+    },
+    "recurrent-ppo": ("recurrent-ppo", "1 frame, with an LSTM"),
+}
 HEADLINE_AGENTS = ("ppo", "scale-free-ppo", "model-based")
 HEADLINES = {
     "Box3": "three controls in a box",
@@ -62,7 +80,7 @@ def every_agent_table(summary: Summary) -> list[list[str]]:
     return rows + [
         [agent, *(median_cell(summary, task, agent) for task in tasks)]
         for agent in AGENTS
-        if agent in summary.agents
+        if summary.median_gap(tasks[0], agent) is not None
     ]
 
 
@@ -74,7 +92,17 @@ def every_task_table(summary: Summary) -> list[list[str]]:
     return [["task", "best heuristic", *EVERY_TASK_AGENTS]] + [
         [short_name(task), *task_row(summary, task, EVERY_TASK_AGENTS)]
         for task in summary.tasks
-        if task not in list_tasks("core")
+        if task not in list_tasks("core") + list_tasks("hidden")
+    ]
+
+
+def memory_table(summary: Summary) -> list[list[str]]:
+    tasks = list_tasks("hidden")
+    rows = [["policy", "sees", *map(short_name, tasks)]]
+    rows.append(["best heuristic", "nothing", *map(heuristic_cell, tasks)])
+    return rows + [
+        [agent, sees, *(median_cell(summary, task, label) for task in tasks)]
+        for label, (agent, sees) in MEMORY_ROWS.items()
     ]
 
 
@@ -97,11 +125,13 @@ def updated_pages() -> dict[Path, str]:
     records = reference_records()
     summary = summary_of(records)
     results, readme = ROOT / "docs" / "results.md", ROOT / "README.md"
-    pages = {page: page.read_text("utf-8") for page in (results, readme)}
+    hidden = ROOT / "docs" / "hidden.md"
+    pages = {page: page.read_text("utf-8") for page in (results, hidden, readme)}
     for page, name, rows in (
         (results, "quick", quick_table(records)),
         (results, "agents", every_agent_table(summary)),
         (results, "full", every_task_table(summary)),
+        (hidden, "memory", memory_table(summary)),
         (readme, "headline", headline_table(summary)),
     ):
         pages[page] = with_table(pages[page], name, rows)

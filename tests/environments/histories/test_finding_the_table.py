@@ -38,6 +38,11 @@ COMMON = {
     "october as .1": lines("Date,Ash,Elm", "{d:%Y.%m},{a},{e}").replace("2020.10", "2020.1"),
     "R's row names": lines('"Ash" "Elm"', '"{d:%F}" {a} {e}'),
     "R's row numbers": lines('"Date"\t"Ash"\t"Elm"', '"{k}"\t{d:%F}\t{a}\t{e}'),
+    "R's, with spaces after": lines('"Ash" "Elm" ', '"{d:%F}" {a} {e} '),
+    "floats and a total": lines(
+        "Year,Month,Ash,Elm", "{d.year}.0,{d.month}.0,{a},{e}", "Sum,7,8,9"
+    ),
+    "dates last": lines("Ash,Elm,Date", "{a},{e},{d:%Y.%m}").replace("2020.10", "2020.1"),
     "printed frame": lines("    Ash  Elm\nDate", "{d:%F} 16:00:00  {a}  {e}"),
     "currencies": lines("Code,Ash,Elm\nCURRENCY,U$,U$", "{d:%F},{a},{e}"),
     "summary below": PLAIN + "Averages\n2020-2021,7,8",
