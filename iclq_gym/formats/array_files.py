@@ -32,7 +32,7 @@ def read_array_file(path: Path) -> dict[str, Any]:
     """With a variable `dt`, A and B have continuous time; without, they are those of a step."""
     data = read_bytes(path)
     try:
-        variables = _npz_variables(data) if data.startswith(b"PK") else _mat_variables(data)
+        variables = (_npz_variables if path.suffix.lower() == ".npz" else _mat_variables)(data)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # a damaged file fails in any of several parsers
@@ -61,6 +61,10 @@ def _arguments(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
             "Ts: it may be the step of discrete A and B, or that at which to sample continuous "
             "ones. For discrete ones leave it out, and for continuous ones call it dt"
         )
+    if isinstance(dt := variables.get("dt"), int | float) and dt <= 0:
+        raise InputError(
+            "dt: for continuous time it is the length of a step; for discrete time leave it out"
+        )
     letters = {k: variables.pop(k) for k in LinearQuadratic.model_fields if k in variables}
     model = LinearQuadratic.read("", letters)
     _warn_if_time_looks_otherwise(path, model.matrices()[0], model.dt)
@@ -72,7 +76,8 @@ def _arguments(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
         terminal = variables.pop("qf")
         variables["terminal"] = terminal.item() if terminal.size == 1 else terminal
     if "x0" in variables:
-        variables["start"] = {"x": variables.pop("x0").reshape(1, -1)}
+        x0 = np.atleast_2d(variables.pop("x0"))
+        variables["start"] = {"x": x0.T if len(x0) == len(model.matrices()[0]) else x0}  # columns
     return model.arguments() | variables
 
 

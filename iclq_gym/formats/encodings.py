@@ -22,21 +22,22 @@ _CODE_PAGES = {
     "cp1251": "Дата дата ДАТА",
     "cp1253": "Ημερομηνία",
 }
-# Accents seldom stand three in a row. Japanese kana are pairs whose second byte may be ASCII.
-_FOREIGN_WORD = re.compile(rb"[\x81-\x9f\xa1-\xff]{3}|(?:[\x81-\x83][\x40-\xfc]){2}")
+# Accents seldom stand four in a row. Japanese kana are pairs whose second byte may be ASCII.
+_FOREIGN_WORD = re.compile(rb"[\x81-\x9f\xa1-\xff]{4}|(?:[\x81-\x83][\x40-\xfc]){2}")
 _SAMPLE_BYTES, _LEAST_SAMPLE_BYTES = 100_000, 500
 
 
 class Decoded(NamedTuple):
     text: str  # with plain newlines
-    western_guess: str | None  # the code page, if one was taken for lack of any sign of another
+    guessed_encoding: str | None  # the code page, if it was not given and is no form of Unicode
 
 
 def decode(path: Path, data: bytes, encoding: str | None = None) -> Decoded:
     """The text of a file in Unicode or in a common code page."""
-    western_guess = None
-    if not (encoding := encoding or _unicode_form(data) or _foreign_code_page(path, data)):
-        encoding = western_guess = "cp1252" if _decodes(data, "cp1252") else "latin-1"
+    guess = None
+    if not (encoding := encoding or _unicode_form(data)):
+        western = "cp1252" if _decodes(data, "cp1252") else "latin-1"
+        encoding = guess = _foreign_code_page(path, data) or western
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -46,13 +47,13 @@ def decode(path: Path, data: bytes, encoding: str | None = None) -> Decoded:
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path}: not a text file")
     text = text.replace("\ufeff", "").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return Decoded(text, western_guess)
+    return Decoded(text, guess)
 
 
 def remark_on_guess(encoding: str) -> str:
     """What to tell a user whose file does not say how it is encoded."""
     return (
-        f"it is not UTF-8, and seems to be {encoding}, which is a guess. If names look garbled, "
+        f"it is not UTF-8, and seems to be {encoding}, which is a guess. If words look garbled, "
         "save it as UTF-8; for a history, encoding=... (--encoding) does too"
     )
 
@@ -71,13 +72,13 @@ def _unicode_form(data: bytes) -> str | None:
 def _foreign_code_page(path: Path, data: bytes) -> str | None:
     """Only for text that is plainly not Western, since on Western text the guess is often wrong."""
     sample = b"\n".join(line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii())
-    if b"\0" in sample or not _FOREIGN_WORD.search(sample):
+    if b"\0" in sample:
         return None
-    from charset_normalizer import from_bytes
-
     possible = [page for page in _CODE_PAGES if _decodes(data, page)]
     guess = next((page for page in possible if _names_a_date(sample, page)), None)
-    if possible and not guess:
+    if possible and not guess and _FOREIGN_WORD.search(sample):
+        from charset_normalizer import from_bytes
+
         repeated = (sample + b"\n") * (1 + _LEAST_SAMPLE_BYTES // len(sample))  # it trusts no less
         best = from_bytes(repeated, cp_isolation=possible).best()
         guess = best.encoding if best else None

@@ -26,7 +26,7 @@ class FileRows(NamedTuple):
 
     rows: list[Row]
     separator: str | None = None
-    western_guess: str | None = None  # the code page, if nothing showed it
+    guessed_encoding: str | None = None  # the code page, if nothing showed it
     sheets: tuple[str, ...] = ()  # those that were read
 
     @property
@@ -44,12 +44,12 @@ def read_rows(
     if data.startswith(b"PK\x03\x04"):
         file = _workbook_rows(path, sheet)
     else:
-        text, western_guess = decode(path, data, encoding)
+        text, guessed_encoding = decode(path, data, encoding)
         text = unicodedata.normalize("NFC", text)
         if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
             text, separator = "\n" + text[declared.end() :], separator or declared[1]
         separator = separator or _detect_separator(text)
-        file = FileRows(_text_rows(path, text, separator), separator, western_guess)
+        file = FileRows(_text_rows(path, text, separator), separator, guessed_encoding)
     if not (rows := [(line, cells) for line, cells in file.rows if any(cells)]):
         raise InputError(f"{path}: the file is empty")
     return file._replace(rows=rows)

@@ -9,12 +9,13 @@ from iclq_gym.errors import InputError
 from iclq_gym.formats.numerals import is_number, parse_number
 from iclq_gym.formats.tables import END_OF_SHEET, Row, cell_at, is_comment, width_of
 from iclq_gym.histories.cells import is_missing
-from iclq_gym.histories.dates import DATE_NAME, parse_date, time_of_day
-from iclq_gym.histories.fields import bare, field_of
+from iclq_gym.histories.dates import DATE_NAME, parse_date, piece_named, with_time
+from iclq_gym.histories.fields import field_of
 from iclq_gym.histories.options import NO_DATES, ReadOptions, TableNotFound, option
 from iclq_gym.histories.placement import Placed, row_of_dates
 
 _LONGEST_RISE = 12  # rows
+_LABEL_OF_TOTAL = re.compile(r"\D*|\d{4}\W{1,3}\d{4}")  # words, or a span of years
 _YEAR = re.compile(r"(18|19|20)\d\d")
 _SAMPLE = 50  # cells of a column
 
@@ -26,7 +27,7 @@ class Block:
     above: list[Row]
     date_column: int | None
     rows: list[Row] = field(default_factory=list)
-    header_rows: int | None = None  # of those above, if the options say so
+    header_count: int | None = None  # of those above, if the options say so
 
     def column(self, index: int | None) -> list[str]:
         return [cell_at(cells, index) for _, cells in self.rows]
@@ -36,17 +37,17 @@ class Block:
         """Where dates repeat, a column of times beside them belongs to them."""
         dates, beside = self.column(self.date_column), (self.date_column or 0) + 1
         times = self.column(beside)
-        is_named = any(bare(cell_at(level, beside)) == "time" for level in self.header)
-        if len({*dates}) < len(dates) and dates[0] and (is_named or ":" in times[0]):
-            pairs = zip(dates, map(time_of_day, times), strict=True)
-            return [f"{date} {time}" if time else date for date, time in pairs]
+        is_named = any(piece_named(cell_at(level, beside)) == "time" for level in self.header)
+        is_time = re.fullmatch(r"\d\d?(:\d\d)+", times[0]) or (is_named and times[0].isdecimal())
+        if len({*dates}) < len(dates) and dates[0] and is_time:
+            return [with_time(date, time) for date, time in zip(dates, times, strict=True)]
         return dates
 
     @property
     def header(self) -> list[list[str]]:
         """The rows of column names: one, or a row of fields and a row of tickers."""
-        if self.header_rows:
-            return [cells for _, cells in self.above[-self.header_rows :]]
+        if self.header_count:
+            return [cells for _, cells in self.above[-self.header_count :]]
         width = Counter(width_of(cells) for _, cells in self.rows[:200]).most_common(1)[0][0]
         header: list[list[str]] = []
         for _, cells in reversed(self.above[-4:]):
@@ -92,12 +93,12 @@ def _is_upper_level(cells: list[str], lower: list[str]) -> bool:
 
 
 def choose_block(
-    placed: Placed, date_column: int | None, options: ReadOptions
+    placed: Placed, date_name: str | None, options: ReadOptions
 ) -> tuple[Block, list[str]]:
-    """The table to read, and notes on what else the file holds. The dates' column may be known."""
-    if date_column is None and (undated := _undated_block(placed, options)):
+    """The table to read, and notes on what else the file holds. The dates' column may be named."""
+    if date_name is None and (undated := _undated_block(placed, options)):
         return undated, []
-    (blocks, passed), notes = _find_blocks(placed, date_column), []
+    (blocks, passed), notes = _find_blocks(placed, date_name), []
     number = 1 if options.table is None else options.table
     if not 1 <= number <= len(blocks):
         raise InputError(f"table: expected 1 to {len(blocks)}, got {number}")
@@ -122,8 +123,8 @@ def _undated_block(placed: Placed, options: ReadOptions) -> Block | None:
         del data[-1]  # such as "Mean"
     if not data:
         return None
-    above = rows[: placed.start if placed.header_rows else data[0]]
-    block = Block(above, None, rows[data[0] : data[-1] + 1], placed.header_rows)
+    above = rows[: placed.start if placed.header_count else data[0]]
+    block = Block(above, None, rows[data[0] : data[-1] + 1], placed.header_count)
     if options.date_column == [NO_DATES]:
         if END_OF_SHEET in block.rows:
             raise TableNotFound("several sheets have numbers; choose one")
@@ -160,7 +161,7 @@ def _may_place_rows(block: Block, column: int, options: ReadOptions) -> bool:
     return not may_be_prices and 2 * sum(bool(parse_date(c)) for c in sample) > len(sample)
 
 
-def _find_blocks(placed: Placed, date_column: int | None) -> tuple[list[Block], list[int]]:
+def _find_blocks(placed: Placed, date_name: str | None) -> tuple[list[Block], list[int]]:
     """The tables, and the lines after the last one's start that were passed over as text."""
     blocks: list[Block] = []
     pending = placed.rows[: placed.start]
@@ -173,7 +174,7 @@ def _find_blocks(placed: Placed, date_column: int | None) -> tuple[list[Block], 
                 blocks.append(block)
             elif pending:
                 passed += _stray_lines(pending, block)
-        elif (column := _first_date_column(cells, pending, date_column)) is not None and (
+        elif (column := _first_date_column(cells, pending, date_name)) is not None and (
             block is None or (pending and _starts_a_table(pending, block))
         ):
             block = (
@@ -197,7 +198,7 @@ def _find_blocks(placed: Placed, date_column: int | None) -> tuple[list[Block], 
 
 def _first_block(above: list[Row], column: int, first_cells: list[str], placed: Placed) -> Block:
     """A first row whose date is unreadable must not pass for a title or a header."""
-    block = Block(above[: placed.start] if placed.start else above, column, [], placed.header_rows)
+    block = Block(above[: placed.start] if placed.start else above, column, [], placed.header_count)
     doubtful = (
         above[placed.start :]
         if placed.start
@@ -234,10 +235,17 @@ def _no_dates(rows: list[Row]) -> TableNotFound:
     )
 
 
-def _first_date_column(cells: list[str], above: list[Row], known: int | None) -> int | None:
+def _first_date_column(cells: list[str], above: list[Row], name: str | None) -> int | None:
     """Where this row has its date, if it is the first row of a table."""
-    if known is not None:
-        return known if parse_date(cell_at(cells, known)) else None
+    if name is not None:
+        named = (
+            k
+            for _, row in above[-3:]
+            for k, each in enumerate(row)
+            if each.casefold() == name.casefold()
+        )
+        column = next(named, None)
+        return column if parse_date(cell_at(cells, column)) else None
     names = above[-1][1] if above else []
     found = []
     for column, cell in enumerate(cells):
@@ -257,22 +265,24 @@ def _starts_a_table(pending: list[Row], block: Block) -> bool:
         return False
     words = [cell for cell in cells if cell and not is_number(cell)]
     is_text = len(words) == sum(map(bool, cells)) and not is_comment(cells)
-    return len(block.rows) == 1 or (is_text and width_of(cells) > 1)
+    is_like_data = block.above and len(cells) == len(block.rows[0][1]) and is_number(cells[-1])
+    is_title = len(block.rows) == 1 and not (is_like_data or block.header_count)
+    return is_title or (is_text and width_of(cells) > 1)
 
 
 def _stray_lines(pending: list[Row], block: Block, is_footer: bool = False) -> list[int]:
     """Text may be passed over; a row of numbers whose date is unreadable may not."""
-    is_below_text = False  # in a footer, numbers under a line of text are a summary
     for line, cells in pending:
         date = cell_at(cells, block.date_column)
-        is_total = is_footer and (is_below_text or not re.search(r"\d", date))
+        is_total = is_footer and _LABEL_OF_TOTAL.fullmatch(date)
         looks_like_data = any(map(is_number, cells)) and len(cells) > 1 and len(date) < 30
         if looks_like_data and not is_total and not is_comment(cells):
-            ending = f"ends before it, set {option('last_row', str(line - 1))}"
-            start = f"starts after it, set {option('first_row', str(line + 1))}"
-            raise TableNotFound(
-                f"line {line}: {date!r} is not a date. Mend it, or set {option('date_format')}; if "
-                f"the table {ending if block.rows else start}"
-            )
-        is_below_text |= not any(map(is_number, cells)) and not date[:1].isdigit()
+            remedy = f"Mend it, or set {option('date_format')}"
+            if not block.rows:
+                remedy += (
+                    f"; if the table starts after it, set {option('first_row', str(line + 1))}"
+                )
+            elif is_footer and len(pending) <= max(len(block.rows) // 2, 1):
+                remedy += f"; if the table ends before it, set {option('last_row', str(line - 1))}"
+            raise TableNotFound(f"line {line}: {date!r} is not a date. {remedy}")
     return [line for line, _ in pending]

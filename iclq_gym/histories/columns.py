@@ -1,5 +1,6 @@
 """Which cells of a table hold which asset's values, as far as the columns' names tell."""
 
+import re
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ from iclq_gym.errors import InputError, suggestion
 from iclq_gym.formats.numerals import is_number
 from iclq_gym.histories.blocks import Block, is_clock, is_counter
 from iclq_gym.histories.cells import is_missing
-from iclq_gym.histories.dates import parse_date, time_of_day
+from iclq_gym.histories.dates import parse_date, piece_named
 from iclq_gym.histories.fields import (
     VALUE_FIELDS,
     bare,
@@ -16,9 +17,18 @@ from iclq_gym.histories.fields import (
     preference,
     split_name,
 )
-from iclq_gym.histories.options import ReadOptions, TableNotFound, listed, not_assets, option
+from iclq_gym.histories.options import (
+    BY_NUMBERS,
+    ReadOptions,
+    TableNotFound,
+    listed,
+    not_assets,
+    option,
+)
 
-_BY_NUMBERS = f"with {option('header_row', '0')}, the columns are named 1, 2, 3 and so on"
+_MONTH = re.compile(
+    r"m(0[1-9]|1[0-2])|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.I
+)
 
 
 class Layout(NamedTuple):
@@ -46,9 +56,13 @@ def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
         note = f"A long table: assets by {names[asset_column]!r}, values from {names[k]!r}."
         naming = [j for j in textual if field_of(names[j]) == "name" or "nam" in names[j].lower()]
         assets = _row_assets(block, asset_column, naming, options)
+        _check_are_no_months(assets, options)
         return Layout({names[k]: k}, names, note, True, field_of(names[k]), assets)
-    if not (options.date_column and options.assets):
-        _check_one_calendar(block, names, numeric, textual)
+    _check_are_no_months([*columns.values()], options)
+    wanted = [name.strip().casefold() for name in options.assets or ()]
+    chosen = [k for k in numeric if names[k].casefold() in wanted]
+    spanned = sorted([*chosen, block.date_column or 0]) if chosen else numeric
+    _check_one_calendar(block, names, spanned, textual)
     labels = {block.column(k)[0] for k in textual if field_of(names[k]) == "name"}
     if groups := _by_asset(levels, numeric, options, min(labels, default=file_name)):
         picks = {asset: _pick_field(group, options) for asset, group in groups.items()}
@@ -58,20 +72,24 @@ def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
         note = f"Each asset's values come from its column {listed(used)}."
         return Layout(picks, names, note, field=field_of(used[0]))
     assets = [name for name in columns.values() if not is_volume(name)]
-    wanted = [name.strip().casefold() for name in options.assets or assets]
+    wanted = wanted or [name.casefold() for name in assets]
     if twice := [name for name in assets if assets.count(name) > 1 and name.casefold() in wanted]:
-        raise TableNotFound(
-            f"the name {twice[0]!r} is repeated. If two rows name the columns together, give both "
-            f"as {option('header_row')}. Or omit it from {option('assets')}; {_BY_NUMBERS}"
-        )
+        raise _repeated(twice[0])
     left_out = [names[k] for k in (*numeric, *textual) if names[k] not in assets]
     note = f"Not assets, so left out: {listed(left_out)}." if left_out else ""
-    if len(levels) == 2 and not (options.assets or block.header_rows):
+    if len(levels) == 2 and not (options.assets or block.header_count):
         note = (
             f"Warning: two rows name the columns, and each is read as an asset. If one row names "
             f"fields, such as a price and a yield, choose one with {option('column')}. {note}"
         ).strip()
     return Layout({name: k for k, name in columns.items() if name in assets}, names, note, False)
+
+
+def _repeated(name: str) -> TableNotFound:
+    return TableNotFound(
+        f"the name {name!r} is repeated. If two rows name the columns together, give both as "
+        f"{option('header_row')}. Or choose others with {option('assets')}; {BY_NUMBERS}"
+    )
 
 
 def _header_levels(block: Block, options: ReadOptions) -> list[list[str]]:
@@ -82,9 +100,9 @@ def _header_levels(block: Block, options: ReadOptions) -> list[list[str]]:
         if any(cells[width:]):
             raise TableNotFound(
                 f"line {line}: more cells than the header's {width}. A decimal or thousands comma "
-                "needs quotes around the number, or another separator. If the header is another "
+                f"needs quotes, or another {option('separator')}. If the header is another "
                 f"line, or only lacks a name for the first column, give its line as "
-                f"{option('header_row')}; {_BY_NUMBERS}"
+                f"{option('header_row')}; {BY_NUMBERS}"
             )
     levels = [cells + [""] * (width - len(cells)) for cells in header]
     upper, lower = (
@@ -92,11 +110,12 @@ def _header_levels(block: Block, options: ReadOptions) -> list[list[str]]:
         for level in (levels[0], levels[-1])
     )
     is_enough = all(upper) and len({*upper}) == len(upper) and not any(map(field_of, lower))
-    if is_enough and not block.header_rows:
+    if is_enough and not block.header_count:
         asked_for = {options.column, *(options.assets or ())}
         is_lower_meant = asked_for & {*lower} and not asked_for & {*upper}
         return levels[-1:] if is_lower_meant else levels[:1]  # or else any second row holds units
-    for k in range(2, width * (len(levels) - 1)):  # merged cells leave blanks in the upper row
+    first = 1 if block.header_count else 2  # a guessed upper row may start with a label
+    for k in range(first, width * (len(levels) - 1)):  # merged cells leave blanks in the upper row
         levels[0][k] = levels[0][k] or (
             levels[0][k - 1] if levels[1][k] or any(block.column(k)) else ""
         )
@@ -116,23 +135,34 @@ def _sort_columns(
         counts_from_start = is_counter(filled[:50]) and filled[0] in ("0", "1")
         counts_rows = counts_from_start or (k == 0 and is_clock(filled))
         is_dates = all((stamp := parse_date(cell)) and not stamp.is_plain_number for cell in sample)
-        is_dates |= bare(name) == "time" and all(map(time_of_day, sample))
+        is_dates |= bool(piece_named(name)) and all(
+            c.removesuffix(".0").isdecimal() for c in sample
+        )
         is_text = (filled and is_dates) or 2 * sum(map(is_number, sample)) < len(sample)
         (textual if counts_rows or is_text or not name else numeric).append(k)
     return numeric, textual
 
 
+def _check_are_no_months(names: list[str], options: ReadOptions) -> None:
+    if not options.assets and sum(bool(_MONTH.fullmatch(name)) for name in {*names}) >= 12:
+        raise TableNotFound(
+            "its months would be read as assets. If they stand in one column, name it after the "
+            f"year's with {option('date_column')}. If each has a column, stack those in pandas, "
+            "and pass the DataFrame"
+        )
+
+
 def _check_one_calendar(
-    block: Block, names: list[str], numeric: list[int], textual: list[int]
+    block: Block, names: list[str], used: list[int], textual: list[int]
 ) -> None:
     """Some vendors put a column of dates before each asset. Its rows need not line up."""
     for k in textual:
-        own, is_between = block.column(k), numeric[0] < k < numeric[-1]
+        own, is_between = block.column(k), used[0] < k < used[-1]
         is_other = parse_date(own[0]) and own != block.column(block.date_column)
         if is_between and is_other and "time" not in names[k].lower():
             raise TableNotFound(
                 f"column {k + 1} holds other dates. Read the assets of one column of dates at a "
-                f"time, with {option('date_column')} and {option('assets')}; {_BY_NUMBERS}"
+                f"time, with {option('date_column')} and {option('assets')}; {BY_NUMBERS}"
             )
 
 
@@ -220,6 +250,8 @@ def _check_no_fields(names: list[str]) -> None:
 def _pick_field(columns: dict[int, str], options: ReadOptions) -> int:
     if options.column is not None:
         chosen = _named(options.column, columns, "column")
+        if [*columns.values()].count(columns[chosen]) > 1:
+            raise _repeated(columns[chosen])
         if is_volume(columns[chosen]):
             raise InputError(f"column: {columns[chosen]!r} is a volume, not a price or a return")
         return chosen

@@ -13,6 +13,8 @@ from iclq_gym.histories.options import option
 DATE_NAME = re.compile(
     r"date|^(time(stamp)?|datum|fecha|data|day|month|year|period|yyyymm(dd)?|)$", re.I
 )
+_PIECES = ("year", "quarter", "month", "week", "day", "hour", "minute", "time")
+_SHORT_PIECES = {"yr": "year", "yyyy": "year", "qtr": "quarter", "mon": "month", "dd": "day"}
 # No two of them have one name for different months, as Croatian and Polish would.
 _LANGUAGES = "bg ca cs da de el es et fi fr hu id is it lt lv ms nb nl pl pt ro ru sk sl sv tr uk"
 _MONTH_NAMES = (  # as vendors shorten them, which is not always as a language's rules do
@@ -62,11 +64,17 @@ def parse_date(cell: str) -> Stamp | None:
     return Stamp(readings, text.replace(".", "", 1).isdigit()) if readings else None
 
 
-def time_of_day(cell: str) -> str | None:
-    """With colons, from a cell that has them or is written as HHMMSS."""
-    if re.fullmatch(r"\d{5,6}|0", cell):
-        return ":".join(re.findall("..", cell.zfill(6)))
-    return cell if re.match(r"\d\d?:\d\d", cell) else None
+def piece_named(name: str) -> str | None:
+    """The piece of a date that a column of this name would hold."""
+    name = name.strip("<> ").lower()
+    return name if name in _PIECES else _SHORT_PIECES.get(name)
+
+
+def with_time(date: str, time: str) -> str:
+    """One cell from two. The time may have colons, or be written as HHMM or HHMMSS."""
+    if time.isdecimal():
+        time = ":".join(re.findall("..", time.zfill(4 if len(time) < 5 else 6)))
+    return f"{date.removesuffix(' 00:00:00')} {time}"
 
 
 def _english_month(word: str) -> str:
@@ -97,7 +105,7 @@ def _candidates(text: str) -> dict[str, tuple[int, int, int] | dt.datetime]:
         return _from_digits(text)
     if quarter := re.fullmatch(r"(\d{4})[-: ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
         return {"": (int(quarter[1] or quarter[4]), 3 * int(quarter[2] or quarter[3]), 1)}
-    if month := re.fullmatch(r"(\d{4})[-/.m](\d\d)|(\d\d?)[-/](\d{4})", text):
+    if month := re.fullmatch(r"(\d{4})(?:[-/.](?=\d\d)|-?m)(\d\d?)|(\d\d?)[-/](\d{4})", text):
         return {"": (int(month[1] or month[4]), int(month[2] or month[3]), 1)}
     if numeric := re.fullmatch(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?", text):
         a, b, c = int(numeric[1]), int(numeric[3]), int(numeric[4])

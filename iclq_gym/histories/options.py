@@ -9,6 +9,7 @@ from iclq_gym.formats.validation import Integer, Table
 
 NO_DATES = "none"  # as the date_column
 NO_HEADER = 0  # as the header_row
+PLACING = ("header_row", "first_row", "last_row", "transpose", "date_format")  # only in a file
 _MOST_LISTED = 20
 
 
@@ -22,7 +23,8 @@ _HeaderRows = Annotated[
     BeforeValidator(_as_list),
     Field(min_length=1, max_length=2),
 ]
-_Names = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
+_Name = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
+_Names = Annotated[list[_Name], BeforeValidator(_as_list), Field(min_length=1)]
 
 
 class TableNotFound(InputError):
@@ -57,6 +59,9 @@ class ReadOptions(Table):
 def option(name: str, value: str = "...") -> str:
     """An option as both Python and the command spell it."""
     return f"{name}={value} (--{name.replace('_', '-')})"
+
+
+BY_NUMBERS = f"with {option('header_row', '0')}, the columns are named 1, 2, 3 and so on"
 
 
 def listed(names: list[str]) -> str:

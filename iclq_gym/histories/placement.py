@@ -1,27 +1,25 @@
-"""Where a table lies in a file's rows: as the options state it, before anything is guessed."""
+"""Cuts and turns a file's rows as the options say, and lines a short header up with its data."""
 
 import re
 from itertools import zip_longest
 from typing import NamedTuple
 
 from iclq_gym.formats.numerals import is_number
-from iclq_gym.formats.tables import END_OF_SHEET, FileRows, Row, width_of
+from iclq_gym.formats.tables import END_OF_SHEET, FileRows, Row, cell_at, width_of
 from iclq_gym.histories.dates import DATE_NAME, parse_date
-from iclq_gym.histories.options import NO_HEADER, ReadOptions, TableNotFound, listed, option
+from iclq_gym.histories.options import NO_HEADER, ReadOptions, TableNotFound, option
 from iclq_gym.limits import check_limit
 
 _TOP_ROWS = 50  # in which a header is looked for
-_SHOWN_ROWS, _SHOWN_CHARACTERS = 10, 100
-_OF_WORKBOOK = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # a number, as its rows hold one
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.+-]*")
 
 
 class Placed(NamedTuple):
-    """Rows with a date in each, and not in each column."""
+    """The rows among which the table is looked for, with what is known of its top."""
 
     rows: list[Row]
     start: int = 0  # so many of them are known to stand above the data
-    header_rows: int | None = None  # so many of those, counted from the last, name the columns
+    header_count: int | None = None  # so many of those, counted from the last, name the columns
 
 
 def place(file: FileRows, options: ReadOptions) -> Placed:
@@ -33,8 +31,11 @@ def place(file: FileRows, options: ReadOptions) -> Placed:
     if options.transpose:
         return _transposed(rows, options)
     if not header:
-        start = sum(line < (options.first_row or 0) for line, _ in rows)
-        return Placed(rows if file.separator == "," else _with_short_header_fitted(rows), start)
+        return (
+            _from_first_row(rows, options.first_row)
+            if options.first_row
+            else Placed(_with_short_header_fitted(rows) if file.separator == " " else rows)
+        )
     names, body = _header_and_body(rows, header, options.first_row)
     titles = [row for row in rows if row[0] < (names or body)[0][0]]
     if not names:
@@ -55,24 +56,13 @@ def row_of_dates(rows: list[Row]) -> int | None:
     return None
 
 
-def preview(file: FileRows) -> str:
-    """The first rows as they were read, under the numbers that the options take."""
-    lines = ["The first rows are read as:"]
-    for line, cells in file.rows[:_SHOWN_ROWS]:
-        if (line, cells) == END_OF_SHEET:
-            break
-        cells = [f"{float(cell):.10g}" if _OF_WORKBOOK.fullmatch(cell) else cell for cell in cells]
-        text = "".join(
-            c if c.isprintable() else " " for c in " | ".join(cells)[: _SHOWN_CHARACTERS + 1]
-        )
-        lines.append(
-            f"{line:>4}: {text[:_SHOWN_CHARACTERS]}{'...' * (len(text) > _SHOWN_CHARACTERS)}"
-        )
-    if len(file.sheets) > 1:
-        lines.append(
-            f"That is the first of the sheets {listed([*file.sheets])}; see {option('sheet')}."
-        )
-    return "\n".join(lines)
+def _from_first_row(rows: list[Row], first_row: int) -> Placed:
+    """Rows of numbers that it leaves out must not pass for the header."""
+    _, body = _header_and_body(rows, [NO_HEADER], first_row)
+    above = [row for row in rows if row[0] < first_row]
+    while above and _has_data(above[-1][1]):
+        above.pop()
+    return Placed(above + body, len(above))
 
 
 def _header_and_body(
@@ -85,7 +75,7 @@ def _header_and_body(
     below = [row for row in rows if row[0] > max(header) and row[0] >= (first_row or 0)]
     first = next((k for k, (_, cells) in enumerate(below) if _has_data(cells)), None)
     if first is None:
-        raise TableNotFound("there are no numbers in the rows that the options give")
+        raise TableNotFound("header_row, first_row and last_row leave no rows of numbers")
     return names, below[0 if first_row else first :]
 
 
@@ -94,7 +84,7 @@ def _has_data(cells: list[str]) -> bool:
 
 
 def _transposed(rows: list[Row], options: ReadOptions) -> Placed:
-    """The first column names the assets. A row's number is now that of its column."""
+    """The first column names the assets, or the given one. A row's number is now that of its column."""
     header = options.header_row or [row_of_dates(rows) or 0]
     if len(header) > 1 or not (header[0] or options.header_row):
         raise TableNotFound(f"found no one row of dates to transpose; set {option('header_row')}")
@@ -108,13 +98,18 @@ def _transposed(rows: list[Row], options: ReadOptions) -> Placed:
     ):
         return Placed(columns_as_rows)
     names, *others = columns_as_rows
+    if options.asset_column:
+        wanted = options.asset_column.casefold()
+        if not (named := [row for row in columns_as_rows if row[1][0].casefold() == wanted]):
+            raise TableNotFound(f"asset_column: there is no column {options.asset_column!r}")
+        names = named[0]
     is_data = [parse_date(cells[0]) or (not dates and _has_data(cells)) for _, cells in others]
     first = next((k for k, each in enumerate(is_data) if each), 0)  # codes may stand between
     return Placed([names, *others[first:]], 1, 1)
 
 
 def _with_short_header_fitted(rows: list[Row]) -> list[Row]:
-    """Not for commas, where a cell too many is more often half of a number."""
+    """Only where spaces part the cells. Elsewhere a cell too many has other causes too."""
     first = next((k for k, (_, cells) in enumerate(rows[:_TOP_ROWS]) if _has_data(cells)), 0)
     has_index_name = first > 1 and len(rows[first - 1][1]) == 1  # as pandas prints it
     header = first - 1 - has_index_name
@@ -127,7 +122,9 @@ def _with_short_header_fitted(rows: list[Row]) -> list[Row]:
 def _fitted(names: list[Row], body: list[Row]) -> tuple[list[Row], list[Row]] | None:
     """R and pandas leave out the name above the rows' own names. None if this is no such table."""
     [(line, header)] = names
-    if any(DATE_NAME.search(name) for name in header[:1]) and parse_date(body[0][1][0]):
+    if any(DATE_NAME.search(name) for name in header[:1]) and not parse_date(
+        cell_at(body[0][1], 1)
+    ):
         return None
     if width_of(body[0][1]) > len(header) + 1:
         body = [(number, _with_times_joined(cells)) for number, cells in body]

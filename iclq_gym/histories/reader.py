@@ -17,7 +17,8 @@ from iclq_gym.histories import cleaning, meaning, shapes
 from iclq_gym.histories.blocks import choose_block
 from iclq_gym.histories.date_columns import with_plain_dates
 from iclq_gym.histories.options import ReadOptions, TableNotFound, listed, option
-from iclq_gym.histories.placement import place, preview, row_of_dates
+from iclq_gym.histories.placement import place
+from iclq_gym.histories.preview import preview
 from iclq_gym.histories.values import Values, values_of_block, values_of_frame
 
 _LARGEST_RETURN = 1000  # a larger one is a code or a level
@@ -69,7 +70,7 @@ def read_returns(
         transpose: Whether the dates run across the top, and the assets down.
         date_column: The column of dates; several that make them up; or "none".
         date_format: As for `strptime`, with a space between the cells of several columns.
-        asset_column: In a long table, the column of names.
+        asset_column: In a long or a transposed table, the column of names.
         date_order: "dmy", "mdy" or "ymd".
         table: Which of several tables, from 1.
         sheet: Which sheet of a workbook.
@@ -117,10 +118,7 @@ def read_quietly(source: PathLike | pd.DataFrame, options: ReadOptions) -> pd.Da
     try:
         return _returns_of_file(file, options, path.stem)
     except TableNotFound as error:
-        across = ""
-        if not options.transpose and (line := row_of_dates(file.rows)):
-            across = f" Dates run across line {line}; for those, set {option('transpose', 'True')}."
-        raise InputError(f"{path}: {error}.{across}\n{preview(file)}") from None
+        raise InputError(f"{path}: {error}.\n{preview(file, options)}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -128,8 +126,10 @@ def read_quietly(source: PathLike | pd.DataFrame, options: ReadOptions) -> pd.Da
 def _returns_of_file(file: FileRows, options: ReadOptions, name: str) -> pd.DataFrame:
     """First the table is found, and only then is its meaning guessed."""
     block, notes = choose_block(*with_plain_dates(place(file, options), options), options)
-    if file.western_guess:
-        notes.append(f"On the file's encoding: {remark_on_guess(file.western_guess)}.")
+    if options.transpose:  # that column has become the header
+        options = options.model_copy(update={"asset_column": None})
+    if file.guessed_encoding:
+        notes.append(f"On the file's encoding: {remark_on_guess(file.guessed_encoding)}.")
     read = partial(values_of_block, block, file.decimal, name=name)
     found = read(options)
     is_unadjusted = found.field in ("close", "price") and not (options.column or options.kind)

@@ -14,7 +14,7 @@ from iclq_gym.histories.cleaning import without_repeats
 from iclq_gym.histories.columns import find_layout
 from iclq_gym.histories.dates import parse_date, resolve_dates
 from iclq_gym.histories.fields import bare, field_of, split_name
-from iclq_gym.histories.options import ReadOptions, option
+from iclq_gym.histories.options import PLACING, ReadOptions, TableNotFound, option
 from iclq_gym.limits import check_limit
 
 
@@ -78,6 +78,8 @@ def values_of_block(block: Block, decimal: str | None, options: ReadOptions, nam
 def values_of_frame(frame: pd.DataFrame, options: ReadOptions) -> Values:
     """With `kind` given, every column is an asset."""
     notes: list[str] = []
+    if placing := [name for name in PLACING if getattr(options, name)]:
+        raise InputError(f"{placing[0]}: it is for a file. Cut or turn a DataFrame in pandas")
     if frame.columns.nlevels > 1 or not frame.columns.map(str).is_unique:
         raise InputError("the DataFrame needs one row of distinct names, with one for each asset")
     frame = frame.rename(columns=str)
@@ -95,7 +97,7 @@ def values_of_frame(frame: pd.DataFrame, options: ReadOptions) -> Values:
 def _harmless_mark(cells: list[str], options: ReadOptions) -> str | None:
     """If every number is like 99,000, they are prices, whose returns no reading of it changes."""
     filled = [cell for cell in cells if not is_missing(cell, options)]
-    for mark in ".,":
+    for mark in ".," if options.kind in (None, "prices") else "":
         if all(re.fullmatch(rf"\d\d\d?\{mark}\d\d\d", cell) for cell in filled):
             return mark
     return None
@@ -106,7 +108,7 @@ def _index(cells: list[str], options: ReadOptions, notes: list[str]) -> pd.Index
         notes.append("There are no dates, so the rows are taken as they stand, oldest first.")
         return pd.RangeIndex(1, len(cells) + 1, name="row")
     if unread := [cell for cell in cells if not parse_date(cell)]:
-        raise InputError(f"{unread[0]!r} is not a date")
+        raise TableNotFound(f"{unread[0]!r} is not a date")
     dates, order = resolve_dates(cells, options.date_order)
     if order:
         notes.append(f"Dates are in the order {order}; for another, set {option('date_order')}.")

@@ -5,7 +5,6 @@ logarithm. Then float32 suffices however far x grows or shrinks.
 """
 
 import importlib.util
-import pkgutil
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -252,13 +251,17 @@ class JaxEnv:
     def to_gymnax(self) -> Any:
         """The same as a real gymnax `Environment`, which its wrappers take.
 
+        Returns:
+            That environment. It takes the same `params`.
+
         Raises:
             InputError: If gymnax is not installed.
         """
         if importlib.util.find_spec("gymnax") is None:
             raise InputError("to_gymnax needs gymnax: pip install gymnax")
-        # By name, since that module imports this one.
-        return pkgutil.resolve_name("iclq_gym.jax.gymnax_env:GymnaxEnv")(self)
+        from iclq_gym.jax.gymnax_env import GymnaxEnv
+
+        return GymnaxEnv(self)
 
     def _step(self, draws: Draws, state: EnvState, action: Any, params: EnvParams) -> Step:
         time, z = state.time + 1, state.direction

@@ -1,5 +1,6 @@
 """Any table can be read by saying where it is, and a refusal's advice works."""
 
+import calendar
 import re
 from pathlib import Path
 
@@ -37,12 +38,25 @@ COMMON = {
     "month, day and year": lines("Mon Day Year Ash Elm", "{d.month} {d.day} {d.year} {a} {e}"),
     "october as .1": lines("Date,Ash,Elm", "{d:%Y.%m},{a},{e}").replace("2020.10", "2020.1"),
     "R's row names": lines('"Ash" "Elm"', '"{d:%F}" {a} {e}'),
-    "R's row numbers": lines('"Date"\t"Ash"\t"Elm"', '"{k}"\t{d:%F}\t{a}\t{e}'),
+    "R's row numbers": lines('"Date" "Ash" "Elm"', '"199{k}" {d:%F} {a} {e}'),
     "R's, with spaces after": lines('"Ash" "Elm" ', '"{d:%F}" {a} {e} '),
     "floats and a total": lines(
         "Year,Month,Ash,Elm", "{d.year}.0,{d.month}.0,{a},{e}", "Sum,7,8,9"
     ),
     "dates last": lines("Ash,Elm,Date", "{a},{e},{d:%Y.%m}").replace("2020.10", "2020.1"),
+    "year only where it changes": lines("Year,Month,Ash,Elm", "{d.year},{d.month},{a},{e}").replace(
+        "2020,1", ",1"
+    ),
+    "calendar beside dates": lines(
+        "Datum,Year,Month,Ash,Elm", "{d:%Y%m%d},{d.year},{d.month},{a},{e}"
+    ),
+    "to the hour": lines(
+        "Year,Quarter,Month,Day,Hour,Ash,Elm", "{d.year},{q},{d.month},{d.day},9,{a},{e}"
+    ),
+    "weeks of the year": lines("Year,Week,Ash,Elm", "{d:%G},{d:%V},{a},{e}"),
+    "Stata's months": lines("Date,Ash,Elm", "{d.year}m{d.month},{a},{e}"),
+    "trades below": PLAIN
+    + "Trades\nFund,Year,Month,Amount\nAsh,2020,1,5\nAsh,2020,2,6".replace("2020", "20"),
     "printed frame": lines("    Ash  Elm\nDate", "{d:%F} 16:00:00  {a}  {e}"),
     "currencies": lines("Code,Ash,Elm\nCURRENCY,U$,U$", "{d:%F},{a},{e}"),
     "summary below": PLAIN + "Averages\n2020-2021,7,8",
@@ -79,7 +93,7 @@ ADVISED = {
         across("Funds\n", "Name,ISIN", "Ash,X1", "Elm,X2"),
         [{"transpose": ...}],
     ),
-    "footer": (PLAIN + "2020-2021,7,8", [{"last_row": ...}]),
+    "footer": (PLAIN + "5y mean,7,8", [{"last_row": ...}]),
     "codes above": (
         lines("Date,Ash,Elm\nWeight,0.5,0.5", "{d:%F},{a},{e}"),
         [{"first_row": ...}],
@@ -108,6 +122,18 @@ ADVISED = {
         lines("Date,Oak,Day,Ash,Elm", "1999-0{q}-1{k},7,{d:%F},{a},{e}"),
         [{"date_column": "Day", "assets": ["Ash", "Elm"]}],
     ),
+    "a row above the data": (
+        lines("Date,Ash,Elm\nToday,9.5,7.5", "{d:%F},{a},{e}"),
+        [{"first_row": ...}],
+    ),
+    "Polish in its code page": (
+        PLAIN.replace("2020-10-15", "15 paź 2020").encode("cp1250"),
+        [{"encoding": "cp1250"}],
+    ),
+    "months as codes": (
+        lines("Year,Period,Ash,Elm", "{d.year},M{d:%m},{a},{e}"),
+        [{"date_column": ["Year", "Period"]}],
+    ),
     "a row twice": (PLAIN + "2021-01-15,1,2", [{"duplicates": "first"}]),
     "another separator": (PLAIN.replace(",", "~"), [{"separator": "~"}]),
 }
@@ -131,6 +157,74 @@ def test_following_the_advice_gives_the_right_returns(read, form):
     content, steps = ADVISED[form]
     returns = follow_advice(lambda **options: read(content, **options), steps)
     np.testing.assert_allclose(returns, RETURNS, atol=1e-12)
+    assert form == "equal names" or list(returns) == ["Ash", "Elm"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "names"),
+    [
+        (lines("Year,MO,MON", "199{k},{a},{e}"), {}, ["MO", "MON"]),
+        (
+            lines("Id,Date,Ash,Elm", "110112,{d:%d/%m/%Y},{a},{e}"),
+            {"date_order": "dmy", "assets": ["Ash", "Elm"]},
+            ["Ash", "Elm"],
+        ),
+        (
+            PLAIN + lines("Ash,Date,Elm", "{a},{d:%F},{e}"),
+            {"date_column": "date", "table": 2},
+            ["Ash", "Elm"],
+        ),
+        (
+            COMMON["year and month"] + lines("Year,Ash,Elm", "199{k},{a},{e}"),
+            {"table": 2},
+            ["Ash", "Elm"],
+        ),
+        (PLAIN.replace("Ash", "Fonds «agréé»").encode("cp1252"), {}, ["Fonds «agréé»", "Elm"]),
+        (
+            ADVISED["across, with codes"][0],
+            {"transpose": True, "asset_column": "isin"},
+            ["X1", "X2"],
+        ),
+        (
+            lines("Ash,,,Elm,\nDate,PX_LAST,,Date,PX_LAST", "{d:%F},{a},,{d:%F},{e}"),
+            {"header_row": [1, 2]},
+            ["Ash", "Elm"],
+        ),
+    ],
+)
+def test_a_guess_at_dates_takes_no_other_table_or_column(read, content, options, names):
+    returns = read(content, **options)
+    assert list(returns) == names
+    np.testing.assert_allclose(returns, RETURNS, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (PLAIN.replace("2020-10-15", "2020-02-30"), {}, "line 3: '2020-02-30' is not a date"),
+        (lines("Tag;Ash;Elm", "{d:%F};{a};{e};7"), {}, "more cells"),
+        (
+            ADVISED["two calendars"][0],
+            {"date_column": "Date", "assets": ["Oak", "Ash"]},
+            "other dates",
+        ),
+        (
+            "Year,"
+            + ",".join(calendar.month_abbr[1:])
+            + "".join(f"\n{y}" + ",1.5" * 12 for y in (2019, 2020)),
+            {},
+            "months would be read as assets",
+        ),
+    ],
+)
+def test_what_would_be_misread_is_refused(read, content, options, message):
+    with pytest.raises(InputError, match=message):
+        read(content, **options)
+
+
+def test_a_frame_takes_no_option_that_places_a_table():
+    with pytest.raises(InputError, match="last_row: it is for a file"):
+        read_returns(pd.DataFrame({"Ash": ASH}, MONTHS), last_row=3)
 
 
 @pytest.mark.parametrize(
