@@ -84,7 +84,7 @@ def _has_data(cells: list[str]) -> bool:
 
 
 def _transposed(rows: list[Row], options: ReadOptions) -> Placed:
-    """The first column names the assets, or the given one. A row's number is now that of its column."""
+    """The first or the given column names the assets. A row's number is now its column's."""
     header = options.header_row or [row_of_dates(rows) or 0]
     if len(header) > 1 or not (header[0] or options.header_row):
         raise TableNotFound(f"found no one row of dates to transpose; set {option('header_row')}")
