@@ -129,27 +129,28 @@ def _forget(first_row: Floats, chosen: Bools, rows: Floats) -> None:
 @kernel(allocates=False)
 def _learn(centres: Floats, joint: Floats, scenarios: Any, later: Floats, rows: Floats) -> None:
     """Write each outcome, and the belief after it, as `next_beliefs` gives it."""
-    width, regimes = centres.shape[2], len(later)
+    for j in range(centres.shape[2]):
+        column = np.uint32(1 + j)
+        for i in range(len(rows)):
+            rows[i, column] = centres[scenarios[0, i], 0, j]
+    first = np.uint32(rows.shape[1] - len(later))  # of the belief
     for i in range(len(rows)):
-        k = scenarios[0, i]
-        for j in range(width):
-            rows[i, 1 + j] = centres[k, 0, j]
-        total = _weigh(joint, k, rows, i, later)
+        total = _weigh(joint, scenarios[0, i], rows, i, first, later)
         if total == 0:  # the belief held the outcome to be impossible
-            for j in range(regimes):
-                rows[i, 1 + width + j] = 1.0
-            total = _weigh(joint, k, rows, i, later)
-        for j in range(regimes):
-            rows[i, 1 + width + j] = later[j] / total
+            for j in range(len(later)):
+                rows[i, first + j] = 1.0
+            total = _weigh(joint, scenarios[0, i], rows, i, first, later)
+        for j in range(len(later)):
+            rows[i, np.uint32(first + j)] = later[j] / total
 
 
-@helper()
-def _weigh(joint: Floats, scenario: int, rows: Floats, i: int, later: Floats) -> float:
+@helper(inline=True)
+def _weigh(joint: Floats, scenario: int, rows: Floats, i: int, first: Any, later: Floats) -> float:
     """Write the chance of the scenario with each next regime, and return their sum."""
-    first, total = rows.shape[1] - len(later), 0.0  # the belief ends the row
+    total = 0.0
     for j in range(len(later)):
-        later[j] = 0.0
+        chance = 0.0
         for regime in range(len(later)):
-            later[j] += rows[i, first + regime] * joint[scenario, regime, j]
-        total += later[j]
+            chance += rows[i, np.uint32(first + regime)] * joint[scenario, regime, j]
+        later[j], total = chance, total + chance
     return total
