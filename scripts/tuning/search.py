@@ -20,6 +20,8 @@ AGENTS = {
     "core-1m": UNDER_BOTH,
     "hidden": ("recurrent-ppo",),
 }
+# A search sees only final gaps, and fewer rounds would leave the early checkpoints untrained.
+FIXED = {"model-based": {"rounds": 11}}
 
 
 def search(group: str, agent: str, workers: int | None) -> None:
@@ -28,13 +30,23 @@ def search(group: str, agent: str, workers: int | None) -> None:
         likes = ("Hidden1", "Hidden2")
         tasks, protocol = {f"like-{like}": generate_problem(1000, like) for like in likes}, None
     out = FOLDER / group / agent
-    found = tune(tasks, agent, out, protocol=protocol, trials=TRIALS, workers=workers)
+    found = tune(
+        tasks,
+        agent,
+        out,
+        protocol=protocol,
+        trials=TRIALS,
+        settings=FIXED.get(agent),
+        workers=workers,
+    )
     best = min(found.trials, key=lambda trial: trial["score"])
     change = f"{found.trials[0]['score']:.2%} to {found.score:.2%}"
     print(f"{group}, {agent}: {change}, with {best['settings']}", flush=True)
 
 
 def main(workers: int | None, chosen: list[str]) -> None:
+    if unknown := {*chosen}.difference(*AGENTS.values()):
+        sys.exit(f"error: {min(unknown)} is not among the agents that are searched")
     for group, agents in AGENTS.items():
         for agent in filter(lambda agent: agent in (chosen or agents), agents):
             search(group, agent, workers)

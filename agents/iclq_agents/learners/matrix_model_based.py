@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.learners.learner import Tensors
-from iclq_agents.learners.model_based import ModelBased, ends_of_rounds, exploration_noise
+from iclq_agents.learners.model_based import (
+    ModelBased,
+    ends_of_rounds,
+    exploration_noise,
+    warn_of_lost_data,
+)
 from iclq_agents.learners.moments import MomentModel, Samples
 from iclq_agents.learners.rounds import RoundLearner, is_usable
 from iclq_agents.learners.training import Training
@@ -49,6 +54,10 @@ class MatrixModelBased(RoundLearner):
 
     def goals(self) -> Floats:
         return ends_of_rounds(self.training.steps, self.settings["rounds"])
+
+    def begin(self, states: Floats) -> None:
+        if self.training.steps_taken and not self.seen:
+            warn_of_lost_data()
 
     def state(self, resumable: bool) -> Tensors:
         seen = self.seen._asdict() if resumable and self.seen else {}

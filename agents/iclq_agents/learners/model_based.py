@@ -9,6 +9,7 @@ from iclq_agents.learners.regime_fit import fit_regimes
 from iclq_agents.learners.training import Training
 from iclq_baselines import NoFiniteSolution, solve
 from iclq_gym import InputError, NotConverged, Problem
+from iclq_gym.errors import warn_user
 from iclq_gym.model.arrays import Floats, Ints
 
 _FALLBACK_HORIZON = 30
@@ -27,6 +28,14 @@ def exploration_noise(spread: float, shape: tuple[int, ...], rng: np.random.Gene
     return spreads * rng.standard_normal(shape)
 
 
+def warn_of_lost_data() -> None:
+    """Only an interrupted run keeps its transitions, since they are bulky."""
+    warn_user(
+        "resume: a finished run keeps no transitions, so the model is fitted to the new steps "
+        "alone. For a model of all the steps, train again with the larger budget"
+    )
+
+
 class ModelBased(Explorer):
     """One model serves all steps, so data that vary with time are fitted by their average."""
 
@@ -38,6 +47,11 @@ class ModelBased(Explorer):
 
     def goals(self) -> Floats:
         return ends_of_rounds(self.training.steps, self.settings["rounds"])
+
+    def begin(self, states: Floats) -> None:
+        super().begin(states)
+        if self.training.steps_taken and not len(self.seen):
+            warn_of_lost_data()
 
     def noise(self, cells: tuple[Ints, Ints, Ints], rng: np.random.Generator) -> Floats:
         shape = (len(cells[0]), self.gains.shape[-1])

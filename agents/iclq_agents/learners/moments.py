@@ -8,6 +8,7 @@ Those moments are all that the Riccati recursion needs (Xing, Gravell and others
 Coppens and Patrinos, arXiv:2212.01192). Each pair of a regime and the next has moments of its own.
 """
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,9 @@ from iclq_gym.model.arrays import Floats, Ints
 
 _RIDGE = 1e-10  # of the mean square of a feature: keeps a direction that was never explored at 0
 _ROWS_AT_A_TIME = 4096  # of the features, which are many
-_MOST_SWEEPS, _SETTLED = 1000, 1e-9  # of the recursion, where the horizon is infinite
-_LARGEST_VALUE = 1e100  # a model with no finite cost stops here, at gains that slow the growth
+# Of the recursion, where the horizon is infinite. A plant that is sampled finely needs many.
+_MOST_SWEEPS, _SETTLED = 100_000, 1e-9
+_LARGEST_VALUE = 1e100  # past it the model has no finite cost, and its gains only slow the growth
 
 
 class Samples(NamedTuple):
@@ -68,7 +70,8 @@ class MomentModel(NamedTuple):
 
     def gains(self, regimes: int, horizon: int | None, discount: float) -> Floats:
         """The model's optimal K [t, regime, n, m], for u = K x, by the Riccati recursion."""
-        m, gains = len(self.terminal), []
+        m = len(self.terminal)
+        gains: deque[Floats] = deque(maxlen=horizon or 1)
         values = np.tile(self.terminal / discount, (regimes, 1, 1))
         for _ in range(horizon or _MOST_SWEEPS):
             Q = np.tile(self.cost, (regimes, 1, 1))
@@ -78,12 +81,14 @@ class MomentModel(NamedTuple):
             K = -np.linalg.pinv(Q[:, m:, m:], hermitian=True) @ Q[:, m:, :m]
             earlier, values = values, Q[:, :m, :m] + Q[:, :m, m:] @ K
             values = (values + values.mT) / 2
-            gains.append(K)
-            if (largest := np.abs(values).max()) > _LARGEST_VALUE:
-                values /= largest
-            if not horizon and np.abs(values - earlier).max() <= _SETTLED * largest:
+            gains.appendleft(K)
+            largest = np.abs(values).max()
+            has_settled = np.abs(values - earlier).max() <= _SETTLED * largest
+            if not horizon and (has_settled or largest > _LARGEST_VALUE):
                 break
-        return np.array(gains[::-1][: horizon or 1])
+            if largest > _LARGEST_VALUE:
+                values /= largest
+        return np.array(gains)
 
 
 def _fit_branch(samples: Samples, regime: int, next_regime: int) -> Branch:

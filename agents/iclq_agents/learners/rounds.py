@@ -7,7 +7,7 @@ import numpy as np
 
 from iclq_agents.learners.learner import Learner, SettingKeys
 from iclq_agents.learners.training import Training
-from iclq_gym.errors import check_choice
+from iclq_gym.errors import InputError, check_choice
 from iclq_gym.model.arrays import Bools, Floats
 
 _SETTINGS = ("steps", "observation", "action", "num_envs", "rounds", "exploration")
@@ -29,6 +29,8 @@ class RoundLearner(Learner):
         self.settings = training.settings
         check_choice("observation", self.settings["observation"], ["state"])
         check_choice("action", self.settings["action"], ["control"])
+        if self.settings["exploration"] < 0:
+            raise InputError(f"exploration: expected 0 or more, got {self.settings['exploration']}")
         self.env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
         self.steps_before_round = 0
 

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
+from scipy.signal import StateSpace
 
 from iclq_agents import load_run, train
+from iclq_agents.learners.catalogue import settings_for
+from iclq_agents.learners.model_based import ends_of_rounds
 from iclq_agents.learners.moments import MomentModel, Samples
-from iclq_gym import InputError
+from iclq_gym import InputError, Problem
 from vector_cases import CART
 
 
@@ -29,3 +32,29 @@ def test_parts_are_fitted_as_matrices_unless_they_have_regimes(tmp_path):
     assert load_run(tmp_path).measure().gap == run.record.gap < run.record.curve[0].gap / 3
     with pytest.raises(InputError, match="a regime for each"):
         train("HeavyParts1", "model-based")
+
+
+def test_a_discounted_terminal_cost_gives_the_gain_worked_by_hand():
+    # One step of x' = 2x + u costs u^2 + 0.5 * 6 x'^2, which is least at u = -1.5 x.
+    problem = Problem.from_arrays(
+        horizon=1, states=1, A=[[2]], B=[[1]], q=0, R=1, terminal=6, discount=0.5
+    )
+    assert train(problem, "model-based", steps=500).tensors["gains"] == pytest.approx(-1.5)
+
+
+def test_a_finely_sampled_plant_gets_the_sweeps_that_it_needs():
+    plant = StateSpace([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], [[0]])
+    problem = Problem.from_state_space(plant, Q=np.eye(2), R=0.1, dt=0.001)
+    assert train(problem, "model-based", steps=2000, settings={"rounds": 1}).record.gap < 1e-4
+
+
+@pytest.mark.parametrize("task", ["Box3", "Matrix1"])
+def test_extending_a_finished_run_warns_that_its_data_are_gone(task):
+    run = train(task, "model-based", steps=1000)
+    with pytest.warns(UserWarning, match="new steps alone"):
+        train(task, "model-based", steps=1100, resume=run)
+
+
+@pytest.mark.parametrize("protocol", ["core-100k", "core-1m"])
+def test_under_a_protocol_the_first_fit_comes_before_the_first_checkpoint(protocol):
+    assert ends_of_rounds(100, settings_for("model-based", {}, protocol=protocol)["rounds"])[0] <= 1
