@@ -81,6 +81,8 @@ def write_reference(records: list[Record]) -> None:
     runs = [record.model_dump(exclude={"checksums"}) for record in records]
     # Six digits are more than a report shows, and make the file a third of the size.
     runs = json.loads(json.dumps(runs), parse_float=lambda text: float(f"{float(text):.6g}"))
+    for run, record in zip(runs, records, strict=True):
+        run["settings"] = record.settings  # which must stay equal to the defaults
     document = json.dumps({"format_version": 1, "runs": runs}, separators=(",", ":"))
     write_atomically(REFERENCE_FILE, gzip.compress(document.encode(), mtime=0))
 

@@ -199,7 +199,8 @@ class JaxEnv:
             divided by |x|.
 
         Raises:
-            InputError: In a run that has not asked to be told the constraint.
+            InputError: If a shape is wrong, or in a run that has not asked to be told the
+                constraint.
 
         Examples:
             >>> env, params = make("iclq/Box3-v0")
@@ -210,6 +211,11 @@ class JaxEnv:
         """
         self._require_constraint()
         problem, observation = self.conventions.problem, jnp.asarray(observation)
+        if observation.shape != (shape := self.observation_space().shape):
+            raise InputError(
+                f"observation: expected shape {shape}, got {observation.shape}. "
+                "For a batch, use vmap"
+            )
         time_left = observation[self.num_states + self.conventions.observation_map.shows_size]
         time = jnp.rint((1 - time_left) * (problem.horizon or 0)).astype(jnp.int32)
         direction, action = observation[: self.num_states], self._checked(action)

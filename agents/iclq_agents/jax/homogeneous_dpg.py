@@ -6,15 +6,18 @@ networks have that built in. For x of size 1, and a context c of the step and th
     actor     u = L x + sum over j of f_j(c) relu(v_j . x) a_j
     critic    Q = exp(l(c)) mean over k of exp(g_k(c)) relu(w_k . [x; u])^2
 
-The true Q is such a sum, with a term for each scenario and side of the next state, and it is convex
-in u. For a scalar x, the context has its side too, and also shifts each w_k . [x; u].
+With finitely many scenarios the true Q is such a sum, with a term for each scenario and side of the
+next state, and it is convex in u. For a scalar x, the context has its side too, and also shifts
+each w_k . [x; u]. Both networks count u in the mean half-width of the box of gains, or in units of
+1.5 if that is less.
 
-The critic is fitted by the gamma deviance to the scale-free Bellman equation,
+The critic is fitted by the gamma deviance to the scale-free Bellman equation. With the target
+critic Q', the present actor's u', and no second term at the horizon:
 
-    y = cost + discount |x'|^2 Q(x' / |x'|, u')
+    y = cost + discount |x'|^2 Q'(x' / |x'|, u')
 
-The actor minimises log Q of the control that the environment would apply, plus a penalty on its
-squared distance from the polytope. So it is told the constraint, and nothing else.
+The actor minimises log Q of the control that the environment would apply, plus a penalty on the
+square of that action's infeasibility. So it is told the constraint, and nothing else.
 """
 
 from dataclasses import dataclass, field
@@ -34,7 +37,8 @@ from iclq_gym.model.arrays import namespace_of
 _ACTOR_UNITS, _UNITS_PER_INPUT = 32, 4  # each network has its own number, and so many an input
 _GATE_WIDTH = 64  # of the hidden layer in the networks of c
 _MOST_KNOTS = 40  # a longer horizon has hat functions of time in place of a one-hot code
-# Steps start out alike, and shifts small, so that cells share their data until they must differ.
+# A new gate hardly depends on the step, and shifts little, so that steps and sides share their
+# data until they must differ.
 _FIRST_SPREAD_OF_STEPS, _FIRST_SPREAD, _SHIFT_SCALE = 0.05, 0.5, 0.1
 _FIRST_LEVEL = 2.0  # of log Q, which brings a new critic's Q near 1
 _FIRST_ACTOR_SCALE, _FIRST_GATE_SCALE = 0.1, 0.01
@@ -67,13 +71,14 @@ class HomogeneousDpg(ReplayLoop):
 
     horizon: int | None = field(metadata=STATIC)
     critic_units: int = field(metadata=STATIC)
-    exploration: float  # the deviation of its noise, in half-widths of the box of gains
+    exploration: float  # the deviation of its noise, in the networks' units of u, for a scalar x
     distance_penalty: float
 
     def check(self) -> None:
         super().check()
-        if self.critic_units < 0:
-            raise InputError(f"critic_units: expected 0 or more, got {self.critic_units}")
+        for key in ("critic_units", "exploration", "distance_penalty"):
+            if getattr(self, key) < 0:
+                raise InputError(f"{key}: expected 0 or more, got {getattr(self, key)}")
 
     def new_weights(self, rng: np.random.Generator) -> Weights:
         m, n = self.env.num_states, self.env.num_actions
@@ -97,25 +102,25 @@ class HomogeneousDpg(ReplayLoop):
         factors = 1 + apply_network(actor.gates, "relu", self._context(observations))
         mean = x @ actor.linear + (factors * xp.maximum(x @ actor.inputs, 0)) @ actor.outputs
         deviation = self.exploration / self.env.num_states**_NOISE_DECAY
-        gains = self._unit * (mean + deviation * noise)
+        gains = self._gain_scale * (mean + deviation * noise)
         middles, half_widths = map(xp.asarray, self.env.gain_boxes())
         step = xp.minimum(self._step_of(observations), len(middles) - 1).astype(int)
         return (gains - middles[step]) / xp.maximum(half_widths[step], _TINY)
 
-    def as_stored(self, observations: jax.Array, actions: jax.Array) -> jax.Array:
+    def stored_actions(self, observations: jax.Array, actions: jax.Array) -> jax.Array:
         return jax.vmap(self.env.applied_gain)(observations, actions)[0]
 
     def loss(self, weights: Weights, target_critic: Critic, batch: Transitions, key: Any) -> Any:
-        still = jax.lax.stop_gradient(weights)
-        next_gains, _ = self._applied(still, batch.next_observations)
-        later = jnp.exp(self._log_q(target_critic, batch.next_observations, next_gains))
+        frozen = jax.lax.stop_gradient(weights)
+        next_gains, _ = self._applied(frozen, batch.next_observations)
+        next_q = jnp.exp(self._log_q(target_critic, batch.next_observations, next_gains))
         predicted = self._log_q(weights.critic, batch.observations, batch.actions)
-        critic_loss = gamma_deviance(predicted, batch.costs + batch.discounts * later)
+        critic_loss = gamma_deviance(predicted, batch.costs + batch.discounts * next_q)
 
         gains, distances = self._applied(weights, batch.observations)
-        penalties = self.distance_penalty * jnp.square(distances / self._unit)
+        penalties = self.distance_penalty * jnp.square(distances / self._gain_scale)
         return (
-            critic_loss + (self._log_q(still.critic, batch.observations, gains) + penalties).mean()
+            critic_loss + (self._log_q(frozen.critic, batch.observations, gains) + penalties).mean()
         )
 
     def _applied(self, weights: Weights, observations: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -125,7 +130,7 @@ class HomogeneousDpg(ReplayLoop):
         m, units = self.env.num_states, critic.inputs.shape[1]
         gates = apply_network(critic.gates, "relu", self._context(observations))
         level, log_weights, shifts = jnp.split(gates, [1, 1 + units], axis=-1)
-        sums = jnp.hstack([observations[:, :m], gains / self._unit]) @ critic.inputs
+        sums = jnp.hstack([observations[:, :m], gains / self._gain_scale]) @ critic.inputs
         if m == 1:
             sums += _SHIFT_SCALE * shifts
         terms = jnp.exp(log_weights) * jnp.square(jax.nn.relu(sums))
@@ -150,7 +155,7 @@ class HomogeneousDpg(ReplayLoop):
         return namespace_of(observations).rint((1 - time_left) * (self.horizon or 0))
 
     @property
-    def _unit(self) -> float:
+    def _gain_scale(self) -> float:
         """The gain that the networks see as 1."""
         return float(np.clip(self.env.gain_boxes()[1].mean(), _TINY, _LARGEST_UNIT))
 

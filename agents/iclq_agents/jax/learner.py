@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import platformdirs
+from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
 from iclq_agents.jax.frame_stack import FrameStack
@@ -17,12 +18,13 @@ from iclq_agents.jax.loop import Loop
 from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, warn_user
 
 _OF_THE_ENV = ("observation", "action", "mapping", "time_limit", "infeasibility_penalty")
 _OF_THE_TASK = ("env", "discount", "horizon")  # fields of a loop that are no settings
 _LEAST_REPORTS = 200  # so that one comes shortly before each checkpoint
 _MOST_STEPS_UNREPORTED = 100_000  # so that Ctrl-C is soon noticed
+_CACHE_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _LEAST_SECONDS_TO_CACHE = 0.2  # what compiles faster than this is not worth a file
 
 
@@ -82,12 +84,15 @@ class JaxLearner(Learner):
         if not self.may_take(total * per_round - training.steps_done):
             total -= 1
         stretch = max(min(total // _LEAST_REPORTS, _MOST_STEPS_UNREPORTED // per_round), 1)
+        before, steps_before = ravel_pytree(self._state.weights)[0], training.steps_done
         for first in range(training.steps_done // per_round, total, stretch):
             last = min(first + stretch, total)
             self._state = self._loop.train(self._state, first, last, total)
             if not all(np.isfinite(each).all() for each in jax.tree.leaves(self._state.weights)):
                 raise Diverged("the network's weights are no longer finite")
             training.report(last * per_round, self.policy)
+        if np.array_equal(before, ravel_pytree(self._state.weights)[0]):
+            warn_user(f"nothing was learned in {training.steps_done - steps_before:,} steps")
 
     def state(self, resumable: bool) -> Tensors:
         named = ((_name(path), array) for path, array in jax.tree.leaves_with_path(self._state))
@@ -138,11 +143,12 @@ def _set_up_jax() -> None:
     """What the user has set is left as it is."""
     # Unless JAX has started: on more threads, rounding would depend on the number of cores.
     os.environ.setdefault("PJRT_NPROC", "1")
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        with suppress(OSError, KeyError, RuntimeError):  # a user without a home that is writable
-            folder = platformdirs.user_cache_path("iclq-gym", ensure_exists=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
-                jax.config.update(
-                    "jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS_TO_CACHE
-                )
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    with suppress(OSError, KeyError, RuntimeError):  # a user without a home that is writable
+        folder = platformdirs.user_cache_path("iclq-gym") / "jax"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            if _CACHE_THRESHOLD.upper() not in os.environ:
+                jax.config.update(_CACHE_THRESHOLD, _LEAST_SECONDS_TO_CACHE)

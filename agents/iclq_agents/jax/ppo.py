@@ -1,4 +1,11 @@
-"""Proximal policy optimisation (Schulman et al., 2017), as one compiled loop."""
+"""Proximal policy optimisation (Schulman et al., 2017), as one compiled loop.
+
+    TD error     delta = reward + discount V(s') - V(s)
+    GAE          A = sum over k of (discount gae_lambda)^k delta[t + k]
+
+With r the ratio of an action's density to that when it was taken, the actor maximises
+min(r A, clip(r, 0.8, 1.2) A), and the critic is fitted to V + A by least squares.
+"""
 
 import math
 from dataclasses import dataclass, field

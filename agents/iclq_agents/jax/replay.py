@@ -73,7 +73,7 @@ class ReplayLoop(ABC):
     def loss(self, weights: Any, target_critic: Any, batch: Transitions, key: jax.Array) -> Any:
         """The sum of the actor's and the critic's, each with the other's weights held still."""
 
-    def as_stored(self, observations: jax.Array, actions: jax.Array) -> jax.Array:
+    def stored_actions(self, observations: jax.Array, actions: jax.Array) -> jax.Array:
         """What the replay buffer keeps of these actions."""
         return actions
 
@@ -84,6 +84,8 @@ class ReplayLoop(ABC):
     def check(self) -> None:
         if self.buffer_size < self.num_envs:
             raise InputError(f"buffer_size: expected at least num_envs, which is {self.num_envs}")
+        if self.gradient_steps < 1:
+            raise InputError(f"gradient_steps: expected at least 1, got {self.gradient_steps}")
         if not 0 < self.tau <= 1:
             raise InputError(f"tau: expected above 0 and at most 1, got {self.tau}")
 
@@ -119,7 +121,7 @@ class ReplayLoop(ABC):
         observations, env_states, rewards, _, info = jax.vmap(self.env.step)(
             jax.random.split(env_key, self.num_envs), state.env_states, actions
         )
-        stored = self.as_stored(state.observations, actions)
+        stored = self.stored_actions(state.observations, actions)
         discounts = self.discount * info["discount"]
         new = Transitions(state.observations, stored, -rewards, discounts, info["final_obs"])
 

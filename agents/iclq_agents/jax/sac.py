@@ -10,7 +10,8 @@ is learned so that this stays at minus the number of controls. With a' drawn fro
                fitted by cross-entropy. Q is the mean of those costs.
 
 In the last two, the actor minimises log mean Q + alpha log p. Their y has no entropy, since it
-must be above 0.
+must be above 0, and they average the critics, so they are variants and not SAC as published. The
+deviance caps y at 50 Q, and the two-hot code at exp(14).
 """
 
 from collections.abc import Callable
@@ -107,18 +108,18 @@ class Sac(ReplayLoop):
         return xp.tanh(mean + xp.exp(log_std) * noise)
 
     def loss(self, weights: Weights, target_critic: Any, batch: Transitions, key: Any) -> Any:
-        still, head = jax.lax.stop_gradient(weights), HEADS[self.critic]
-        alpha = jnp.exp(still.log_alpha)
+        frozen, head = jax.lax.stop_gradient(weights), HEADS[self.critic]
+        alpha = jnp.exp(frozen.log_alpha)
         noise, next_noise = jax.random.normal(key, (2, *batch.actions.shape))
 
-        next_actions, next_log_p = self._sample(still.actor, batch.next_observations, next_noise)
-        later = self._cost(target_critic, batch.next_observations, next_actions)
-        targets = batch.costs + batch.discounts * (later + self._is_soft * alpha * next_log_p)
+        next_actions, next_log_p = self._sample(frozen.actor, batch.next_observations, next_noise)
+        next_q = self._cost(target_critic, batch.next_observations, next_actions)
+        targets = batch.costs + batch.discounts * (next_q + self._is_soft * alpha * next_log_p)
         outputs = self._outputs(weights.critic, batch.observations, batch.actions)
         critic_loss = sum(head.loss(each, targets) for each in outputs)
 
         actions, log_p = self._sample(weights.actor, batch.observations, noise)
-        cost = self._cost(still.critic, batch.observations, actions)
+        cost = self._cost(frozen.critic, batch.observations, actions)
         actor_loss = ((cost if self._is_soft else jnp.log(cost)) + alpha * log_p).mean()
 
         surplus_entropy = jax.lax.stop_gradient(self.env.num_actions - log_p.mean())

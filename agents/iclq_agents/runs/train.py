@@ -186,6 +186,13 @@ def _remarks_on(run: Run, learner: Learner) -> Iterator[str]:
     record = run.record
     if is_over_budget(record):
         yield remark_on_budget(record)
+    num_envs, horizon = record.settings.get("num_envs"), run.problem.horizon or 0
+    is_short = not is_users(record.algorithm) and record.steps < (num_envs or 0) * horizon
+    if is_short and record.status == "finished":
+        yield (
+            f"no episode ended, so {record.agent} never saw the last steps or the terminal cost. "
+            f"Give it fewer num_envs than {num_envs}, or more steps"
+        )
     if record.environment and (
         left_out := learner.unnamed_wrappers - {*record.environment.wrappers}
     ):

@@ -123,7 +123,8 @@ def plan_study(
         label: resolve_settings(name, steps | own[label], stored.settings.get(label), protocol_name)
         for label, name in name_of.items()
     }
-    _check_fit(agents, [source for _, source in entries], problems, table.diagnose)
+    named = [source.name if isinstance(source, Agent) else source for _, source in entries]
+    _check_fit(agents, named, problems, table.diagnose)
     for label, name in name_of.items():
         fitting = [problem for problem in problems.values() if not why_unfit(name, problem)]
         if own[label] and fitting and name not in POLICY_NAMES:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from iclq_scripts.portfolio.saved_market import Investor, SavedMarket
 
 _PLOT_FILE = "plot.png"
+_ROUNDING = 1e-9  # two gaps this close are equal
 
 
 def command(
@@ -132,7 +133,7 @@ def _show_result(run: "Run", out: Path, as_json: bool) -> None:
         show_json(facts | {"out": str(out)} | result | more)
     else:
         show_gaps([(agent, result), (f"{rival.name} (best heuristic)", rival.gap.to_dict())])
-        if record.steps and record.gap > rival.gap.gap:
+        if record.steps and record.gap > rival.gap.gap + _ROUNDING:
             print(f"The policy is worse than the heuristic {rival.name}, which does not learn.")
         if market and investor:
             show_investors(market, {agent: investor})

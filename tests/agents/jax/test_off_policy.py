@@ -1,4 +1,7 @@
+import os
 import signal
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -39,12 +42,54 @@ def test_the_log_density_of_a_squashed_action_is_that_of_the_change_of_variable(
     assert log_p == pytest.approx(np.log(densities).sum(), rel=1e-4)
 
 
-@pytest.mark.parametrize("critic", HEADS)
-def test_sac_with_each_critic_optimises_the_discounted_cost(critic):
+@pytest.mark.parametrize(
+    ("agent", "settings"),
+    [*(("jax-sac", {"critic": critic}) for critic in HEADS), ("homogeneous-dpg", {"num_envs": 64})],
+)
+def test_it_optimises_the_discounted_cost(agent, settings):
     # The optimal gain is near 0.31 at this discount, and 0.8 without it.
     problem = scalar([1.1, 1.3], 1, discount=0.25, lower=-1, upper=1)
-    run = train(problem, "jax-sac", steps=20_000, settings={"critic": critic, "time_limit": 2})
+    run = train(problem, agent, steps=20_000, settings=settings | {"time_limit": 2})
     np.testing.assert_allclose(np.ravel(run.record.first_gains), [-0.31, 0.31], atol=0.1)
+
+
+@pytest.mark.parametrize(("horizon", "last_discount"), [(3, 0.0), ("infinite", 0.5)])
+def test_a_full_buffer_holds_the_latest_transitions_up_to_an_episodes_end(horizon, last_discount):
+    doubling = scalar(2.0, 0.0, horizon, discount=0.5, lower=-1, upper=1)
+    settings = {"num_envs": 1, "buffer_size": 2, "batch_size": 2, "time_limit": 3, "net_arch": [2]}
+    learner = start_learner(
+        "jax-sac", doubling, 0, settings_for("jax-sac", settings | {"steps": 3})
+    )
+    learner.learn()
+    stored = learner.state(resumable=True)
+    sizes = (
+        np.exp(10 * stored[f"replay.transitions.{name}"][:, 1])
+        for name in ("observations", "next_observations")
+    )
+    # The third step has taken the place of the first.
+    np.testing.assert_allclose([*sizes], [[4, 2], [8, 4]], rtol=1e-5)
+    assert stored["replay.transitions.discounts"].tolist() == [last_discount, 0.5]
+
+
+def test_the_critic_of_homogeneous_dpg_is_four_times_as_large_at_twice_x_and_u():
+    settings = settings_for("homogeneous-dpg", {"buffer_size": 256})
+    policy = start_learner("homogeneous-dpg", load_problem("Matrix1"), 0, settings).policy
+    gains = np.full((1, policy.loop.env.num_actions), 0.3)
+    once, twice = (
+        policy.loop._log_q(policy.weights.critic, np.array([[0.6 * k, -0.8 * k, 1, 1]]), k * gains)
+        for k in (1, 2)
+    )
+    assert np.exp(twice - once) == pytest.approx(4, rel=1e-4)
+
+
+@pytest.mark.parametrize("has_own", [False, True])
+def test_compiled_loops_are_kept_in_our_cache_or_in_the_users_own(has_own, tmp_path):
+    variables = {"XDG_CACHE_HOME": tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    variables |= {"JAX_COMPILATION_CACHE_DIR": tmp_path / "own"} if has_own else {}
+    code = "import jax, iclq_agents.jax.learner as it; it._set_up_jax(); jax.jit(abs)(1.0)"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | variables, check=True)
+    filled = {path.parent.name for path in tmp_path.rglob("jit_abs*")}
+    assert filled == {"own" if has_own else "jax"}
 
 
 @pytest.mark.parametrize(("task", "limit"), [("Slanted1", 0.03), ("Parts1", 0.04)])

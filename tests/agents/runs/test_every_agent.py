@@ -9,6 +9,7 @@ from cases import BOX3, scalar
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import AGENTS, search_space_of, settings_for, start_learner
 from iclq_baselines import measure_gap
+from iclq_gym import InputError
 
 ON_POLICY = ("ppo", "a2c", "trpo", "scale-free-ppo")
 OF_SB3 = [agent for agent in AGENTS if "normalize_reward" in settings_for(agent, {})]
@@ -53,11 +54,21 @@ def test_it_clips_no_reward_and_off_policy_makes_an_update_in_eight_steps(agent,
         assert settings["num_envs"] <= 8 * settings["gradient_steps"]
 
 
-def test_stock_agents_keep_what_defines_them():
-    sac, td3, tqc, crossq = (settings_for(agent, {}) for agent in ("sac", "td3", "tqc", "crossq"))
-    assert {sac["ent_coef"], tqc["ent_coef"], crossq["ent_coef"]} == {"auto"}
-    assert (td3["policy_delay"] > 1, td3["target_policy_noise"] > 0) == (True, True)
-    assert tqc["top_quantiles_to_drop_per_net"] > 0
+@pytest.mark.parametrize("agent", ["ppo", "sac"])
+def test_the_normaliser_of_rewards_has_no_clipping_of_its_own(agent):
+    model = start_learner(agent, UNSTABLE, 0, settings_for(agent, {})).policy
+    assert model.get_vec_normalize_env().clip_reward == np.inf
+
+
+@pytest.mark.parametrize("protocol", [None, "core-100k", "core-1m"])
+def test_stock_agents_keep_what_defines_them(protocol):
+    settings = {agent: settings_for(agent, {}, protocol=protocol) for agent in AGENTS}
+    for agent in ("sac", "scale-free-sac", "tqc", "crossq"):
+        assert settings[agent]["ent_coef"] == "auto"
+    for td3 in (settings["td3"], settings["scale-free-td3"]):
+        assert (td3["policy_delay"] > 1, td3["target_policy_noise"] > 0) == (True, True)
+    assert settings["tqc"]["top_quantiles_to_drop_per_net"] > 0
+    crossq = settings["crossq"]
     updates_of_actor = crossq["steps"] / 8 / crossq["policy_delay"]
     assert crossq["policy_kwargs"]["renorm_warmup_steps"] < updates_of_actor / 2
 
@@ -71,6 +82,7 @@ def test_a_searched_range_holds_the_librarys_default(agent):
         for name, parameter in inspect.signature(kind).parameters.items()
         if isinstance(parameter.default, int | float)
     }
+    defaults["action_noise"] = 0.0  # which SB3 writes as None
     space = search_space_of(agent)
     assert "learning_rate" in space.keys() & defaults.keys()
     for key in space.keys() & defaults.keys():
@@ -85,6 +97,31 @@ def test_a_searched_range_holds_the_librarys_default(agent):
 def test_a_budget_that_ends_before_learning_starts_is_warned_about():
     with pytest.warns(UserWarning, match="nothing was learned"):
         train(BOX3, "sac", steps=256)
+
+
+def test_a_compiled_agent_whose_weights_never_change_is_warned_about():
+    with pytest.warns(UserWarning, match="nothing was learned in 128 steps"):
+        train(INTERIOR, "jax-ppo", steps=128, settings=small("jax-ppo", learning_rate=0.0))
+
+
+def test_a_budget_in_which_no_episode_ends_is_warned_about():
+    with pytest.warns(UserWarning, match="no episode ended"):
+        train(BOX3, "model-based", steps=200)  # four of its five steps, in each of 50 environments
+    assert not train(BOX3, "model-based", steps=250).record.remarks
+
+
+@pytest.mark.parametrize(
+    ("agent", "key"),
+    [
+        ("jax-sac", "gradient_steps"),
+        ("homogeneous-dpg", "distance_penalty"),
+        ("homogeneous-dpg", "exploration"),
+        ("model-based", "exploration"),
+    ],
+)
+def test_a_negative_setting_is_refused(agent, key):
+    with pytest.raises(InputError, match=f"{key}: expected"):
+        train(BOX3, agent, settings={key: -1})
 
 
 @pytest.mark.parametrize("agent", AGENTS)

@@ -123,3 +123,8 @@ def test_counts_and_ranges_may_be_numpys(tmp_path):
     counts = {"trials": np.int64(2), "workers": np.int64(1), "steps": np.int64(300)}
     tuning = tune("Box3", "model-based", tmp_path, search=search, **counts)
     assert tuning.trials[1]["settings"]["num_envs"] in (5, 9)
+
+
+def test_an_agent_that_fits_no_task_is_refused(tmp_path):
+    with pytest.raises(InputError, match="a regime for each"):
+        tune("HeavyParts1", "model-based", tmp_path)

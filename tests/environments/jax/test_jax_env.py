@@ -231,3 +231,10 @@ def test_the_applied_gain_is_the_control_of_the_gymnasium_environment(case):
         observation, *_, info = twin.step(action)
         np.testing.assert_allclose(gain, info["control"] / size, rtol=1e-3, atol=1e-4)
         assert distance == pytest.approx(info["infeasibility"] / size, rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(3,), (2, 4)])
+def test_the_applied_gain_refuses_another_observation_or_a_batch(shape):
+    env, _ = iclq_gym.jax.make("Box3")
+    with pytest.raises(InputError, match=r"observation: expected shape \(4,\)"):
+        env.applied_gain(np.ones(shape), np.zeros(3))
