@@ -13,7 +13,7 @@ iclq solve iclq/Box3-v0
 cat << 'END'
 
 2. Training PPO, which sees only observations and rewards. Its gap is its cost above the optimum.
-   Expect about 1%. Box3 is so easy that acting greedily does as well, or better.
+   Expect about 0.4%, in half a minute. Acting greedily has 0.66%.
 
 END
 iclq train iclq/Box3-v0 --agent ppo --out "runs/box3-ppo-$(date +%Y%m%d-%H%M%S)" "$@"

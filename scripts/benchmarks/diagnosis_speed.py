@@ -9,11 +9,12 @@ from iclq_baselines import measure_gap, policy_values
 from iclq_gym import NotConverged, load_problem
 
 FIRST_LEVELS = "Box3 Box3Infinite Slanted1 Cone1 Heavy1 Regimes1 Wide1 Edge1 Gaussian1 Seasons1"
+STEPS = {"ppo": 1_000_000, "sac": 20_000}  # which take about as long
 
 
 def on_a_task(name: str, agent: str) -> None:
     """The peer is the tilted estimator, which gives the gap alone."""
-    policy, env = train(f"iclq/{name}-v0", agent).policy_and_env()
+    policy, env = train(f"iclq/{name}-v0", agent, steps=STEPS[agent]).policy_and_env()
     try:
         grid, tilted = (measure_gap(policy, env, method=method) for method in ("grid", "tilted"))
     except NotConverged as error:
@@ -44,7 +45,7 @@ def by_horizon(name: str, steps: int) -> None:
 
 if __name__ == "__main__":
     for task in FIRST_LEVELS.split():
-        for learner in ("ppo", "sac"):
+        for learner in STEPS:
             on_a_task(task, learner)
     by_horizon("Box3", 5)
     by_horizon("Box3", 50)

@@ -2,6 +2,7 @@
 
 import time
 
+import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -26,7 +27,11 @@ def train(agent: str, steps: int, seed: int = 0) -> tuple[float, float]:
 
 def main() -> None:
     train("ppo", 10_000)  # loads torch
-    results = {"10M, with compiling": [train(agent, 10_000_000) for agent in AGENTS]}
+    jax.config.update("jax_enable_compilation_cache", False)
+    results = {
+        name: [train(agent, steps) for agent in AGENTS]
+        for name, steps in (("1M, with compiling", 1_000_000), ("10M", 10_000_000))
+    }
     for name, steps in (("1M", 1_000_000), ("250,000", 250_000)):
         runs = [[train(agent, steps, seed) for agent in AGENTS] for seed in SEEDS]
         results[f"{name}, median"] = np.median(runs, axis=0).tolist()
