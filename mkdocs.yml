@@ -4,19 +4,22 @@ use_directory_urls: false # so that the pages also open as files
 
 nav:
   - The problem: index.md
-  - Tutorial:
-      - Installing: install.md
-      - From an environment to a study: tutorial.md
+  - Installing: install.md
+  - When something goes wrong: troubleshooting.md
+  - Toward a paper:
+      - Tutorial: tutorial.md
+      - Your own algorithm: algorithm.md
+      - The protocol: protocol.md
+      - Reference results: results.md
   - Guides:
       - Measure a gap: gaps.md
-      - Train agents: agents.md
+      - Train our agents: agents.md
       - Use other libraries: libraries.md
       - Train in JAX: jax.md
       - Test a memory: hidden.md
       - Diagnose an agent: diagnosis.md
       - Tune an agent: tuning.md
       - Run a study: studies.md
-      - The protocol: protocol.md
       - Make a dataset: datasets.md
       - Plan a portfolio: portfolios.md
       - Read price files: histories.md
@@ -33,7 +36,6 @@ nav:
       - Problem files: problems.md
       - Commands: commands.md
       - Python API: api.md
-      - Results: results.md
       - Speed: speed.md
       - Glossary: glossary.md
       - Changelog: changelog.md

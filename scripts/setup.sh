@@ -33,6 +33,10 @@ make_venv() {
     fi
 }
 
+pins_failed() {
+    fail "pip could not install the pinned versions for $(python --version 2>&1) on $(uname -sm). Its reason is above. They need Python 3.11 to 3.14, and have no wheels for Intel Macs. Remove .venv and name another Python, as in PYTHON=python3.12, or see docs/install.md for an install without pins"
+}
+
 installed_torch() { python -c 'import importlib.metadata as m; print(m.version("torch"))' 2> /dev/null; }
 
 prepare_torch() {
@@ -43,7 +47,8 @@ prepare_torch() {
     # pip would replace an earlier CPU build with the CUDA one.
     if [ "${TORCH_BUILD:-}" = cpu ] || [[ $installed = *+cpu ]]; then
         echo "It takes PyTorch's CPU build, about 0.2 GB." >&2
-        python -m pip install --no-deps --index-url https://download.pytorch.org/whl/cpu "$pinned" >&2
+        python -m pip install --no-deps --index-url https://download.pytorch.org/whl/cpu "$pinned" >&2 ||
+            pins_failed
     elif [ "$(uname)" = Linux ]; then
         echo "On Linux, PyTorch's usual build adds about 3 GB of CUDA packages. The agents train on" >&2
         echo "the CPU, so to skip those, press Ctrl-C and run: TORCH_BUILD=cpu $0" >&2
@@ -60,7 +65,7 @@ install_with() {
         python -c 'import pip' 2> /dev/null || python -m ensurepip >&2 ||
             fail ".venv has no pip. Remove .venv"
         prepare_torch
-        python -m pip install --constraint constraints.txt --editable ".[$1]" >&2
+        python -m pip install --constraint constraints.txt --editable ".[$1]" >&2 || pins_failed
         cat pyproject.toml constraints.txt > "$stamp"
     fi
 }

@@ -1,5 +1,6 @@
 """Runs the manual's code, commands and problem files, each page in a fresh folder."""
 
+import ast
 import re
 import runpy
 import shlex
@@ -114,3 +115,14 @@ def test_the_built_pages_draw_their_formulas_and_load_nothing_from_the_network(s
     for page in site.values():
         assert 'class="arithmatex"' not in page and "$$" not in page
         assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', page)
+
+
+def test_the_messages_that_the_troubleshooting_page_quotes_are_in_the_source():
+    folders = (ROOT / name for name in ("iclq_gym", "baselines", "agents", "scripts"))
+    trees = (ast.parse(path.read_bytes()) for each in folders for path in each.rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree))
+    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    quoted = re.findall(r'"([^"]+)"', "".join(re.findall(r"^\|[^|]+", page, re.MULTILINE)))
+    assert len(quoted) > 30
+    assert [words for words in quoted if words not in texts] == []

@@ -17,7 +17,6 @@ from playwright.sync_api import sync_playwright
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from iclq_agents import run_study, train
-from iclq_agents.runs.settings_file import read_settings_file
 from iclq_agents.studies.results import load_results
 from iclq_baselines import measure_gap, solve
 from iclq_gym import Problem, load_problem
@@ -131,8 +130,7 @@ def mappings() -> bytes:
 
 def diagnosis() -> bytes:
     """The example of docs/diagnosis.md."""
-    untuned = read_settings_file(ROOT / "examples" / "td3-untuned.toml")
-    run = train("iclq/Box3Infinite-v0", "td3", seed=2, settings=untuned.settings)
+    run = train("iclq/Heavy1-v0", "ppo")
     return to_bytes(plot_runs_diagnosis(run.record, run.diagnose()))
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="the scripts need bas
 STAND_IN = """#!/bin/bash
 case "$*" in
     "-m venv"*) mkdir -p .venv/bin; {venv} ;;
-    "-m pip"*) echo "$*" >> pip.log ;;
+    "-m pip"*) echo "$*" >> pip.log; [ -z "$PIP_FAILS" ] ;;
     "-m ensurepip") echo "$*" >> pip.log ;;
     "-c import pip") [ -z "$LACKS_PIP" ] ;;
     --version) echo "Python 3.9.2" ;;
@@ -82,6 +82,13 @@ def test_the_download_is_announced_shown_and_done_once(set_up, tmp_path):
     assert set_up().stderr == ""
     [command] = (tmp_path / "pip.log").read_text().splitlines()
     assert "--quiet" not in command
+
+
+@pytest.mark.parametrize("variables", [{}, {"TORCH_BUILD": "cpu"}])
+def test_pins_that_cannot_be_installed_get_a_message_and_another_try(set_up, variables):
+    failed = set_up(PIP_FAILS="1", **variables)
+    assert (failed.returncode, "no wheels for Intel Macs" in failed.stderr) == (2, True)
+    assert "Installing iclq-gym" in set_up().stderr
 
 
 def test_one_setting_takes_the_cpu_build(set_up, tmp_path):
