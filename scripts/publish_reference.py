@@ -1,8 +1,9 @@
 """Adds the runs of some studies to the shipped reference results.
 
 They replace runs of the same task, agent, protocol and seed. Runs whose settings are no longer the
-defaults go, also if no study is named. A labelled variant has those that a study file in
-scripts/reference gives it. Afterwards, run scripts/manual/result_tables.py.
+defaults go, also if no study is named, and so do those of agents that are not published. A labelled
+variant has the settings that a study file in scripts/reference gives it.
+Afterwards, run scripts/manual/result_tables.py.
 
 Usage: python scripts/publish_reference.py [STUDY...]
 """
@@ -20,18 +21,25 @@ from iclq_agents.runs.record import Record
 from iclq_agents.runs.train import resolve_settings
 from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import REFERENCE_FILE, load_results, reference_records
+from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_gym import load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_gym.formats.files import read_document
 from iclq_gym.tasks import TASKS
 
 SEEDS = range(5)
+# Outside a protocol. There are few, since all their runs must be made anew when the code changes.
+PUBLISHED = ("ppo", "scale-free-ppo", "homogeneous-dpg", "model-based", "recurrent-ppo")
 STUDY_FILES = sorted((Path(__file__).parent / "reference").glob("*.toml"))
 VARIANTS = {  # by label, the settings that differ from the defaults
     label: settings
     for path in STUDY_FILES
     for label, settings in read_document(path).get("settings", {}).items()
 }
+
+
+def is_published(record: Record) -> bool:
+    return bool(record.protocol) or record.agent in (*PUBLISHED, *VARIANTS, *POLICY_NAMES)
 
 
 def has_default_settings(record: Record) -> bool:
@@ -60,6 +68,8 @@ def check_fit_to_publish(record: Record) -> None:
         sys.exit(f"{run}: the reference seeds are {SEEDS[0]} to {SEEDS[-1]}")
     if not has_default_settings(record):
         sys.exit(f"{run}: its settings are not the defaults")
+    if not is_published(record):
+        sys.exit(f"{run}: this agent is not among those that are published")
     if record.status == "failed":
         sys.exit(f"{run}: it failed: {record.message}")
 
@@ -72,7 +82,7 @@ def check_all_seeds(records: list[Record]) -> None:
 
 
 def merged(shipped: list[Record], new: list[Record]) -> list[Record]:
-    current = filter(has_default_settings, shipped)
+    current = filter(has_default_settings, filter(is_published, shipped))
     runs = {(*cell_of(record), record.seed): record for record in (*current, *new)}
     return [runs[key] for key in sorted(runs)]
 

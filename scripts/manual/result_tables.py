@@ -4,10 +4,11 @@ Usage: python scripts/manual/result_tables.py
 """
 
 import re
+import statistics
 from functools import cache
 from pathlib import Path
+from typing import Any
 
-from iclq_agents.learners.catalogue import AGENTS
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import Results, reference_records
 from iclq_agents.studies.summary import Summary
@@ -15,14 +16,10 @@ from iclq_baselines.heuristics import WINDOWS, best_heuristic
 from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_scripts.display.table_formats import to_markdown
-from iclq_scripts.report.tables import gap_cell, ranking_table
+from iclq_scripts.report.tables import gap_cell
 
 ROOT = Path(__file__).parents[2]
-QUICK_COLUMNS = ("agent", "IQM gap", "median gap", "tasks", "steps", "diverged")
-EVERY_TASK_AGENTS = (
-    *("ppo", "scale-free-ppo", "jax-scale-free-ppo"),
-    *("scale-free-q", "model-based"),
-)
+AGENTS = ("ppo", "scale-free-ppo", "homogeneous-dpg", "model-based")
 INPUTS = {
     "": "1 frame",
     "-4-frames": "4 frames",
@@ -41,24 +38,18 @@ MEMORY_ROWS = {  # by the labels of scripts/reference/memory.toml
     },
     "recurrent-ppo": ("recurrent-ppo", "1 frame, with an LSTM"),
 }
-HEADLINE_AGENTS = ("ppo", "scale-free-ppo", "model-based")
 HEADLINES = {
     "Box3": "three controls in a box",
     "Slanted1": "constraints that tie controls together",
     "Heavy1": "heavy tails",
-    "Heavy3": "much heavier tails",
+    "Parts2": "four states, under constraints",
+    "Matrix2": "four coupled states, with regimes",
 }
 
 
 def summary_of(records: list[Record]) -> Summary:
     tasks = {record.task for record in records}
     return Summary(Results(records, {task: load_problem(task) for task in tasks}))
-
-
-def quick_table(records: list[Record]) -> list[list[str]]:
-    quick = list_tasks("quick")
-    rows = ranking_table(summary_of([record for record in records if record.task in quick]))
-    return [[row[rows[0].index(column)] for column in QUICK_COLUMNS] for row in rows]
 
 
 def short_name(task: str) -> str:
@@ -74,26 +65,43 @@ def heuristic_cell(task: str) -> str:
     return gap_cell(best_heuristic(load_problem(task)).gap.gap)
 
 
-def every_agent_table(summary: Summary) -> list[list[str]]:
-    tasks = list(dict.fromkeys([*list_tasks("paper"), *list_tasks("quick")]))
-    rows = [["agent", *map(short_name, tasks)], ["best heuristic", *map(heuristic_cell, tasks)]]
-    return rows + [
-        [agent, *(median_cell(summary, task, agent) for task in tasks)]
-        for agent in AGENTS
-        if summary.median_gap(tasks[0], agent) is not None
+def task_row(summary: Summary, task: str) -> list[str]:
+    return [heuristic_cell(task), *(median_cell(summary, task, agent) for agent in AGENTS)]
+
+
+def other_tasks_table(summary: Summary) -> list[list[str]]:
+    return [["task", "best heuristic", *AGENTS]] + [
+        [short_name(task), *task_row(summary, task)]
+        for task in list_tasks("full") + list_tasks("vector")
     ]
 
 
-def task_row(summary: Summary, task: str, agents: tuple[str, ...]) -> list[str]:
-    return [heuristic_cell(task), *(median_cell(summary, task, agent) for agent in agents)]
+def updates_of(record: Record) -> int:
+    """Its steps of gradient descent, or its fits of a model."""
+    settings = record.settings
+    if "rounds" in settings:
+        return int(settings["rounds"])
+    if "gradient_steps" in settings:
+        return int(record.steps // settings["num_envs"] * settings["gradient_steps"])
+    return int(record.steps * settings["n_epochs"] // settings["batch_size"])
 
 
-def every_task_table(summary: Summary) -> list[list[str]]:
-    return [["task", "best heuristic", *EVERY_TASK_AGENTS]] + [
-        [short_name(task), *task_row(summary, task, EVERY_TASK_AGENTS)]
-        for task in summary.tasks
-        if task not in list_tasks("core") + list_tasks("hidden")
-    ]
+def network_of(settings: dict[str, Any]) -> str:
+    if "critic_units" in settings:
+        return f"homogeneous, from {settings['critic_units']} critic units"
+    return " by ".join(map(str, settings.get("net_arch", ["none"])))
+
+
+def effort_table(records: list[Record]) -> list[list[str]]:
+    rows = [["agent", "told the constraint", "steps", "updates", "network", "seconds"]]
+    for agent in AGENTS:
+        runs = [each for each in records if each.agent == agent]
+        first = next(each for each in runs if each.task == "iclq/Box3-v0")
+        counts = (f"{count:,}" for count in (first.settings["steps"], updates_of(first)))
+        seconds = f"{statistics.median(each.seconds for each in runs):.1f}"
+        told = "yes" if first.told_constraint else "no"
+        rows.append([agent, told, *counts, network_of(first.settings), seconds])
+    return rows
 
 
 def memory_table(summary: Summary) -> list[list[str]]:
@@ -107,8 +115,8 @@ def memory_table(summary: Summary) -> list[list[str]]:
 
 
 def headline_table(summary: Summary) -> list[list[str]]:
-    return [["task", "best heuristic", *HEADLINE_AGENTS]] + [
-        [f"{name}: {about}", *task_row(summary, f"iclq/{name}-v0", HEADLINE_AGENTS)]
+    return [["task", "best heuristic", *AGENTS]] + [
+        [f"{name}: {about}", *task_row(summary, f"iclq/{name}-v0")]
         for name, about in HEADLINES.items()
     ]
 
@@ -128,9 +136,8 @@ def updated_pages() -> dict[Path, str]:
     hidden = ROOT / "docs" / "hidden.md"
     pages = {page: page.read_text("utf-8") for page in (results, hidden, readme)}
     for page, name, rows in (
-        (results, "quick", quick_table(records)),
-        (results, "agents", every_agent_table(summary)),
-        (results, "full", every_task_table(summary)),
+        (results, "other", other_tasks_table(summary)),
+        (results, "effort", effort_table(records)),
         (hidden, "memory", memory_table(summary)),
         (readme, "headline", headline_table(summary)),
     ):

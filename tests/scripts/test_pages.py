@@ -7,6 +7,7 @@ from playwright.sync_api import sync_playwright
 
 from cases import BOX3, ROOT, box3
 from iclq_agents import load_run
+from iclq_agents.studies.results import reference_records
 
 HOSTILE = "<img src=x onerror=alert(1)>$_{<!--"
 QUIET = [
@@ -77,7 +78,15 @@ def test_the_report_in_a_browser(iclq, visit):
     assert parts.locator("option", has_text="part").count() == 1
 
 
-def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit):
+def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit, monkeypatch):
+    shipped = [record for record in reference_records() if record.task == BOX3]
+    crowd = [  # more learners than a chart shows at first
+        record.model_copy(update={"agent": name})
+        for record in shipped
+        for name in ("a2c", "ars", "sac", "td3")
+        if record.agent == "ppo"
+    ]
+    monkeypatch.setattr("iclq_agents.studies.results.reference_records", lambda: shipped + crowd)
     iclq("bench --tasks Box3 --agents model-based greedy --seeds 2 --steps 500 --workers 1 --out s")
     table = iclq("report s --reference").out
     assert (max(map(len, table.splitlines())) <= 100, table.count("greedy")) == (True, 1)

@@ -54,6 +54,18 @@ def test_a_new_run_replaces_its_seed_and_runs_with_other_settings_go():
     assert PUBLISHER["merged"](outdated + ppo, [repeated]) == [repeated, *ppo[1:]]
 
 
-@pytest.mark.parametrize("agent", ["model-based", "scale-free-q"])
-def test_a_shipped_run_of_a_learner_without_a_network_repeats(agent):
+def test_an_agent_that_is_not_published_is_refused():
+    with pytest.raises(SystemExit, match="not among those that are published"):
+        PUBLISHER["check_fit_to_publish"](train(BOX3, "scale-free-q").record)
+
+
+@pytest.mark.parametrize(
+    "agent",
+    [
+        pytest.param(agent, marks=() if agent == "model-based" else pytest.mark.slow)
+        for agent in TABLES["AGENTS"]
+    ],
+)
+def test_a_shipped_run_repeats(agent):
+    """A network's does so only on the kind of processor that made it."""
     assert train(BOX3, agent).record.gap == pytest.approx(shipped_on_box3(agent)[0].gap, rel=1e-3)
