@@ -144,7 +144,7 @@ def _learn(centres: Floats, joint: Floats, scenarios: Any, later: Floats, rows: 
             rows[i, np.uint32(first + j)] = later[j] / total
 
 
-@helper(inline=True)
+@helper()
 def _weigh(joint: Floats, scenario: int, rows: Floats, i: int, first: Any, later: Floats) -> float:
     """Write the chance of the scenario with each next regime, and return their sum."""
     total = 0.0
