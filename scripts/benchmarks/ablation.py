@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from loky import get_reusable_executor
+from over_seeds import median_and_range
 from stable_baselines3 import PPO
 
 from iclq_agents import Training
@@ -16,7 +17,6 @@ from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.sb3.learner import Sb3Learner
 from iclq_agents.sb3.scale_free import ScaleFreePPO, _ScaleFreeRolloutBuffer, cost_from_log
 from iclq_baselines import measure_gap
-from iclq_baselines.text import percent
 from iclq_gym import load_problem
 from iclq_scripts.display.table_formats import to_markdown
 
@@ -83,9 +83,8 @@ def gap_of(stage: Stage, task: str, seed: int) -> float:
 
 
 def cell(runs: list[Future[float]]) -> str:
-    """The median gap over the seeds, with the least and the largest."""
     gaps = [run.result() for run in runs]
-    return f"{percent(np.median(gaps))} ({percent(min(gaps))} to {percent(max(gaps))})"
+    return median_and_range(gaps)
 
 
 def main() -> None:

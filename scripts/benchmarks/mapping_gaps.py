@@ -5,12 +5,12 @@ Usage: python scripts/benchmarks/mapping_gaps.py FOLDER [WORKERS]
 The studies are kept in the folder, and the same command resumes them.
 """
 
-import statistics
 import sys
 from pathlib import Path
 
+from over_seeds import median_and_range
+
 from iclq_agents import Study, run_study
-from iclq_baselines.text import percent
 from iclq_scripts.display.table_formats import to_markdown
 
 TASKS = {"iclq/Slanted1-v0": "Slanted1", "iclq/Cone1-v0": "Cone1"}
@@ -28,9 +28,8 @@ VARIANTS = (
 
 
 def cell(study: Study, task: str, agent: str) -> str:
-    """The median gap over the seeds, with the least and the largest."""
     gaps = [each.gap for each in study.records if (each.task, each.agent) == (task, agent)]
-    return f"{percent(statistics.median(gaps))} ({percent(min(gaps))} to {percent(max(gaps))})"
+    return median_and_range(gaps)
 
 
 def main(folder: Path, workers: int | None) -> None:

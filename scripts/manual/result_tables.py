@@ -69,7 +69,7 @@ def task_row(summary: Summary, task: str) -> list[str]:
     return [heuristic_cell(task), *(median_cell(summary, task, agent) for agent in AGENTS)]
 
 
-def other_tasks_table(summary: Summary) -> list[list[str]]:
+def task_table(summary: Summary) -> list[list[str]]:
     return [["task", "best heuristic", *AGENTS]] + [
         [short_name(task), *task_row(summary, task)]
         for task in list_tasks("full") + list_tasks("vector")
@@ -136,7 +136,7 @@ def updated_pages() -> dict[Path, str]:
     hidden = ROOT / "docs" / "hidden.md"
     pages = {page: page.read_text("utf-8") for page in (results, hidden, readme)}
     for page, name, rows in (
-        (results, "other", other_tasks_table(summary)),
+        (results, "tasks", task_table(summary)),
         (results, "effort", effort_table(records)),
         (hidden, "memory", memory_table(summary)),
         (readme, "headline", headline_table(summary)),

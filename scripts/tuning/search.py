@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 from iclq_agents import tune
+from iclq_agents.learners.catalogue import settings_for
 from iclq_baselines import generate_problem
 
 FOLDER = Path(__file__).parent / "searches"
@@ -21,7 +22,7 @@ AGENTS = {
     "hidden": ("recurrent-ppo",),
 }
 # A search sees only final gaps, and fewer rounds would leave the early checkpoints untrained.
-FIXED = {"model-based": {"rounds": 11}}
+FIXED = {"model-based": ("rounds",)}
 
 
 def search(group: str, agent: str, workers: int | None) -> None:
@@ -30,14 +31,10 @@ def search(group: str, agent: str, workers: int | None) -> None:
         likes = ("Hidden1", "Hidden2")
         tasks, protocol = {f"like-{like}": generate_problem(1000, like) for like in likes}, None
     out = FOLDER / group / agent
+    defaults = settings_for(agent, {}, protocol=protocol)
+    fixed = {key: defaults[key] for key in FIXED.get(agent, ())}
     found = tune(
-        tasks,
-        agent,
-        out,
-        protocol=protocol,
-        trials=TRIALS,
-        settings=FIXED.get(agent),
-        workers=workers,
+        tasks, agent, out, protocol=protocol, trials=TRIALS, settings=fixed, workers=workers
     )
     best = min(found.trials, key=lambda trial: trial["score"])
     change = f"{found.trials[0]['score']:.2%} to {found.score:.2%}"

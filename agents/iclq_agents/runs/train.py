@@ -186,12 +186,10 @@ def _remarks_on(run: Run, learner: Learner) -> Iterator[str]:
     record = run.record
     if is_over_budget(record):
         yield remark_on_budget(record)
-    num_envs, horizon = record.settings.get("num_envs"), run.problem.horizon or 0
-    is_short = not is_users(record.algorithm) and record.steps < (num_envs or 0) * horizon
-    if is_short and record.status == "finished":
+    if _ended_no_episode(run):
         yield (
             f"no episode ended, so {record.agent} never saw the last steps or the terminal cost. "
-            f"Give it fewer num_envs than {num_envs}, or more steps"
+            f"Give it fewer num_envs than {record.settings['num_envs']}, or more steps"
         )
     if record.environment and (
         left_out := learner.unnamed_wrappers - {*record.environment.wrappers}
@@ -199,6 +197,14 @@ def _remarks_on(run: Run, learner: Learner) -> Iterator[str]:
         yield f"{record.agent}: {remark_on_wrappers(left_out)}"
     if record.saved_by_agent and not record.broke_down and (doubt := doubt_about_load(run)):
         yield doubt
+
+
+def _ended_no_episode(run: Run) -> bool:
+    """Whether a shipped agent finished with fewer steps than the horizon in each environment."""
+    record, horizon = run.record, run.problem.horizon
+    if horizon is None or is_users(record.algorithm) or record.status != "finished":
+        return False
+    return bool(record.steps < record.settings.get("num_envs", 0) * horizon)
 
 
 def _learn_until_stopped(

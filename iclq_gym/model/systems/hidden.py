@@ -129,11 +129,12 @@ def _forget(first_row: Floats, chosen: Bools, rows: Floats) -> None:
 @kernel(allocates=False)
 def _learn(centres: Floats, joint: Floats, scenarios: Any, later: Floats, rows: Floats) -> None:
     """Write each outcome, and the belief after it, as `next_beliefs` gives it."""
+    # Columns are unsigned, which spares Numba a check for a negative index at every access.
     for j in range(centres.shape[2]):
         column = np.uint32(1 + j)
         for i in range(len(rows)):
             rows[i, column] = centres[scenarios[0, i], 0, j]
-    first = np.uint32(rows.shape[1] - len(later))  # of the belief
+    first = np.uint32(rows.shape[1] - len(later))  # the first column of the belief
     for i in range(len(rows)):
         total = _weigh(joint, scenarios[0, i], rows, i, first, later)
         if total == 0:  # the belief held the outcome to be impossible
