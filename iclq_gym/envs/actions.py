@@ -102,8 +102,10 @@ class ActionMap(ABC):
     ) -> Calls:
         """The calls that cut the actions to a box, project them, and measure how far they moved."""
         write = partial(_write_controls, actions, x, self.is_relative, box, np.empty(len(x)))
-        cut, measure = (partial(write, is_last, controls, distance) for is_last in (False, True))
-        return [cut, *projection, measure] if projection else [cut]
+        cut, measure = partial(write, True, False), partial(write, False, True)
+        if not projection:
+            return [partial(write, True, True, controls, distance)]
+        return [partial(cut, controls, distance), *projection, partial(measure, controls, distance)]
 
     def _gain_box(self, t: int) -> tuple[Floats, Floats]:
         return self._problem.system.gain_box(t, self._problem.gain_limit)
@@ -167,13 +169,14 @@ def _write_controls(
     is_relative: bool,
     box: Floats,
     sizes: Floats,
-    are_projected: bool,
+    cuts: bool,
+    measures: bool,
     controls: Floats,
     distance: Floats,
 ) -> None:
-    """Write the controls within the box, and how far they lie from those that were asked for.
+    """Cut the controls to the box, and measure how far they lie from those that were asked for.
 
-    Once they are projected, a second call keeps them and corrects the distances.
+    A single loop does both, unless a projection comes between.
     """
     has_nan, largest = False, LARGEST_BOUND if is_relative else LARGEST_CONTROL
     for i in range(len(x)):
@@ -181,13 +184,14 @@ def _write_controls(
     for j in range(actions.shape[1]):
         middle, half, least, most = box[0, j], box[1, j], box[2, j], box[3, j]
         for i in range(len(x)):
-            has_nan |= actions[i, j] != actions[i, j]
             asked = middle + half * clip(actions[i, j], -largest, largest)
-            if not are_projected:
+            if cuts:
+                has_nan |= actions[i, j] != actions[i, j]
                 controls[i, j] = sizes[i] * clip(asked, least, most)
-            missed = sizes[i] * asked - controls[i, j]
-            distance[i] += missed * missed
-    for i in range(len(x)):
+            if measures:
+                missed = sizes[i] * asked - controls[i, j]
+                distance[i] += missed * missed
+    for i in range(len(x) if measures else 0):
         distance[i] = math.sqrt(distance[i])
     if has_nan:
         raise NanAction(NAN_ACTION)

@@ -88,7 +88,7 @@ def _project_each(
                     point[j] = points[i, np.uint32(block * n + j)]
                 for _ in range(_PASSES):  # from far away, rounding is large beside the result
                     before = _largest(point)
-                    _project(point, low, high, normals, offsets, vectors, matrices)
+                    _project(point, before, low, high, normals, offsets, vectors, matrices)
                     if before <= _SHRINKAGE * _largest(point):
                         break
             for j in range(n):
@@ -165,6 +165,7 @@ def _extend(
 @helper()
 def _project(
     point: Floats,
+    size: float,
     low: Floats,
     high: Floats,
     normals: Floats,
@@ -172,15 +173,19 @@ def _project(
     vectors: Floats,
     matrices: Floats,
 ) -> None:
+    """One pass, in place. Rounding is judged beside `size`, the point's largest entry so far."""
     n, (active, basis, triangle) = len(point), (matrices[0], matrices[1], matrices[2])
     rates, normal, rest, along = vectors[0], vectors[1], vectors[2], vectors[3]
     multipliers = vectors[4]
-    count, size = 0, _largest(point)
+    count, rest_squared = 0, 0.0
     for _ in range(_STEPS_PER_CONSTRAINT * (n + len(offsets))):
         violation = _most_violated(point, low, high, normals, offsets, normal)
-        size = max(size, _largest(point))
+        if count and violation > 0:
+            size = max(size, _largest(point))
         if violation <= _FEASIBLE * n * size + TINY:
             return
+        if count:  # put off until here, since the last constraint is never needed in the basis
+            _extend(basis, triangle, count - 1, rest, along, rest_squared)
         multiplier = 0.0
         while True:
             rest_squared = _orthogonalise(normal, basis, count, rest, along)
@@ -217,6 +222,5 @@ def _project(
         for j in range(n):
             active[count, j] = normal[j]
         multipliers[count] = multiplier
-        _extend(basis, triangle, count, rest, along, rest_squared)
         count += 1
     raise ArithmeticError("the projection onto the polytope did not converge")
