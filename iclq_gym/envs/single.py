@@ -118,10 +118,11 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         simulator = self.simulator
         simulator.usage.take(1)
         step = simulator.step(action, self.np_random)
-        cost, terminated, blown_up = step.cost.item(), step.flags.item(0), step.flags.item(1)
-        truncated = not terminated and (blown_up or simulator.t.item() == simulator.time_limit)
+        costs, distances, at_horizon, has_blown_up, t = step.memoryviews
+        cost, terminated, blown_up = costs[0], at_horizon[0], has_blown_up[0]
+        truncated = not terminated and (blown_up or t[0] == simulator.time_limit)
         self._running = not terminated
-        info = self._info(step.first_control.copy(), cost, step.distance.item(), blown_up)
+        info = self._info(step.first_control.copy(), cost, distances[0], blown_up)
         return step.first_observation.copy(), -cost, terminated, truncated, info
 
     def polytope(self) -> tuple[Floats, Floats]:

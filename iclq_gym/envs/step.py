@@ -37,7 +37,9 @@ class Step:
         self.normal = np.empty((count, blocks, problem.system.normals_a_step))
         self.observations: NDArray[Any] = np.empty((count, seen.width), seen.dtype)
         self.has_normals = self.normal.size > 0
+        # For a single episode. A memoryview gives Python's numbers in half of NumPy's time.
         self.first_control, self.first_observation = self.controls[0], self.observations[0]
+        self.memoryviews = tuple(each.data for each in (self.cost, self.distance, *self.flags, t))
 
     @cached_property
     def restart(self) -> Calls:
