@@ -46,6 +46,8 @@ def scaled_up(value: jax.Array, log_size: jax.Array | float) -> jax.Array:
 
 def times(matrix: Any, vector: jax.Array) -> jax.Array:
     """The product matrix @ vector. A GPU would round the factors of @ to three digits."""
+    if isinstance(matrix, np.ndarray):  # all environments share it, so they make one large product
+        return jnp.matmul(matrix, vector, precision="highest")
     return (vector * matrix).sum(axis=-1)
 
 
