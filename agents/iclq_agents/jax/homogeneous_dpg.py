@@ -17,9 +17,12 @@ critic Q', the present actor's u', and no second term at the horizon:
     y = cost + discount |x'|^2 Q'(x' / |x'|, u')
 
 The actor minimises log Q of the control that the environment would apply, plus a penalty on the
-square of that action's infeasibility. So it is told the constraint, and nothing else.
+square of that action's infeasibility. So it is told the constraint, and nothing else. The clip to
+the box of gains has no slope, so an actor that left the box at a corner would stay there. Here it
+passes on each gradient that leads back inside.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -43,7 +46,9 @@ _FIRST_SPREAD_OF_STEPS, _FIRST_SPREAD, _SHIFT_SCALE = 0.05, 0.5, 0.1
 _FIRST_LEVEL = 2.0  # of log Q, which brings a new critic's Q near 1
 _FIRST_ACTOR_SCALE, _FIRST_GATE_SCALE = 0.1, 0.01
 _NOISE_DECAY = 0.25  # each entry of a state of m entries is smaller, so noise falls as m to this
+_MANY_CONTROLS = 8  # with more, each gets less noise, so that the whole has no more
 _LARGEST_UNIT = 1.5  # of gains: a box far wider than this seldom holds gains of its own size
+_INSIDE = 1 - 1e-6  # of the cube of actions: on its very faces, a clip has only half its slope
 _TINY = 1e-12  # keeps a logarithm or a quotient finite
 
 
@@ -62,6 +67,16 @@ class Critic(NamedTuple):
 class Weights(NamedTuple):
     actor: Actor
     critic: Critic
+
+
+@jax.custom_gradient
+def _clip_with_way_back(actions: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
+    """The clip to the cube of actions. Descent can lead back into it, but no further out."""
+
+    def gradient(slopes: jax.Array) -> jax.Array:
+        return jnp.where((jnp.abs(actions) > 1) & (slopes * actions < 0), 0, slopes)
+
+    return actions.clip(-_INSIDE, _INSIDE), gradient
 
 
 @jax.tree_util.register_dataclass
@@ -98,33 +113,36 @@ class HomogeneousDpg(ReplayLoop):
 
     def act(self, weights: Weights, observations: Any, noise: Any) -> Any:
         actor, xp = weights.actor, namespace_of(observations)
-        x = observations[..., : self.env.num_states]
+        m, n = self.env.num_states, self.env.num_actions
+        x = observations[..., :m]
         factors = 1 + apply_network(actor.gates, "relu", self._context(observations))
         mean = x @ actor.linear + (factors * xp.maximum(x @ actor.inputs, 0)) @ actor.outputs
-        deviation = self.exploration / self.env.num_states**_NOISE_DECAY
+        deviation = self.exploration * min(m**-_NOISE_DECAY, (_MANY_CONTROLS / n) ** 0.5)
         gains = self._gain_scale * (mean + deviation * noise)
-        middles, half_widths = map(xp.asarray, self.env.gain_boxes())
-        step = xp.minimum(self._step_of(observations), len(middles) - 1).astype(int)
-        return (gains - middles[step]) / xp.maximum(half_widths[step], _TINY)
+        middles, half_widths = self._gain_boxes(observations)
+        return (gains - middles) / xp.maximum(half_widths, _TINY)
 
     def stored_actions(self, observations: jax.Array, actions: jax.Array) -> jax.Array:
         return jax.vmap(self.env.applied_gain)(observations, actions)[0]
 
     def loss(self, weights: Weights, target_critic: Critic, batch: Transitions, key: Any) -> Any:
         frozen = jax.lax.stop_gradient(weights)
-        next_gains, _ = self._applied(frozen, batch.next_observations)
+        next_actions = self.act(frozen, batch.next_observations, 0.0)
+        next_gains = self.stored_actions(batch.next_observations, next_actions)
         next_q = jnp.exp(self._log_q(target_critic, batch.next_observations, next_gains))
         predicted = self._log_q(weights.critic, batch.observations, batch.actions)
         critic_loss = gamma_deviance(predicted, batch.costs + batch.discounts * next_q)
+        actions = self.act(weights, batch.observations, 0.0)
+        return critic_loss + self._actor_loss(frozen.critic, batch.observations, actions)
 
-        gains, distances = self._applied(weights, batch.observations)
-        penalties = self.distance_penalty * jnp.square(distances / self._gain_scale)
-        return (
-            critic_loss + (self._log_q(frozen.critic, batch.observations, gains) + penalties).mean()
-        )
-
-    def _applied(self, weights: Weights, observations: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(self.env.applied_gain)(observations, self.act(weights, observations, 0.0))
+    def _actor_loss(self, critic: Critic, observations: jax.Array, actions: jax.Array) -> jax.Array:
+        clipped = _clip_with_way_back(actions)
+        gains, distances = jax.vmap(self.env.applied_gain)(observations, clipped)
+        _, half_widths = self._gain_boxes(observations)
+        overshoots = half_widths * (actions - actions.clip(-1, 1))
+        squares = jnp.square(distances) + jnp.square(overshoots).sum(axis=1)
+        penalties = self.distance_penalty * squares / self._gain_scale**2
+        return (self._log_q(critic, observations, gains) + penalties).mean()
 
     def _log_q(self, critic: Critic, observations: jax.Array, gains: jax.Array) -> jax.Array:
         m, units = self.env.num_states, critic.inputs.shape[1]
@@ -149,6 +167,13 @@ class HomogeneousDpg(ReplayLoop):
         place = self._step_of(observations)[..., None] * knots_a_step
         hats = xp.maximum(1 - xp.abs(place - xp.arange(self._knots)), 0)
         return xp.concatenate([hats, observations[..., 0 if m == 1 else m :]], axis=-1)
+
+    def _gain_boxes(self, observations: Any) -> tuple[Any, Any]:
+        """Their middles and half-widths, at each observation's step."""
+        xp = namespace_of(observations)
+        middles, half_widths = map(xp.asarray, self.env.gain_boxes())
+        step = xp.minimum(self._step_of(observations), len(middles) - 1).astype(int)
+        return middles[step], half_widths[step]
 
     def _step_of(self, observations: Any) -> Any:
         time_left = observations[..., self.env.num_states]

@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 import subprocess
@@ -80,6 +81,17 @@ def test_the_critic_of_homogeneous_dpg_is_four_times_as_large_at_twice_x_and_u()
         for k in (1, 2)
     )
     assert np.exp(twice - once) == pytest.approx(4, rel=1e-4)
+
+
+def test_beyond_a_corner_of_the_box_the_critic_can_lead_the_actor_back_but_no_further_out():
+    settings = settings_for("homogeneous-dpg", {"buffer_size": 256, "distance_penalty": 0.0})
+    policy = start_learner("homogeneous-dpg", load_problem(BOX3), 0, settings).policy
+    slope = jax.grad(policy.loop._actor_loss, argnums=2)
+    seen, corners = np.ones((8, 3)), np.float32([*itertools.product([-1, 1], repeat=3)])
+    inside, beyond = (slope(policy.weights.critic, seen, k * corners) for k in (0.9999, 1.5))
+    leads_back = inside * corners > 0
+    assert 0 < leads_back.mean() < 1
+    np.testing.assert_allclose(beyond, np.where(leads_back, inside, 0), rtol=0.01)
 
 
 @pytest.mark.parametrize("has_own", [False, True])
