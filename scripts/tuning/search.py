@@ -7,10 +7,12 @@ Usage: python scripts/tuning/search.py [WORKERS [AGENT...]]
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 from iclq_agents import tune
 from iclq_agents.learners.catalogue import settings_for
+from iclq_agents.tuning.journal import Journal, Trial
 from iclq_baselines import generate_problem
 
 FOLDER = Path(__file__).parent / "searches"
@@ -23,6 +25,20 @@ AGENTS = {
 }
 # A search sees only final gaps, and fewer rounds would leave the early checkpoints untrained.
 FIXED = {"model-based": ("rounds",)}
+# Where a search's best values lay at an edge, one more trial takes them beyond it.
+PAST_THE_EDGE = {
+    ("core-100k", "ppo"): {"n_epochs": 20},
+    ("core-100k", "td3"): {"buffer_size": 5000, "action_noise": 1.5, "infeasibility_penalty": 6.0},
+}
+
+
+def add_last_trial(folder: Path, changes: dict[str, float]) -> None:
+    """The best trial with these changes, unless the journal has that already."""
+    journal = Journal.load(folder)
+    if journal and len(journal.trials) == TRIALS:
+        best = min(journal.trials, key=lambda trial: trial.score)
+        journal.trials.append(Trial(settings=best.settings | changes))
+        journal.save(folder)
 
 
 def search(group: str, agent: str, workers: int | None) -> None:
@@ -33,9 +49,11 @@ def search(group: str, agent: str, workers: int | None) -> None:
     out = FOLDER / group / agent
     defaults = settings_for(agent, {}, protocol=protocol)
     fixed = {key: defaults[key] for key in FIXED.get(agent, ())}
-    found = tune(
-        tasks, agent, out, protocol=protocol, trials=TRIALS, settings=fixed, workers=workers
-    )
+    go_on = partial(tune, tasks, agent, out, protocol=protocol, settings=fixed, workers=workers)
+    found = go_on(trials=TRIALS)
+    if beyond := PAST_THE_EDGE.get((group, agent)):
+        add_last_trial(out, beyond)
+        found = go_on(trials=TRIALS + 1)
     best = min(found.trials, key=lambda trial: trial["score"])
     change = f"{found.trials[0]['score']:.2%} to {found.score:.2%}"
     print(f"{group}, {agent}: {change}, with {best['settings']}", flush=True)
