@@ -101,7 +101,7 @@ class ActionMap(ABC):
         distance: Floats,
     ) -> Calls:
         """The calls that cut the actions to a box, project them, and measure how far they moved."""
-        write = partial(_write_controls, actions, x, self.is_relative, box, np.empty(len(x)))
+        write = partial(_write_controls, actions, x, self.is_relative, box)
         cut, measure = partial(write, True, False), partial(write, False, True)
         if not projection:
             return [partial(write, True, True, controls, distance)]
@@ -168,7 +168,6 @@ def _write_controls(
     x: Floats,
     is_relative: bool,
     box: Floats,
-    sizes: Floats,
     cuts: bool,
     measures: bool,
     controls: Floats,
@@ -179,18 +178,18 @@ def _write_controls(
     A single loop does both, unless a projection comes between.
     """
     has_nan, largest = False, LARGEST_BOUND if is_relative else LARGEST_CONTROL
+    middle, half, least, most = box[0], box[1], box[2], box[3]
     for i in range(len(x)):
-        sizes[i], distance[i] = row_size(x, i) if is_relative else 1.0, 0.0
-    for j in range(actions.shape[1]):
-        middle, half, least, most = box[0, j], box[1, j], box[2, j], box[3, j]
-        for i in range(len(x)):
-            asked = middle + half * clip(actions[i, j], -largest, largest)
+        size, squares = row_size(x, i) if is_relative else 1.0, 0.0
+        for j in range(actions.shape[1]):
+            asked = middle[j] + half[j] * clip(actions[i, j], -largest, largest)
             if cuts:
                 has_nan |= actions[i, j] != actions[i, j]
-                controls[i, j] = sizes[i] * clip(asked, least, most)
+                controls[i, j] = size * clip(asked, least[j], most[j])
             if measures:
-                missed = sizes[i] * asked - controls[i, j]
-                distance[i] += missed * missed
+                missed = size * asked - controls[i, j]
+                squares += missed * missed
+        distance[i] = squares
     for i in range(len(x) if measures else 0):
         distance[i] = math.sqrt(distance[i])
     if has_nan:

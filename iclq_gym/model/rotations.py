@@ -44,6 +44,8 @@ class Rotation(NamedTuple):
 def clear_rounding(rows: Floats) -> None:
     """Set to 0 the entries that are negligible beside their row."""
     for i in range(len(rows)):
-        least = ROTATION_ROUNDING * row_size(rows, i)
+        least, has_any = ROTATION_ROUNDING * row_size(rows, i), False
         for j in range(rows.shape[1]):
+            has_any |= not abs(rows[i, j]) > least
+        for j in range(rows.shape[1] if has_any else 0):  # writing a short row stalls the next
             rows[i, j] = rows[i, j] if abs(rows[i, j]) > least else 0.0
