@@ -28,6 +28,12 @@ def two_parts(**changes):
     return Problem(**keys | changes)
 
 
+def plain_parts():
+    """Two unmixed parts, each with one control of at most 2 |z|."""
+    part = {"cost": {"R": 1, "q": 1}, "noise": {"A": [1], "B": [[1]]}}
+    return Problem(horizon=2, parts=[part | {"constraint": {"lower": -2, "upper": 2}}] * 2)
+
+
 def matrices(A, B, horizon="infinite", q=1.0, R=1.0, **others):
     states = np.shape(A)[-1]
     return Problem.from_arrays(horizon=horizon, states=states, A=A, B=B, q=q, R=R, **others)

@@ -130,10 +130,10 @@ class MappedPartsAction(_Mapped):
         for part, share, padded in zip(self.parts, self._shares(x), gains, strict=True):
             part_middle, part_half = part.middle_and_half_width(t)
             own, part_half = padded[: len(part_middle)], np.where(part_half > 0, part_half, np.inf)
-            part_actions = (
-                own / share.clip(ROTATION_ROUNDING) - part_middle[:, None]
-            ).T / part_half
-            own.T[:], missed = part.to_controls(t, share, part_actions)
+            scale = share.clip(ROTATION_ROUNDING)  # so that a part at rest has its distance too
+            part_actions = (own / scale - part_middle[:, None]).T / part_half
+            own.T[:], missed = part.to_controls(t, scale, part_actions)
+            own[:, share == 0] = 0
             squares += missed**2
         controls[:] = scaled(self._system.shown_controls(gains), size)
         distance[:] = size * np.sqrt(squares)

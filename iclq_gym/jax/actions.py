@@ -111,10 +111,11 @@ class PartsGainAction(GainAction):
         self, box: _GainBox, region: Any, share: jax.Array, wanted: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """A part's control, and how far that which it was asked for lay from feasible."""
-        is_free, gain = box.half_width > 0, wanted / jnp.maximum(share, ROTATION_ROUNDING)
+        scale = jnp.maximum(share, ROTATION_ROUNDING)  # so that a part at rest has its distance too
+        is_free, gain = box.half_width > 0, wanted / scale
         action = jnp.where(is_free, (gain - box.middle) / jnp.where(is_free, box.half_width, 1), 0)
         point, meant = self._map(region, action)
-        return share * box.gain(point), is_free * share * (gain - box.gain(meant))
+        return share * box.gain(point), is_free * scale * (gain - box.gain(meant))
 
 
 def gain_action_for(conventions: Conventions) -> GainAction:

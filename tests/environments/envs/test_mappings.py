@@ -8,7 +8,7 @@ from cases import box3, random_document
 from iclq_baselines import heuristic, measure_gap
 from iclq_gym import InputError, Problem, list_tasks
 from iclq_gym.envs.mappings import MAPPINGS
-from vector_cases import random_matrices, two_parts
+from vector_cases import plain_parts, random_matrices, two_parts
 
 FLAT = [
     {"lower": 0, "H": [[1, 1, 1], [-1, -1, -1]], "d": [1, -1]},  # a triangle
@@ -98,6 +98,14 @@ def test_a_triangle_worked_by_hand(mapping, action, control, infeasibility):
     info = env.step(action)[4]
     np.testing.assert_allclose(info["control"] / 2, control, atol=1e-3)
     assert info["infeasibility"] / 2 == pytest.approx(infeasibility, abs=1e-3)
+
+
+@pytest.mark.parametrize("mapping", MAPPINGS)
+def test_all_that_is_asked_of_a_part_at_rest_is_infeasible(mapping):
+    env = gym.make("iclq/Custom-v0", problem=plain_parts(), mapping=mapping)
+    env.reset(options={"x": [0.0, 3.0]})
+    info = env.step(np.array([0.25, 0.0]))[4]
+    assert (*info["control"], info["infeasibility"]) == pytest.approx((0, 0, 0.25 * 2 * 3))
 
 
 @pytest.mark.parametrize("mapping", MAPPINGS)

@@ -11,7 +11,7 @@ from iclq_gym import InputError, Problem, list_tasks
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.jax.blocks import Draws
 from iclq_gym.jax.env import EnvState
-from vector_cases import FIRST_PART, SWITCHING_PART, random_matrices, two_parts
+from vector_cases import FIRST_PART, SWITCHING_PART, plain_parts, random_matrices, two_parts
 
 COUNT = 16
 TRIANGLE = {"lower": 0, "H": [[1, 1, 1], [-1, -1, -1]], "d": [1, -1]}
@@ -238,3 +238,9 @@ def test_the_applied_gain_refuses_another_observation_or_a_batch(shape):
     env, _ = iclq_gym.jax.make("Box3")
     with pytest.raises(InputError, match=r"observation: expected shape \(4,\)"):
         env.applied_gain(np.ones(shape), np.zeros(3))
+
+
+def test_all_that_is_asked_of_a_part_at_rest_is_infeasible():
+    env, _ = iclq_gym.jax.make(plain_parts(), observation="scale_free", mapping="alpha")
+    gain, distance = env.applied_gain(jnp.array([0.0, 1, 1, 1, 1]), [0.25, 0])
+    assert (*gain.tolist(), distance.item()) == pytest.approx((0, 0, 0.25 * 2))
