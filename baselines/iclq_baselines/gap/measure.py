@@ -142,5 +142,5 @@ def _by_first_way(
         'method: "exact" needs a table of gains, which for a vector state must lie within the '
         "action's reach; or a deterministic policy of a scalar state without memory, under "
         'observation="scale_free" and action="gain". With hidden regimes, it needs gains that '
-        "follow no belief"
+        'follow no belief. Use "auto" for any other policy'
     )

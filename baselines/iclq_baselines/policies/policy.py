@@ -17,7 +17,7 @@ from iclq_baselines.policies.jax_functions import draw_entropy, key_of
 from iclq_gym.errors import InputError, NanAction, require_extra
 from iclq_gym.model.arrays import Ints
 
-HOW_TO_DECLARE = "How it is called can be declared with iclq_baselines.Policy"
+HOW_TO_DECLARE = "If it is not called as it should be, say how with iclq_baselines.Policy"
 
 Respond = Callable[[Batch, Any, Any], tuple[Batch, Any]]  # also from a memory and masks, and to one
 

@@ -90,6 +90,7 @@ def test_every_refusal_points_to_policy(policy):
     [
         (Policy(lambda seen: GREEDY.predict(seen)), "returned a tuple"),
         (Policy(lambda seen, state: GREEDY(seen), recurrent=True), "must return"),
+        (Policy(lambda seen, state: (GREEDY(seen), state)), "declare recurrent"),
         (Policy(lambda seen: np.zeros(3)), "the shape.*batched=False"),
     ],
 )

@@ -31,13 +31,13 @@ def require_scalar_state(problem: Problem) -> None:
     if problem.system.hides_regime:
         raise InputError(
             "problem: a grid of a policy's values needs a regime that is seen, and so does a "
-            "diagnosis, which rests on it. Here a policy's value depends on its memory. Its gap is "
-            "measured without either, with a breakdown by step, regime and side"
+            "diagnosis, which rests on it. Here a policy's value depends on its memory. Its gap "
+            'needs neither: method="auto" gives it, with a breakdown by step, regime and side'
         )
     if not problem.system.is_scalar:
         raise InputError(
             "problem: a grid of a policy's values needs a scalar state, and so does a diagnosis, "
-            "which rests on it. This state is a vector. Its gap is measured without either"
+            'which rests on it. This state is a vector. Its gap needs neither: use method="auto"'
         )
 
 
