@@ -6,18 +6,12 @@ import sys
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from iclq_baselines.policies.jax_functions import keys_among
 from iclq_gym.errors import InputError
-
-
-class _States(NamedTuple):
-    numpy: Any
-    python: Any
-    torch: Any  # None while torch is not loaded
 
 
 @contextmanager
@@ -31,7 +25,7 @@ def borrowed_generators(
     """
     if seed is not None and seed < 0:
         raise InputError(f"seed: expected 0 or more, got {seed}")
-    before, others_before = _states(), [each.bit_generator.state for each in others]
+    states = _states_of([*_global_generators(), *others])
     global_seed, *seeds = np.random.SeedSequence(seed).generate_state(1 + len(others)).tolist()
     seed_generators(global_seed)
     for generator, own_seed in zip(others, seeds, strict=True):
@@ -39,12 +33,8 @@ def borrowed_generators(
     try:
         yield
     finally:
-        for generator, state in zip(others, others_before, strict=True):
-            generator.bit_generator.state = state
-        np.random.set_state(before.numpy)
-        random.setstate(before.python)
-        if before.torch is not None:
-            _torch_generator().set_state(before.torch)
+        for generator, state in states:
+            _set_state(generator, state)
 
 
 @contextmanager
@@ -53,8 +43,7 @@ def borrowed_from_policy(held: Sequence[Any]) -> Iterator[None]:
 
     Call it inside `borrowed_generators`. A key is not seeded, since it may stand for fixed weights.
     """
-    states = [(each, state) for each in held if (state := _state_of(each)) is not None]
-    keys = keys_among(held)
+    states, keys = _states_of(held), keys_among(held)
     for generator, state in states:  # policies that were seeded differently stay different
         _seed(generator, zlib.crc32(pickle.dumps(state)) ^ int(np.random.randint(2**31)))
     try:
@@ -76,8 +65,7 @@ def seed_generators(seed: int) -> None:
 
 def generators_position(held: Sequence[Any]) -> Any:
     """A value that changes whenever a global generator, or one among `held`, is drawn from."""
-    generators = [np.random.mtrand._rand, random, _torch_generator(), *held]
-    return [pickle.dumps(state) for state in map(_state_of, generators) if state is not None]
+    return [pickle.dumps(state) for _, state in _states_of([*_global_generators(), *held])]
 
 
 def global_generator() -> np.random.Generator:
@@ -89,14 +77,24 @@ def global_counterpart(value: Any) -> Any:
     """For a generator of any kind, one of that kind which draws from the global stream; or None."""
     if isinstance(value, np.random.Generator):
         return global_generator()
+    of_numpy, of_python, of_torch = _global_generators()
     if isinstance(value, np.random.RandomState):
-        return np.random.mtrand._rand
+        return of_numpy
     if isinstance(value, random.Random):
-        return random.random.__self__  # type: ignore[attr-defined]
-    generator = _torch_generator()
-    if generator is not None and isinstance(value, type(generator)) and value.device.type == "cpu":
-        return generator
+        return of_python
+    if of_torch is not None and isinstance(value, type(of_torch)) and value.device.type == "cpu":
+        return of_torch
     return None
+
+
+def _global_generators() -> tuple[Any, Any, Any]:
+    """NumPy's, Python's and torch's, which is None while torch is not loaded."""
+    return np.random.mtrand._rand, random.random.__self__, _torch_generator()  # type: ignore[attr-defined]
+
+
+def _states_of(values: Sequence[Any]) -> list[tuple[Any, Any]]:
+    """The generators among these objects, each with its state."""
+    return [(each, state) for each in values if (state := _state_of(each)) is not None]
 
 
 def _state_of(value: Any) -> Any:
@@ -104,7 +102,7 @@ def _state_of(value: Any) -> Any:
         return value.bit_generator.state
     if isinstance(value, np.random.RandomState):
         return value.get_state(legacy=False)
-    if value is random or type(value) is random.Random:
+    if type(value) is random.Random:
         return value.getstate()
     if value is not None and type(value) is type(_torch_generator()):
         return value.get_state().numpy()
@@ -136,9 +134,3 @@ def _set_state(generator: Any, state: Any) -> None:
 
 def _torch_generator() -> Any:
     return getattr(sys.modules.get("torch"), "default_generator", None)
-
-
-def _states() -> _States:
-    generator = _torch_generator()
-    of_torch = None if generator is None else generator.get_state()
-    return _States(np.random.get_state(legacy=False), random.getstate(), of_torch)

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -61,7 +61,7 @@ class PolicyFunction:
         self._entropy: Callable[[], Any] = draw_entropy
         described = getattr(self._function, "forward", self._function)  # a Module hides its options
         self._options = _accepted_options(described, takes_unnamed=has_predict)
-        self._has_unfed_state = not _STATE_NAMES.isdisjoint(_parameter_names(described)[1:])
+        self._has_unfed_state = not _STATE_NAMES.isdisjoint([*_parameters(described)][1:])
         self.can_sample = self.takes_key or "deterministic" in self._options
         self.takes_masks = "action_masks" in self._options
         self.held = held_objects(policy)
@@ -176,19 +176,16 @@ def _tracks_statistics(value: Any) -> bool:
     return is_running_statistics(value) and hasattr(value, "update") and "update" not in vars(value)
 
 
-def _parameter_names(function: Any) -> list[str]:
+def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
     try:
-        return list(inspect.signature(function).parameters)
+        return inspect.signature(function).parameters
     except ValueError:  # compiled functions may have no signature
-        return []
+        return {}
 
 
 def _accepted_options(function: Any, takes_unnamed: bool) -> list[str]:
     """Which of SB3's options the function has. With `takes_unnamed`, **kwargs stands for all."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:  # compiled functions may have no signature
-        return []
+    parameters = list(_parameters(function).values())
     first = parameters[0].name if parameters else None  # the observation, whatever its name
     names = {each.name for each in parameters[1:]}
     if takes_unnamed and any(each.kind is each.VAR_KEYWORD for each in parameters):

@@ -17,7 +17,7 @@ from iclq_gym.envs.simulator import Simulator
 from iclq_gym.model.arrays import Ints
 
 _MOST_IDLE_STEPS = 1000  # a wrapper may gather an action over several steps, but not for ever
-_LARGEST_SEED = 2**31 - 2**20  # a vector adds each row's index, and some wrappers need 32 bits
+_LARGEST_SEED = 2**31 - 2**20  # a vector env adds a row's index, and some wrappers need 32 bits
 
 
 class EnvCopies:
@@ -113,11 +113,11 @@ class EnvCopies:
 
 
 class _Api(ABC):
-    """How one kind of environment is reset and stepped. The defaults are those of a vector."""
+    """How one kind of environment is reset and stepped. The defaults suit a vector env."""
 
-    @abstractmethod
     def reset(self, env: Any, seed: int) -> Batch:
         """The first observations."""
+        return env.reset(seed=seed)[0]
 
     @abstractmethod
     def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
@@ -132,9 +132,6 @@ class _Api(ABC):
 
 
 class _Single(_Api):
-    def reset(self, env: Any, seed: int) -> Batch:
-        return env.reset(seed=seed)[0]
-
     def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
         observation, _, terminated, _, _ = env.step(actions)  # truncation is only a time limit
         return observation, terminated
@@ -149,9 +146,6 @@ class _Single(_Api):
 
 
 class _GymnasiumVector(_Api):
-    def reset(self, env: Any, seed: int) -> Batch:
-        return env.reset(seed=seed)[0]
-
     def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
         observations, _, terminated, _, _ = env.step(actions)
         terminated = batches.to_numpy(terminated)
