@@ -1,4 +1,4 @@
-"""Gives each published agent the same search on the practice tasks, for each of its protocols.
+"""Gives each published agent ten trials on the practice tasks, for each of its protocols.
 
 recurrent-ppo is under no protocol, and gets new problems with hidden regimes instead. The journals
 are kept in scripts/tuning/searches, so running it again makes only what they lack.
@@ -12,6 +12,7 @@ from pathlib import Path
 
 from iclq_agents import tune
 from iclq_agents.learners.catalogue import settings_for
+from iclq_agents.runs.output import locked
 from iclq_agents.tuning.journal import Journal, Trial
 from iclq_baselines import generate_problem
 
@@ -25,7 +26,8 @@ AGENTS = {
 }
 # A search sees only final gaps, and fewer rounds would leave the early checkpoints untrained.
 FIXED = {"model-based": ("rounds",)}
-# Where a search's best values lay at an edge, one more trial takes them beyond it.
+# Where best values that became settings lay at an edge of the journal's ranges, one more trial
+# takes them beyond it. The ranges in the agent's settings file are widened to hold them.
 PAST_THE_EDGE = {
     ("core-100k", "ppo"): {"n_epochs": 20},
     ("core-100k", "td3"): {"buffer_size": 5000, "action_noise": 1.5, "infeasibility_penalty": 6.0},
@@ -33,12 +35,15 @@ PAST_THE_EDGE = {
 
 
 def add_last_trial(folder: Path, changes: dict[str, float]) -> None:
-    """The best trial with these changes, unless the journal has that already."""
-    journal = Journal.load(folder)
-    if journal and len(journal.trials) == TRIALS:
-        best = min(journal.trials, key=lambda trial: trial.score)
-        journal.trials.append(Trial(settings=best.settings | changes))
-        journal.save(folder)
+    """Follow the regular trials with the best of them, changed so, unless that has been done."""
+    with locked(folder, "iclq tune"):
+        journal = Journal.load(folder)
+        assert journal is not None
+        regular, added = journal.trials[:TRIALS], journal.trials[TRIALS:]
+        last = Trial(settings=min(regular, key=lambda trial: trial.score).settings | changes)
+        if [trial.settings for trial in added] != [last.settings]:
+            journal.trials = [*regular, last]
+            journal.save(folder)
 
 
 def search(group: str, agent: str, workers: int | None) -> None:
