@@ -17,9 +17,9 @@ critic Q', the present actor's u', and no second term at the horizon:
     y = cost + discount |x'|^2 Q'(x' / |x'|, u')
 
 The actor minimises log Q of the control that the environment would apply, plus a penalty on the
-square of that action's infeasibility. So it is told the constraint, and nothing else. The clip to
-the box of gains has no slope, so an actor that left the box at a corner would stay there. Here it
-passes on each gradient that leads back inside.
+squares of how far its action is clipped to the box of gains, and then moved into the polytope. So
+it is told the constraint, and nothing else. A clip has no slope, so an actor that left the box at a
+corner would stay there. This one passes on each gradient that leads back inside.
 """
 
 from collections.abc import Callable
@@ -46,7 +46,7 @@ _FIRST_SPREAD_OF_STEPS, _FIRST_SPREAD, _SHIFT_SCALE = 0.05, 0.5, 0.1
 _FIRST_LEVEL = 2.0  # of log Q, which brings a new critic's Q near 1
 _FIRST_ACTOR_SCALE, _FIRST_GATE_SCALE = 0.1, 0.01
 _NOISE_DECAY = 0.25  # each entry of a state of m entries is smaller, so noise falls as m to this
-_MANY_CONTROLS = 8  # with more, each gets less noise, so that the whole has no more
+_MANY_CONTROLS = 8  # the variance of all controls together is at most that of so many
 _LARGEST_UNIT = 1.5  # of gains: a box far wider than this seldom holds gains of its own size
 _INSIDE = 1 - 1e-6  # of the cube of actions: on its very faces, a clip has only half its slope
 _TINY = 1e-12  # keeps a logarithm or a quotient finite
@@ -86,7 +86,9 @@ class HomogeneousDpg(ReplayLoop):
 
     horizon: int | None = field(metadata=STATIC)
     critic_units: int = field(metadata=STATIC)
-    exploration: float  # the deviation of its noise, in the networks' units of u, for a scalar x
+    exploration: (
+        float  # the deviation of its noise, in the networks' units of u, in a small problem
+    )
     distance_penalty: float
 
     def check(self) -> None:

@@ -94,6 +94,16 @@ def test_beyond_a_corner_of_the_box_the_critic_can_lead_the_actor_back_but_no_fu
     np.testing.assert_allclose(beyond, np.where(leads_back, inside, 0), rtol=0.01)
 
 
+def test_the_actor_pays_for_the_square_of_its_way_out_of_the_box():
+    settings = settings_for("homogeneous-dpg", {"buffer_size": 256, "distance_penalty": 2.0})
+    policy = start_learner("homogeneous-dpg", load_problem(BOX3), 0, settings).policy
+    at_face, beyond = (
+        policy.loop._actor_loss(policy.weights.critic, np.ones((1, 3)), np.float32([actions]))
+        for actions in ([1, -1, 0], [1.5, -3, 0])
+    )
+    assert beyond - at_face == pytest.approx(2 * (0.5**2 + 2**2), rel=1e-4)  # in half-widths
+
+
 @pytest.mark.parametrize("has_own", [False, True])
 def test_compiled_loops_are_kept_in_our_cache_or_in_the_users_own(has_own, tmp_path):
     variables = {"XDG_CACHE_HOME": tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
