@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, ClassVar
 
@@ -101,11 +102,14 @@ class ActionMap(ABC):
         distance: Floats,
     ) -> Calls:
         """The calls that cut the actions to a box, project them, and measure how far they moved."""
-        write = partial(_write_controls, actions, x, self.is_relative, box)
-        cut, measure = partial(write, True, False), partial(write, False, True)
+        given = (actions, x, self.is_relative, box)
+
+        def write(*, cuts: bool, measures: bool) -> Callable[[], None]:
+            return partial(_write_controls, *given, cuts, measures, controls, distance)
+
         if not projection:
-            return [partial(write, True, True, controls, distance)]
-        return [partial(cut, controls, distance), *projection, partial(measure, controls, distance)]
+            return [write(cuts=True, measures=True)]
+        return [write(cuts=True, measures=False), *projection, write(cuts=False, measures=True)]
 
     def _gain_box(self, t: int) -> tuple[Floats, Floats]:
         return self._problem.system.gain_box(t, self._problem.gain_limit)

@@ -1,4 +1,4 @@
-"""Random numbers for a vector whose environments were seeded one by one."""
+"""Random numbers for a vector env whose environments were seeded one by one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The layers of a wrapped environment: wrappers, perhaps a vector, and the environment itself.
+"""The layers of a wrapped environment: wrappers, perhaps a vector env, and the environment itself.
 
 Stable-Baselines3's classes are recognised by name, so that nothing here needs torch.
 """
@@ -34,7 +34,7 @@ def is_env(value: Any) -> bool:
 
 
 def has_workers(layer: Any) -> bool:
-    """Whether this is a vector whose environments live in other processes."""
+    """Whether this is a vector env whose environments live in other processes."""
     return isinstance(layer, gym.vector.AsyncVectorEnv) or has_ancestor(
         layer, "stable_baselines3", "SubprocVecEnv"
     )
@@ -47,7 +47,7 @@ def inner_env(layer: Any) -> Any:
 
 
 def layers_of(env: Any) -> list[Any]:
-    """The layers from the outermost wrapper down to the environment, or to a vector of them."""
+    """The layers from the outermost wrapper down to the environment, or to a vector env."""
     layers = [env]
     while (inner := inner_env(layers[-1])) is not None:
         layers.append(inner)
@@ -55,14 +55,14 @@ def layers_of(env: Any) -> list[Any]:
 
 
 def layers_down_to_first_env(env: Any) -> list[Any]:
-    """The layers, and then those of the first environment if a vector holds it in this process."""
+    """The layers, and then those of the first environment if a local vector env holds it."""
     layers = layers_of(env)
     members = vars(layers[-1]).get("envs")
     return layers + layers_of(members[0]) if members else layers
 
 
 def single_spaces(env: Any) -> tuple[gym.Space[Any], gym.Space[Any]]:
-    """The observation space and the action space of one environment, also for a vector."""
+    """The observation space and the action space of one environment, also for a vector env."""
     if isinstance(env, gym.vector.VectorEnv):
         return env.single_observation_space, env.single_action_space
     return env.observation_space, env.action_space

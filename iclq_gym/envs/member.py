@@ -1,4 +1,4 @@
-"""One environment of a native vector, for the calls that address environments one by one."""
+"""One environment of a native vector env, for the calls that address environments one by one."""
 
 from typing import Any
 
@@ -42,7 +42,7 @@ class Member:
         return observations[self._index], split_info(info)[self._index]
 
     def step(self, action: Any) -> Any:
-        """Refused: the environments of a native vector advance together."""
+        """Refused: the environments of a native vector env advance together."""
         raise InputError("step: the environments of a native vector step together; step the vector")
 
     def get_wrapper_attr(self, name: str) -> Any:
@@ -85,6 +85,6 @@ def set_member_attributes(vector: VectorEnv, name: str, values: dict[int, Any]) 
 
 
 def split_info(info: dict[str, Any]) -> list[dict[str, Any]]:
-    """A vector's info as one dict for each environment, without the masks."""
+    """A vector env's info as one dict for each environment, without the masks."""
     columns = {k: v.tolist() if v.ndim == 1 else v for k, v in info.items() if k[0] != "_"}
     return [dict(zip(columns, row, strict=False)) for row in zip(*columns.values(), strict=True)]

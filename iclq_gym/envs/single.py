@@ -136,7 +136,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
     def _apply_to_outermost(self, function: Callable[[Any], Any]) -> Any:
         """Call the function on the outermost wrapper: the `env` of the worker loop that called.
 
-        A vector with workers can call only methods, and no method of a wrapper returns itself.
+        A vector env with workers can call only methods, and no wrapper's method returns itself.
         """
         frame = inspect.currentframe()
         caller = frame and frame.f_back

@@ -85,7 +85,7 @@ class Training:
 
     @property
     def steps_left(self) -> int:
-        """What is left of the budget. Every `step` of a vector takes one for each environment.
+        """What is left of the budget. A `step` of a vector env takes one for each environment.
 
         In JAX and in other processes it falls only by the steps that you `report`.
         """
@@ -260,7 +260,7 @@ class Training:
         base: Any = env
         if (simulator := vars(base.unwrapped).get("simulator")) is not None:
             simulator.usage = self.usage
-        else:  # Gymnasium's own vectors were asked for, and may hold theirs in other processes
+        else:  # Gymnasium's own vector envs were asked for, whose members may be in other processes
             self.usage.lose_count()
         return env
 

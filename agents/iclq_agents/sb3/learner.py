@@ -172,7 +172,7 @@ class _Reporter(BaseCallback):
         self._follow_schedules()
 
     def _on_step(self) -> bool:
-        # ARS counts each step of a vector once for every environment in it, so set it right.
+        # ARS counts each step of a vector env once for every environment in it, so set it right.
         self.model.num_timesteps = self._training.steps_taken
         self._forget_old_rewards()
         self._training.report(self.model.num_timesteps, self._policy)

@@ -122,7 +122,7 @@ class _OffPolicy(_Model):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        # A copy, since noise may have a state. That of a vector is made from one for a single row.
+        # A copy, since noise may have a state. A vector env's is made from that of one row.
         self._noise = copy.deepcopy(getattr(model.action_noise, "base_noise", model.action_noise))
         if model.get_env() is None:
             self.notes = (

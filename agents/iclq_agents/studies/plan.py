@@ -230,9 +230,9 @@ def _check_fit(
 def _problems(entries: list[str], folder: Path) -> dict[str, Problem]:
     problems: dict[str, Problem] = {}
     for entry in entries:
-        parts = [entry] if Path(entry).suffix and (folder / entry).is_file() else entry.split(",")
-        for part in filter(None, map(str.strip, parts)):
-            for source in list_tasks(part.lower()) if part.lower() in task_groups() else [part]:
+        words = [entry] if Path(entry).suffix and (folder / entry).is_file() else entry.split(",")
+        for word in filter(None, map(str.strip, words)):
+            for source in list_tasks(word.lower()) if word.lower() in task_groups() else [word]:
                 is_file = not is_full_id(source) and (folder / source).is_file()
                 found = folder / source if is_file else source
                 problem, name = load_problem(found), task_name(found)

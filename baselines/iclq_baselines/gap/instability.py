@@ -130,7 +130,7 @@ def _never_settles(paths: Paths) -> bool:
         if step >= 2 * quarter:
             mean_logs[step // quarter - 2] += np.log(paths.size) / quarter
             mean_costs[step // quarter - 2] += paths.costs(visits) / quarter
-    # A vector may rest in a direction that is free, while what it pays for dies out.
+    # A vector state may rest in a direction that is free, while what it pays for dies out.
     least_cost = _ROUNDING * paths.solution.cost / system.start_size**2
     still_pays = mean_costs[1] > np.maximum(_STEADY_COST * mean_costs[0], least_cost)
     drift = (mean_logs[1] - mean_logs[0])[is_left & still_pays]

@@ -26,7 +26,7 @@ ISLANDS = 32
 _STEPS_BETWEEN_CHECKS = 16
 _LARGEST_WEIGHT = 1e280  # x may grow without bound for as long as that is free
 _INFINITE_EXCESS = 1e250
-_ROUNDED_WEIGHT = 1e-22  # of the weight: a little above what the rounding of a vector can hide
+_ROUNDED_WEIGHT = 1e-22  # of the weight: a little above what rounding can hide in a vector state
 _ESCAPED_SHARE = 0.9  # of the weight, far past the blow-up limit
 _UNEVEN = 1.5  # an island resamples once its weights' mean square is this many squared means
 _DEFENSIVE_RANGE = 1e50
@@ -46,7 +46,7 @@ def draw_start(
     for _ in range(islands):
         regime, x, probability = system.starts(per_island, rng)
         chances = probability * (size_of(x) ** 2 + scale**2)
-        # Shuffled, or one environment of a vector would always get the same start.
+        # Shuffled, or one environment of a vector env would always get the same start.
         drawn = rng.permutation(_systematic(chances + (not chances.any()), per_island, rng))
         regimes.append(regime[drawn])
         states.append(x[drawn])

@@ -13,5 +13,8 @@ used for an estimate. Each probe is a sample, and so has a limit:
     gain_table     Whether the policy is just a table.    Repeats each question a few times.
     training       Whether a model was made for this env. Reads only what SB3 keeps.
 
+Two checks need the estimator's own paths, and so are made in `gap`: whether a batched wrapper shows
+a memory in states that the short run missed, and whether the policy is random far from 0.
+
 Add no probe for a new odd case. Its user can declare a `Policy`, which is called as it says.
 """

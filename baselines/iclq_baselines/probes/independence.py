@@ -162,7 +162,7 @@ class _Replay:
             before_step(step)
             seed_generators(1 + step)
             self._step(copies, rows)
-            # After its end, a row of a vector shows whatever episode comes next.
+            # After its end, a row of a vector env shows whatever episode comes next.
             seen = np.where(episodes.is_finished[:, None], 0.0, _all_that_is_shown(copies))
             columns += [episodes.last_controls.copy(), seen]
         return np.hstack(columns)

@@ -20,7 +20,7 @@ _AGREEMENT = 1e-6  # a few roundings of float32
 
 
 class RunSize(NamedTuple):
-    """How long a run is. A wide vector takes fewer steps, though never fewer than two."""
+    """How long a run is. A wide vector env takes fewer steps, though never fewer than two."""
 
     least_episodes: int
     most_steps: int  # of each episode

@@ -60,7 +60,7 @@ class Episodes(ABC):
             simulator.driver, first = self, rows.stop
 
     def start(self, simulator: Simulator, chosen: Bools) -> None:
-        """Set the start. A vector may also restart the rows that are finished; they are ignored."""
+        """Set the start. A vector env may also restart finished rows; they are ignored."""
         rows = self._rows_of(simulator)
         is_started = self._is_started[rows]
         if is_started.any():

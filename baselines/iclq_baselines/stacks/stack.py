@@ -65,12 +65,12 @@ class Stack:
 
     @property
     def simulators(self) -> list[Simulator]:
-        """The simulators at the bottom, in the order of a vector's rows."""
+        """The simulators at the bottom, in the order of a vector env's rows."""
         return [base.simulator for base in self._bases]
 
     @property
     def layers_of_each_env(self) -> list[list[Any]]:
-        """`layers`, for each environment that a vector holds apart; otherwise just once."""
+        """`layers`, for each environment that a vector env holds apart; otherwise just once."""
         return [self._outer + member for member in self._members] or [self._outer]
 
     @cached_property
@@ -121,7 +121,7 @@ class Stack:
         return Template(self.copy())
 
     def template_with_equal_statistics(self) -> Template:
-        """As `template`, but each environment of a vector has the first one's statistics."""
+        """As `template`, but each environment of a vector env has the first one's statistics."""
         private = self._private_copy()
         found = [list(running_statistics(layers)) for layers in private._members]
         for statistics in found[1:]:
@@ -167,7 +167,7 @@ class Stack:
         for layer in self._every_layer:
             if is_time_limit(layer):
                 layer.__class__ = _StepCounter
-        if self._members:  # the vector would reset an environment that another wrapper truncates
+        if self._members:  # the vector env would reset a member that another wrapper truncates
             self._outer[-1].envs = [_NeverTruncated(layers[0]) for layers in self._members]
 
     def _check_members_are_built_alike(self) -> None:
@@ -195,7 +195,7 @@ def generators_of(env: Any) -> list[np.random.Generator]:
 
 
 def members_differ(index: int, how: str) -> InputError:
-    """The error for a vector that has no single gap."""
+    """The error for a vector env that has no single gap."""
     return InputError(
         f"env: its environments 0 and {index} differ {how}, so each has a gap of its own. Measure "
         "them one at a time: pass a single environment, or a vector of one inside the same "
@@ -227,7 +227,7 @@ def _active(layers: list[Any]) -> list[Any]:
 
 
 def _members_of(vector: Any, stand_in: Conventions | None) -> list[Any]:
-    """The environments of a vector that holds separate ones; none for any other layer."""
+    """The environments of a vector env that holds separate ones; none for any other layer."""
     if not has_workers(vector):
         return list(vars(vector).get("envs", ()))
     if vector.closed and stand_in is not None:

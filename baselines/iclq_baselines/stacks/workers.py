@@ -1,4 +1,4 @@
-"""Brings the environments of a vector's worker processes here, with their wrappers and state."""
+"""Brings the environments of a vector env's workers here, with their wrappers and state."""
 
 import pickle
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ def fetch_members(vector: Any) -> list[Any]:
 
 
 def local_vector(vector: Any, members: Sequence[Any]) -> Any:
-    """A vector in this process that steps these environments as the workers step theirs."""
+    """A vector env in this process that steps these environments as the workers step theirs."""
     makers = [lambda member=member: member for member in members]
     if is_sb3_vector(vector):
         from stable_baselines3.common.vec_env import DummyVecEnv

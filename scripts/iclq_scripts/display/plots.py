@@ -58,7 +58,7 @@ def label_as_gaps(axis: Axis, most_labels: int = _MOST_LABELS) -> None:
 
 
 def plot_run(run: Run) -> Figure:
-    """The gap against steps, beside a scalar state's controls or a vector's excess cost."""
+    """The gap against steps, beside a scalar state's controls or a vector state's excess cost."""
     record = run.record
     has_controls = record.first_gains or record.control_by_belief
     shown = min(run.problem.controls, _MOST_CONTROLS) if has_controls else 0

@@ -27,7 +27,7 @@ from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.blocks import BlockTable
 from iclq_gym.model.systems.hidden import HiddenSystem
 
-_LEAST_MASS = 1e-12  # of x^2, in units of the squared size: less on a side shows nothing of it
+_LEAST_SQUARES = 1e-12  # in units of the squared size: less on a side shows nothing of it
 
 
 class HiddenProposal(Proposal):
@@ -48,9 +48,9 @@ class HiddenProposal(Proposal):
             chances = rows[:, system.belief_columns] @ step.emission
             later = (chances * y**2 * values[t + 1, 0, (y < 0).astype(int)]).sum(axis=1)
             costs = system.shown.stage(t).cost(x, u) + problem.discount * later
-            mass, totals = (np.bincount(x < 0, each, 2) for each in (x**2, costs))
-            is_seen = mass > _LEAST_MASS
-            values[t, 0, is_seen] = np.minimum(totals[is_seen] / mass[is_seen], OVERFLOW)
+            squares, totals = (np.bincount(x < 0, each, 2) for each in (x**2, costs))
+            is_seen = squares > _LEAST_SQUARES
+            values[t, 0, is_seen] = np.minimum(totals[is_seen] / squares[is_seen], OVERFLOW)
         return values
 
     def tilt_toward(self, values: Floats) -> Floats:

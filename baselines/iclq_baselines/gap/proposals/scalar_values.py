@@ -16,7 +16,7 @@ from iclq_baselines.solver.closed_loop import (
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.model.arrays import Floats
 
-_LEAST_MASS = 1e-12  # of x^2, in units of the squared size: less in a pair shows nothing of it
+_LEAST_SQUARES = 1e-12  # in units of the squared size: less in a pair shows nothing of it
 
 
 def own_values(
@@ -50,15 +50,15 @@ def _fitted_loop(solution: Solution, t: int, controls: Controls) -> Loop:
     """Each pair's sums over its controls, divided by its sum of x^2; without any, the optimum's."""
     stage, (regime, x, u) = solution.problem.stage(t), controls
     pairs, pair = 2 * len(stage.laws), 2 * regime + (x < 0)
-    mass, costs = np.bincount(pair, x**2, pairs), np.bincount(pair, stage.cost(x, u), pairs)
-    is_seen = mass > _LEAST_MASS
+    squares, costs = np.bincount(pair, x**2, pairs), np.bincount(pair, stage.cost(x, u), pairs)
+    is_seen = squares > _LEAST_SQUARES
     if is_seen.all():
         c, L = np.empty(pairs), np.empty((pairs, pairs))
     else:
         c, L = close_loop(stage, solution.gains[t])
     for seen in np.flatnonzero(is_seen):
         rows, law = pair == seen, stage.laws[seen // 2]
-        c[seen] = costs[seen] / mass[seen]
+        c[seen] = costs[seen] / squares[seen]
         moments = law.moments(x[rows], u[rows]).sum(axis=0)
-        L[seen] = (law.successors.T @ moments).ravel() / mass[seen]
+        L[seen] = (law.successors.T @ moments).ravel() / squares[seen]
     return Loop(c, L)
