@@ -39,7 +39,8 @@ class Step:
         self.has_normals = self.normal.size > 0
         # For a single episode. A memoryview gives Python's numbers in half of NumPy's time.
         self.first_control, self.first_observation = self.controls[0], self.observations[0]
-        self.memoryviews = tuple(each.data for each in (self.cost, self.distance, *self.flags, t))
+        results = (self.cost, self.distance, *self.flags, t)
+        self.memoryviews: tuple[Any, ...] = tuple(each.data for each in results)
 
     @cached_property
     def restart(self) -> Calls:
