@@ -91,8 +91,8 @@ class ObservationMap(ABC):
 
     def calls(self, t: Ints, regime: Ints, x: Floats, out: NDArray[Any]) -> Calls:
         """`encode` from and into fixed arrays, with regime and x as rows."""
-        start = partial(_write_time_over_zeros, self.horizon or 0, len(self.x_bounds), t, out)
-        return [start, *self._write_x(x, out), *self.code.calls(regime, out)]
+        time = partial(_write_time_left, self.horizon or 0, len(self.x_bounds), t, out)
+        return [*self.code.calls(regime, out), *self._write_x(x, out), time]
 
     def decode(self, observations: NDArray[Any]) -> States:
         """The states that observations [batch, width] show.
@@ -218,9 +218,6 @@ def _write_state(x: Floats, out: NDArray[Any]) -> None:
 
 
 @kernel(allocates=False)
-def _write_time_over_zeros(horizon: int, column: int, t: Ints, out: NDArray[Any]) -> None:
-    flat = out.reshape(-1)
-    for k in range(len(flat)):
-        flat[k] = 0
+def _write_time_left(horizon: int, column: int, t: Ints, out: NDArray[Any]) -> None:
     for i in range(len(t)):
         out[i, np.uint32(column)] = (horizon - t[i]) / horizon if horizon else 1.0

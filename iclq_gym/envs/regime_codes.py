@@ -23,7 +23,7 @@ class RegimeCode(ABC):
 
     @abstractmethod
     def calls(self, regime: Any, out: NDArray[Any]) -> Calls:
-        """The calls that write them over zeros, from regimes as rows."""
+        """The calls that write them, from regimes as rows. They may clear the other columns."""
 
     @abstractmethod
     def read(self, code: Floats) -> Any:
@@ -47,7 +47,10 @@ class OneHot(RegimeCode):
 
     def calls(self, regime: Any, out: NDArray[Any]) -> Calls:
         first_columns = out.shape[1] - np.cumsum(self.counts[::-1])[::-1]
-        return [partial(_write_ones, first_columns, regime, out)]
+        if max(self.counts) == 1:  # the code never changes, and a call would slow every step
+            out[:, first_columns] = 1
+            return []
+        return [partial(_write_one_hot, first_columns, regime, out)]
 
     def read(self, code: Floats) -> Ints:
         by_chain = np.split(code, np.cumsum(self.counts[:-1], dtype=np.int64), axis=1)
@@ -92,7 +95,10 @@ def regime_code(system: System, shows_belief: bool) -> RegimeCode:
 
 
 @kernel(allocates=False)
-def _write_ones(first_columns: Ints, regime: Ints, out: NDArray[Any]) -> None:
+def _write_one_hot(first_columns: Ints, regime: Ints, out: NDArray[Any]) -> None:
+    flat = out.reshape(-1)
+    for k in range(len(flat)):
+        flat[k] = 0
     for chain in range(len(first_columns)):
         for i in range(len(out)):
             out[i, np.uint32(first_columns[chain] + regime[i, chain])] = 1
