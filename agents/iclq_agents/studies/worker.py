@@ -4,7 +4,7 @@ import sys
 from collections import deque
 from collections.abc import Iterable
 from contextlib import redirect_stdout
-from itertools import chain
+from itertools import chain, count
 
 from iclq_agents.learners.catalogue import compiles_for_each_task
 from iclq_agents.runs.job import Job
@@ -17,6 +17,10 @@ WORKER_VARIABLES = {
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or JAX in the first would take most of a GPU
 }
 _ATTEMPTS = 3
+# JAX keeps every loop that it compiled. Each takes some 700 of the 65,530 memory maps that Linux
+# allows a process, and XLA crashes when they run out.
+_JOBS_PER_JAX_CACHE = 30
+_job_numbers = count(1)
 
 
 def run_in_worker(job: Job) -> Run:
@@ -26,6 +30,9 @@ def run_in_worker(job: Job) -> Run:
             run = run_job(job)
     except (Exception, SystemExit) as error:
         return _failed_run(job, f"{type(error).__name__}: {error}")
+    finally:
+        if next(_job_numbers) % _JOBS_PER_JAX_CACHE == 0 and "jax" in sys.modules:
+            sys.modules["jax"].clear_caches()
     if run.record.status == "interrupted":
         raise KeyboardInterrupt
     return run

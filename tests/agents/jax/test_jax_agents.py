@@ -9,7 +9,7 @@ from iclq_agents import Training, load_run, train
 from iclq_agents.jax.ppo import Ppo
 from iclq_agents.learners.agent import Agent
 from iclq_agents.runs.job import Job
-from iclq_agents.studies.worker import JobQueue
+from iclq_agents.studies.worker import JobQueue, run_in_worker
 from iclq_gym import InputError, load_problem
 
 
@@ -84,6 +84,15 @@ def test_two_workers_share_out_tasks_and_not_seeds(agent, order):
         latest[worker] = queue.take(latest[worker], filter(None, [latest[1 - worker]]))
         taken.append(f"{latest[worker].task}{latest[worker].seed}")
     assert taken == order.split()
+
+
+def test_a_worker_lets_go_of_compiled_loops_before_they_use_up_its_memory_maps():
+    loop = jax.jit(lambda x: 2 * x)
+    loop(1.0)
+    job = Job("a", load_problem(box3()), Agent.of("greedy"), 0, {})
+    for _ in range(30):
+        assert run_in_worker(job).record.status == "finished"
+    assert loop._cache_size() == 0
 
 
 def test_a_run_does_not_depend_on_the_kind_of_key_that_jax_makes(whole):
