@@ -236,6 +236,6 @@ def _view_of(policy: Any) -> LearnerView:
         return LearnerView()
     if not has_ancestor(policy, "stable_baselines3", "BaseAlgorithm"):
         return _UnknownPolicy()
-    from iclq_agents.sb3.views import view_of_model  # it needs torch
+    from iclq_agents.diagnosis.sb3.views import view_of_model  # it needs torch
 
     return view_of_model(policy)

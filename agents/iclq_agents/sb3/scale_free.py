@@ -48,6 +48,10 @@ class ScaleFreePPO(PPO):
         cut, logs = pop_truncation_values(self.policy, infos, dones)
         buffer.cut_costs[buffer.pos, cut] = cost_from_log(logs)
 
+    def _values_of(self, critic_outputs: np.ndarray) -> Floats:
+        """The returns that its critic predicts, for a diagnosis."""
+        return -cost_from_log(critic_outputs)
+
 
 class _ScaleFreeRolloutBuffer(RolloutBuffer):
     def __init__(self, *args: Any, overshoot_penalty: float = 0.0, **kwargs: Any) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from iclq_agents.diagnosis.sb3.replay_sample import restore_sample, sample_of_replay
 from iclq_agents.learners.learner import Tensors
-from iclq_agents.sb3.replay_sample import restore_sample, sample_of_replay
 from iclq_baselines.policies.batches import to_numpy
 from iclq_gym.envs.actions import WidenedInFormat1
 

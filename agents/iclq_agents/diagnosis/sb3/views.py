@@ -12,15 +12,14 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from iclq_agents.diagnosis.learner_view import LearnerView
-from iclq_agents.sb3.own_batches import batch_gradients
-from iclq_agents.sb3.replay_sample import sample_of_replay
-from iclq_agents.sb3.scale_free import ScaleFreePPO, ScaleFreeReplayBuffer, cost_from_log
+from iclq_agents.diagnosis.sb3.own_batches import batch_gradients
+from iclq_agents.diagnosis.sb3.replay_sample import sample_of_replay
 from iclq_baselines.policies.batches import Batch, to_numpy
 from iclq_baselines.policies.normal_actions import why_not_normal
 from iclq_baselines.policies.sb3_noise import is_sbx_policy
 from iclq_baselines.stacks.roles import Role, role_of
 from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.layers import has_workers, layers_of
+from iclq_gym.envs.layers import has_ancestor, has_workers, layers_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
@@ -89,7 +88,7 @@ class _OnPolicy(_Model):
     has_critic = has_policy_gradient = True
 
     def check_units(self, stack: Stack) -> None:
-        self._check_rewards(stack, isinstance(self._model, ScaleFreePPO))
+        self._check_rewards(stack, _is_ours(self._model, "ScaleFreePPO"))
         # An on-policy model has this attribute only from a VecNormalize, and its zip keeps it.
         was_normalised = self._model._last_original_obs is not None
         if was_normalised and not any(isinstance(each, VecNormalize) for each in stack.layers):
@@ -112,7 +111,7 @@ class _OnPolicy(_Model):
         policy = self._model.policy
         policy.set_training_mode(False)
         values = to_numpy(policy.predict_values(policy.obs_to_tensor(observations)[0]))
-        return -cost_from_log(values) if isinstance(self._model, ScaleFreePPO) else values
+        return self._model._values_of(values) if _is_ours(self._model, "ScaleFreePPO") else values
 
 
 class _OffPolicy(_Model):
@@ -131,7 +130,7 @@ class _OffPolicy(_Model):
             )
 
     def check_units(self, stack: Stack) -> None:
-        self._check_rewards(stack, isinstance(self._model.replay_buffer, ScaleFreeReplayBuffer))
+        self._check_rewards(stack, _is_ours(self._model.replay_buffer, "ScaleFreeReplayBuffer"))
 
     def add_noise(self, actions: Batch) -> Batch:
         if self._noise is None:
@@ -190,6 +189,11 @@ class _Dqn(_OffPolicy):
         policy.set_training_mode(False)
         values = to_numpy(policy.q_net(policy.obs_to_tensor(observations)[0]))
         return values[np.arange(len(values)), actions]
+
+
+def _is_ours(value: Any, class_name: str) -> bool:
+    """By name, since `iclq_agents.sb3` builds on the diagnosis and cannot be imported here."""
+    return has_ancestor(value, "iclq_agents.sb3", class_name)
 
 
 def _lies_within(given: Stack, own: Stack) -> bool:
