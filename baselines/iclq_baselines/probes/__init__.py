@@ -11,10 +11,11 @@ used for an estimate. Each probe is a sample, and so has a limit:
     independence   Whether copies behave as the env does. Replays 8 steps.
                    Whether a hidden regime stays hidden.  Replays about 2,000 steps.
     gain_table     Whether the policy is just a table.    Repeats each question a few times.
+    randomness     Whether it samples, for a grid.        Asks four times at 66 sizes of x.
     training       Whether a model was made for this env. Reads only what SB3 keeps.
 
-Two checks need the estimator's own paths, and so are made in `gap`: whether a batched wrapper shows
-a memory in states that the short run missed, and whether the policy is random far from 0.
+A wrapper may show its memory only in states that the short run missed. So batched wrappers are
+watched while they serve an estimate, and `check_no_memory` voids it if one has changed.
 
 Add no probe for a new odd case. Its user can declare a `Policy`, which is called as it says.
 """

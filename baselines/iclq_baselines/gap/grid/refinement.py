@@ -12,6 +12,7 @@ from iclq_baselines.gap.grid.nodes import Grid
 from iclq_baselines.gap.grid.outcomes import count_outcomes
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.normal_actions import quasi_normals
+from iclq_baselines.probes.randomness import PROBED_DRAWS, is_random
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.stacks.controllers import BatchedController
 from iclq_gym.errors import InputError, NotConverged
@@ -31,7 +32,6 @@ _MOST_OUTCOMES = 2**24  # of one step
 _MOST_WORK = 2**30  # outcomes of all steps, which take about half a minute
 _MOST_INTERVALS = 2**17
 _PROBED_INTERVALS = 64
-_PROBED_DRAWS = 4
 _TOO_LARGE = (
     "the problem has too many steps, regimes or scenarios for a grid of this policy's values. "
     'Measure its gap with method="auto"'
@@ -86,10 +86,11 @@ def refine(
         NotConverged: If that would take too fine a grid, or the cost is not finite.
     """
     problem, error = solution.problem, None
-    if not _is_affordable(problem, Grid.around(1.0, _PROBED_INTERVALS), _PROBED_DRAWS):
+    probed = Grid.around(problem.system.start_size, _PROBED_INTERVALS)
+    if not _is_affordable(problem, probed, PROBED_DRAWS):
         raise NotConverged(_TOO_LARGE)
     intervals, draws, tolerance = tolerances.least_intervals, 1, tolerances.if_deterministic
-    if _is_random(controller, rng):
+    if is_random(controller, probed.sizes):
         intervals, draws, tolerance = _FIRST_INTERVALS_IF_RANDOM, _FIRST_DRAWS, tolerances.if_random
     grid = Grid.around(problem.system.start_size, intervals)
     earlier = _Round(grid.intervals, np.inf)
@@ -140,16 +141,6 @@ def _finer(evaluation: Evaluation, draws: int, shortfall: float) -> Grid:
     ):
         factors = np.maximum(factors / least, 1.0)
     return grid.finer(factors)
-
-
-def _is_random(controller: BatchedController, rng: np.random.Generator) -> bool:
-    """Whether its control varies in any state of a coarse grid, at any step."""
-    if controller.normal_actions is not None:
-        return True
-    grid = Grid.around(controller.problem.system.start_size, _PROBED_INTERVALS)
-    sizes = np.maximum(grid.sizes, grid.sizes[1])[:, None, None]
-    gains = _controls_at_nodes(controller, grid, _PROBED_DRAWS, rng) / sizes
-    return not batches.agree(gains[..., 1:, :], gains[..., :-1, :])
 
 
 def _is_affordable(problem: Problem, grid: Grid, draws: int) -> bool:
