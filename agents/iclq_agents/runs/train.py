@@ -162,8 +162,10 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
             scorer.finish(training.steps_taken, learner.policy, training.scored_env, status)
     except NotConverged as error:
         status, message = "failed", f"its gap could not be measured: {error}"
-    except (Diverged, NanAction) as error:
+    except Diverged as error:
         status, message = "diverged", str(error)
+    except NanAction:
+        status, message = "diverged", "its policy returned an action that contains NaN"
     finally:
         learner.close_log()
     usage = training.usage

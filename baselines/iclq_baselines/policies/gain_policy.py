@@ -82,7 +82,8 @@ class GainPolicy:
         if t.any() and not (expected.shape == t.shape and ((t == 0) | (t == expected)).all()):
             raise InputError(
                 "policy: it remembers earlier outcomes, so call it once at every step of an "
-                "episode, or use predict(observation, state). Pass it to measure_gap unwrapped"
+                "episode, or use predict(observation, state). Pass it to measure_gap unwrapped, or "
+                "declare its state with iclq_baselines.Policy(act, recurrent=True)"
             )
         actions, state = self.predict(observation, state if t.any() else None)
         # The last observation of an episode decodes to the step before it.

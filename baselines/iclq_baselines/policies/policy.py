@@ -103,10 +103,13 @@ class Caller:
             NanAction: If an action contains NaN.
             UnusablePolicy: If there is not one action for each observation.
         """
-        actions, memory = self.act_unchecked(observations, memory, masks)
+        try:
+            actions, memory = self.act_unchecked(observations, memory, masks)
+        except UnusablePolicy as error:
+            raise UnusablePolicy(f"{error}. {HOW_TO_DECLARE}") from None
         self.is_recurrent |= memory is not None
         if np.isnan(batches.flatten(actions)).any():
-            raise NanAction("policy: it returned an action that contains NaN")
+            raise NanAction(f"policy: it returned an action that contains NaN. {HOW_TO_DECLARE}")
         return actions, memory
 
     def act_unchecked(self, observations: Batch, memory: Any, masks: Any) -> tuple[Batch, Any]:

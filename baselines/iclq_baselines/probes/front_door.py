@@ -41,6 +41,7 @@ from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import SIGNS, Floats
 
 _FIRST_GAIN_DRAWS = 64
+_HOW_TO_ADAPT = "Or adapt it in a function of your own, and declare that with iclq_baselines.Policy"
 
 Result = TypeVar("Result")
 
@@ -96,7 +97,7 @@ class PolicyInEnv:
         if self.gain_policy is not None and self.gain_policy.conventions.hides_needed_size:
             raise InputError(
                 'observation: "scale_free" hides the |x| that this table of gains needs for the '
-                '"control" action. Use another observation, or the "gain" action'
+                '"control" action. Use another observation, or the "gain" action. ' + _HOW_TO_ADAPT
             )
         return BatchedController(self.caller, self.wrappers, self.normal_actions)
 
@@ -166,12 +167,14 @@ def prepare(
         policy = GainPolicy.behind(policy) or policy
     if isinstance(policy, GainPolicy) and _is_cut_by_default(policy, env_or_task):
         policy = policy.gains
-    if isinstance(policy, np.ndarray | list | tuple):
+    if is_array := isinstance(policy, np.ndarray | list | tuple):
         env_or_task = _env_for_gains(env_or_task)
-        policy = GainPolicy.for_env(policy, env_or_task)
     given = Stack.of(env_or_task)
-    policy = owner_of(policy)
-    own = training.training_stack(policy, given)
+    with _refusing_misfits():
+        if is_array:
+            policy = GainPolicy.for_env(policy, env_or_task)
+        policy = owner_of(policy)
+        own = training.training_stack(policy, given)
     probe = partial(_probe_wrappers, policy, deterministic, allows_memory)
     if own is not None and own.wrappers and not given.wrappers:
         found = _choose_wrappers(policy, own, given, probe)
@@ -187,6 +190,15 @@ def prepare(
     return PolicyInEnv(
         caller, normal_actions, found.stack, found.wrappers, found.why_stepped, found.transitions
     )
+
+
+@contextmanager
+def _refusing_misfits() -> Iterator[None]:
+    """Adds the way out to the refusal of a policy that was made for another environment."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error}. {_HOW_TO_ADAPT}") from None
 
 
 def _is_cut_by_default(policy: GainPolicy, env_or_task: Any) -> bool:
@@ -241,9 +253,11 @@ def _probe_wrappers(
     policy: Any, deterministic: bool, allows_memory: bool, stack: Stack
 ) -> _ProbedStack:
     is_table = isinstance(policy, GainPolicy)
-    if isinstance(acting := policy.act if isinstance(policy, Policy) else policy, GainPolicy):
-        training.check_same_meaning(acting.conventions, stack.shown_conventions)
-    training.check_spaces(policy, stack)
+    acting = policy.act if isinstance(policy, Policy) else policy
+    with _refusing_misfits():
+        if isinstance(acting, GainPolicy):
+            training.check_same_meaning(acting.conventions, stack.shown_conventions)
+        training.check_spaces(policy, stack)
     declared = policy.declared() if is_table else policy
     kind = DeclaredCall if isinstance(declared, Policy) else ProbedCall
     call = kind(declared, stack.action_space, deterministic)
@@ -251,7 +265,10 @@ def _probe_wrappers(
         hasattr(type(each), "action_masks") or "action_masks" in vars(each) for each in stack.layers
     )
     if kind is DeclaredCall and call.takes_masks and not offers_masks:
-        raise InputError("policy: it takes masks, but no layer of the env has action_masks()")
+        raise InputError(
+            "policy: it takes masks, but no layer of the env has action_masks(). Add one, or "
+            "leave takes_masks out of its iclq_baselines.Policy"
+        )
     gets_masks = offers_masks and call.takes_masks
     if stack.is_passive and not gets_masks:
         return _ProbedStack(stack, call, BatchedWrappers(stack.conventions), "", [])

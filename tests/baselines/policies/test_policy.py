@@ -79,10 +79,46 @@ def test_a_policy_that_a_probe_refuses_is_pointed_to_policy_and_then_scored():
     assert measure_gap(Policy(jittery), BOX3).gap == pytest.approx(EXACT, rel=0.05)
 
 
-@pytest.mark.parametrize("policy", [3, lambda: 0, lambda seen: "left", lambda seen: [0.0] * 9])
+class MadeForLongerObservations:
+    observation_space = gym.spaces.Box(-1, 1, (99,))
+
+    def predict(self, observations):
+        return GREEDY(observations)
+
+
+def fails_in_a_large_batch(observations):
+    return GREEDY(observations)[:100]
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        3,
+        lambda: 0,
+        lambda seen: "left",
+        lambda seen: [0.0] * 9,
+        lambda seen: [np.nan] * 3,
+        np.zeros((7, 7)),
+        MadeForLongerObservations(),
+        heuristic("greedy", gym.make(BOX3, action="control")),
+        Policy(fails_in_a_large_batch),
+        Policy(lambda seen, masks: GREEDY(seen), takes_masks=True),
+    ],
+)
 def test_every_refusal_points_to_policy(policy):
     with pytest.raises(InputError, match=r"iclq_baselines\.Policy"):
         measure_gap(policy, BOX3)
+
+
+def test_a_policy_that_was_made_for_another_space_is_scored_once_declared():
+    declared = Policy(MadeForLongerObservations().predict)
+    assert measure_gap(declared, BOX3).gap == pytest.approx(EXACT, rel=0.05)
+
+
+def test_a_fault_of_the_environment_does_not_point_to_policy():
+    with pytest.raises(InputError) as refusal:
+        measure_gap(np.zeros((2, 3)), gym.make("Pendulum-v1"))
+    assert "Policy" not in str(refusal.value)
 
 
 @pytest.mark.parametrize(
