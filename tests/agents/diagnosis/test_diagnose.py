@@ -112,6 +112,15 @@ def test_soft_values_in_normalised_units_agree_with_real_episodes(algorithm, sca
     assert ("another optimum" in " ".join(diagnosis.notes)) == (gamma != 1)
 
 
+def test_a_scale_free_buffers_own_gamma_is_the_critics():
+    def diagnosis(gamma, buffer):
+        options = {"replay_buffer_class": ScaleFreeReplayBuffer, "replay_buffer_kwargs": buffer}
+        env = make_sb3_env(box3(horizon=2), 2, scale_free=True)
+        return diagnose(sb3.TD3("MlpPolicy", env, gamma=gamma, buffer_size=9, **options, **small()))
+
+    assert diagnosis(0.5, {"gamma": 1}) == diagnosis(1, {})
+
+
 def test_the_units_of_a_scale_free_ppo_are_undone():
     # The control is fixed at 0, so V = 3.125 x^2 and then x^2. The critic says 2 x^2.
     problem = scalar([0.5, -2], 0, 2, lower=0, upper=0)

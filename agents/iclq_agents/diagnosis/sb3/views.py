@@ -123,6 +123,9 @@ class _OffPolicy(_Model):
         super().__init__(model)
         # A copy, since noise may have a state. A vector env's is made from that of one row.
         self._noise = copy.deepcopy(getattr(model.action_noise, "base_noise", model.action_noise))
+        self._uses_discounts = _is_ours(model.replay_buffer, "ScaleFreeReplayBuffer")
+        if self._uses_discounts:  # they take the place of the model's gamma
+            self.discount = model.replay_buffer.gamma
         if model.get_env() is None:
             self.notes = (
                 "A loaded model does not say whether its rewards were normalised. They are taken "
@@ -130,7 +133,7 @@ class _OffPolicy(_Model):
             )
 
     def check_units(self, stack: Stack) -> None:
-        self._check_rewards(stack, _is_ours(self._model.replay_buffer, "ScaleFreeReplayBuffer"))
+        self._check_rewards(stack, self._uses_discounts)
 
     def add_noise(self, actions: Batch) -> Batch:
         if self._noise is None:
