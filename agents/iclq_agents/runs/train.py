@@ -165,7 +165,7 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
     except Diverged as error:
         status, message = "diverged", str(error)
     except NanAction:
-        status, message = "diverged", "its policy returned an action that contains NaN"
+        status, message = "diverged", "an action contained NaN"
     finally:
         learner.close_log()
     usage = training.usage

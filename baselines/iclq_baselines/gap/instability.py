@@ -11,7 +11,7 @@ import numpy as np
 from iclq_baselines.gap.islands import sum_advantages
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.trend import Negligible
-from iclq_baselines.policies.batches import FLOAT32_ERROR
+from iclq_baselines.probes.randomness import varies
 from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
@@ -83,8 +83,7 @@ def _exact_rate_far_away(
 ) -> float | None:
     """Far from 0, a scalar's policy without memory is a table of gains, whose rate is known."""
     far_gains = controller.gains_at(_FAR, max(_LEAST_GAIN_DRAWS, _GAIN_DRAWS // problem.regimes))
-    is_random = not np.allclose(far_gains, far_gains[:, :, :1], FLOAT32_ERROR, FLOAT32_ERROR)
-    draws = far_gains.shape[2] if is_random else _LEAST_GAIN_DRAWS
+    draws = far_gains.shape[2] if varies(far_gains) else _LEAST_GAIN_DRAWS
 
     def loop_at(size: float) -> Loop:
         return close_loop(problem.stage(0), controller.gains_at(size, draws))

@@ -46,7 +46,8 @@ class Policy:
         takes_key: Whether it takes a JAX key. Each call gets a new one, so a function of a batch
             must draw noise for each row from it.
         takes_masks: Whether it takes the valid actions, as the env's `action_masks()` gives them.
-        sample: A function like `act`, which takes its place under `deterministic=False`.
+        sample: A function like `act`, which takes its place under `deterministic=False`, and is
+            then taken to be random, however seldom that shows.
 
     Raises:
         InputError: If `act` or `sample` is no function.
@@ -74,7 +75,8 @@ class Policy:
         if _samples_by_default(self.act):
             raise InputError(
                 "act: it samples unless it is given deterministic=True, and a Policy passes no "
-                "such option. Pass an SB3 model itself, or fix the option with functools.partial"
+                "such option. Pass an SB3 model itself, or a function such as "
+                "lambda observations: model.predict(observations, deterministic=True)[0]"
             )
         if self.takes_key:
             require_extra("jax", "jax", "A policy that takes a key")
@@ -95,6 +97,11 @@ class Caller:
     def __init__(self, policy: Policy, action_space: gym.Space[Any], deterministic: bool) -> None:
         self.policy, self.action_space, self.deterministic = policy, action_space, deterministic
         self.is_recurrent = False
+
+    @property
+    def is_declared_random(self) -> bool:
+        """Whether it is called by its `sample`, so that no probe needs to catch it sampling."""
+        return self.policy.sample is not None and not self.deterministic
 
     def act(self, observations: Batch, memory: Any = None, masks: Any = None) -> tuple[Batch, Any]:
         """The actions for a batch, and the policy's memory. A memory of None starts new episodes.

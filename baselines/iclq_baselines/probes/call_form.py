@@ -305,12 +305,13 @@ def _warn_if_it_never_samples(caller: Caller, examples: Batch) -> None:
 
 
 def _not_as_declared(policy: Policy, error: Exception) -> InputError:
-    given, other = ("a batch", False) if policy.batched else ("one observation", True)
+    given = "a batch" if policy.batched else "one observation"
+    other = f"iclq_baselines.Policy(act, batched={not policy.batched})"
     if isinstance(error, UnusablePolicy):  # the call went through, and the fault is in its answer
-        return UnusablePolicy(f"{error}. If it does not take {given}, declare batched={other}")
+        return UnusablePolicy(f"{error}. If it does not take {given}, declare {other}")
     return UnusablePolicy(
-        f"the policy failed when it was called as declared. {type(error).__name__}: {error}. It "
-        f"got {given} as NumPy's, so convert that if it needs tensors, or declare batched={other}. "
+        f"the policy failed when it was called as declared, with {error!r}. It got {given} as "
+        f"NumPy's, so convert that if it needs tensors, or declare {other}. "
         "For more arguments, declare recurrent, takes_key or takes_masks"
     )
 

@@ -16,7 +16,7 @@ from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.global_randomness import borrowed_from_policy, borrowed_generators
 from iclq_baselines.policies.held_objects import held_objects
 from iclq_baselines.policies.normal_actions import NormalActions
-from iclq_baselines.policies.policy import Caller, Policy
+from iclq_baselines.policies.policy import HOW_TO_DECLARE, Caller, Policy
 from iclq_baselines.probes import training
 from iclq_baselines.probes.call_form import DeclaredCall, ProbedCall
 from iclq_baselines.probes.gain_table import read_table
@@ -41,7 +41,11 @@ from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import SIGNS, Floats
 
 _FIRST_GAIN_DRAWS = 64
-_HOW_TO_ADAPT = "Or adapt it in a function of your own, and declare that with iclq_baselines.Policy"
+_IF_NO_TABLE = "A policy that is no such table can be declared with iclq_baselines.Policy"
+_IF_MADE_FOR_ANOTHER_ENV = (
+    "If you convert its observations and actions yourself, declare the function that does so with "
+    "iclq_baselines.Policy"
+)
 
 Result = TypeVar("Result")
 
@@ -97,7 +101,7 @@ class PolicyInEnv:
         if self.gain_policy is not None and self.gain_policy.conventions.hides_needed_size:
             raise InputError(
                 'observation: "scale_free" hides the |x| that this table of gains needs for the '
-                '"control" action. Use another observation, or the "gain" action. ' + _HOW_TO_ADAPT
+                '"control" action. Use another observation, or the "gain" action'
             )
         return BatchedController(self.caller, self.wrappers, self.normal_actions)
 
@@ -167,13 +171,16 @@ def prepare(
         policy = GainPolicy.behind(policy) or policy
     if isinstance(policy, GainPolicy) and _is_cut_by_default(policy, env_or_task):
         policy = policy.gains
-    if is_array := isinstance(policy, np.ndarray | list | tuple):
-        env_or_task = _env_for_gains(env_or_task)
+    is_array = isinstance(policy, np.ndarray | list | tuple)
+    env_or_task = _env_for_gains(env_or_task) if is_array else env_or_task
     given = Stack.of(env_or_task)
-    with _refusing_misfits():
-        if is_array:
+    if is_array:
+        with _naming_way_out(_IF_NO_TABLE):
             policy = GainPolicy.for_env(policy, env_or_task)
-        policy = owner_of(policy)
+    if isinstance(policy, type):
+        raise InputError(f"policy: {policy.__name__} is a class, not a model. {HOW_TO_DECLARE}")
+    policy = owner_of(policy)
+    with _naming_way_out(_IF_MADE_FOR_ANOTHER_ENV):
         own = training.training_stack(policy, given)
     probe = partial(_probe_wrappers, policy, deterministic, allows_memory)
     if own is not None and own.wrappers and not given.wrappers:
@@ -193,12 +200,11 @@ def prepare(
 
 
 @contextmanager
-def _refusing_misfits() -> Iterator[None]:
-    """Adds the way out to the refusal of a policy that was made for another environment."""
+def _naming_way_out(way_out: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{error}. {_HOW_TO_ADAPT}") from None
+        raise InputError(f"{error}. {way_out}") from None
 
 
 def _is_cut_by_default(policy: GainPolicy, env_or_task: Any) -> bool:
@@ -254,7 +260,7 @@ def _probe_wrappers(
 ) -> _ProbedStack:
     is_table = isinstance(policy, GainPolicy)
     acting = policy.act if isinstance(policy, Policy) else policy
-    with _refusing_misfits():
+    with _naming_way_out(_IF_MADE_FOR_ANOTHER_ENV):
         if isinstance(acting, GainPolicy):
             training.check_same_meaning(acting.conventions, stack.shown_conventions)
         training.check_spaces(policy, stack)

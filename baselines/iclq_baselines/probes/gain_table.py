@@ -13,7 +13,9 @@ _REPEATS = 4 * PROBE_ROWS  # asked again, to see whether the policy is random
 def read_table(controller: BatchedController) -> Floats | None:
     """The policy's gains [t, regime, side, n], if that table is all there is to it."""
     conventions, problem = controller.conventions, controller.problem
-    if controller.is_recurrent or not (conventions.is_scale_free and problem.system.is_tabular):
+    if not (conventions.is_scale_free and problem.system.is_tabular):
+        return None
+    if controller.is_recurrent or controller.is_known_to_sample:
         return None
     shape = (problem.steps, problem.regimes, 2)
     t, regime, side = np.indices(shape).reshape(3, -1)

@@ -51,7 +51,8 @@ class PolicyFunction:
         has_predict = hasattr(policy, "predict")
         if not (has_predict or callable(policy)):
             raise InputError(
-                f"policy: expected predict() or a function, got {policy!r:.60}. {HOW_TO_DECLARE}"
+                f"policy: expected predict() or a function, got an object of the type "
+                f"{type(policy).__name__}. {HOW_TO_DECLARE}"
             )
         self.policy, self._space, self._deterministic = policy, action_space, deterministic
         self._function = policy.predict if has_predict else policy

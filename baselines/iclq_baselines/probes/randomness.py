@@ -1,4 +1,4 @@
-"""Finds out whether a policy samples its actions, which decides how a grid evaluates it."""
+"""Finds out whether a policy samples its actions, which decides how many draws are needed."""
 
 import numpy as np
 
@@ -10,13 +10,17 @@ PROBED_DRAWS = 4
 
 
 def is_random(controller: BatchedController, sizes: Floats) -> bool:
-    """Whether a scalar state's control varies at any of these |x|, in any step or regime."""
-    if controller.normal_actions is not None:
+    """Whether its control varies in any step or regime, at the sizes [node] of a scalar state."""
+    if controller.is_known_to_sample:
         return True
     problem = controller.problem
     shape = (problem.regimes, 2, len(sizes), PROBED_DRAWS)
     regime, side, node, _ = np.indices(shape).reshape(len(shape), -1)
     x, scale = SIGNS[side] * sizes[node], np.maximum(sizes[node], sizes[sizes > 0].min())
     gains = np.array([controller.controls(t, regime, x, scale) for t in range(problem.steps)])
-    draws = gains.reshape(-1, PROBED_DRAWS, problem.controls)
-    return not batches.agree(draws[:, 1:], draws[:, :-1])
+    return varies(gains.reshape(-1, PROBED_DRAWS, problem.controls))
+
+
+def varies(gains: Floats) -> bool:
+    """Whether gains [..., draw, n] differ between draws by more than rounding."""
+    return not batches.agree(gains[..., 1:, :], gains[..., :-1, :])

@@ -121,6 +121,11 @@ class BatchedController(Controller):
         """Whether the policy hands back a memory."""
         return self._caller.is_recurrent
 
+    @property
+    def is_known_to_sample(self) -> bool:
+        """Whether the policy is random by its own word, or by its law."""
+        return self._caller.is_declared_random or self.normal_actions is not None
+
     def begin(self, episodes: Episodes, rng: np.random.Generator) -> None:
         self._episodes = episodes
         self.forget()
@@ -158,8 +163,8 @@ class BatchedController(Controller):
         reaching = batches.flatten(self._wrappers.act(actions))
         if reaching.shape != shape:
             raise InputError(
-                f"policy: given a batch of {shape[0]} observations it must return numbers of shape "
-                f"{shape}, not {reaching.shape}. {HOW_TO_DECLARE}"
+                f"policy: each of its actions must have the shape {shape[1:]}, not "
+                f"{reaching.shape[1:]}. {HOW_TO_DECLARE}"
             )
         return np.ascontiguousarray(reaching)
 

@@ -11,6 +11,7 @@ from iclq_baselines.probes import live_env
 from iclq_gym import InputError
 
 GREEDY = heuristic("greedy", BOX3)
+[WIDTH] = gym.make(BOX3).observation_space.shape
 EXACT = measure_gap(GREEDY, BOX3).gap
 
 
@@ -67,6 +68,18 @@ def test_sample_takes_the_place_of_act_only_on_request():
     assert gaps == pytest.approx([EXACT, measure_gap(lambda _: [0, 0, 0], BOX3).gap], rel=0.05)
 
 
+def test_a_declared_sample_is_never_taken_for_a_table():
+    env = gym.make(BOX3, observation="scale_free")
+    greedy = heuristic("greedy", env)
+
+    def seldom_idle(seen):
+        return greedy(seen) * (np.random.random((len(seen), 1)) > 1e-7)
+
+    policy = Policy(greedy.__call__, sample=seldom_idle)
+    methods = [measure_gap(policy, env, deterministic=each).method for each in (True, False)]
+    assert methods == ["exact", "tilted"]
+
+
 def test_a_policy_that_a_probe_refuses_is_pointed_to_policy_and_then_scored():
     calls = []
 
@@ -83,7 +96,8 @@ class MadeForLongerObservations:
     observation_space = gym.spaces.Box(-1, 1, (99,))
 
     def predict(self, observations):
-        return GREEDY(observations)
+        assert observations.shape[1] == 99
+        return GREEDY(observations[:, :WIDTH])
 
 
 def fails_in_a_large_batch(observations):
@@ -101,7 +115,9 @@ def fails_in_a_large_batch(observations):
         np.zeros((7, 7)),
         MadeForLongerObservations(),
         heuristic("greedy", gym.make(BOX3, action="control")),
+        MadeForLongerObservations,
         Policy(fails_in_a_large_batch),
+        Policy(lambda seen: np.zeros(3)),
         Policy(lambda seen, masks: GREEDY(seen), takes_masks=True),
     ],
 )
@@ -110,8 +126,9 @@ def test_every_refusal_points_to_policy(policy):
         measure_gap(policy, BOX3)
 
 
-def test_a_policy_that_was_made_for_another_space_is_scored_once_declared():
-    declared = Policy(MadeForLongerObservations().predict)
+def test_a_policy_that_was_made_for_another_space_is_scored_once_converted():
+    model = MadeForLongerObservations()
+    declared = Policy(lambda seen: model.predict(np.pad(seen, [(0, 0), (0, 99 - WIDTH)])))
     assert measure_gap(declared, BOX3).gap == pytest.approx(EXACT, rel=0.05)
 
 

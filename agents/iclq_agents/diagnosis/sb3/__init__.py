@@ -1,1 +1,1 @@
-"""What a diagnosis reads of SB3's models. It needs torch, so only such a model imports it."""
+"""What a diagnosis reads of SB3's models. Most of it needs torch, so import it late."""
