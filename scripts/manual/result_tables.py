@@ -1,4 +1,4 @@
-"""Writes the tables of results in the manual and the README, from the shipped runs.
+"""Writes the tables of results in the manual and the README, from the shipped runs and searches.
 
 Usage: python scripts/manual/result_tables.py
 """
@@ -12,6 +12,7 @@ from typing import Any
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import Results, reference_records
 from iclq_agents.studies.summary import Summary
+from iclq_agents.tuning.journal import Journal
 from iclq_baselines.heuristics import WINDOWS, best_heuristic
 from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
@@ -20,6 +21,17 @@ from iclq_scripts.report.tables import gap_cell
 
 ROOT = Path(__file__).parents[2]
 AGENTS = ("ppo", "scale-free-ppo", "homogeneous-dpg", "model-based")
+PROTOCOLS = ("core-100k", "core-1m")
+PROTOCOL_AGENTS = (
+    "ppo",
+    "trpo",
+    "sac",
+    "td3",
+    "jax-sac",
+    "scale-free-ppo",
+    "homogeneous-dpg",
+    "model-based",
+)
 INPUTS = {
     "": "1 frame",
     "-4-frames": "4 frames",
@@ -104,6 +116,21 @@ def effort_table(records: list[Record]) -> list[list[str]]:
     return rows
 
 
+def search_cell(protocol: str, agent: str) -> str:
+    journal = Journal.load(ROOT / "scripts" / "tuning" / "searches" / protocol / agent)
+    if journal is None:
+        return gap_cell(None)
+    scores = [trial.score for trial in journal.finished_trials]
+    return f"{gap_cell(scores[0])} to {gap_cell(min(scores))}"
+
+
+def search_table() -> list[list[str]]:
+    return [["agent", *PROTOCOLS]] + [
+        [agent, *(search_cell(protocol, agent) for protocol in PROTOCOLS)]
+        for agent in PROTOCOL_AGENTS
+    ]
+
+
 def memory_table(summary: Summary) -> list[list[str]]:
     tasks = list_tasks("hidden")
     rows = [["policy", "sees", *map(short_name, tasks)]]
@@ -138,6 +165,7 @@ def updated_pages() -> dict[Path, str]:
     for page, name, rows in (
         (results, "tasks", task_table(summary)),
         (results, "effort", effort_table(records)),
+        (results, "searches", search_table()),
         (hidden, "memory", memory_table(summary)),
         (readme, "headline", headline_table(summary)),
     ):
