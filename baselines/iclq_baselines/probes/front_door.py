@@ -201,6 +201,7 @@ def prepare(
 
 @contextmanager
 def _naming_way_out(way_out: str) -> Iterator[None]:
+    """Add this sentence to any refusal that is raised inside."""
     try:
         yield
     except InputError as error:

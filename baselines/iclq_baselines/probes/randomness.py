@@ -16,7 +16,8 @@ def is_random(controller: BatchedController, sizes: Floats) -> bool:
     problem = controller.problem
     shape = (problem.regimes, 2, len(sizes), PROBED_DRAWS)
     regime, side, node, _ = np.indices(shape).reshape(len(shape), -1)
-    x, scale = SIGNS[side] * sizes[node], np.maximum(sizes[node], sizes[sizes > 0].min())
+    x = SIGNS[side] * sizes[node]
+    scale = np.maximum(sizes[node], sizes[sizes > 0].min())  # a gain at x = 0 would divide by 0
     gains = np.array([controller.controls(t, regime, x, scale) for t in range(problem.steps)])
     return varies(gains.reshape(-1, PROBED_DRAWS, problem.controls))
 
