@@ -1,8 +1,8 @@
 """Adds the runs of some studies to the shipped reference results.
 
-They replace runs of the same task, agent, protocol and seed. Runs whose settings are no longer the
-defaults go, also if no study is named, and so do those of agents that are not published. A labelled
-variant has the settings that a study file in scripts/reference gives it.
+The study files in scripts/reference say which agents are published, and what settings a labelled
+variant has. New runs replace those of the same task, agent, protocol and seed. Runs whose settings
+are no longer the defaults go, also if no study is named, and so do those that no file asks for.
 Afterwards, run scripts/manual/result_tables.py.
 
 Usage: python scripts/publish_reference.py [STUDY...]
@@ -16,6 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from iclq_agents.learners.agent import split_label
 from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.train import resolve_settings
@@ -28,18 +29,20 @@ from iclq_gym.formats.files import read_document
 from iclq_gym.tasks import TASKS
 
 SEEDS = range(5)
-# Outside a protocol. There are few, since all their runs must be made anew when the code changes.
-PUBLISHED = ("ppo", "scale-free-ppo", "homogeneous-dpg", "model-based", "recurrent-ppo")
-STUDY_FILES = sorted((Path(__file__).parent / "reference").glob("*.toml"))
+STUDIES = [read_document(path) for path in (Path(__file__).parent / "reference").glob("*.toml")]
+PUBLISHED = {
+    (study.get("protocol"), label or name)
+    for study in STUDIES
+    for label, name in map(split_label, study["agents"])
+}
 VARIANTS = {  # by label, the settings that differ from the defaults
-    label: settings
-    for path in STUDY_FILES
-    for label, settings in read_document(path).get("settings", {}).items()
+    label: settings for study in STUDIES for label, settings in study.get("settings", {}).items()
 }
 
 
 def is_published(record: Record) -> bool:
-    return bool(record.protocol) or record.agent in (*PUBLISHED, *VARIANTS, *POLICY_NAMES)
+    entry = "heuristics" if record.agent in POLICY_NAMES else record.agent
+    return (record.protocol, entry) in PUBLISHED
 
 
 def has_default_settings(record: Record) -> bool:

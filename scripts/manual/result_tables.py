@@ -16,22 +16,15 @@ from iclq_agents.tuning.journal import Journal
 from iclq_baselines.heuristics import WINDOWS, best_heuristic
 from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
+from iclq_gym.formats.files import read_document
 from iclq_scripts.display.table_formats import to_markdown
 from iclq_scripts.report.tables import gap_cell
 
 ROOT = Path(__file__).parents[2]
-AGENTS = ("ppo", "scale-free-ppo", "homogeneous-dpg", "model-based")
+STUDIES = {path.stem: read_document(path) for path in (ROOT / "scripts/reference").glob("*.toml")}
+AGENTS = [agent for agent in STUDIES["tasks"]["agents"] if agent != "heuristics"]
 PROTOCOLS = ("core-100k", "core-1m")
-PROTOCOL_AGENTS = (
-    "ppo",
-    "trpo",
-    "sac",
-    "td3",
-    "jax-sac",
-    "scale-free-ppo",
-    "homogeneous-dpg",
-    "model-based",
-)
+PROTOCOL_AGENTS = STUDIES["core-100k"]["agents"]  # those of core-1m are among them
 INPUTS = {
     "": "1 frame",
     "-4-frames": "4 frames",

@@ -15,15 +15,12 @@ from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.runs.output import locked
 from iclq_agents.tuning.journal import Journal, Trial
 from iclq_baselines import generate_problem
+from iclq_gym.formats.files import read_document
 
 FOLDER = Path(__file__).parent / "searches"
 TRIALS = 10
-UNDER_BOTH = ("model-based", "ppo", "scale-free-ppo", "trpo", "homogeneous-dpg", "jax-sac")
-AGENTS = {
-    "core-100k": (*UNDER_BOTH, "td3", "sac"),
-    "core-1m": UNDER_BOTH,
-    "hidden": ("recurrent-ppo",),
-}
+STUDIES = map(read_document, sorted((Path(__file__).parents[1] / "reference").glob("core-*.toml")))
+AGENTS = {study["protocol"]: study["agents"] for study in STUDIES} | {"hidden": ["recurrent-ppo"]}
 # A search sees only final gaps, and fewer rounds would leave the early checkpoints untrained.
 FIXED = {"model-based": ("rounds",)}
 # Where best values that became settings lay at an edge of the journal's ranges, one more trial
