@@ -1,6 +1,8 @@
 import runpy
+from unittest.mock import patch
 
 import pytest
+from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 
 from cases import BOX3, ROOT, box3
 from iclq_agents import train
@@ -67,5 +69,21 @@ def test_an_agent_that_is_not_published_is_refused():
     ],
 )
 def test_a_shipped_run_repeats(agent):
-    """A network's does so only on the kind of processor that made it."""
-    assert train(BOX3, agent).record.gap == pytest.approx(shipped_on_box3(agent)[0].gap, rel=1e-3)
+    """On another kind of processor a network's run starts alike, and then rounding parts them."""
+    shipped, repeated = shipped_on_box3(agent)[0], train(BOX3, agent).record
+    alike = len(shipped.curve) if agent == "model-based" else 2
+    old, new = ([point.gap for point in run.curve[:alike]] for run in (shipped, repeated))
+    assert new == pytest.approx(old, rel=1e-4)
+    assert 0.5 < repeated.gap / shipped.gap < 2
+
+
+@pytest.mark.parametrize(
+    ("agent", "buffer", "steps"),
+    [("ppo", RolloutBuffer, 10_240), ("trpo", RolloutBuffer, 10_240), ("sac", ReplayBuffer, 4224)],
+)
+def test_the_listed_updates_are_the_batches_that_an_agent_draws(agent, buffer, steps):
+    with patch.object(
+        buffer, "_get_samples", autospec=True, side_effect=buffer._get_samples
+    ) as draw:
+        record = train(BOX3, agent, steps=steps).record
+    assert TABLES["updates_of"](record) == draw.call_count > 0
