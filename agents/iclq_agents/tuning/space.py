@@ -22,7 +22,12 @@ class _Range(Table):
     high: int | float
     log: bool = False
 
-    def has_at_edge(self, value: float) -> bool:
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, int | float) and self.low <= value <= self.high
+
+    def has_at_edge(self, value: Any) -> bool:
+        if not self.holds(value):
+            return False
         scale = math.log if self.log else float
         margin = _EDGE * (scale(self.high) - scale(self.low))
         return any(abs(scale(value) - scale(end)) < margin for end in (self.low, self.high) if end)
@@ -85,11 +90,7 @@ class SearchSpace:
             value = settings.get(key)
             if isinstance(entry, list) and value in entry:
                 parameters[key] = entry.index(value)
-            elif (
-                isinstance(entry, _Range)
-                and isinstance(value, int | float)
-                and entry.low <= value <= entry.high
-            ):
+            elif isinstance(entry, _Range) and entry.holds(value):
                 parameters[key] = value
             else:
                 return None
@@ -98,7 +99,7 @@ class SearchSpace:
     def settings_at_an_edge(self, settings: Mapping[str, Any]) -> list[str]:
         """Those whose value lies close to an end of their range, other than 0."""
         ranges = {key: each for key, each in self.entries.items() if isinstance(each, _Range)}
-        return [key for key in ranges if key in settings and ranges[key].has_at_edge(settings[key])]
+        return [key for key in ranges if ranges[key].has_at_edge(settings.get(key))]
 
     def extremes(self) -> list[dict[str, Any]]:
         """Each choice and each end of a range, as a setting by itself."""

@@ -143,12 +143,11 @@ def tune(
         running.run(trials, workers, progress)
         running.write_best()
     _warn_if_settings_are_idle(running)
-    for key in space.settings_at_an_edge(running.best.settings):
+    best = running.whole_settings(running.best)
+    for key in space.settings_at_an_edge(best):
         warn_user(f"search: the best {key} lies at an edge of its range, which may be too narrow")
     done = [trial.model_dump() | {"score": trial.score} for trial in journal.finished_trials]
-    return Tuning(
-        running.whole_settings(running.best), running.best.score, done, folder / SETTINGS_FILE
-    )
+    return Tuning(best, running.best.score, done, folder / SETTINGS_FILE)
 
 
 def _without_core_tasks(plan: StudyPlan) -> StudyPlan:

@@ -71,6 +71,15 @@ def test_a_setting_that_the_agent_never_reads_is_pointed_out(iclq, own_agent):
     assert "Does sized:train read szie?" in iclq(line, "--search", "szie=[1, 2]").err
 
 
+@pytest.mark.parametrize(
+    ("span", "warns"),
+    [("low=1.5, high=1.6", True), ("low=1.0, high=2.0", False), ("low=2.0, high=3.0", False)],
+)
+def test_a_best_value_at_an_edge_is_pointed_out_also_if_it_is_the_default(iclq, span, warns):
+    line = "tune --tasks Box3 --agent model-based --steps 200 --workers 1 --trials 1 --out search"
+    assert ("at an edge" in iclq(line, "--search", f"exploration={{{span}}}").err) == warns
+
+
 def test_trials_that_only_repeat_the_first_raise_no_doubt(iclq):
     line = "tune --tasks Box3 --agent model-based --steps 200 --workers 1 --trials 3 --out search"
     rounds = settings_for("model-based", {})["rounds"]
