@@ -67,8 +67,10 @@ class ModelBased(Explorer):
                 self.gains = np.array(solve(model).gains)
             except NoFiniteSolution:  # then the best that can be done is to slow the growth
                 self.gains = np.array(solve(model.replace(horizon=_FALLBACK_HORIZON)).gains[:1])
-        except (NotConverged, InputError):
-            return  # a model from few data can be too wild to solve; more data will come
+        except (NotConverged, InputError) as error:
+            # A model from few data can be too wild to solve, which matters only if no more come.
+            if self.training.steps_left < self.env.num_envs:
+                warn_user(f"the last model could not be solved, so earlier gains stand: {error}")
 
     def state(self, resumable: bool) -> Tensors:
         return super().state(resumable) | ({"seen": self.seen} if resumable else {})

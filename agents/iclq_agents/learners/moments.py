@@ -87,7 +87,7 @@ class MomentModel(NamedTuple):
             if not horizon and (has_settled or largest > _LARGEST_VALUE):
                 break
             if largest > _LARGEST_VALUE:
-                values /= largest
+                values *= _LARGEST_VALUE / largest
         return np.array(gains)
 
 

@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
@@ -6,8 +8,8 @@ from scipy.signal import StateSpace
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.learners.model_based import ends_of_rounds
-from iclq_agents.learners.moments import MomentModel, Samples
-from iclq_gym import InputError, Problem
+from iclq_agents.learners.moments import Branch, MomentModel, Samples
+from iclq_gym import InputError, NotConverged, Problem
 from vector_cases import CART
 
 
@@ -19,6 +21,21 @@ def test_without_noise_the_fitted_gain_is_scipys():
     expected = -np.linalg.solve(0.5 + 0.9 * B.T @ P @ B, 0.9 * B.T @ P @ A)
     gains = MomentModel.fit(samples).gains(regimes=1, horizon=None, discount=0.9)
     np.testing.assert_allclose(gains[0, 0], expected, rtol=1e-5)
+
+
+def test_where_values_would_overflow_the_gains_still_cancel_the_mean():
+    # x' = 3 x + 2 u + 100 x w. The cost to go dwarfs that of u, so K = -3 / 2 until near the end.
+    branch = Branch(0, 0, 1.0, np.array([[3.0, 2.0]]), np.array([[1e4], [0], [0]]))
+    gains = MomentModel(np.eye(2), np.eye(1), [branch]).gains(regimes=1, horizon=200, discount=1)
+    np.testing.assert_allclose(gains[:-3], -1.5)
+
+
+def test_only_a_last_model_that_cannot_be_solved_draws_a_warning(monkeypatch):
+    solve = Mock(side_effect=NotConverged("too wild"))
+    monkeypatch.setattr("iclq_agents.learners.model_based.solve", solve)
+    with pytest.warns(UserWarning, match="could not be solved.*too wild") as caught:
+        train("Box3", "model-based", steps=1000)
+    assert (solve.call_count, len(caught)) == (5, 1)
 
 
 @pytest.mark.parametrize(("task", "limit"), [("Matrix2", 0.01), ("ShakenPendulum", 0.001)])
