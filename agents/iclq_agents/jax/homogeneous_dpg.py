@@ -16,6 +16,9 @@ critic Q', the present actor's u', and no second term at the horizon:
 
     y = cost + discount |x'|^2 Q'(x' / |x'|, u')
 
+The deviance caps y at 50 Q. With m states and n controls, the noise of exploration is scaled by the
+lesser of m^(-1/4) and (8 / n)^(1/2).
+
 The actor minimises log Q of the control that the environment would apply, plus a penalty on the
 squares of how far its action is clipped to the box of gains, and then moved into the polytope. So
 it is told the constraint, and nothing else. A clip has no slope, so an actor that left the box at a
@@ -86,9 +89,7 @@ class HomogeneousDpg(ReplayLoop):
 
     horizon: int | None = field(metadata=STATIC)
     critic_units: int = field(metadata=STATIC)
-    exploration: (
-        float  # the deviation of its noise, in the networks' units of u, in a small problem
-    )
+    exploration: float  # the deviation of its noise, in the networks' units of u
     distance_penalty: float
 
     def check(self) -> None:

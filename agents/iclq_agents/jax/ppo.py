@@ -133,19 +133,17 @@ class Ppo:
         shape, weights = (self.n_steps, self.num_envs), state.weights
         noise = jax.random.normal(noise_key, (*shape, self.env.num_actions))
 
-        def step(now: tuple[Any, EnvState], chance: Any) -> tuple[Any, Rollout]:
-            (observations, env_states), (noise, keys) = now, chance
+        def step(now: tuple[Any, EnvState], draws: Any) -> tuple[Any, Rollout]:
+            (observations, env_states), (noise, keys) = now, draws
             actions = self.act(weights, observations, noise)
             *later, rewards, dones, info = jax.vmap(self.env.step)(keys, env_states, actions)
             discounts = self.discount * info["discount"]
             seen = Rollout(observations, actions, rewards, discounts, info["final_obs"], dones)
             return tuple(later), seen
 
-        now, chance = (
-            (state.observations, state.env_states),
-            (noise, jax.random.split(env_key, shape)),
-        )
-        (observations, env_states), rollout = jax.lax.scan(step, now, chance)
+        now = (state.observations, state.env_states)
+        draws = (noise, jax.random.split(env_key, shape))
+        (observations, env_states), rollout = jax.lax.scan(step, now, draws)
         key = jax.random.key_data(key)
         return state._replace(observations=observations, env_states=env_states, key=key), rollout
 
@@ -156,8 +154,8 @@ class Ppo:
         share = jnp.where(old > 0, jnp.minimum(sums.size / self.reward_memory, 1.0), 1.0)
         scale = old ** (1 - share) * size**share  # a mean of logarithms forgets an outlier quickly
         values, next_values = self._critic_before_and_after(state.weights, rollout)
-        errors = rollout.rewards / scale + rollout.discounts * next_values - values
-        advantages = self._discounted_cumsum(rollout, errors, self.gae_lambda)
+        td_errors = rollout.rewards / scale + rollout.discounts * next_values - values
+        advantages = self._discounted_cumsum(rollout, td_errors, self.gae_lambda)
         return state._replace(reward_scale=scale), advantages, values + advantages
 
     def _discounted_cumsum(self, rollout: Rollout, terms: jax.Array, decay: float) -> jax.Array:

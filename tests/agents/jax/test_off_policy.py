@@ -12,6 +12,7 @@ from scipy import stats
 from cases import BOX3, scalar
 from iclq_agents import load_run, train
 from iclq_agents.jax.losses import gamma_deviance
+from iclq_agents.jax.replay import Transitions
 from iclq_agents.jax.sac import HEADS
 from iclq_agents.learners.catalogue import settings_for, start_learner
 from iclq_gym import InputError, load_problem
@@ -23,6 +24,28 @@ def test_the_gamma_deviance_is_least_at_the_mean():
     slope = jax.grad(lambda log_q: gamma_deviance(log_q * np.ones(4), COSTS))
     assert slope(np.log(COSTS.mean())) == pytest.approx(0, abs=1e-6)
     assert slope(np.log(COSTS.mean()) - 0.1) < 0 < slope(np.log(COSTS.mean()) + 0.1)
+
+
+def test_the_gamma_deviance_counts_no_target_for_more_than_50_predictions():
+    assert jax.grad(gamma_deviance)(0.0, np.float32([1e6])) == pytest.approx(1 - 50)
+
+
+@pytest.mark.parametrize("critic", ["squared", "log"])
+def test_sacs_targets_are_those_worked_by_hand(critic):
+    settings = settings_for("jax-sac", {"critic": critic, "buffer_size": 64})
+    policy = start_learner("jax-sac", load_problem(BOX3), 0, settings).policy
+    loop, weights = policy.loop, policy.weights._replace(log_alpha=np.log(np.float32(0.1)))
+    constant = tuple(  # their outputs are 1 and 2
+        [*hidden, last._replace(weights=0 * last.weights, bias=last.bias + output)]
+        for output, (*hidden, last) in enumerate(weights.critic, 1)
+    )
+    seen, key = np.ones((1, 4), np.float32), jax.random.key(0)
+    batch = Transitions(seen, np.zeros((1, 3)), np.float32([3]), np.float32([0.5]), seen)
+    slopes = jax.jit(jax.grad(loop.loss))(weights._replace(critic=constant), constant, batch, key)
+    [log_p] = loop._sample(weights.actor, seen, jax.random.normal(key, (2, 1, 3))[1])[1]
+    soft_target, mean_target = 3 + 0.5 * (2 + 0.1 * log_p), 3 + 0.5 * (np.e + np.e**2) / 2
+    expected = {"squared": 2 * (1 - soft_target), "log": 1 - mean_target / np.e}
+    assert slopes.critic[0][-1].bias[0] == pytest.approx(float(expected[critic]), rel=1e-5)
 
 
 def test_the_two_hot_critic_that_fits_best_has_the_mean():
@@ -104,13 +127,14 @@ def test_the_actor_pays_for_the_square_of_its_way_out_of_the_box():
     assert beyond - at_face == pytest.approx(2 * (0.5**2 + 2**2), rel=1e-4)  # in half-widths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_own", [False, True])
 def test_compiled_loops_are_kept_in_our_cache_or_in_the_users_own(has_own, tmp_path):
-    variables = {"XDG_CACHE_HOME": tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    variables = {"XDG_CACHE_HOME": tmp_path}
     variables |= {"JAX_COMPILATION_CACHE_DIR": tmp_path / "own"} if has_own else {}
-    code = "import jax, iclq_agents.jax.learner as it; it._set_up_jax(); jax.jit(abs)(1.0)"
+    code = "import iclq_agents; iclq_agents.train('Box3', 'jax-sac', steps=64)"
     subprocess.run([sys.executable, "-c", code], env=os.environ | variables, check=True)
-    filled = {path.parent.name for path in tmp_path.rglob("jit_abs*")}
+    filled = {path.parent.name for path in tmp_path.rglob("jit_train*")}
     assert filled == {"own" if has_own else "jax"}
 
 

@@ -87,6 +87,21 @@ def test_it_is_that_of_finite_differences(case):
             np.testing.assert_allclose(jacobian(action).T, (up - down) / (2 * step), 1e-5, 1e-6)
 
 
+def test_that_of_the_applied_gain_is_too():
+    with jax.enable_x64():
+        env, _ = iclq_gym.jax.make("Slanted1", mapping="alpha")
+        observation, n, step = env.reset(jax.random.key(0))[0], env.num_actions, 1e-6
+
+        def numbers(action):
+            return jnp.hstack(env.applied_gain(observation, action))
+
+        values, outside = jax.jit(jax.vmap(numbers)), np.linspace(-0.9, 0.8, n)
+        up, down = values(outside + step * np.eye(n)), values(outside - step * np.eye(n))
+        assert up[0, -1] > 0  # the infeasibility
+        slopes = jax.jit(jax.jacrev(numbers))(outside).T
+        np.testing.assert_allclose(slopes, (up - down) / (2 * step), 1e-5, 1e-6)
+
+
 def test_on_a_box_gauge_has_the_gradient_of_closest_at_the_action_0():
     gauge, closest = (
         jax.jit(jax.grad(lambda action, each=each: two_steps(BOX3, each)[1](action)[0]))
