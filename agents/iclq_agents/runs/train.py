@@ -85,6 +85,7 @@ def train(
     job = Job(task_name(task), problem, chosen, seed, whole_settings, diagnose)
     if resume is not None:
         _check_resumable(resume, job)
+        job = _with_budget_for_steps_taken(job, resume.record)
         if chosen.label == chosen.name:
             job = replace(job, agent=chosen._replace(label=resume.record.agent))
     run = run_job(job, resume, progress)
@@ -244,6 +245,18 @@ def _check_resumable(run: Run, job: Job) -> None:
         )
     if difference := first_difference(before, now):
         raise InputError(f"resume: the run has {difference}")
+
+
+def _with_budget_for_steps_taken(job: Job, record: Record) -> Job:
+    """A smaller one would be stored, and the run would then seem to have gone over it."""
+    least = min(record.steps, record.settings.get("steps", 0))
+    if job.settings.get("steps", 0) >= least:
+        return job
+    warn_user(
+        f"resume: steps is the new total, and the run has already taken {record.steps:,}, so "
+        "nothing is trained"
+    )
+    return replace(job, settings=job.settings | {"steps": least})
 
 
 @contextmanager

@@ -312,3 +312,10 @@ def test_settings_may_be_numpys_numbers_and_dates():
     run = train(BOX3, "model-based", steps=500, settings={"rounds": np.int64(2)})
     assert run.record.settings["rounds"] == 2
     assert to_json({"from": datetime.date(2020, 1, 2)}) == {"from": "2020-01-02"}
+
+
+def test_resuming_with_fewer_steps_than_were_taken_leaves_the_run_as_it_was():
+    run = train(BOX3, "model-based", steps=1000)
+    with pytest.warns(UserWarning, match="steps is the new total"):
+        again = train(BOX3, "model-based", resume=run, steps=500).record
+    assert (again.settings, again.gap, again.remarks) == (run.record.settings, run.record.gap, [])
