@@ -19,7 +19,8 @@ _LOG_SPREAD = 0.5  # the deviation of the logarithm of the size of a step's expl
 
 def ends_of_rounds(steps: int, rounds: int) -> Floats:
     """The step counts at which the model is fitted anew."""
-    return steps / _ROUND_GROWTH ** np.arange(rounds)[::-1]
+    with np.errstate(over="ignore"):  # of very many rounds, the first are empty
+        return steps / _ROUND_GROWTH ** np.arange(rounds)[::-1]
 
 
 def exploration_noise(spread: float, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
