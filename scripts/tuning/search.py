@@ -28,6 +28,8 @@ FIXED = {"model-based": ("rounds",)}
 PAST_THE_EDGE = {
     ("core-100k", "ppo"): {"n_epochs": 20},
     ("core-100k", "td3"): {"buffer_size": 5000, "action_noise": 1.5, "infeasibility_penalty": 6.0},
+    ("core-100k", "scale-free-ppo"): {"infeasibility_penalty": 6.0},
+    ("core-1m", "scale-free-ppo"): {"infeasibility_penalty": 6.0},
 }
 
 
@@ -65,8 +67,9 @@ def main(workers: int | None, chosen: list[str]) -> None:
     if unknown := {*chosen}.difference(*AGENTS.values()):
         sys.exit(f"error: {min(unknown)} is not among the agents that are searched")
     for group, agents in AGENTS.items():
-        for agent in filter(lambda agent: agent in (chosen or agents), agents):
-            search(group, agent, workers)
+        for agent in agents:
+            if not chosen or agent in chosen:
+                search(group, agent, workers)
 
 
 if __name__ == "__main__":
