@@ -1,9 +1,9 @@
 """Adds the runs of some studies to the shipped reference results.
 
-The study files in scripts/reference say which agents are published, and what settings a labelled
-variant has. New runs replace those of the same task, agent, protocol and seed. Runs whose settings
-are no longer the defaults go, also if no study is named, and so do those that no file asks for.
-Afterwards, run scripts/manual/result_tables.py.
+The study files in scripts/reference say which agents are published on which tasks, and what
+settings a labelled variant has. New runs replace those of the same task, agent, protocol and seed.
+Runs whose settings are no longer the defaults go, also if no study is named, and so do those that
+no file asks for. Afterwards, run scripts/manual/result_tables.py.
 
 Usage: python scripts/publish_reference.py [STUDY...]
 """
@@ -19,20 +19,22 @@ from typing import Any
 from iclq_agents.learners.agent import split_label
 from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.record import Record
-from iclq_agents.runs.train import resolve_settings
+from iclq_agents.runs.train import resolve_settings, task_name
 from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import REFERENCE_FILE, load_results, reference_records
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_gym import load_problem
+from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_gym.formats.files import read_document
-from iclq_gym.tasks import TASKS
+from iclq_gym.tasks import CORE, TASKS, task_groups
 
 SEEDS = range(5)
 STUDIES = [read_document(path) for path in (Path(__file__).parent / "reference").glob("*.toml")]
 PUBLISHED = {
-    (study.get("protocol"), label or name)
+    (study.get("protocol"), label or name, task)
     for study in STUDIES
+    for entry in study.get("tasks", [CORE])
+    for task in (list_tasks(entry) if entry in task_groups() else [task_name(entry)])
     for label, name in map(split_label, study["agents"])
 }
 VARIANTS = {  # by label, the settings that differ from the defaults
@@ -42,7 +44,7 @@ VARIANTS = {  # by label, the settings that differ from the defaults
 
 def is_published(record: Record) -> bool:
     entry = "heuristics" if record.agent in POLICY_NAMES else record.agent
-    return (record.protocol, entry) in PUBLISHED
+    return (record.protocol, entry, record.task) in PUBLISHED
 
 
 def has_default_settings(record: Record) -> bool:
@@ -58,6 +60,11 @@ def default_settings(agent: str, label: str, protocol: str | None) -> dict[str, 
     return resolve_settings(agent, budget | VARIANTS.get(label, {}), protocol=protocol)
 
 
+@cache
+def fingerprint_of(task: str) -> str:
+    return load_problem(task).fingerprint
+
+
 def cell_of(record: Record) -> tuple[str, str, str]:
     return record.task, record.agent, record.protocol or ""
 
@@ -65,14 +72,14 @@ def cell_of(record: Record) -> tuple[str, str, str]:
 def check_fit_to_publish(record: Record) -> None:
     """The manual promises finished runs with the default settings, on the first five seeds."""
     run = f"{record.agent} on {record.task}, seed {record.seed}"
-    if record.task not in TASKS or record.problem != load_problem(record.task).fingerprint:
+    if record.task not in TASKS or record.problem != fingerprint_of(record.task):
         sys.exit(f"{run}: its problem is not a registered task")
     if record.seed not in SEEDS:
         sys.exit(f"{run}: the reference seeds are {SEEDS[0]} to {SEEDS[-1]}")
     if not has_default_settings(record):
         sys.exit(f"{run}: its settings are not the defaults")
     if not is_published(record):
-        sys.exit(f"{run}: this agent is not among those that are published")
+        sys.exit(f"{run}: this agent is not among those that are published on this task")
     if record.status == "failed":
         sys.exit(f"{run}: it failed: {record.message}")
 
@@ -82,6 +89,14 @@ def check_all_seeds(records: list[Record]) -> None:
     for (task, agent, _), count in Counter(map(cell_of, records)).items():
         if count != len(SEEDS):
             sys.exit(f"{agent} on {task}: it has {count} of the {len(SEEDS)} seeds")
+
+
+def check_protocols(records: list[Record]) -> None:
+    """An agent that breaches its protocol has no score, and would drop out of the tables."""
+    for protocol, agent in {(each.protocol, each.agent) for each in records if each.protocol}:
+        runs = [each for each in records if (each.protocol, each.agent) == (protocol, agent)]
+        if breach := Protocol.named(protocol).breach_by(runs):
+            sys.exit(f"{agent} under {protocol}: {breach}")
 
 
 def merged(shipped: list[Record], new: list[Record]) -> list[Record]:
@@ -106,6 +121,7 @@ def main(studies: list[Path]) -> None:
         check_fit_to_publish(record)
     records = merged(reference_records(), new)
     check_all_seeds(records)
+    check_protocols(records)
     write_reference(records)
 
 

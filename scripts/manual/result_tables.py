@@ -3,6 +3,7 @@
 Usage: python scripts/manual/result_tables.py
 """
 
+import math
 import re
 import statistics
 from functools import cache
@@ -10,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from iclq_agents.runs.record import Record
+from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import Results, reference_records
+from iclq_agents.studies.statistics import estimate, median
 from iclq_agents.studies.summary import Summary
 from iclq_agents.tuning.journal import Journal
 from iclq_baselines.heuristics import WINDOWS, best_heuristic
@@ -18,7 +21,7 @@ from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_gym.formats.files import read_document
 from iclq_scripts.display.table_formats import to_markdown
-from iclq_scripts.report.tables import gap_cell
+from iclq_scripts.report.tables import estimate_cell, gap_cell
 
 ROOT = Path(__file__).parents[2]
 STUDIES = {path.stem: read_document(path) for path in (ROOT / "scripts/reference").glob("*.toml")}
@@ -43,18 +46,23 @@ MEMORY_ROWS = {  # by the labels of scripts/reference/memory.toml
     },
     "recurrent-ppo": ("recurrent-ppo", "1 frame, with an LSTM"),
 }
-HEADLINES = {
-    "Box3": "three controls in a box",
-    "Slanted1": "constraints that tie controls together",
-    "Heavy1": "heavy tails",
-    "Parts2": "four states, under constraints",
-    "Matrix2": "four coupled states, with regimes",
+DESCRIPTIONS = {  # for the README
+    "ppo": "Stable-Baselines3",
+    "trpo": "sb3-contrib",
+    "sac": "Stable-Baselines3",
+    "td3": "Stable-Baselines3",
+    "jax-sac": "a variant of SAC, with a critic of the log cost",
+    "scale-free-ppo": "PPO on costs divided by x²",
+    "homogeneous-dpg": "networks that scale with x",
+    "model-based": "fits a model and solves it",
 }
 
 
-def summary_of(records: list[Record]) -> Summary:
-    tasks = {record.task for record in records}
-    return Summary(Results(records, {task: load_problem(task) for task in tasks}))
+def summary_of(records: list[Record], protocol: str | None) -> Summary:
+    """That of the runs under this protocol, or under none."""
+    runs = [record for record in records if record.protocol == protocol]
+    problems = {task: load_problem(task) for task in {record.task for record in runs}}
+    return Summary(Results(runs, problems, Protocol.named(protocol) if protocol else None))
 
 
 def short_name(task: str) -> str:
@@ -70,25 +78,27 @@ def heuristic_cell(task: str) -> str:
     return gap_cell(best_heuristic(load_problem(task)).gap.gap)
 
 
-def task_row(summary: Summary, task: str) -> list[str]:
-    return [heuristic_cell(task), *(median_cell(summary, task, agent) for agent in AGENTS)]
-
-
-def task_table(summary: Summary) -> list[list[str]]:
-    return [["task", "best heuristic", *AGENTS]] + [
-        [short_name(task), *task_row(summary, task)]
-        for task in list_tasks("full") + list_tasks("vector")
-    ]
+def task_table(summary: Summary, tasks: list[str], agents: list[str]) -> list[list[str]]:
+    rows = [["task", "best heuristic", *agents]]
+    for task in tasks:
+        medians = (median_cell(summary, task, agent) for agent in agents)
+        rows.append([short_name(task), heuristic_cell(task), *medians])
+    return rows
 
 
 def updates_of(record: Record) -> int:
-    """Its steps of gradient descent, or its fits of a model."""
-    settings = record.settings
+    """How many batches it learned from, or how many models it fitted."""
+    settings, steps = record.settings, record.steps
     if "rounds" in settings:
         return int(settings["rounds"])
     if "gradient_steps" in settings:
-        return int(record.steps // settings["num_envs"] * settings["gradient_steps"])
-    return int(record.steps * settings["n_epochs"] // settings["batch_size"])
+        rounds = (steps - settings.get("learning_starts", 0)) // settings["num_envs"]
+        return int(rounds * settings["gradient_steps"])
+    rollout = settings["num_envs"] * settings["n_steps"]
+    rollouts, batches = steps // rollout, math.ceil(rollout / settings["batch_size"])
+    if "n_critic_updates" in settings:  # TRPO's actor takes one step on each whole rollout
+        return int(rollouts * (1 + batches * settings["n_critic_updates"]))
+    return int(rollouts * batches * settings["n_epochs"])
 
 
 def network_of(settings: dict[str, Any]) -> str:
@@ -97,15 +107,29 @@ def network_of(settings: dict[str, Any]) -> str:
     return " by ".join(map(str, settings.get("net_arch", ["none"])))
 
 
-def effort_table(records: list[Record]) -> list[list[str]]:
-    rows = [["agent", "told the constraint", "steps", "updates", "network", "seconds"]]
-    for agent in AGENTS:
-        runs = [each for each in records if each.agent == agent]
-        first = next(each for each in runs if each.task == "iclq/Box3-v0")
-        counts = (f"{count:,}" for count in (first.settings["steps"], updates_of(first)))
-        seconds = f"{statistics.median(each.seconds for each in runs):.1f}"
-        told = "yes" if first.told_constraint else "no"
-        rows.append([agent, told, *counts, network_of(first.settings), seconds])
+def told_cell(runs: list[Record]) -> str:
+    return "yes" if any(each.told_constraint for each in runs) else "no"
+
+
+def score_table(summary: Summary) -> list[list[str]]:
+    rows = [
+        ["agent", "score (95% interval)", "told the constraint", "updates", "network", "seconds"]
+    ]
+    for standing in summary.ranking:
+        runs = summary.runs_of(standing.agent)
+        seconds = statistics.median(each.seconds for each in runs)
+        effort = (f"{updates_of(runs[0]):,}", network_of(runs[0].settings), f"{seconds:.1f}")
+        rows.append([standing.agent, estimate_cell(standing.score), told_cell(runs), *effort])
+    return rows
+
+
+def critic_table(summary: Summary) -> list[list[str]]:
+    names = STUDIES["critics"]["tasks"]
+    rows = [["critic", *names]]
+    for label, settings in STUDIES["critics"]["settings"].items():
+        samples = (summary.sample(label, [f"iclq/{name}-v0"]) for name in names)
+        medians = (estimate_cell(estimate(median, sample)) for sample in samples)
+        rows.append([settings["critic"], *medians])
     return rows
 
 
@@ -134,10 +158,19 @@ def memory_table(summary: Summary) -> list[list[str]]:
     ]
 
 
-def headline_table(summary: Summary) -> list[list[str]]:
-    return [["task", "best heuristic", *AGENTS]] + [
-        [f"{name}: {about}", *task_row(summary, f"iclq/{name}-v0")]
-        for name, about in HEADLINES.items()
+def headline_table(summaries: list[Summary]) -> list[list[str]]:
+    """The agents in the order of the first protocol's ranking."""
+    scores = [{each.agent: each.score.value for each in summary.ranking} for summary in summaries]
+    rows = [["agent", "what it is", "told the constraint", *PROTOCOLS]]
+    for agent in scores[0]:
+        told = told_cell(summaries[0].runs_of(agent))
+        rows.append(
+            [agent, DESCRIPTIONS[agent], told, *(gap_cell(each.get(agent)) for each in scores)]
+        )
+    heuristics = (gap_cell(summary.score_of_best_heuristics) for summary in summaries)
+    return [
+        *rows,
+        ["best heuristic by task", "knows the problem, and does not learn", "yes", *heuristics],
     ]
 
 
@@ -151,17 +184,25 @@ def with_table(text: str, name: str, rows: list[list[str]]) -> str:
 def updated_pages() -> dict[Path, str]:
     """The text of each page, with its tables made anew."""
     records = reference_records()
-    summary = summary_of(records)
+    others = summary_of(records, None)
+    by_protocol = {protocol: summary_of(records, protocol) for protocol in PROTOCOLS}
     results, readme = ROOT / "docs" / "results.md", ROOT / "README.md"
     hidden = ROOT / "docs" / "hidden.md"
-    pages = {page: page.read_text("utf-8") for page in (results, hidden, readme)}
-    for page, name, rows in (
-        (results, "tasks", task_table(summary)),
-        (results, "effort", effort_table(records)),
+    tables = [
+        (results, "tasks", task_table(others, list_tasks("full") + list_tasks("vector"), AGENTS)),
+        (results, "critics", critic_table(others)),
         (results, "searches", search_table()),
-        (hidden, "memory", memory_table(summary)),
-        (readme, "headline", headline_table(summary)),
-    ):
+        (hidden, "memory", memory_table(others)),
+        (readme, "headline", headline_table(list(by_protocol.values()))),
+    ]
+    for protocol, summary in by_protocol.items():
+        by_task = task_table(summary, summary.tasks, summary.agents)
+        tables += [
+            (results, protocol, score_table(summary)),
+            (results, f"{protocol} tasks", by_task),
+        ]
+    pages = {page: page.read_text("utf-8") for page in (results, hidden, readme)}
+    for page, name, rows in tables:
         pages[page] = with_table(pages[page], name, rows)
     return pages
 

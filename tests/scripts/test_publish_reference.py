@@ -18,6 +18,7 @@ def test_the_shipped_runs_have_todays_default_settings_and_the_first_five_seeds(
     for record in records:
         PUBLISHER["check_fit_to_publish"](record)
     PUBLISHER["check_all_seeds"](records)
+    PUBLISHER["check_protocols"](records)
 
 
 def test_the_manuals_tables_show_the_shipped_runs():
@@ -49,6 +50,12 @@ def test_a_cell_that_lacks_a_seed_is_not_published():
         PUBLISHER["check_all_seeds"](shipped_on_box3("ppo")[1:])
 
 
+def test_an_agent_that_lacks_a_task_of_its_protocol_is_not_published():
+    runs = [each for each in reference_records() if each.protocol == "core-100k"]
+    with pytest.raises(SystemExit, match="45 of the protocol's 50 runs"):
+        PUBLISHER["check_protocols"]([each for each in runs if each.task != runs[0].task])
+
+
 def test_a_new_run_replaces_its_seed_and_runs_with_other_settings_go():
     ppo, model_based = map(shipped_on_box3, ("ppo", "model-based"))
     repeated = ppo[0].model_copy(update={"seconds": 1.0})
@@ -56,9 +63,11 @@ def test_a_new_run_replaces_its_seed_and_runs_with_other_settings_go():
     assert PUBLISHER["merged"](outdated + ppo, [repeated]) == [repeated, *ppo[1:]]
 
 
-def test_an_agent_that_is_not_published_is_refused():
+def test_an_agent_is_refused_on_a_task_where_it_is_not_published():
+    record = next(each for each in reference_records() if each.agent == "jax-sac-log")
+    elsewhere = record.model_copy(update={"task": BOX3, "problem": box3().fingerprint})
     with pytest.raises(SystemExit, match="not among those that are published"):
-        PUBLISHER["check_fit_to_publish"](train(BOX3, "scale-free-q").record)
+        PUBLISHER["check_fit_to_publish"](elsewhere)
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def gap_cell(gap: float | None) -> Cell:
     return Cell("-" if gap is None else percent(gap), gap)
 
 
-def _estimate_cell(estimate: Estimate) -> Cell:
+def estimate_cell(estimate: Estimate) -> Cell:
     value, low, high = estimate
     interval = "" if low is None or low == high else f" ({percent(low)} to {percent(high)})"
     return Cell(percent(value) + interval, value)
@@ -85,7 +85,7 @@ def ranking_table(summary: Summary) -> list[list[str]]:
         rows.append(
             [
                 each.agent,
-                *map(_estimate_cell, (each.score, each.interquartile_mean, each.median)),
+                *map(estimate_cell, (each.score, each.interquartile_mean, each.median)),
                 *map(_count_cell, (each.tasks, each.runs)),
                 _steps_cell(each),
                 *map(_count_cell, (each.steps_to_10_percent, each.steps_to_1_percent)),
@@ -102,7 +102,7 @@ def short_ranking_table(summary: Summary) -> list[list[str]]:
     for each in summary.ranking:
         name = f"> {each.agent}" if each.agent in summary.own_agents else each.agent
         counts = (_count_cell(each.tasks), _steps_cell(each), str(each.diverged + each.failed))
-        rows.append([name, _estimate_cell(summary.headline(each)), *counts])
+        rows.append([name, estimate_cell(summary.headline(each)), *counts])
     return rows
 
 
@@ -113,7 +113,7 @@ def paper_ranking_table(summary: Summary, agents: Sequence[str]) -> list[list[st
         if each.agent in agents:
             some = f", {each.tasks} tasks" if each.tasks < len(summary.tasks) else ""
             name = each.agent.replace(REFERENCE_MARK, " (ref.)") + some
-            figure = _estimate_cell(summary.headline(each)).replace("% to ", "--")
+            figure = estimate_cell(summary.headline(each)).replace("% to ", "--")
             rows.append([name, figure, _steps_cell(each)])
     rows.append(["best heuristic by task", gap_cell(summary.headline_of_best_heuristics), "0"])
     return [row[:2] for row in rows] if summary.results.protocol else rows
