@@ -5,12 +5,12 @@ use_directory_urls: false # so that the pages also open as files
 nav:
   - The problem: index.md
   - Installing: install.md
-  - When something goes wrong: troubleshooting.md
   - Toward a paper:
       - Tutorial: tutorial.md
       - Your own algorithm: algorithm.md
       - The protocol: protocol.md
       - Reference results: results.md
+  - When something goes wrong: troubleshooting.md
   - Guides:
       - Measure a gap: gaps.md
       - Train our agents: agents.md

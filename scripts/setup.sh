@@ -23,7 +23,7 @@ make_venv() {
     fi
     [ ! -d .venv/Scripts ] || fail ".venv was made for Windows. Remove it, or follow docs/install.md"
     command -v "$python" > /dev/null ||
-        fail "$python was not found. Install Python 3.11 or later, or name it as in PYTHON=python3.12"
+        fail "$python was not found. Install Python 3.11 to 3.14, or name it as in PYTHON=python3.12"
     is_recent "$python" ||
         fail "iclq-gym needs Python 3.11 or later, and $python is $("$python" --version 2>&1). Name a newer one, as in PYTHON=python3.12"
     [ ! -d .venv ] || echo ".venv is broken or was moved, so it is made again." >&2

@@ -120,8 +120,10 @@ def test_the_built_pages_draw_their_formulas_and_load_nothing_from_the_network(s
 def test_the_messages_that_the_troubleshooting_page_quotes_are_in_the_source():
     folders = (ROOT / name for name in ("iclq_gym", "baselines", "agents", "scripts"))
     trees = (ast.parse(path.read_bytes()) for each in folders for path in each.rglob("*.py"))
-    nodes = (node for tree in trees for node in ast.walk(tree))
-    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    constants = {node for node in nodes if isinstance(node, ast.Constant)} - docstrings
+    texts = "\n".join(str(node.value) for node in constants)
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
     quoted = re.findall(r'"([^"]+)"', "".join(re.findall(r"^\|[^|]+", page, re.MULTILINE)))
     assert len(quoted) > 30
