@@ -14,3 +14,8 @@ def test_a_wide_table_goes_on_below_and_loses_nothing():
     text = table_text(header, [row])
     assert max(map(len, text.splitlines())) <= 100
     assert all(str(cell) in text for cell in (*header, *row[1:]))
+
+
+def test_markdown_aligns_figures_on_the_right_and_words_on_the_left():
+    rows = [["agent", "told", "gap"], ["1st", "yes", "inf"], ["2nd", "", "3%"]]
+    assert to_markdown(rows).splitlines()[1] == "| --- | --- | ---: |"

@@ -39,7 +39,9 @@ def to_csv(rows: Rows) -> str:
 
 def to_markdown(rows: Rows) -> str:
     header, *body = ([_plain_markdown(cell) for cell in row] for row in rows)
-    rule = ["---", *["---:"] * (len(header) - 1)]
+    # Figures line up on the right, and words on the left.
+    has_figures = (any(row[k][:1].isdigit() for row in body) for k in range(1, len(header)))
+    rule = ["---", *("---:" if each else "---" for each in has_figures)]
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *body))
 
 
