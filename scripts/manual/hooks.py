@@ -12,7 +12,12 @@ from mkdocs.structure.pages import Page
 ROOT = Path(__file__).parents[2]
 _FORMULA = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
 _API_ROW = re.compile(r"\| `(\S+)` \|.*\n")
-_STYLE = ".doc pre > code { white-space: pre-wrap }"  # long lines of docstrings
+# So that long lines of code and tables of many agents are not cut off at the page's edge.
+_STYLE = """
+.md-grid { max-width: 68rem }
+.md-typeset pre > code { white-space: pre-wrap }
+.md-typeset table:not([class]) :is(th, td) { min-width: 0; padding: 0.6em 0.8em }
+"""
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -34,8 +39,6 @@ def on_page_markdown(markdown: str, page: Page, **context: Any) -> str:
 
     if page.file.src_uri == "api.md":
         markdown = re.sub(f"(?:{_API_ROW.pattern})+", with_docstrings, markdown)
-    if page.file.src_uri == "results.md":
-        page.meta["hide"] = ["toc"]  # its tables need the width
     return markdown.replace("](../examples/", "](examples/")
 
 
