@@ -74,8 +74,12 @@ def median_cell(summary: Summary, task: str, agent: str) -> str:
 
 
 @cache
+def best_heuristic_gap(task: str) -> float:
+    return best_heuristic(load_problem(task)).gap.gap
+
+
 def heuristic_cell(task: str) -> str:
-    return gap_cell(best_heuristic(load_problem(task)).gap.gap)
+    return gap_cell(best_heuristic_gap(task))
 
 
 def task_table(summary: Summary, tasks: list[str], agents: list[str]) -> list[list[str]]:

@@ -1,13 +1,12 @@
 import itertools
 import json
-import re
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from cases import BOX3, ROOT, scalar
+from cases import BOX3, scalar
 from iclq_baselines import generate_problem, growth_rate, heuristic, measure_gap, solve
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym import InputError, list_tasks, load_problem
@@ -80,15 +79,6 @@ def test_a_core_task_has_the_first_seed_from_100_that_is_hard_for_every_heuristi
     first = next(each for each in problems if min(heuristic_gaps(each).values()) >= 0.1)
     assert solve(first).cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
     assert TASKS[task].dials == TASKS[like].dials
-
-
-def test_the_suite_is_too_hard_for_the_heuristics():
-    tasks = list_tasks("everything")
-    hard = [task for task in tasks if min(heuristic_gaps(load_problem(task)).values()) >= 0.1]
-    stated = re.search(
-        r"There are (\d+) \[tasks\]\S+ On (\d+) of them", (ROOT / "README.md").read_text()
-    )
-    assert (len(tasks), len(hard)) == tuple(map(int, stated.groups())) == (55, 46)
 
 
 def test_heuristics_worked_by_hand():

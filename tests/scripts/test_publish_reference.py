@@ -1,3 +1,4 @@
+import re
 import runpy
 from unittest.mock import patch
 
@@ -7,6 +8,7 @@ from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from cases import BOX3, ROOT, box3
 from iclq_agents import train
 from iclq_agents.studies.results import reference_records
+from iclq_gym import list_tasks
 
 PUBLISHER = runpy.run_path(str(ROOT / "scripts" / "publish_reference.py"))
 TABLES = runpy.run_path(str(ROOT / "scripts" / "manual" / "result_tables.py"))
@@ -24,6 +26,14 @@ def test_the_shipped_runs_have_todays_default_settings_and_the_first_five_seeds(
 def test_the_manuals_tables_show_the_shipped_runs():
     for page, text in TABLES["updated_pages"]().items():
         assert page.read_text("utf-8") == text
+
+
+def test_the_readme_counts_the_tasks_that_are_hard_for_the_heuristics():
+    gaps = [TABLES["best_heuristic_gap"](task) for task in list_tasks("everything")]
+    readme = (ROOT / "README.md").read_text("utf-8")
+    stated = re.search(r"There are (\d+) \[tasks\]\S+ On (\d+) of them", readme)
+    counted = (len(gaps), sum(gap >= 0.1 for gap in gaps))
+    assert counted == tuple(map(int, stated.groups())) == (55, 46)
 
 
 @pytest.mark.parametrize(
