@@ -37,7 +37,7 @@ def write_report(selection: Selection, out: Path) -> None:
     }
     titled = {title: rows for title, rows in titled.items() if rows[1:] or title == "Ranking"}
     in_a_paper: dict[str, Rows] = {
-        "Ranking": tables.paper_ranking_table(summary, featured),
+        "Ranking": tables.paper_ranking_table(summary, [*summary.learners, *featured]),
         "Median gap by task": tables.task_table(summary, featured),
         "Score by family": tables.family_table(summary, featured),
         "Probability of a smaller gap": titled["Probability of a smaller gap"],

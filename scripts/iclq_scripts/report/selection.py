@@ -19,7 +19,7 @@ class Selection:
     Attributes:
         asked_for: The runs that were asked for, which results.csv and `--json` hold.
         summary: Of those, and under a protocol of its reference runs too.
-        featured: The few agents in figures, LaTeX tables and comparisons of each with each.
+        featured: The few agents in figures, LaTeX's columns and comparisons of each with each.
         looks: How each agent is drawn.
     """
 

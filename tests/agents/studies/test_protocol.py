@@ -67,6 +67,7 @@ def test_the_score_is_the_geometric_mean_of_medians_and_an_overrun_is_not_ranked
     assert by_hand[0] < score["low"] < score["value"] < score["high"] < by_hand[2]
     assert (unranked["agent"], "with up to 100,010" in unranked["reason"]) == ("over", True)
     assert "over is not ranked" in Path("study/report.html").read_text()
+    assert Path("study/ranking.tex").read_text().count("(ref.)") == 8  # more than figures show
 
 
 def test_the_report_has_the_reference_runs_of_its_own_protocol_alone(study, iclq, monkeypatch):
