@@ -72,6 +72,7 @@ def test_no_finite_cost_exits_with_3(iclq):
             "math:sqrt: the policy gave no actions. Given a batch: TypeError",
         ),
         (f"gap {BOX3} .", "lacks run.json"),
+        (f"train {BOX3} --agent mine.py --out r", "Name your own as module:callable"),
         (f"train {BOX3} --out r --set oops", "KEY=VALUE"),
         (f"train {BOX3} --out /dev/null/r", "cannot be written to"),
         (f"bench --tasks {BOX3} --agents ppo --set epochs=3 --out s", "Did you mean 'n_epochs'"),
