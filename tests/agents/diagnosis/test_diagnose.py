@@ -10,9 +10,10 @@ from stable_baselines3.common.vec_env import VecNormalize
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from cases import BOX3, box3, constant, scalar
+from every_agent import every_agent
 from iclq_agents import diagnose, load_run, train
 from iclq_agents.diagnosis.finding import finding_of
-from iclq_agents.learners.catalogue import AGENTS, compiles_for_each_task
+from iclq_agents.learners.catalogue import compiles_for_each_task
 from iclq_agents.sb3 import ScaleFreePPO, ScaleFreeReplayBuffer, make_sb3_env
 from iclq_baselines import measure_gap, policy_values
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
@@ -148,7 +149,7 @@ def test_without_a_horizon_all_the_excess_counts_and_the_data_end_at_the_time_li
     assert diagnosis.data_by_size[3] == 1
 
 
-@pytest.mark.parametrize("agent", [agent for agent in AGENTS if agent != "recurrent-ppo"])
+@pytest.mark.parametrize("agent", every_agent(but=["recurrent-ppo"]))
 def test_every_agent_without_a_memory_is_diagnosed_from_its_folder(agent, tmp_path):
     is_off_policy = agent.removeprefix("scale-free-") in ("sac", "td3", "ddpg", "tqc", "crossq")
     is_on_policy = agent.removeprefix("scale-free-") in ("ppo", "a2c", "trpo")

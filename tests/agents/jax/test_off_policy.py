@@ -68,7 +68,15 @@ def test_the_log_density_of_a_squashed_action_is_that_of_the_change_of_variable(
 
 @pytest.mark.parametrize(
     ("agent", "settings"),
-    [*(("jax-sac", {"critic": critic}) for critic in HEADS), ("homogeneous-dpg", {"num_envs": 64})],
+    [
+        ("jax-sac", {}),
+        *(
+            pytest.param("jax-sac", {"critic": critic}, marks=pytest.mark.slow)
+            for critic in HEADS
+            if critic != "log"  # the default
+        ),
+        ("homogeneous-dpg", {"num_envs": 64}),
+    ],
 )
 def test_it_optimises_the_discounted_cost(agent, settings):
     # The optimal gain is near 0.31 at this discount, and 0.8 without it.
@@ -138,7 +146,9 @@ def test_compiled_loops_are_kept_in_our_cache_or_in_the_users_own(has_own, tmp_p
     assert filled == {"own" if has_own else "jax"}
 
 
-@pytest.mark.parametrize(("task", "limit"), [("Slanted1", 0.03), ("Parts1", 0.04)])
+@pytest.mark.parametrize(
+    ("task", "limit"), [("Slanted1", 0.03), pytest.param("Parts1", 0.04, marks=pytest.mark.slow)]
+)
 def test_homogeneous_dpg_learns_and_is_labelled_as_told_the_constraint(task, limit):
     record = train(task, "homogeneous-dpg", steps=200_000).record
     assert (record.gap < limit, record.told_constraint) == (True, True)

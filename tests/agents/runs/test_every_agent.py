@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from cases import BOX3, scalar
+from every_agent import every_agent
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import AGENTS, search_space_of, settings_for, start_learner
 from iclq_baselines import measure_gap
@@ -30,7 +31,7 @@ def policy_weights(run):
     return np.concatenate([run.tensors[name].ravel() for name in names if "critic" not in name])
 
 
-@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize("agent", every_agent())
 def test_a_run_of_one_update_and_each_extension_of_it_change_the_policy(agent):
     settings = small(agent) | ({"rounds": 1} if "rounds" in settings_for(agent, {}) else {})
     first = train(INTERIOR, agent, steps=128, settings=settings)

@@ -12,9 +12,10 @@ import pytest
 import torch
 
 from cases import BOX3, constant
+from every_agent import every_agent
 from iclq_agents import load_run, train
 from iclq_agents.learners.agent import Agent
-from iclq_agents.learners.catalogue import AGENTS, settings_for
+from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.train import run_job
 from iclq_baselines import measure_gap
@@ -100,7 +101,7 @@ def test_a_run_over_its_budget_records_its_true_count():
         assert train(BOX3, takes_more, steps=1000).record.steps == 1100
 
 
-@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize("agent", every_agent())
 def test_under_a_protocol_a_shipped_agent_stays_within_the_budget(agent):
     settings = settings_for(agent, {"steps": 6100})
     job = Job(BOX3, load_problem(BOX3), Agent.of(agent), 0, settings, protocol="core-100k")

@@ -14,6 +14,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from cases import BOX3, box3, scalar
+from every_agent import every_agent
 from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import AGENTS, settings_for
 from iclq_agents.runs.stored_settings import first_difference, from_json, to_json
@@ -29,7 +30,7 @@ def same_weights(one, other):
     )
 
 
-@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize("agent", every_agent())
 def test_the_same_seed_gives_the_same_run_and_it_reloads(agent, tmp_path):
     task = box3(discount=0.9)
     run, again, other = (train(task, agent, steps=SHORT, seed=seed) for seed in (1, 1, 2))
@@ -68,6 +69,7 @@ def test_learners_optimise_the_discounted_cost(agent):
     np.testing.assert_allclose(np.ravel(run.record.first_gains), [-0.31, 0.31], atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", [{"lower": 0}, {"lower": -1e6, "upper": 1e6}])
 def test_sac_learns_on_a_cone_and_on_a_huge_box(constraint):
     problem = box3(constraint=constraint)
