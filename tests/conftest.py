@@ -103,6 +103,7 @@ def ray_cluster(monkeypatch, free_port):
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     monkeypatch.setenv("RES_OPTIONS", "attempts:0")  # no DNS queries
     monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
+    monkeypatch.setenv("GRPC_ENABLE_FORK_SUPPORT", "0")  # or the head drops some ray:// clients
     monkeypatch.setenv("RAY_ADDRESS", f"127.0.0.1:{free_port}")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home, ExitStack() as stack:
         # Without this file Ray asks cloud metadata servers where it runs, even with statistics off.
