@@ -47,11 +47,11 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(by_folded.values())}."
 
 
-def check_choice(key: str, name: object, known: Iterable[str]) -> None:
-    """Raise InputError, with the nearest known name, unless the name is among the known."""
+def check_choice(key: str, name: object, known: Iterable[str], hint: str = "") -> None:
+    """Raise InputError, with the nearest known name and any hint, unless the name is known."""
     options = list(known)
     if not isinstance(name, str) or name not in options:
-        raise InputError(f"{key}: {name!r} is unknown. {suggestion(name, options)}")
+        raise InputError(f"{key}: {name!r} is unknown. {suggestion(name, options)} {hint}".rstrip())
 
 
 def require_extra(module: str, extra: str, purpose: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from iclq_agents.learners.catalogue import AGENTS, digest_of_shipped, is_users
 from iclq_agents.learners.user_code import UserCode, is_importable, name_of
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_gym.errors import InputError, suggestion
+from iclq_gym.errors import InputError, check_choice
 
 AgentSource = str | Callable[..., Any]
 _LABEL = re.compile(r"\w[-+\w ]*")  # "." and ":" have their meanings in a setting's key
@@ -65,11 +65,8 @@ def split_label(entry: str) -> tuple[str | None, str]:
 
 def _checked_code(name: str) -> UserCode | None:
     if not is_users(name):
-        if name not in (known := (*AGENTS, *POLICY_NAMES)):
-            raise InputError(
-                f"agent: {name!r} is unknown. {suggestion(name, known)} "
-                "Name your own as module:callable, such as mine:train for the file mine.py"
-            )
+        hint = "Name your own as module:callable, such as mine:train for the file mine.py"
+        check_choice("agent", name, (*AGENTS, *POLICY_NAMES), hint)
         return None
     code = UserCode.named(name)
     return code if name.startswith("__main__:") else None
