@@ -35,15 +35,14 @@ def write_report(selection: Selection, out: Path) -> None:
         "Probability of a smaller gap": tables.duel_table(summary, featured),
         "Diagnosis": tables.diagnosis_table(summary),
     }
-    titled = {title: rows for title, rows in titled.items() if rows[1:] or title == "Ranking"}
     in_a_paper: dict[str, Rows] = {
         "Ranking": tables.paper_ranking_table(summary, [*summary.learners, *featured]),
         "Median gap by task": tables.task_table(summary, featured),
         "Score by family": tables.family_table(summary, featured),
         "Probability of a smaller gap": titled["Probability of a smaller gap"],
+        "Diagnosis": titled["Diagnosis"],
     }
-    if "Diagnosis" in titled:
-        in_a_paper["Diagnosis"] = titled["Diagnosis"]
+    titled, in_a_paper = _with_rows(titled), _with_rows(in_a_paper)
     caveats = tables.caveats(summary) + remarks_on_mixed_code(summary.results.records)
     contents: dict[str, str | bytes] = {
         "results.csv": to_csv(tables.run_table(selection.asked_for.records)),
@@ -55,6 +54,11 @@ def write_report(selection: Selection, out: Path) -> None:
     }
     for name, content in contents.items():
         write_atomically(out / name, content)
+
+
+def _with_rows(titled: dict[str, Rows]) -> dict[str, Rows]:
+    """Without the tables that are only a header. Every report has a ranking, though."""
+    return {title: rows for title, rows in titled.items() if rows[1:] or title == "Ranking"}
 
 
 def _page(selection: Selection, titled: dict[str, Rows], caveats: list[str]) -> str:

@@ -126,12 +126,13 @@ def _frames_of(record: Record) -> str:
 
 def conditions_table(summary: Summary) -> list[list[str]]:
     """What each learner was free to choose. Runs that lack a record of it are left out."""
-    rows = [["agent", "observation", "action", "mapping", "wrappers", "told", "steps"]]
+    rows = [["agent", "observation", "action", "mapping", "wrappers", "penalty", "told", "steps"]]
     for agent in summary.learners:
         described = [
             (
                 env.observation + _frames_of(record),
                 *(env.action, env.mapping, ", ".join(env.wrappers) or "none"),
+                f"{record.settings.get('infeasibility_penalty', 0):g}",
                 _TOLD[record.told_constraint],
                 "counted" if record.steps_counted else "declared",
             )
@@ -153,10 +154,12 @@ def task_table(summary: Summary, agents: Sequence[str] | None = None) -> list[li
 
 
 def family_table(summary: Summary, agents: Sequence[str] | None = None) -> list[list[str]]:
-    agents = [agent for agent in _own_first(summary, agents) if agent not in summary.unranked]
+    """A protocol's tasks are one family, whose score the ranking has, so it gets no rows."""
+    agents = _own_first(summary, agents)
+    families = {} if summary.results.protocol else summary.families()
     return [["family", *agents]] + [
         [family, *(gap_cell(summary.family_score(tasks, agent)) for agent in agents)]
-        for family, tasks in summary.families().items()
+        for family, tasks in families.items()
     ]
 
 

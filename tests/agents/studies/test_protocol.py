@@ -68,6 +68,10 @@ def test_the_score_is_the_geometric_mean_of_medians_and_an_overrun_is_not_ranked
     assert (unranked["agent"], "with up to 100,010" in unranked["reason"]) == ("over", True)
     assert "over is not ranked" in Path("study/report.html").read_text()
     assert Path("study/ranking.tex").read_text().count("(ref.)") == 8  # more than figures show
+    tables = Path("study/results.md").read_text()
+    assert "train | state | control | closest | none | 0 | nothing | declared |" in tables
+    assert re.search(r"scale-free-ppo \(reference\) .* 2\.35 \| nothing \| counted", tables)
+    assert "family" not in tables + Path("study/results.tex").read_text()
 
 
 def test_the_report_has_the_reference_runs_of_its_own_protocol_alone(study, iclq, monkeypatch):
