@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import signal
@@ -25,6 +26,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+gc.set_threshold(20_000)  # with torch and JAX loaded, a full collection takes about a second
 
 
 class Outcome:
