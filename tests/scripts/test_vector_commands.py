@@ -25,9 +25,11 @@ def test_solve(iclq, task, shape):
     assert f"{result['cost']:.10g}" in iclq(f"solve {task}").out
 
 
-@pytest.mark.parametrize(("task", "agent"), [(PARTS, "scale-free-ppo"), (MATRIX, "td3")])
-def test_a_trained_run_scores_again_as_it_was_stored(iclq, task, agent):
-    trained = iclq(f"train {task} --agent {agent} --steps 4608 --out run --json").json
+@pytest.mark.parametrize(
+    ("task", "agent", "steps"), [(PARTS, "scale-free-ppo", 4608), (MATRIX, "td3", 4224)]
+)
+def test_a_trained_run_scores_again_as_it_was_stored(iclq, task, agent, steps):
+    trained = iclq(f"train {task} --agent {agent} --steps {steps} --out run --json").json
     again = iclq(f"gap {task} run --json").json
     assert again["gap"] == pytest.approx(trained["gap"])
     assert again.get("excess_by_part") == load_run("run").record.excess_by_part

@@ -66,15 +66,11 @@ def test_the_log_density_of_a_squashed_action_is_that_of_the_change_of_variable(
     assert log_p == pytest.approx(np.log(densities).sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "settings"),
     [
-        ("jax-sac", {}),
-        *(
-            pytest.param("jax-sac", {"critic": critic}, marks=pytest.mark.slow)
-            for critic in HEADS
-            if critic != "log"  # the default
-        ),
+        *(("jax-sac", {"critic": critic}) for critic in HEADS),
         ("homogeneous-dpg", {"num_envs": 64}),
     ],
 )
@@ -117,7 +113,7 @@ def test_the_critic_of_homogeneous_dpg_is_four_times_as_large_at_twice_x_and_u()
 def test_beyond_a_corner_of_the_box_the_critic_can_lead_the_actor_back_but_no_further_out():
     settings = settings_for("homogeneous-dpg", {"buffer_size": 256, "distance_penalty": 0.0})
     policy = start_learner("homogeneous-dpg", load_problem(BOX3), 0, settings).policy
-    slope = jax.grad(policy.loop._actor_loss, argnums=2)
+    slope = jax.jit(jax.grad(policy.loop._actor_loss, argnums=2))
     seen, corners = np.ones((8, 3)), np.float32([*itertools.product([-1, 1], repeat=3)])
     inside, beyond = (slope(policy.weights.critic, seen, k * corners) for k in (0.9999, 1.5))
     leads_back = inside * corners > 0
@@ -146,12 +142,10 @@ def test_compiled_loops_are_kept_in_our_cache_or_in_the_users_own(has_own, tmp_p
     assert filled == {"own" if has_own else "jax"}
 
 
-@pytest.mark.parametrize(
-    ("task", "limit"), [("Slanted1", 0.03), pytest.param("Parts1", 0.04, marks=pytest.mark.slow)]
-)
-def test_homogeneous_dpg_learns_and_is_labelled_as_told_the_constraint(task, limit):
-    record = train(task, "homogeneous-dpg", steps=200_000).record
-    assert (record.gap < limit, record.told_constraint) == (True, True)
+@pytest.mark.slow
+@pytest.mark.parametrize(("task", "limit"), [("Slanted1", 0.03), ("Parts1", 0.04)])
+def test_homogeneous_dpg_learns(task, limit):
+    assert train(task, "homogeneous-dpg", steps=200_000).record.gap < limit
 
 
 def test_it_goes_on_after_ctrl_c_as_if_never_stopped_and_only_then_keeps_its_buffer(tmp_path):

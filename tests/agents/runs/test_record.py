@@ -110,6 +110,7 @@ def test_under_a_protocol_a_shipped_agent_stays_within_the_budget(agent):
     assert (record.status, 4000 < record.steps <= 6100) == ("finished", True)
     assert [point.steps for point in record.curve] == [61, 122, 305, 610, 1220, 3050, 6100]
     assert None not in dict(record.curve).values()
+    assert record.told_constraint == (agent in ("model-based", "scale-free-q", "homogeneous-dpg"))
 
 
 def test_the_record_has_the_environment_that_was_scored_and_what_was_told():

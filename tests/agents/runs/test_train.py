@@ -50,7 +50,7 @@ def test_no_agent_normalises_observations_by_default():
 @pytest.mark.parametrize(
     ("task", "agent", "steps", "limit"),
     [
-        (BOX3, "ppo", 300_000, 0.02),
+        pytest.param(BOX3, "ppo", 300_000, 0.02, marks=pytest.mark.slow),
         ("iclq/Heavy1-v0", "scale-free-ppo", 400_000, 0.05),
         ("iclq/Edge1-v0", "scale-free-ppo", 200_000, 0.03),
         ("iclq/Gaussian2-v0", "model-based", 20_000, 0.01),
@@ -80,7 +80,17 @@ def test_sac_learns_on_a_cone_and_on_a_huge_box(constraint):
     )
 
 
-@pytest.mark.parametrize("agent", ["ppo", "td3", "sac", "ars", "model-based", "scale-free-q"])
+@pytest.mark.parametrize(
+    "agent",
+    [
+        "ppo",
+        "td3",
+        pytest.param("sac", marks=pytest.mark.slow),
+        "ars",
+        "model-based",
+        "scale-free-q",
+    ],
+)
 def test_ctrl_c_leaves_a_run_that_is_scored_and_resumes(agent, tmp_path):
     def interrupt(steps, gap):
         if steps >= 5500:

@@ -79,10 +79,10 @@ def waiting_worker():
     return int(wait_for(lambda: Path("gate.pid").exists() and Path("gate.pid").read_text()))
 
 
-def test_results_do_not_depend_on_workers_and_a_study_extends(iclq):
-    line = (
-        f"bench --tasks {BOX3} iclq/Regimes1-v0 --agents model-based,regime-blind ppo --steps 5000"
-    )
+@pytest.mark.parametrize("agent", ["greedy", pytest.param("ppo", marks=pytest.mark.slow)])
+def test_results_do_not_depend_on_workers_and_a_study_extends(iclq, agent):
+    agents = f"model-based,regime-blind {agent}"
+    line = f"bench --tasks {BOX3} iclq/Regimes1-v0 --agents {agents} --steps 5000"
     iclq(line, "--seeds", 1, "--workers", 1, "--out", "one")
     assert "[5/5]" in iclq(line, "--seeds", 2, "--workers", 1, "--out", "one").err
     assert iclq(line, "--seeds", 2, "--workers", 2, "--out", "two", "--json").json["runs"] == 10
