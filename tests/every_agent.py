@@ -6,15 +6,15 @@ from iclq_agents.learners.catalogue import AGENTS
 
 # Each shares our code with an agent that is not listed, and takes seconds to train or compile.
 _VARIANTS = {
-    *("a2c", "trpo", "ddpg", "tqc", "crossq", "scale-free-sac", "scale-free-td3"),
+    *("a2c", "trpo", "ddpg", "tqc", "crossq", "scale-free-td3"),
     *("jax-scale-free-ppo", "jax-sac"),
 }
 
 
-def every_agent(but=(), among=AGENTS):
+def every_agent(but=()):
     """Variants are among the slow tests."""
     return [
         pytest.param(agent, marks=pytest.mark.slow if agent in _VARIANTS else ())
-        for agent in among
+        for agent in AGENTS
         if agent not in but
     ]

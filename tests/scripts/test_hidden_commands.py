@@ -23,7 +23,7 @@ def test_solve_gives_both_bounds_and_what_seeing_the_regime_would_save(iclq):
     [
         "--agent ppo --set frames=3 --set normalize_observation=true --set num_envs=16",
         "--agent scale-free-ppo --set observation=belief",
-        pytest.param("--agent jax-scale-free-ppo --set frames=2", marks=pytest.mark.slow),
+        "--agent jax-scale-free-ppo --set frames=2",
         "--agent recurrent-ppo --set num_envs=16",
     ],
 )

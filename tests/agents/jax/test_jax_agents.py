@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from cases import BOX3, box3, scalar
-from every_agent import every_agent
 from iclq_agents import Training, load_run, train
 from iclq_agents.jax.ppo import Ppo
 from iclq_agents.learners.agent import Agent
@@ -50,7 +49,7 @@ def test_a_users_own_algorithm_may_ask_for_the_scale_free_form():
     assert training.make_jax(scale_free=True)[0].observation_space().shape == (3,)
 
 
-@pytest.mark.parametrize("agent", every_agent(among=["jax-ppo", "jax-scale-free-ppo"]))
+@pytest.mark.parametrize("agent", ["jax-ppo", "jax-scale-free-ppo"])
 def test_it_optimises_the_discounted_cost_of_an_infinite_horizon(agent):
     # The optimal gain is near 0.31 at this discount, and 0.8 without it.
     run = train(scalar([1.1, 1.3], 1, discount=0.25, lower=-1, upper=1), agent)

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import os
 import signal
@@ -5,6 +6,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,7 +17,7 @@ from iclq_agents.jax.losses import gamma_deviance
 from iclq_agents.jax.replay import Transitions
 from iclq_agents.jax.sac import HEADS
 from iclq_agents.learners.catalogue import settings_for, start_learner
-from iclq_gym import InputError, load_problem
+from iclq_gym import InputError, Problem, load_problem
 
 COSTS = np.float32([0.01, 0.5, 2.0, 30.0])  # whose mean is far from their geometric mean
 
@@ -129,6 +131,40 @@ def test_the_actor_pays_for_the_square_of_its_way_out_of_the_box():
         for actions in ([1, -1, 0], [1.5, -3, 0])
     )
     assert beyond - at_face == pytest.approx(2 * (0.5**2 + 2**2), rel=1e-4)  # in half-widths
+
+
+def test_the_actor_pays_for_the_square_of_its_distance_from_a_slanted_face():
+    triangle = Problem(
+        horizon=1,
+        cost={"R": 1.0, "q": 1.0},
+        constraint={"lower": 0, "H": [[1, 1]], "d": [1]},
+        noise={"kind": "scenarios", "A": [1.0], "B": [[1.0, 1.0]]},
+    )
+    settings = settings_for("homogeneous-dpg", {"buffer_size": 256})
+    policy = start_learner("homogeneous-dpg", triangle, 0, settings).policy
+    free, paid = (
+        jax.jit(dataclasses.replace(policy.loop, distance_penalty=weight)._actor_loss)(
+            policy.weights.critic, np.ones((1, 3)), np.float32([[0.8, 0.8]])
+        )
+        for weight in (0.0, 2.0)
+    )
+    # The gains (0.9, 0.9) are brought to (0.5, 0.5), in a box whose half-widths are 0.5.
+    assert paid - free == pytest.approx(2 * (0.4**2 + 0.4**2) / 0.5**2, rel=1e-3)
+
+
+def test_the_target_of_homogeneous_dpg_is_the_cost_and_the_discounted_next_value():
+    settings = settings_for("homogeneous-dpg", {"buffer_size": 256})
+    policy = start_learner("homogeneous-dpg", load_problem(BOX3), 0, settings).policy
+    loop, weights, seen = policy.loop, policy.weights, jnp.ones((1, 3))
+
+    @jax.jit
+    def slope_of_level(weights):  # on a transition to the same state and action, so Q' = Q
+        gains = loop.stored_actions(seen, loop.act(weights, seen, 0.0))
+        q = jnp.exp(loop._log_q(weights.critic, seen, gains))
+        batch = Transitions(seen, gains, 3 * q, np.float32([0.25]), seen)
+        return jax.grad(loop.loss)(weights, weights.critic, batch, None).critic.gates[-1].bias[0]
+
+    assert slope_of_level(weights) == pytest.approx(1 - (3 + 0.25), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -144,7 +144,7 @@ def test_it_learns_with_its_default_settings(agent):
     assert train(UNSTABLE, agent, steps=steps).record.gap < untrained / 10
 
 
-@pytest.mark.parametrize("agent", every_agent(among=OF_SB3))
+@pytest.mark.parametrize("agent", OF_SB3)
 def test_it_trains_and_reloads_with_every_setting_that_the_manual_offers(agent, tmp_path):
     settings = small(agent) | {
         "time_limit": 4,

@@ -59,9 +59,10 @@ def quick_or_slow(cases, quick):
     return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
-@pytest.mark.parametrize(
-    "case", quick_or_slow(CASES, ("vanishing closest", "flat alpha", "matrices gauge"))
-)
+QUICK = ("box closest", "slanted gauge", "flat alpha", "slanted parts radial", "matrices gauge")
+
+
+@pytest.mark.parametrize("case", quick_or_slow(CASES, (*QUICK, "vanishing closest")))
 def test_it_is_finite_at_every_kink_and_in_float32(case):
     env, numbers = two_steps(*CASES[case], scale_free=True)
     n = env.num_actions
@@ -74,7 +75,7 @@ def test_it_is_finite_at_every_kink_and_in_float32(case):
     assert np.isfinite(gradients(np.array(actions, np.float32))).all()
 
 
-@pytest.mark.parametrize("case", quick_or_slow(CASES, ("slanted gauge", "slanted parts radial")))
+@pytest.mark.parametrize("case", quick_or_slow(CASES, QUICK[:4]))
 def test_it_is_that_of_finite_differences(case):
     with jax.enable_x64():
         env, numbers = two_steps(*CASES[case], shown=False)  # observations are float32
