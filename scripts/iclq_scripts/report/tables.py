@@ -126,7 +126,8 @@ def _frames_of(record: Record) -> str:
 
 def conditions_table(summary: Summary) -> list[list[str]]:
     """What each learner was free to choose. Runs that lack a record of it are left out."""
-    rows = [["agent", "observation", "action", "mapping", "wrappers", "penalty", "told", "steps"]]
+    choices = ("observation", "action", "mapping", "wrappers", "infeasibility penalty")
+    rows = [["agent", *choices, "told", "steps"]]
     for agent in summary.learners:
         described = [
             (
