@@ -37,6 +37,11 @@ class Conventions:
         return {"observation": self.observation, "action": self.action, "mapping": self.mapping}
 
     @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The values of `options`."""
+        return tuple(self.options.values())
+
+    @cached_property
     def observation_map(self) -> ObservationMap:
         """Translates between states and observations."""
         system, kind = self.problem.system, WITH_BELIEF.get(self.observation, self.observation)

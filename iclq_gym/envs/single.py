@@ -116,7 +116,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         if not self._running:
             raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
         simulator = self.simulator
-        simulator.usage.take(1)
+        simulator.usage.take(1, simulator.conventions.names)
         step = simulator.step(action, self.np_random)
         costs, distances, at_horizon, has_blown_up, t = step.memoryviews
         cost, terminated, blown_up = costs[0], at_horizon[0], has_blown_up[0]

@@ -164,6 +164,7 @@ class Training:
         twin = env.to_gymnasium()
         self._made(InfeasibilityPenalty(twin, self._penalty) if self._penalty else twin)
         self.usage.lose_count()
+        self.usage.stepped_with.add(env.conventions.names)  # its steps are not seen
         self.usage.told_constraint |= told_constraint
         changes = {"infeasibility_penalty": self._penalty, "tells_constraint": told_constraint}
         return replace(env, **changes), params

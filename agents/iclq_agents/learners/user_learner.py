@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from iclq_agents.learners.forgotten_wrappers import wrappers_around
 from iclq_agents.learners.learner import Diverged, Learner, Tensors
 from iclq_agents.learners.training import Training
+from iclq_agents.learners.unnamed_env import wrappers_around
 from iclq_agents.learners.user_code import UserCode, reporting_faults_of
 from iclq_baselines.gap.measure import table_of
 from iclq_gym.envs.mappings import CLOSEST
@@ -37,7 +37,9 @@ class UserLearner(Learner):
         if policy is None:
             raise InputError(f"{self.name}: it must return a policy, and returned None")
         training.last_policy = policy
-        self.unnamed_wrappers = set() if training.has_chosen_env else trained_behind
+        if not training.has_chosen_env:
+            self.unnamed_wrappers = trained_behind
+            self.unnamed_conventions = set(training.usage.stepped_with)
         if not training.steps_counted:
             training.steps_done = max(training.steps_done, training.steps)
 

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from iclq_agents.diagnosis.diagnoser import Diagnoser
 from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import is_users, settings_for
-from iclq_agents.learners.forgotten_wrappers import remark_on_wrappers
 from iclq_agents.learners.learner import Diverged, Learner, Tensors, noticing_divergence
+from iclq_agents.learners.unnamed_env import remark_on_conventions, remark_on_wrappers
 from iclq_agents.runs.agreement import doubt_about_load
 from iclq_agents.runs.budget import is_over_budget, remark_on_budget
 from iclq_agents.runs.job import Job
@@ -194,10 +194,13 @@ def _remarks_on(run: Run, learner: Learner) -> Iterator[str]:
             f"no episode ended, so {record.agent} never saw the last steps or the terminal cost. "
             f"Give it fewer num_envs than {record.settings['num_envs']}, or more steps"
         )
-    if record.environment and (
-        left_out := learner.unnamed_wrappers - {*record.environment.wrappers}
-    ):
-        yield f"{record.agent}: {remark_on_wrappers(left_out)}"
+    if env := record.environment:
+        if left_out := learner.unnamed_wrappers - {*env.wrappers}:
+            yield f"{record.agent}: {remark_on_wrappers(left_out)}"
+        trained_with = learner.unnamed_conventions
+        scored_with = (env.observation, env.action, env.mapping)
+        if trained_with and scored_with not in trained_with:
+            yield f"{record.agent}: {remark_on_conventions(trained_with, scored_with)}"
     if record.saved_by_agent and not record.broke_down and (doubt := doubt_about_load(run)):
         yield doubt
 

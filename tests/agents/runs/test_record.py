@@ -204,6 +204,25 @@ def test_wrappers_that_a_run_trains_behind_are_not_left_out_in_silence(choice):
     assert remarks == [True] * (choice == "none")
 
 
+@pytest.mark.parametrize("make", ["make_env", "make_vec", "make_jax"])
+@pytest.mark.parametrize("last", ["forgotten", "repeated", "chosen"])
+def test_options_that_a_run_trains_with_are_not_left_out_in_silence(make, last):
+    def with_gauge(training):
+        training.make_env()  # only looked at
+        env = getattr(training, make)(*[1] * (make == "make_vec"), mapping="gauge")
+        if make != "make_jax":
+            step(env, 1)
+        env = training.make_env(**{"mapping": "gauge"} if last == "repeated" else {})
+        if last == "chosen":
+            training.score_on(env)
+        return IDLE
+
+    with warnings.catch_warnings(action="ignore"):
+        remarks = train(BOX3, with_gauge).record.remarks
+    words = "'gauge'), and was scored with ('features', 'gain', 'closest')"
+    assert [words in each for each in remarks] == [True] * (last == "forgotten")
+
+
 def test_the_digest_tells_partials_and_closures_apart():
     def closure(size):
         return lambda training: size

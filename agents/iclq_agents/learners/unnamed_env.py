@@ -1,4 +1,4 @@
-"""Notices wrappers that an agent trains behind, but does not name to `score_on`."""
+"""Notices how an agent's training differs from its scoring, if it names nothing to `score_on`."""
 
 import gc
 
@@ -38,4 +38,14 @@ def remark_on_wrappers(left_out: set[str]) -> str:
         f"it trained behind {', '.join(sorted(left_out))}, and was scored without. If the policy "
         "needs them, pass the wrapped environment to training.score_on, in `load` too; if not, "
         "pass a bare one"
+    )
+
+
+def remark_on_conventions(trained_with: set[tuple[str, ...]], scored_with: tuple[str, ...]) -> str:
+    """The warning for a run that never trained with the names of those that it was scored with."""
+    trained = " or ".join(map(str, sorted(trained_with)))
+    return (
+        f"it trained with the observation, action and mapping {trained}, and was scored with "
+        f"{scored_with}, those of the environment made last. Give that one the same options, in "
+        "`load` too, or choose one with training.score_on"
     )
