@@ -3,6 +3,7 @@
 import difflib
 import importlib.util
 import inspect
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -40,11 +41,17 @@ class NotConverged(ArithmeticError):
 
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else all of them."""
-    by_folded = {option.casefold(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    options = list(dict.fromkeys(known))
+    by_folded = {_folded(option): option for option in options}
+    nearest = difflib.get_close_matches(_folded(str(name)), by_folded, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(by_folded.values())}."
+    return f"Choose from: {', '.join(options)}."
+
+
+def _folded(name: str) -> str:
+    """With its hyphen, "Heavy-2" would be as near to "Heavy3-v0" as to "Heavy2-v0"."""
+    return re.sub(r"[-_ ]", "", name.casefold())
 
 
 def check_choice(key: str, name: object, known: Iterable[str], hint: str = "") -> None:

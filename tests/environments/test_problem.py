@@ -102,6 +102,12 @@ def test_a_problem_cannot_be_changed_even_through_its_inputs():
             each.stage(0).cost.R[0, 0] = 2
 
 
+@pytest.mark.parametrize("name", ["Heavy-2", "heavy 2", "Heavy_2"])
+def test_a_separator_does_not_lead_the_suggestion_to_another_task(name):
+    with pytest.raises(InputError, match="Did you mean 'iclq/Heavy2-v0'"):
+        load_problem(name)
+
+
 def test_a_misspelt_task_suggests_the_nearest():
     with pytest.raises(InputError, match="Did you mean 'iclq/Box3Markov-v0'"):
         load_problem("iclq/Box3Markof-v0")
