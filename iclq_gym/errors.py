@@ -66,7 +66,7 @@ def require_extra(module: str, extra: str, purpose: str) -> None:
     if importlib.util.find_spec(module) is None:
         raise InputError(
             f"{purpose} needs the '{extra}' extra. "
-            f'In a checkout of iclq-gym, run: pip install ".[{extra}]"'
+            f'In a checkout of iclq-gym, run: pip install -e ".[{extra}]"'
         )
 
 

@@ -215,7 +215,7 @@ def test_model_based_needs_no_torch_and_ppo_says_how_to_get_it(tmp_path):
         for agent in ("model-based", "ppo")
     )
     assert (plain.returncode, extra.returncode) == (0, 2), plain.stderr
-    assert 'pip install ".[agents]"' in extra.stderr
+    assert 'pip install -e ".[agents]"' in extra.stderr
 
 
 def with_a_frame_stack(training):
