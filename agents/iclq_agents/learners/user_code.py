@@ -74,7 +74,10 @@ def import_object(name: str) -> Any:
     try:
         return pkgutil.resolve_name(name)
     except Exception as error:
-        raise InputError(f"{name}: cannot be imported ({type(error).__name__}: {error})") from None
+        cause = f"{type(error).__name__}: {error}"
+        if ".py:" in name or "/" in name or "\\" in name:
+            cause = "name a module, as mine:train for mine.py, and run the command in its folder"
+        raise InputError(f"{name}: cannot be imported ({cause})") from None
 
 
 @contextmanager

@@ -165,6 +165,8 @@ def test_normalisation_statistics_are_stored_and_used(tmp_path):
         ("ppo", {"batch_size": 1}, "PPO refused"),
         ("ppo", {"gamma": 0.9}, "gamma"),
         ("no_such_module:train", {}, "cannot be imported"),
+        ("mine.py:train", {}, "name a module, as mine:train"),
+        ("../code/mine:train", {}, "name a module, as mine:train"),
     ],
 )
 def test_bad_settings_are_refused(agent, settings, message):
