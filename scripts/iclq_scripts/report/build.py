@@ -37,6 +37,7 @@ def write_report(selection: Selection, out: Path) -> None:
     }
     in_a_paper: dict[str, Rows] = {
         "Ranking": tables.paper_ranking_table(summary, [*summary.learners, *featured]),
+        "What each agent had": titled["What each agent had"],
         "Median gap by task": tables.task_table(summary, featured),
         "Score by family": tables.family_table(summary, featured),
         "Probability of a smaller gap": titled["Probability of a smaller gap"],

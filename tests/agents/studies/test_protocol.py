@@ -71,6 +71,7 @@ def test_the_score_is_the_geometric_mean_of_medians_and_an_overrun_is_not_ranked
     tables = Path("study/results.md").read_text()
     assert "train | state | control | closest | none | 0 | nothing | declared |" in tables
     assert re.search(r"scale-free-ppo \(reference\) .* 2\.35 \| nothing \| counted", tables)
+    assert "% What each agent had" in Path("study/results.tex").read_text()
     assert "family" not in tables + Path("study/results.tex").read_text()
 
 
