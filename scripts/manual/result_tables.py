@@ -107,7 +107,7 @@ def updates_of(record: Record) -> int:
 
 def network_of(settings: dict[str, Any]) -> str:
     if "critic_units" in settings:
-        return f"homogeneous, from {settings['critic_units']} critic units"
+        return f"homogeneous, over {settings['critic_units']} units in the critic"
     return " by ".join(map(str, settings.get("net_arch", ["none"])))
 
 
