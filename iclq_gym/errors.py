@@ -50,7 +50,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 
 
 def _folded(name: str) -> str:
-    """With its hyphen, "Heavy-2" would be as near to "Heavy3-v0" as to "Heavy2-v0"."""
+    """Without case or separators: the hyphen of "Heavy-2" would match that of "Heavy3-v0"."""
     return re.sub(r"[-_ ]", "", name.casefold())
 
 

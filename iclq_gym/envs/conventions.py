@@ -38,8 +38,8 @@ class Conventions:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The values of `options`."""
-        return tuple(self.options.values())
+        """Those of the observation, the action and the mapping. It is read at every step."""
+        return self.observation, self.action, self.mapping
 
     @cached_property
     def observation_map(self) -> ObservationMap:

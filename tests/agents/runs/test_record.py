@@ -209,7 +209,8 @@ def test_wrappers_that_a_run_trains_behind_are_not_left_out_in_silence(choice):
 def test_options_that_a_run_trains_with_are_not_left_out_in_silence(make, last):
     def with_gauge(training):
         training.make_env()  # only looked at
-        env = getattr(training, make)(*[1] * (make == "make_vec"), mapping="gauge")
+        size = {"num_envs": 1} if make == "make_vec" else {}
+        env = getattr(training, make)(mapping="gauge", **size)
         if make != "make_jax":
             step(env, 1)
         env = training.make_env(**{"mapping": "gauge"} if last == "repeated" else {})
