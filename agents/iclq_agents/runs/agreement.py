@@ -18,7 +18,10 @@ _FALSE_ALARMS = 1e-4  # the chance that any of so many right gaps is said to dif
 _INTERVAL_QUANTILE = 0.975  # a gap's 95% interval ends there
 _ROUNDING = 1e-4  # of a gap: networks in float32 differ by less from one machine to another
 _LEAST_GAP = 1e-7  # what float32 actions leave of the optimal policy's
-_MOST_WIDENING = 4  # of the recorded interval over the new one, so that a wide one excuses nothing
+# Neither interval may excuse a difference by being far wider than the other.
+_MOST_WIDENING = 4  # of the recorded interval over the new one
+_MOST_NEW_WIDENING = 16  # the reverse; a quick check's few paths alone make it 4 times as wide
+_USUAL_MARGIN = 0.05  # of the gap: so wide a new interval counts even beside an exact record
 
 
 def agrees(recorded: Result, again: Gap, comparisons: int = 1) -> bool:
@@ -31,12 +34,14 @@ def agrees(recorded: Result, again: Gap, comparisons: int = 1) -> bool:
     """
     if recorded.gap is None or math.isinf(again.gap):
         return recorded.gap is None and math.isinf(again.gap)
-    new_margin = again.high - again.gap
-    old_margin = min((recorded.high or 0.0) - recorded.gap, _MOST_WIDENING * new_margin)
+    recorded_margin = max((recorded.high or 0.0) - recorded.gap, 0.0)
+    widest = max(_MOST_NEW_WIDENING * recorded_margin, _USUAL_MARGIN * recorded.gap)
+    new_margin = min(again.high - again.gap, widest)
+    old_margin = min(recorded_margin, _MOST_WIDENING * new_margin)
     quantile = stdtrit(ISLANDS - 1, 1 - _FALSE_ALARMS / 2 / comparisons)
     widening = quantile / stdtrit(ISLANDS - 1, _INTERVAL_QUANTILE)
-    margin = widening * math.hypot(new_margin, max(old_margin, 0.0))
-    return abs(again.gap - recorded.gap) <= margin + _ROUNDING * again.gap + _LEAST_GAP
+    margin = widening * math.hypot(new_margin, old_margin)
+    return abs(again.gap - recorded.gap) <= margin + _ROUNDING * recorded.gap + _LEAST_GAP
 
 
 def doubt_about_load(run: Run) -> str | None:

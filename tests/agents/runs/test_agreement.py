@@ -1,0 +1,26 @@
+import pytest
+
+from iclq_agents.runs.agreement import agrees
+from iclq_agents.runs.record import Result
+from iclq_baselines import Gap
+from iclq_baselines.solver.excess import Excess
+
+
+def gap(mean, margin):
+    return Gap.of(Excess(mean, margin), optimal_cost=1.0, method="tilted")
+
+
+@pytest.mark.parametrize(
+    ("recorded", "again", "is_confirmed"),
+    [
+        (gap(0.1, 0.001), gap(0.102, 0.001), True),
+        (gap(0.1, 0.001), gap(0.106, 0.004), True),
+        (gap(0.1, 0.0), gap(0.103, 0.002), True),
+        (gap(0.1, 0.001), gap(0.11, 0.001), False),
+        (gap(0.1, 50.0), gap(0.5, 0.001), False),
+        (gap(0.1, 0.001), gap(0.5, 50.0), False),
+        (gap(0.1, 0.0), gap(0.5, 50.0), False),
+    ],
+)
+def test_intervals_explain_a_difference_unless_one_is_far_wider(recorded, again, is_confirmed):
+    assert agrees(Result.of(recorded), again) == is_confirmed
