@@ -17,6 +17,7 @@ from iclq_agents import load_run, train
 from iclq_agents.sb3 import ScaleFreePPO, make_sb3_env
 from iclq_baselines import measure_gap
 from iclq_gym import InputError
+from stored_gaps import check_same_gap
 
 STORED = ROOT / "tests" / "stored" / "version-1"
 SAMPLES = runpy.run_path(str(STORED.parent / "make_samples.py"))
@@ -25,11 +26,6 @@ RUNS = sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.rglo
 
 def stored_json(name):
     return json.loads((STORED / name).read_text())
-
-
-def check_same_gap(now, recorded):
-    margin = 2 * (now.high - now.low)  # an estimate draws other paths than that release did
-    assert now.gap == pytest.approx(recorded, rel=1e-4, abs=max(margin, 1e-9))
 
 
 def test_every_id_plays_the_same_episodes():

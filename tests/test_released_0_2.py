@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+from types import SimpleNamespace
 
 import minari
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from cases import BOX3, ROOT
 from iclq_agents import load_run, train
 from iclq_gym import load_problem
+from stored_gaps import check_same_gap
 
 STORED = ROOT / "tests" / "stored" / "release-0.2.0"
 SAMPLES = runpy.run_path(str(STORED.parent / "make_samples_0_2.py"))
@@ -40,9 +42,8 @@ def test_a_problem_file_with_a_vector_state_opens(name, task):
 
 @pytest.mark.parametrize("folder", RUNS)
 def test_a_run_opens_and_has_its_recorded_gap(folder):
-    recorded, now = stored_json(f"{folder}/run.json")["result"], load_run(STORED / folder).measure()
-    margin = recorded["high"] - recorded["low"] + now.high - now.low  # estimates may draw otherwise
-    assert now.gap == pytest.approx(recorded["gap"], rel=1e-4, abs=margin)
+    recorded = stored_json(f"{folder}/run.json")["result"]["gap"]
+    check_same_gap(load_run(STORED / folder).measure(), recorded)
 
 
 @pytest.mark.parametrize("name", [name for name in SAMPLES["RUNS"] if not name.startswith("own")])
@@ -84,8 +85,7 @@ def test_a_settings_file_gives_a_run_its_settings(iclq):
 
 def test_a_zip_is_scored_under_its_mapping(iclq):
     result = iclq("gap --json Slanted1", STORED / "gauge.zip").json
-    margin = 2 * (result["high"] - result["low"])
-    assert result["gap"] == pytest.approx(stored_json("zips.json")["gauge"], abs=margin)
+    check_same_gap(SimpleNamespace(**result), stored_json("zips.json")["gauge"])
 
 
 def test_a_dataset_of_a_vector_state_replays(monkeypatch, tmp_path):
