@@ -6,8 +6,8 @@ LIMITS = {
     "steps": 100_000,
     "controls": 512,
     "parts": 256,
-    "states": 256,
-    "regimes x states^2 of an infinite horizon": 4096,  # its linear system is dense
+    "states": 512,
+    "regimes x states^2 of an infinite horizon": 2**20,  # GMRES keeps many vectors of that size
     "states for cvxpy": 40,  # a semidefinite program's time grows with their sixth power
     "scenarios": 1_000_000,
     "regimes": 512,

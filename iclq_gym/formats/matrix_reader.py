@@ -84,6 +84,9 @@ def read_matrices(document: dict[str, Any]) -> ProblemFields:
     )
     if top.horizon is None:
         check_limit("states", regimes * states**2, "regimes x states^2 of an infinite horizon")
+    # An environment holds each term of additive noise as a whole matrix.
+    added = sum(loadings.shape[1] for loadings in noise.additive if loadings is not None)
+    check_limit("noise.additive", added * states * (states + controls), "stored numbers")
     system = MatrixSystem(
         frozen(cost.step_cost(states, controls)),
         frozen(cost.terminal_cost(states) * bool(top.horizon)),
@@ -117,10 +120,10 @@ def _with_constant(system: MatrixSystem, additive: tuple[Floats | None, ...]) ->
     def law_with_constant(law: MatrixLaw, loadings: Floats | None) -> MatrixLaw:
         centres = widened(law.centres)
         centres[:, last, last] = 1.0
-        loadings = np.empty((last, 0)) if loadings is None else loadings
-        added = np.zeros((loadings.shape[1], *centres.shape[1:]))
-        added[:, :last, last] = loadings.T
-        return replace(law, centres=centres, spread=np.concatenate([widened(law.spread), added]))
+        additive = None
+        if loadings is not None and loadings.size:
+            additive = np.insert(loadings.T, last, 0.0, axis=1)
+        return replace(law, centres=centres, spread=widened(law.spread), additive=additive)
 
     return MatrixSystem(
         frozen(widened(system.cost)),

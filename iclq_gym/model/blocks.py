@@ -56,7 +56,7 @@ class BlockTable(NamedTuple):
         chains = _Distinct(law.successors for law in laws.items)
         first_branch = _first_rows(chains.items)[chains.numbers(k.successors for k in laws.items)]
         regimes = [np.flatnonzero(block.start_regimes) for block in blocks]
-        width = max(map(len, costs.items))
+        width, spreads = max(map(len, costs.items)), [law.normal_terms() for law in laws.items]
         table = cls(
             law_of=_by_step([[laws.numbers(step) for step in block.laws] for block in blocks]),
             cost_of=_by_step([costs.numbers(block.costs) for block in blocks]),
@@ -66,10 +66,10 @@ class BlockTable(NamedTuple):
             start_regimes=stack_padded(regimes, None),
             costs=stack_padded(costs.items, 0.0),
             first_scenario=_first_rows([law.centres for law in laws.items]),
-            first_spread=_first_rows([law.spread for law in laws.items]),
+            first_spread=_first_rows(spreads),
             cumulative=np.concatenate([_running_total(law.probability) for law in laws.items]),
             centres=_joined([law.centres for law in laws.items], width),
-            spreads=_joined([law.spread for law in laws.items], width),
+            spreads=_joined(spreads, width),
             branch=np.concatenate([*map(np.add, (law.branch for law in laws.items), first_branch)]),
             successors=_running_total(_joined(chains.items, max(c.shape[1] for c in chains.items))),
         )

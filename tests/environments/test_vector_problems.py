@@ -79,7 +79,7 @@ def test_one_by_one_matrices_state_a_scalar_problem():
         (MATRICES | {"cost": {"R": 1, "q": 1, "Qf": 1}}, "Did you mean 'terminal'"),
         (MATRICES | {"noise": CART | {"D": CART["B"]}}, "goes with kind"),
         (MATRICES | {"states": 3}, "noise.A: expected a 3 x 3 matrix"),
-        (MATRICES | {"states": 257}, "limit of 256"),
+        (MATRICES | {"states": 513}, "limit of 512"),
         (MATRICES | {"start": {"x": [1, 2, 3]}}, "a list of states"),
         (PARTS | {"mixing": {"state": [[1, 1], [0, 1]]}}, "not orthogonal.*`seed`"),
         (PARTS | {"parts": [{"task": BOX3}]}, "has the horizon 5.*add `horizon = 3`"),

@@ -34,7 +34,7 @@ def warn_if_cut(policy: GainPolicy) -> None:
 
 def warn_if_sign_is_reversed(solution: Solution, table: GainTable) -> None:
     """Warn if the other sign would be far better than these gains, and than no control."""
-    if (other := table.mistaken_for()) is None:
+    if (other := table.mistaken_for(solution.gains)) is None:
         return
     choices = (table.gains, other.gains, 0 * table.gains)
     given, reverse, none = (solution.value_function.excess_of(each).mean for each in choices)

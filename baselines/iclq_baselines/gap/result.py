@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from iclq_baselines.solver.excess import Excess, breakdown_axes
-from iclq_baselines.solver.solution import Solution, warn_if_wide
+from iclq_baselines.solver.solution import Solution
 from iclq_gym.model.arrays import Floats
 
 
@@ -21,7 +21,8 @@ class Gap:
         high: The upper end.
         cost: The policy's expected cost.
         optimal_cost: The least expected cost.
-        excess: Their difference.
+        excess: Their difference. Where hidden regimes leave the optimum between bounds,
+            `optimal_cost` is their middle, and a policy that costs less has the excess 0.
         relative: False if the optimal cost is 0. Then gap, low and high are the excess itself.
         method: "exact", "tilted", "stepped", "grid" or "plain".
         growth_rate: For an infinite horizon, the factor on E[x^2] a step, where it is known.
@@ -115,18 +116,18 @@ class Gap:
 
 def gap_between_bounds(over_lower: Excess, solution: Solution, method: str) -> Gap:
     """From an excess over the optimum's lower bound. The interval grows by the bounds' width."""
-    (low, high), cost = solution.cost_bounds, solution.cost
+    (low, high), optimal_cost = solution.cost_bounds, solution.cost
     if not (solution.problem.system.hides_regime and high):
-        return Gap.of(over_lower, cost, method)
-    warn_if_wide(solution)
-    mean = over_lower.mean - (cost - low)
-    mean = mean if method == "plain" else max(mean, 0.0)
-    breakdown = over_lower.breakdown
+        return Gap.of(over_lower, optimal_cost, method)
+    # The policy's cost is its own, even where that lies below the middle of the bounds.
+    floor = -math.inf if method == "plain" else 0.0
+    cost = low + max(float(over_lower.mean), floor)
+    mean, breakdown = max(cost - optimal_cost, floor), over_lower.breakdown
     if breakdown is not None and (total := (breakdown := breakdown.clip(0.0)).sum()):
         breakdown *= mean / total
-    gap = Gap.of(over_lower._replace(mean=mean, breakdown=breakdown), cost, method)
+    gap = Gap.of(over_lower._replace(mean=mean, breakdown=breakdown), optimal_cost, method)
     if not math.isfinite(mean):
         return gap
-    least, most = (low + over_lower.mean + sign * over_lower.margin for sign in (-1, 1))
-    lowest = least / high - 1 if method == "plain" else max(least / high - 1, 0.0)
-    return replace(gap, low=lowest, high=max(most / low - 1, gap.gap) if low else math.inf)
+    lowest = max((cost - over_lower.margin) / high - 1, floor)
+    highest = max((cost + over_lower.margin) / low - 1, gap.gap) if low else math.inf
+    return replace(gap, cost=cost, low=lowest, high=highest)

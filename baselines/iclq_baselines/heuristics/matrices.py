@@ -6,7 +6,7 @@ import numpy as np
 
 from iclq_baselines.heuristics.regimes import regime_chances
 from iclq_baselines.solver.matrices.riccati import solve_riccati
-from iclq_baselines.solver.matrices.step import riccati_step, root_of
+from iclq_baselines.solver.matrices.step import best_gains, root_of
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.noise.law import ONE_REGIME
 from iclq_gym.model.noise.matrix_law import MatrixLaw
@@ -30,7 +30,7 @@ def _greedy(problem: Problem) -> Floats:
 
     def gains_for(weight: Floats) -> Floats:
         roots = np.tile(root_of(problem.discount * weight), (problem.regimes, 1, 1))
-        return riccati_step(system.laws, system.cost_root, roots).gains
+        return best_gains(system.laws, system.cost_root, roots)
 
     gains = np.array([gains_for(q if q.any() else system.terminal)] * problem.steps)
     if problem.horizon:
@@ -67,7 +67,7 @@ def _at_its_mean(law: MatrixLaw) -> MatrixLaw:
 
 
 def _pooled(laws: tuple[MatrixLaw, ...], shares: Floats) -> MatrixLaw:
-    """A law with the second moments of the mixture, which are all that the solution depends on."""
+    """A law with the second moments of the mixture. Additive noise changes no gain, and is cut."""
     present = [(law, share) for law, share in zip(laws, shares, strict=True) if share > 0]
     probability = np.concatenate([share * law.probability for law, share in present])
     centres = np.concatenate([law.centres for law, _ in present])

@@ -55,7 +55,7 @@ class GainTable(ABC):
         """Whether its gains depend on a belief, so that they have no exact gap."""
         return False
 
-    def mistaken_for(self) -> "GainTable | None":
+    def mistaken_for(self, optimal: Any) -> "GainTable | None":
         """The table that a user who passes these gains may well have meant, if there is one."""
         return None
 
@@ -153,9 +153,10 @@ class MatrixTable(GainTable):
             controls[regime == present] = directions[regime == present] @ self.gains[t, present].T
         return controls
 
-    def mistaken_for(self) -> GainTable:
-        """Most LQR routines return the K of u = -K x."""
-        return MatrixTable(self.problem, -self.gains)
+    def mistaken_for(self, optimal: Floats) -> GainTable | None:
+        """Most LQR routines return the K of u = -K x, which mostly has the wrong signs."""
+        is_opposed = np.sign(self.gains * optimal).sum() <= 0
+        return MatrixTable(self.problem, -self.gains) if is_opposed else None
 
     def reach(self, t: int) -> tuple[Floats, Floats]:
         most = np.linalg.norm(self.gains[t], axis=2).max(axis=0)

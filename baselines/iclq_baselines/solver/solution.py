@@ -9,12 +9,11 @@ import numpy as np
 
 from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.solver.belief_bounds import WIDTH_OF_BOUNDS
+from iclq_baselines.solver.certificate import check_residual
 from iclq_baselines.solver.closed_loop import is_summable
 from iclq_baselines.solver.queries import Queries
 from iclq_baselines.solver.value_functions import ValueFunction, value_function_for
-from iclq_gym.errors import warn_user
-from iclq_gym.model.arrays import TINY, Floats, Ints
+from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.problem import Problem
 
 
@@ -41,6 +40,9 @@ class Solution:
         gains: K as [T, regimes, 2, n], or with one row.
         kkt_residual: The worst relative residual of any minimisation's optimality conditions.
 
+    Raises:
+        NotConverged: If its residuals are not small. So every Solution is certified.
+
     Examples:
         >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
         >>> solution.cost, solution.gains[0, 0].tolist()
@@ -51,6 +53,11 @@ class Solution:
     values: Any
     gains: Any
     kkt_residual: float
+
+    def __post_init__(self) -> None:
+        check_residual("KKT residual", self.kkt_residual)
+        check_residual("Bellman residual", self.bellman_residual)
+        self.value_function.certify()
 
     @cached_property
     def value_function(self) -> ValueFunction:
@@ -256,13 +263,3 @@ class Solution:
                 batch.append(self.problem.system.project(step, queries.x[rows], queries.u[rows]))
             result[rows] = at_step(step, *batch)
         return result.reshape(queries.shape)
-
-
-def warn_if_wide(solution: Solution) -> None:
-    """Say so if `cost` is the middle of bounds that could not be narrowed as far as is usual."""
-    low, high = solution.cost_bounds
-    if high > low * (1 + WIDTH_OF_BOUNDS.get(solution.problem.regimes, 0.0)) + TINY:
-        warn_user(
-            f"the optimum is only known to lie between {low:.4g} and {high:.4g}, since the grid of "
-            "beliefs is at its limit. The cost is their middle, so go by a gap's interval"
-        )

@@ -2,9 +2,10 @@
 
 from functools import lru_cache
 
-from iclq_baselines.solver.solution import Solution, warn_if_wide
-from iclq_baselines.solver.value_functions import value_function_for
-from iclq_gym.errors import check_choice
+from iclq_baselines.solver.certificate import LARGEST_RESIDUAL
+from iclq_baselines.solver.solution import Solution
+from iclq_baselines.solver.value_functions import ValueFunction, value_function_for
+from iclq_gym.errors import NotConverged, check_choice
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 
@@ -39,9 +40,18 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
     problem = load_problem(problem)
     solved = value_function_for(problem).solve(problem, backend)
     solution = Solution(problem, solved.values, solved.gains, solved.kkt_residual)
-    if problem.system.hides_regime:
-        warn_if_wide(solution)
+    if backend == "cvxpy":  # Clarabel's tolerance can grow with x, and no residual shows that
+        compare_with_cvxpy(optimum(problem), solved)
     return solution
+
+
+def compare_with_cvxpy(solution: Solution, by_cvxpy: ValueFunction | None = None) -> float:
+    """The largest relative difference from cvxpy's values, or NotConverged if that is not small."""
+    ours = solution.value_function
+    difference = ours.difference_from(by_cvxpy or ours.solve(solution.problem, "cvxpy"))
+    if not difference <= LARGEST_RESIDUAL:
+        raise NotConverged(f"the two solvers' values differ by {difference:.3g}, relative")
+    return difference
 
 
 @lru_cache(maxsize=8)

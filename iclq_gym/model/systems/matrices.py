@@ -37,6 +37,7 @@ class MatrixSystem(OneBlockSystem):
     def meaning(self) -> bytes:
         laws = (
             digest(rounded(law.probability), law.factors, rounded(law.successors), law.branch)
+            + digest(() if law.additive is None else law.additive)
             for law in self.laws
         )
         own = digest(self.cost, self.terminal, self.start_x, self.start_regimes)

@@ -7,8 +7,6 @@ from iclq_scripts.commands.options import Json, Task, read_task
 if TYPE_CHECKING:
     from iclq_baselines import Solution
 
-_AGREEMENT = 1e-6
-
 
 def command(
     task: Task,
@@ -21,6 +19,7 @@ def command(
     problem = read_task(task)
 
     from iclq_baselines import NoFiniteSolution, solve
+    from iclq_baselines.solver.solve import compare_with_cvxpy
     from iclq_scripts.display.console import show_json
 
     try:
@@ -37,23 +36,11 @@ def command(
         cost_if_seen = solve(problem.with_regime_shown()).cost
         facts |= {"beliefs": solution.beliefs, "cost_if_seen": cost_if_seen}
     if verify:
-        facts["verify_difference"] = _compare(solution)
+        facts["verify_difference"] = compare_with_cvxpy(solution)
     if as_json:
         show_json(facts)
     else:
         _show(solution, facts)
-
-
-def _compare(solution: "Solution") -> float:
-    """The largest relative difference between the two solvers' values."""
-    from iclq_baselines import solve
-    from iclq_gym import NotConverged
-
-    theirs = solve(solution.problem, "cvxpy")
-    difference = solution.value_function.difference_from(theirs.value_function)
-    if not difference <= _AGREEMENT:
-        raise NotConverged(f"the two solvers' values differ by {difference:.3g}, relative")
-    return difference
 
 
 def _show(solution: "Solution", facts: dict[str, Any]) -> None:

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 from cases import BOX3
 from hidden_cases import HIDDEN1, random_hidden, telling
 from iclq_baselines import generate_problem, growth_rate, heuristic, measure_gap, solve
+from iclq_baselines.gap.result import gap_between_bounds
 from iclq_baselines.policies.belief_grid import BeliefGrid
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.solver.value_functions import hidden
-from iclq_gym import InputError, list_tasks, load_problem
+from iclq_gym import InputError, NotConverged, list_tasks, load_problem
 from iclq_gym.tasks import TASKS
 from independent_solver import optimal_cost, optimal_cost_over_histories
 
@@ -78,19 +80,26 @@ def test_the_optimal_policy_has_the_optimal_cost_in_the_real_environment():
     assert solve(problem.with_regime_shown()).cost < costs.mean() - 20 * costs.std() / count**0.5
 
 
-def test_bounds_that_cannot_be_narrowed_are_reported_as_they_are(monkeypatch):
-    monkeypatch.setitem(hidden._MOST_POINTS, "daqp", 40)
+def test_where_bounds_stay_wide_a_policy_has_its_own_cost(monkeypatch):
+    monkeypatch.setitem(hidden._MOST_POINTS, "daqp", 100)
     problem = telling(horizon=5, discount=0.999)
-    truth = optimal_cost_over_histories(problem.to_dict())
-    with pytest.warns(UserWarning, match="only known to lie between"):
-        low, high = solve(problem).cost_bounds
+    solution, truth = optimum(problem), optimal_cost_over_histories(problem.to_dict())
+    low, high = solution.cost_bounds
     assert low <= truth <= high
     assert high > low * (1 + 10 * WIDTH[2])
-    with pytest.warns(UserWarning, match="only known to lie between"):
-        result = measure_gap(heuristic("greedy", problem), problem)
+    result = measure_gap(heuristic("greedy", problem), problem)
     assert (result.low, result.high) == pytest.approx(
         [result.cost / high - 1, result.cost / low - 1]
     )
+    below_the_middle = gap_between_bounds(Excess((high - low) / 10), solution, "exact")
+    assert below_the_middle.cost == pytest.approx(0.9 * low + 0.1 * high, rel=1e-12)
+    assert below_the_middle.gap == 0
+
+
+def test_bounds_that_stay_too_wide_are_refused(monkeypatch):
+    monkeypatch.setitem(hidden._MOST_POINTS, "daqp", 40)
+    with pytest.raises(NotConverged, match=r"only known to lie between.*Shorten the horizon"):
+        solve(telling(horizon=5))
 
 
 def test_cvxpy_agrees():

@@ -56,7 +56,7 @@ class MatrixProposal(Proposal):
         if problem.horizon is None:
             loop = MatrixLoop(system, self._fitted_gains(0, controls_at(0)), full_space(system))
             if loop.stability_margin(problem.discount):
-                values[0] = squares(loop.roots(loop.summation(problem.discount)(loop.c)))
+                values[0] = squares(loop.roots(loop.summation(loop.c, problem.discount).total))
             return values
         for t in reversed(range(problem.horizon)):
             for regime, gain in enumerate(self._fitted_gains(t, controls_at(t))):
@@ -76,7 +76,7 @@ class MatrixProposal(Proposal):
         return np.array(tilts)
 
     def even_tilt(self) -> Floats:
-        return full_space(self._system)[None]
+        return np.tile(np.eye(self._system.states), (1, len(self._system.laws), 1, 1))
 
     def draw(
         self, t: Ints, at: Controls, f: Floats, sampling: Sampling, rng: np.random.Generator

@@ -1,93 +1,105 @@
-"""What a linear policy does: P = c + discount L P', linear over the entries of each regime's P."""
+"""What a linear policy does: its value solves P = c + discount L P, linear in the entries of P."""
 
-import warnings
-from collections.abc import Callable
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+from scipy.linalg.lapack import dgetrf, dgetrs
 
+from iclq_baselines.solver.certificate import LEAST_JUDGED
 from iclq_baselines.solver.closed_loop import MARGIN
+from iclq_baselines.solver.matrices import krylov
+from iclq_baselines.solver.matrices.loop_operator import LoopOperator
+from iclq_baselines.solver.matrices.stein import Stein
 from iclq_baselines.solver.matrices.step import root_of, with_state
-from iclq_baselines.solver.matrices.subspaces import ranks
+from iclq_baselines.solver.matrices.subspaces import Subspace
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.systems.matrices import MatrixSystem
+
+# The dense matrix is quicker up to this many entries of P, times the root of the number of regimes.
+_FEW_ENTRIES = 300
+_MOST_DENSE_ENTRIES = 4096  # up to here it also takes over where an iteration is slow to settle
+
+
+class Sum(NamedTuple):
+    """A packed sum, and what its last pass changed."""
+
+    total: Floats
+    correction: Floats
 
 
 class MatrixLoop:
     """The loop under u = K x, for forms that see only some directions of the state.
 
-    Forms [regimes, m, m] are packed into vectors: the upper triangle of each, in the coordinates of
-    its subspace, weighted so that a dot product is the trace of a product. So L takes a value one
-    step back, and its transpose takes E[x x'; regime] one step on.
+    Its vectors are packed as its `operator` packs them. Its methods raise NotConverged if a loop is
+    too large for the dense matrix, and the iteration does not settle either.
 
     Args:
         system: The system.
         gains: K as [regimes, n, m].
-        bases: The directions, as `subspaces` gives them.
+        subspace: The directions.
     """
 
-    def __init__(self, system: MatrixSystem, gains: Floats, bases: Floats) -> None:
-        self._system, self._gains, self._bases = system, gains, bases
-        self._ranks = ranks(bases)
-        # Each entry of a packed vector has a regime, a row and a column.
-        row, column = np.triu_indices(system.states)
-        self.regime_of, entry = np.nonzero(column < self._ranks[:, None])
-        self._row, self._column = row[entry], column[entry]
-        self._weight = np.where(self._row == self._column, 1.0, np.sqrt(2))
-
-    @cached_property
-    def L(self) -> Floats:
-        """From the packed P one step later to the packed E[x_next' P x_next]."""
-        L, states = np.empty((len(self._row),) * 2), self._system.states
-        later, c, d = self.regime_of, self._row, self._column
-        for regime, law in enumerate(self._system.laws):
-            moves = law.factors @ with_state(self._gains[regime]) @ self._bases[regime].T
-            seen = np.sqrt(law.weights.T)[..., None, None] * (self._bases[:, None] @ moves)
-            flat = seen.reshape(*seen.shape[:2], -1)
-            products = (flat.swapaxes(1, 2) @ flat).reshape(-1, *(states,) * 4)
-            own = self.regime_of == regime
-            a, b = self._row[own, None], self._column[own, None]
-            both_ways = products[later, c, a, d, b] + products[later, d, a, c, b]
-            L[own] = self._weight[own, None] * both_ways * self._weight / 2
-        return L
+    def __init__(self, system: MatrixSystem, gains: Floats, subspace: Subspace) -> None:
+        self._system, self._gains = system, gains
+        self.operator = LoopOperator(system, gains, subspace)
+        few = min(_FEW_ENTRIES * np.sqrt(len(gains)), _MOST_DENSE_ENTRIES)
+        self._is_dense = self.operator.size <= few
+        self._solvers: dict[float, krylov.KrylovSolver | _DenseSolver | None] = {}
 
     @property
     def c(self) -> Floats:
         """The packed step cost."""
-        return self.pack(step_costs(self._system, self._gains))
-
-    @property
-    def identity(self) -> Floats:
-        """The packed squared size of the part of x that is seen."""
-        return (self._row == self._column).astype(np.float64)
-
-    def pack(self, forms: Floats) -> Floats:
-        """The vector of forms [regimes, m, m]."""
-        seen = self._bases @ forms @ self._bases.swapaxes(1, 2)
-        return self._weight * seen[self.regime_of, self._row, self._column]
+        roots = np.array([self._system.cost_root @ with_state(gain) for gain in self._gains])
+        seen = roots @ self.operator.subspace.to_state
+        return self.operator.pack(seen.mT @ seen)
 
     def roots(self, packed: Floats) -> Floats:
-        """The roots [regimes, m, m] of a packed form that is positive semidefinite."""
-        return np.array([root_of(form) for form in self._unpack(packed)]) @ self._bases
+        """The roots [regimes, m, m] in x of a packed form that is positive semidefinite."""
+        forms = self.operator.unpack(packed)
+        return np.array([root_of(form) for form in forms]) @ self.operator.subspace.from_state
+
+    def step(self, packed: Floats, forward: bool = False) -> Floats:
+        """L times a value, or forward its transpose times moments."""
+        if not self._is_dense:
+            return self.operator.apply(packed, forward)
+        return packed @ self.operator.matrix if forward else self.operator.matrix @ packed
 
     def spectral_radius(self) -> float:
         """The factor on E[x^2] a step, in the long run."""
-        return float(np.abs(np.linalg.eigvals(self.L)).max(initial=0.0))
+        if not self._is_dense:
+            try:
+                return krylov.spectral_radius(self.operator)
+            except krylov.OutOfSteps as failure:
+                self._turn_dense(failure)
+        return float(np.abs(np.linalg.eigvals(self.operator.matrix)).max(initial=0.0))
 
-    def summation(self, factor: float, forward: bool = False) -> Callable[[Floats], Floats]:
-        """The map from a packed s to s + factor L s + (factor L)^2 s + ..., if that converges."""
-        system = np.eye(len(self.L)) - factor * (self.L.T if forward else self.L)
-        with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
-            factors = lu_factor(system, check_finite=False)
+    def summation(
+        self,
+        source: Floats,
+        factor: float,
+        forward: bool = False,
+        start: Floats | None = None,
+        passes: int = 2,
+    ) -> Sum:
+        """Source + factor L source + (factor L)^2 source + ..., if that converges.
 
-        def total(source: Floats) -> Floats:
-            with np.errstate(all="ignore"):
-                first = lu_solve(factors, source, check_finite=False)
-                # One refinement makes the small entries as accurate as the large ones.
-                return first + lu_solve(factors, source - system @ first, check_finite=False)
+        Each pass corrects the last, or `start`, by its residual. A second one makes the small
+        entries as accurate as the large ones.
+        """
+        total = start
+        with np.errstate(all="ignore"):
+            for _ in range(passes):
+                left = 0.0 if total is None else factor * self.step(total, forward) - total
+                correction = self._solve(source + left, factor, forward)
+                total = correction if total is None else total + correction
+        assert total is not None
+        return Sum(total, correction)
 
-        return total
+    def relative_change(self, values: Sum) -> float:
+        """The largest correction of a coordinate's value, as a share of that value."""
+        on_diagonal = self.operator.on_diagonal
+        sizes = np.maximum(np.abs(values.total), LEAST_JUDGED * self.operator.identity)
+        return float((np.abs(values.correction[on_diagonal]) / sizes[on_diagonal]).max(initial=0.0))
 
     def stability_margin(self, discount: float) -> float:
         """About 1 - discount * radius, and 0 unless the sum is proved to converge.
@@ -95,27 +107,56 @@ class MatrixLoop:
         The proof is Lyapunov's: the sum of a positive definite source is positive definite. A first
         sum gives the source its units. Eigenvalues would not do: repeated ones are inaccurate.
         """
-        total, on_diagonal = self.summation(discount), self._row == self._column
-        units = np.where(on_diagonal, total(self.identity), 0.0)
-        summed = total(units)
-        if not (np.isfinite(summed).all() and (units[on_diagonal] > 0).all()):
+        on_diagonal = self.operator.on_diagonal
+        first = self.summation(self.operator.identity, discount, passes=1).total
+        if not (first[on_diagonal] > 0).all():
+            return 0.0
+        units = np.where(on_diagonal, first, 0.0)
+        summed = self.summation(units, discount, passes=1).total
+        if not np.isfinite(summed).all():
             return 0.0
         try:
-            for form, rank in zip(self._unpack(summed), self._ranks, strict=True):
+            forms = self.operator.unpack(summed)
+            for form, rank in zip(forms, self.operator.subspace.ranks, strict=True):
                 np.linalg.cholesky(form[:rank, :rank])
         except np.linalg.LinAlgError:
             return 0.0
         margin = float((units[on_diagonal] / summed[on_diagonal]).min(initial=1.0))
         return margin if margin > MARGIN else 0.0
 
-    def _unpack(self, packed: Floats) -> Floats:
-        forms = np.zeros(self._bases.shape)
-        forms[self.regime_of, self._row, self._column] = packed / self._weight
-        forms[self.regime_of, self._column, self._row] = packed / self._weight
-        return forms
+    def _solve(self, source: Floats, factor: float, forward: bool) -> Floats:
+        """(1 - factor L)^-1 source; or NaN if even the loop's mean part has no sum."""
+        if not len(source):
+            return source
+        if factor not in self._solvers:
+            self._solvers = {factor: self._solver(factor)}
+        solver = self._solvers[factor]
+        try:
+            return np.full(len(source), np.nan) if solver is None else solver(source, forward)
+        except krylov.OutOfSteps as failure:
+            self._turn_dense(failure)
+            return self._solve(source, factor, forward)
+
+    def _solver(self, factor: float) -> "krylov.KrylovSolver | _DenseSolver | None":
+        loop = self.operator
+        if (stein := Stein.of(np.sqrt(factor) * loop.mean_moves, loop.subspace.units)) is None:
+            return None
+        return (_DenseSolver if self._is_dense else krylov.KrylovSolver)(loop, factor, stein)
+
+    def _turn_dense(self, failure: krylov.OutOfSteps) -> None:
+        if self.operator.size > _MOST_DENSE_ENTRIES:
+            raise failure
+        self._is_dense, self._solvers = True, {}
 
 
-def step_costs(system: MatrixSystem, gains: Floats) -> Floats:
-    """The step cost under u = K x, as a form [regimes, m, m] in x."""
-    roots = np.array([system.cost_root @ with_state(gain) for gain in gains])
-    return roots.swapaxes(1, 2) @ roots
+class _DenseSolver:
+    """By the LU factors of the dense matrix. Their pivots depend on units, so it is scaled."""
+
+    def __init__(self, loop: LoopOperator, factor: float, stein: Stein) -> None:
+        self._units = loop.entry_units(stein.units)
+        balanced = np.eye(loop.size) - factor / self._units[:, None] * loop.matrix * self._units
+        *self._factors, _ = dgetrf(balanced)  # a singular matrix gives a sum that is not finite
+
+    def __call__(self, source: Floats, forward: bool) -> Floats:
+        units = 1 / self._units if forward else self._units
+        return units * dgetrs(*self._factors, source / units, trans=forward)[0]

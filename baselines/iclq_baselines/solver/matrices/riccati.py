@@ -1,31 +1,27 @@
 """The Riccati equation of matrices: backward from a finite horizon, or by policy iteration."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from iclq_baselines.solver.bellman import OVERFLOW
 from iclq_baselines.solver.finite import too_large
-from iclq_baselines.solver.infinite import (
-    LEAST_MARGIN,
-    NoFiniteSolution,
-    check_decided,
-    too_near_instability,
-)
-from iclq_baselines.solver.matrices import subspaces
+from iclq_baselines.solver.infinite import NoFiniteSolution, check_decided, too_near_instability
 from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
-from iclq_baselines.solver.matrices.growth import Growth, stabilising_gains
-from iclq_baselines.solver.matrices.step import riccati_step, squares
+from iclq_baselines.solver.matrices.growth import Growth
+from iclq_baselines.solver.matrices.stabilising import stabilising_gains
+from iclq_baselines.solver.matrices.step import best_gains, riccati_step, squares
+from iclq_baselines.solver.matrices.subspaces import Costly, costly_directions, misses_start
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, square_root
 from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.problem import Problem
 
 _ITERATIONS = 150  # of the policy
-_SETTLED = 1e-14  # a relative change in the values that is only rounding
+_SETTLED = 1e-9  # a relative change in the values after which only its square is left
 _LARGEST_ERROR = 1e-7  # relative; an iteration that stalls above it has not converged
-_LEAST_JUDGED = 1e-20  # of the largest value: the least size against which a change is judged
-_MISSES_START = 1e-9  # of the start's size: a smaller part of it in a growing direction is none
+_FAR_LOWER = 100  # values that fell by this factor would keep the rounding of the earlier ones
 _STEADY = 1 + 1e-9  # a growth rate up to this is that of the state which stays at 1
 
 
@@ -45,7 +41,7 @@ def solve_riccati(problem: Problem, system: MatrixSystem) -> Solved:
 def _solve_finite(problem: Problem, system: MatrixSystem) -> Solved:
     """Rounding is kept out of the free directions, where a growing mode would make a cost of it."""
     regimes, states = len(system.laws), system.states
-    onto_costly = squares(subspaces.observable_subspace(system))
+    costly = costly_directions(system).subspace
     terminal = square_root("cost.terminal", system.terminal).T
     roots = np.zeros((problem.steps + 1, regimes, states, states))
     roots[-1, :, : len(terminal)] = terminal
@@ -53,7 +49,7 @@ def _solve_finite(problem: Problem, system: MatrixSystem) -> Solved:
     for t in reversed(range(problem.steps)):
         next_roots = np.sqrt(problem.discount) * roots[t + 1]
         roots[t], gains[t] = riccati_step(system.laws, system.cost_root, next_roots)
-        roots[t] = roots[t] @ onto_costly
+        roots[t] = costly.seen(roots[t])
         if np.abs(roots[t]).max() > np.sqrt(OVERFLOW):
             raise too_large(problem)
     return Solved(squares(roots), gains)
@@ -64,39 +60,42 @@ def _solve_infinite(problem: Problem, system: MatrixSystem) -> Solved:
 
     In the others it is unique, and belongs to the best policy that makes them summable.
     """
-    discount, bases = problem.discount, subspaces.observable_subspace(system)
-    gains = stabilising_gains(system, bases, discount)
+    discount, costly = problem.discount, costly_directions(system)
+    gains = stabilising_gains(system, costly.subspace, discount)
     if isinstance(gains, Growth):
         raise _unbounded(system, gains, discount)
-    previous, previous_change = None, np.inf
-    for _ in range(_ITERATIONS):
-        loop = MatrixLoop(system, gains, bases)
-        roots = loop.roots(loop.summation(discount)(loop.c))
-        gains = riccati_step(system.laws, system.cost_root, np.sqrt(discount) * roots).gains
-        values = squares(roots)
-        change = np.inf if previous is None else relative_difference(values, previous)
+    previous_change = np.inf
+    for solved, change in iterate_policy(system, costly, gains, discount):
         if change <= _SETTLED or previous_change <= change <= _LARGEST_ERROR:
-            if loop.stability_margin(discount) < LEAST_MARGIN:
-                break
-            return Solved(values[None], gains[None])
-        previous, previous_change = values, change
+            return solved
+        previous_change = change
     raise too_near_instability()
 
 
-def relative_difference(forms: Floats, others: Floats, least: float = _LEAST_JUDGED) -> float:
-    """The largest difference of an entry, in the units of its own row and column.
+def iterate_policy(
+    system: MatrixSystem, costly: Costly, gains: Floats, discount: float
+) -> Iterator[tuple[Solved, float]]:
+    """From summable gains: their values with better gains, and the values' relative change.
 
-    A diagonal entry counts as at least `least` times the largest.
+    It ends early if rounding makes the gains unstable.
     """
-    diagonal = forms.diagonal(axis1=-2, axis2=-1)
-    units = np.sqrt(np.maximum(diagonal, least * (diagonal.max() or 1.0)))
-    return float((np.abs(forms - others) / units[..., None] / units[..., None, :]).max())
+    values = None
+    for _ in range(_ITERATIONS):
+        loop = MatrixLoop(system, gains, costly.subspace)
+        summed = loop.summation(loop.c, discount, start=values, passes=1)
+        if (change := loop.relative_change(summed)) > _FAR_LOWER:
+            summed = loop.summation(loop.c, discount)
+        if not np.isfinite(values := summed.total).all():
+            return
+        roots = loop.roots(values)
+        best = best_gains(system.laws, system.cost_root, np.sqrt(discount) * roots)
+        gains = costly.keeping_free(best)
+        yield Solved(squares(roots)[None], gains[None]), change
 
 
 def _unbounded(system: MatrixSystem, growth: Growth, discount: float) -> Exception:
     check_decided(growth.bracket, discount)
-    at_start = growth.fastest[system.start_regimes > 0] @ system.start_x.T
-    if np.abs(at_start).max() <= _MISSES_START * system.largest_start:
+    if misses_start(system, growth.fastest):
         return InputError(
             "horizon: from some states no policy has a finite cost, since E[x^2] grows by a "
             f"factor of {growth.bracket.high:.7g} a step, so V* is no quadratic form. If the start "

@@ -10,8 +10,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from iclq_baselines.solver.matrices import subspaces
 from iclq_baselines.solver.matrices.riccati import Solved
+from iclq_baselines.solver.matrices.subspaces import costly_directions
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
@@ -54,7 +54,8 @@ def _largest_below(form: Floats, states: int) -> Floats:
 
 def _largest_fixed_point(system: MatrixSystem, discount: float) -> Floats:
     """Among forms that are 0 in the free directions. A first answer gives the second its units."""
-    bases = [basis[basis.any(axis=1)] for basis in subspaces.observable_subspace(system)]
+    costly = costly_directions(system).subspace
+    bases = [rows[:rank] for rows, rank in zip(costly.from_state, costly.ranks, strict=True)]
     values = np.zeros((len(bases), system.states, system.states))
     if not any(map(len, bases)):
         return values
@@ -62,11 +63,12 @@ def _largest_fixed_point(system: MatrixSystem, discount: float) -> Floats:
     for _ in range(2):
         forms = [system.cost + discount * _expect(law, values) for law in system.laws]
         P, traces = [], []
-        for basis, form in zip(bases, forms, strict=True):
+        for basis, to_state, form in zip(bases, costly.to_state, forms, strict=True):
             unknown = (
                 cp.Variable((len(basis),) * 2, symmetric=True) if len(basis) else np.zeros((0, 0))
             )
-            rows = _units(basis @ of_x @ form @ of_x.T @ basis.T)[:, None] * basis
+            units = _units(to_state.T @ of_x @ form @ of_x.T @ to_state)
+            rows = units[: len(basis), None] * basis
             P.append(rows.T @ unknown @ rows + cp.Constant(np.zeros(values.shape[1:])))
             traces += [cp.trace(unknown)] if len(basis) else []
         inequalities = []
@@ -80,12 +82,10 @@ def _largest_fixed_point(system: MatrixSystem, discount: float) -> Floats:
 
 def _expect(law: MatrixLaw, P: Any) -> Any:
     """E[F' P[next regime] F], for arrays or for unknowns, as a linear map of P's entries."""
-    width = law.factors.shape[2]
+    (factors, weights), width = law.with_additive_terms(), law.factors.shape[2]
     total: Any = 0.0
-    for regime in np.flatnonzero(law.weights.any(axis=0)):
-        products = np.einsum(
-            "k,kac,kbd->cdab", law.weights[:, regime], *[law.factors] * 2, optimize=True
-        )
+    for regime in np.flatnonzero(weights.any(axis=0)):
+        products = np.einsum("k,kac,kbd->cdab", weights[:, regime], factors, factors, optimize=True)
         total = total + products.reshape(width**2, -1) @ P[regime].flatten(order="C")
     return total.reshape((width, width), order="C")
 

@@ -6,18 +6,21 @@ A form is held as rows U with P = U'U, so the step is a least-squares problem. T
 semidefinite, and loses half as many digits as the usual formula where its terms cancel.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrf
 
-from iclq_gym.model.arrays import Floats
+from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.noise.matrix_law import MatrixLaw
 
 _NO_EFFECT = 1e-13  # of the terms that cancel in it: a control with a smaller effect has none
 _ROUNDING = 1e-14  # of the same: a smaller gain is 0
+_QR_BLOCK = 64  # columns, for which LAPACK gets room
 
 
-class Rows(NamedTuple):
+class _Form(NamedTuple):
     """A quadratic form as the sum of the squares of some linear ones."""
 
     rows: Floats  # [rows, width]
@@ -31,28 +34,30 @@ class Minimum(NamedTuple):
 
 def riccati_step(laws: tuple[MatrixLaw, ...], cost_root: Floats, next_roots: Floats) -> Minimum:
     """The least cost now, given the roots [regimes, m, m] of the discounted next values."""
-    states = next_roots.shape[1]
     roots, gains = np.zeros(next_roots.shape), []
     for regime, law in enumerate(laws):
-        rows, terms = cost_rows(law, cost_root, next_roots)
-        gains.append(best_gain(Rows(rows, terms), states))
-        root = compress(rows @ with_state(gains[-1]))
+        form = _cost_rows(law, cost_root, next_roots)
+        gains.append(_best_gain(form, law.states))
+        root = compress(form.rows @ with_state(gains[-1]))
         roots[regime, : len(root)] = root
     return Minimum(roots, np.array(gains))
 
 
-def cost_rows(law: MatrixLaw, cost_root: Floats, next_roots: Floats) -> Rows:
+def best_gains(laws: tuple[MatrixLaw, ...], cost_root: Floats, next_roots: Floats) -> Floats:
+    """The gains of that step alone."""
+    return np.array(
+        [_best_gain(_cost_rows(law, cost_root, next_roots), law.states) for law in laws]
+    )
+
+
+def _cost_rows(law: MatrixLaw, cost_root: Floats, next_roots: Floats) -> _Form:
     """The step cost and the expected next value, as a form in (x, u)."""
-    factor, successor = np.nonzero(law.weights)
-    weighted = np.sqrt(law.weights[factor, successor])[:, None, None] * next_roots[successor]
-    width = cost_root.shape[1]
-    later = (weighted @ law.factors[factor]).reshape(-1, width)
-    uncancelled = (np.abs(weighted) @ np.abs(law.factors[factor])).reshape(-1, width)
-    terms = np.linalg.norm(np.vstack([cost_root, uncancelled]), axis=0)
-    return Rows(compress(np.vstack([cost_root, later])), terms)
+    uncancelled = law.absolute.expected_rows(np.abs(next_roots))
+    terms = np.sqrt((cost_root**2).sum(axis=0) + (uncancelled**2).sum(axis=0))
+    return _Form(compress(np.concatenate([cost_root, law.expected_rows(next_roots)])), terms)
 
 
-def best_gain(form: Rows, states: int) -> Floats:
+def _best_gain(form: _Form, states: int) -> Floats:
     """The K [n, m] for which u = K x minimises a form in (x, u); of many, the smallest."""
     scale = np.where(form.terms[states:] > 0, form.terms[states:], 1.0)
     left, sizes, right = np.linalg.svd(form.rows[:, states:] / scale, full_matrices=False)
@@ -65,13 +70,20 @@ def best_gain(form: Rows, states: int) -> Floats:
 
 def with_state(gain: Floats) -> Floats:
     """The map [m + n, m] from x to (x, K x)."""
-    return np.vstack([np.eye(gain.shape[1]), gain])
+    return np.concatenate([np.eye(gain.shape[1]), gain])
 
 
 def compress(rows: Floats) -> Floats:
     """No more rows than columns, with the same sum of squares. Sorting them keeps it accurate."""
     order = np.argsort(-np.abs(rows).max(axis=1, initial=0.0), kind="stable")
-    return np.asarray(np.linalg.qr(rows[order], mode="r"))
+    # NumPy's QR spends longer on its arguments than LAPACK does on a small matrix.
+    factored = dgeqrf(rows[order], lwork=_QR_BLOCK * rows.shape[1])[0][: rows.shape[1]]
+    return factored * _upper_triangle(*factored.shape)
+
+
+@lru_cache(maxsize=8)
+def _upper_triangle(rows: int, columns: int) -> Floats:
+    return frozen(np.triu(np.ones((rows, columns))))
 
 
 def squares(roots: Floats) -> Floats:

@@ -15,6 +15,7 @@ from iclq_baselines.solver.belief_bounds import WIDTH_OF_BOUNDS, cost_of_control
 from iclq_baselines.solver.bellman import Minimiser, minimise
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.growth import Bracket
+from iclq_baselines.solver.value_functions.scalar import relative_error
 from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import SIGNS, TINY, Floats, frozen
@@ -22,6 +23,7 @@ from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
 
 _ROUNDING = 1e-7  # of the cost; by so much the bounds may cross
+_WIDEST = 0.01  # of the cost: the middle of wider bounds is not given as the optimum
 _FIRST_DIVISIONS = {2: 48, 3: 18}
 _MULTIPLE = 6  # of the divisions, so that an even belief is a point
 _FINER = {2: (1.3, 16.0), 3: (1.2, 4.0)}  # the range of the factor on the divisions, in one round
@@ -76,7 +78,7 @@ class HiddenValueFunction(ValueFunction):
         x = self._system.start_x
         low = float(self.value(0, self._system.with_evidence(np.zeros(len(x))), x).mean())
         high = cost_of_controller(self.problem, self.gains)
-        if high < low - _ROUNDING * max(low, float(self.values.max() * np.max(x**2))):
+        if high < low * (1 - _ROUNDING) - self._rounding:
             raise NotConverged(f"the bounds on the optimum cross: {low:.10g} is above {high:.10g}")
         return low, max(high, low)
 
@@ -108,12 +110,21 @@ class HiddenValueFunction(ValueFunction):
     def bellman_residual(self) -> float:
         rows = self._system.with_evidence(np.zeros(2 * self.grid.size))
         rows[:, self._system.belief_columns] = self.grid.beliefs.repeat(2, axis=0)
-        x, worst = np.tile(SIGNS, self.grid.size), 0.0
-        for t, gains in enumerate(self.gains):
-            values = self.values[t].ravel()
-            again = self.cost_after(t, rows, x, gains.reshape(len(x), -1))
-            worst = max(worst, np.abs(again - values).max() / (values.max() or 1.0))
-        return float(worst)
+        x, worst = np.tile(SIGNS, self.grid.size), []
+        for t, table in enumerate(self.gains):
+            gains, cost = table.reshape(len(x), -1), self._system.shown.stage(t).cost
+            again = self.cost_after(t, rows, x, gains)
+            worst.append(relative_error(self.values[t].ravel(), again, cost, gains))
+        return float(np.max(worst))
+
+    def certify(self) -> None:
+        low, high = self.cost_bounds
+        if not high <= low * (1 + _WIDEST) + self._rounding:
+            raise NotConverged(
+                f"the optimum is only known to lie between {low:.4g} and {high:.4g}, since the "
+                "grid of beliefs is at its limit. Shorten the horizon, or merge regimes or "
+                "outcomes that are alike"
+            )
 
     def difference_from(self, other: Self) -> float:
         """On the other's grid, which may be coarser."""
@@ -124,6 +135,12 @@ class HiddenValueFunction(ValueFunction):
     @property
     def _system(self) -> HiddenSystem:
         return HiddenSystem.of(self.problem.system)
+
+    @property
+    def _rounding(self) -> float:
+        """What is left of an optimal cost of 0."""
+        weights = self._system.shown.terminal + self._system.shown.stage(0).cost.q
+        return _ROUNDING**2 * weights * self._system.largest_start**2
 
     def _value_at(self, t: int, beliefs: Floats, x: Floats) -> Floats:
         return x**2 * self.grid.interpolate(self.values[t], beliefs, (x < 0).astype(np.int64))

@@ -80,7 +80,11 @@ class PartsValueFunction(ValueFunction):
         return Excess(sum(float(own.mean) for own in each), breakdown=breakdown, growth_rate=rate)
 
     def bellman_residual(self) -> float:
-        return max(part.bellman_residual() for part in self.parts)
+        return float(np.max([part.bellman_residual() for part in self.parts]))
+
+    def certify(self) -> None:
+        for part in self.parts:
+            part.certify()
 
     def growth_rate(self) -> float:
         return max(part.growth_rate() for part in self.parts)

@@ -4,7 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from iclq_baselines.solver.bellman import Minimiser, minimise
+from iclq_baselines.solver.bellman import OVERFLOW, Minimiser, minimise
+from iclq_baselines.solver.certificate import LEAST_JUDGED, SUMMED_RESIDUAL, check_residual
 from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
@@ -19,14 +20,17 @@ from iclq_baselines.solver.closed_loop import (
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS, Excess, excess_over
 from iclq_baselines.solver.finite import solve_finite, too_large
 from iclq_baselines.solver.growth import Bracket, layers, only_stage
-from iclq_baselines.solver.infinite import solve_infinite
+from iclq_baselines.solver.infinite import solve_infinite, too_near_instability
+from iclq_baselines.solver.local_qp import UNDERFLOW
 from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
-from iclq_gym.model.arrays import Floats, Ints, frozen
+from iclq_gym.model.arrays import SIGNS, Floats, Ints, frozen
+from iclq_gym.model.cost import Cost
 from iclq_gym.model.noise.law import Law
+from iclq_gym.model.stage import Stage
 from iclq_gym.problem import Problem
 
-_LEAST_JUDGED = 1e-6  # of q: the least size against which a residual is judged
-_LEAST_COMPARED = 1e-3  # of the cost of x: the same, for a difference between two solvers
+_STEPS_AT_A_TIME = 256  # whose residuals are taken together
+_LEAST_COMPARED = 1e-3  # of the cost of x: the least size against which two solvers are judged
 
 
 class ScalarValueFunction(ValueFunction):
@@ -89,15 +93,27 @@ class ScalarValueFunction(ValueFunction):
             return Excess(terms.sum(), breakdown=terms.reshape(gains.shape[:3]))
 
     def bellman_residual(self) -> float:
-        worst = 0.0
-        for t, gains in enumerate(self.gains):
-            stage, values = self.problem.stage(t), self.values[t].ravel()
-            again = self._costs_of(t, close_loop(stage, gains))
-            judged = np.isfinite(values) & (values > 0)
-            # A value far below q is what is left of terms that cancel, and has their rounding.
-            sizes = np.maximum(values[judged], _LEAST_JUDGED * stage.cost.q)
-            worst = max(worst, (np.abs(again[judged] - values[judged]) / sizes).max(initial=0.0))
-        return float(worst)
+        problem, worst = self.problem, []
+        later = problem.discount * (self.values[1:] if problem.horizon else self.values)
+        later = np.where(later > OVERFLOW, np.inf, later)
+        stride = _STEPS_AT_A_TIME if len(problem.stages) == 1 else 1
+        for first in range(0, problem.steps, stride):
+            steps, stage = slice(first, min(first + stride, problem.steps)), problem.stage(first)
+            again = _costs_by_step(stage, self.gains[steps], later[steps])
+            worst.append(relative_error(self.values[steps], again, stage.cost, self.gains[steps]))
+        return float(np.max(worst))
+
+    def certify(self) -> None:
+        if self.problem.horizon:
+            return
+        stage, discount = self.problem.stage(0), self.problem.discount
+        [values], [gains] = self.values, self.gains
+        (c, L), paying = close_loop(stage, gains), ((values > 0) & (values < np.inf)).ravel()
+        if not is_summable(discount, spectral_radius(L, paying)):
+            raise too_near_instability()
+        summed = np.where(paying, geometric_sum(discount * L, c, paying), values.ravel())
+        error = relative_error(values, summed.reshape(values.shape), stage.cost, gains)
+        check_residual(SUMMED_RESIDUAL, error)
 
     def growth_rate(self) -> float:
         return self._rate_from_start(close_loop(self.problem.stage(0), self.gains[0]))
@@ -137,6 +153,25 @@ class ScalarValueFunction(ValueFunction):
 
     def _advantages(self, t: int, loop: Loop) -> Floats:
         return excess_over(self._costs_of(t, loop), self.values[t].ravel())
+
+
+def relative_error(values: Floats, again: Floats, cost: Cost, gains: Floats) -> float:
+    """The largest relative difference of values [...] from what their gains [..., n] cost."""
+    terms = cost.q + gains**2 @ cost.R.diagonal()
+    sizes = np.maximum(np.maximum(values, again), LEAST_JUDGED * terms + UNDERFLOW / LEAST_JUDGED)
+    with np.errstate(invalid="ignore"):  # two infinite values agree, and one gives NaN
+        return float(np.where(values == again, 0.0, np.abs(again - values) / sizes).max())
+
+
+def _costs_by_step(stage: Stage, gains: Floats, next_values: Floats) -> Floats:
+    """Q* [t, regime, side] of gains at |x| = 1, given the discounted values after each step."""
+    steps, costs = len(gains), stage.cost(SIGNS, gains)
+    x = np.tile(SIGNS, steps)
+    for regime, law in enumerate(stage.laws):
+        moments = law.successors.T @ law.moments(x, gains[:, regime].reshape(len(x), -1))
+        by_pair = times_or_zero(moments.reshape(steps, 2, -1), next_values.reshape(steps, 1, -1))
+        costs[:, regime] += by_pair.sum(axis=2)
+    return costs
 
 
 def expected_value(moments: Floats, law: Law, values: Floats) -> Floats:

@@ -72,6 +72,10 @@ class ValueFunction(ABC):
         """The worst relative difference between a value and what its own gain costs."""
 
     @abstractmethod
+    def certify(self) -> None:
+        """Raise NotConverged if the optimum is in doubt, though each step's residuals are small."""
+
+    @abstractmethod
     def growth_rate(self) -> float:
         """The factor on E[x^2] a step under the optimal policy of an infinite horizon."""
 

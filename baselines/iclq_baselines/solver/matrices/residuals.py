@@ -1,0 +1,86 @@
+"""How nearly values and gains of matrices solve the Riccati equation, whatever their units."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from iclq_baselines.solver.certificate import LEAST_JUDGED
+from iclq_gym.model.arrays import TINY, Floats
+from iclq_gym.model.noise.matrix_law import MatrixLaw
+from iclq_gym.model.systems.matrices import MatrixSystem
+
+_NUMBERS_AT_A_TIME = 2**20
+
+
+class Backup(NamedTuple):
+    """What gains cost in one step and its next values, as forms [t, regime, m, m] in x."""
+
+    costs: Floats
+    least_sizes: Floats  # [t, regime, m]: a smaller entry of their diagonal is lost in rounding
+
+    def relative(self, errors: Floats, values: Floats) -> float:
+        """The largest error of an entry of the values, in the units of its row and its column."""
+        diagonal = np.maximum(*(np.abs(_diagonal(forms)) for forms in (values, self.costs)))
+        units = np.sqrt(np.maximum(diagonal, self.least_sizes + TINY))
+        return float((np.abs(errors) / units[..., None] / units[..., None, :]).max())
+
+
+def back_up(system: MatrixSystem, gains: Floats, next_values: Floats) -> Backup:
+    """For gains [t, regime, n, m], and the discounted values [t, regime, m, m] one step later."""
+    m = system.states
+    costs, least_sizes = np.empty(next_values.shape), np.empty(next_values.shape[:-1])
+    for steps, regime, law in _batches(system, len(gains)):
+        points, later = _with_state(gains[steps, regime]), next_values[steps]
+        # Closing the loop first keeps what the gains cancel out of the products with P.
+        moves, paid = law.factors @ points[:, None], system.cost_root @ points
+        reached = (law.weights @ later.reshape(*later.shape[:2], -1)).reshape(moves.shape)
+        costs[steps, regime] = paid.mT @ paid + (moves.mT @ reached @ moves).sum(axis=1)
+        costs[steps, regime, m - 1, m - 1] += law.additive_value(later)
+        sizes = np.sqrt(np.abs(_diagonal(reached)))[:, :, None]
+        rounded = (np.sqrt(system.cost.diagonal()) @ np.abs(points)) ** 2
+        rounded += ((sizes @ np.abs(moves)) ** 2).sum(axis=(1, 2))
+        cancelled = ((sizes @ law.absolute.factors @ np.abs(points)[:, None]) ** 2).sum(axis=(1, 2))
+        least_sizes[steps, regime] = LEAST_JUDGED * rounded + LEAST_JUDGED**3 * cancelled
+    return Backup(costs, least_sizes)
+
+
+def slope_residual(system: MatrixSystem, gains: Floats, next_values: Floats) -> float:
+    """The slope of Q* in u at the gains, beside the terms that cancel in it."""
+    worst, m = [], system.states
+    for steps, regime, law in _batches(system, len(gains)):
+        points, later = _with_state(gains[steps, regime]), next_values[steps]
+        sizes = np.sqrt(np.abs(_diagonal(later)))
+        uncancelled = law.absolute.expect(sizes[..., None] * sizes[..., None, :])
+        units = np.sqrt(_diagonal(system.cost + uncancelled))
+        terms = units[:, m:, None] * (units[:, None] @ np.abs(points))
+        slopes = (system.cost + law.expect(later))[:, m:] @ points
+        worst.append((np.abs(slopes) / (terms + TINY)).max())
+    return float(np.max(worst))
+
+
+def curvatures(system: MatrixSystem, next_values: Floats) -> Floats:
+    """R + E[B'PB] as [t, regime, n, n], which is the curvature of Q* in u."""
+    m, n = system.states, system.controls
+    forms = np.empty((*next_values.shape[:2], n, n))
+    for steps, regime, law in _batches(system, len(next_values)):
+        forms[steps, regime] = (system.cost + law.expect(next_values[steps]))[:, m:, m:]
+    return forms
+
+
+def _batches(system: MatrixSystem, steps: int) -> Iterator[tuple[slice, int, MatrixLaw]]:
+    """Each regime, with as many steps at a time as memory allows."""
+    for regime, law in enumerate(system.laws):
+        numbers = (len(law.factors) + len(system.laws)) * system.cost.size
+        stride = max(_NUMBERS_AT_A_TIME // numbers, 1)
+        for first in range(0, steps, stride):
+            yield slice(first, first + stride), regime, law
+
+
+def _with_state(gains: Floats) -> Floats:
+    steps, _, states = gains.shape
+    return np.hstack([np.broadcast_to(np.eye(states), (steps, states, states)), gains])
+
+
+def _diagonal(forms: Floats) -> Floats:
+    return forms.diagonal(axis1=-2, axis2=-1)
