@@ -16,7 +16,7 @@ from iclq_gym.atomic import write_atomically
 from iclq_gym.errors import InputError
 from iclq_gym.formats import array_files
 from iclq_gym.formats.files import PathLike, read_document
-from iclq_gym.formats.input_hints import warn_if_output_matrix
+from iclq_gym.formats.input_hints import refuse_output_matrix
 from iclq_gym.formats.problem_fields import SCALAR_FORMAT, ProblemFields, read_horizon
 from iclq_gym.formats.problem_reader import read_problem
 from iclq_gym.formats.problem_writer import stage_tables
@@ -71,6 +71,8 @@ class Problem:
         gain_limit: As given.
         system: All the rest, checked.
         parts: The scalar problem of each part; none if it has no parts.
+        is_state_space_model: Whether it was given in the terms of `dlqr`, by `from_state_space` or
+            a .mat or .npz file. `solve` then refuses it if that routine would give another optimum.
 
     Raises:
         InputError: If a key is unknown, missing or invalid. The message names it.
@@ -85,6 +87,7 @@ class Problem:
     gain_limit: float
     system: System
     parts: tuple["Problem", ...]
+    is_state_space_model: bool = False
 
     def __init__(
         self,
@@ -154,7 +157,7 @@ class Problem:
             **others: `horizon`, and optionally S, terminal, probability, transition, lower, upper,
                 H, d, additive and the other keys of `Problem`. With C or D, the noise has the kind
                 "multiplicative": x' = A x + B u + (C x + D u) w. They are not the outputs of a
-                state-space model, so a single C draws a warning unless `kind="multiplicative"`.
+                state-space model, so a single C is refused unless `kind="multiplicative"`.
 
         Returns:
             The problem.
@@ -169,7 +172,7 @@ class Problem:
         others |= {} if q is _NOT_GIVEN else {"q": q}
         kind = {"kind": "multiplicative"} if {"C", "D"} & others.keys() else {}
         if "C" in others and others.get("kind") is others.get("covariance") is None:
-            warn_if_output_matrix(others["C"], others.get("states", 1))
+            refuse_output_matrix(others["C"], others.get("states", 1))
         tables: dict[str, Any] = {"cost": {"R": R}, "noise": kind | {"A": A, "B": B}}
         for table, names in (
             ("cost", ("q", "Q", "S", "terminal")),  # Q is passed on for the reader's message
@@ -210,7 +213,15 @@ class Problem:
         if twice := others.keys() & {"A", "B", "q", "S", "states"}:
             raise InputError(f"{min(twice)}: it follows from the system, Q and N; leave it out")
         model = LinearQuadratic.read("", model_of(system, dt) | {"Q": Q, "R": R, "N": N})
-        return cls.from_arrays(**model.arguments() | others)
+        return cls._from_model(model.arguments() | others)
+
+    @classmethod
+    def _from_model(cls, arguments: dict[str, Any]) -> "Problem":
+        return cls.from_arrays(**arguments)._marked(is_state_space_model=True)
+
+    def _marked(self, is_state_space_model: bool) -> "Problem":
+        self.__dict__["is_state_space_model"] = is_state_space_model
+        return self
 
     @classmethod
     def from_stages(
@@ -355,7 +366,7 @@ class Problem:
             >>> load_problem("iclq/Box3-v0").replace(horizon="infinite")
             Problem(horizon='infinite', controls=3, regimes=1)
         """
-        return Problem(**(self._document | changes))
+        return Problem(**(self._document | changes))._marked(self.is_state_space_model)
 
     def with_regime_shown(self) -> "Problem":
         """Make the problem in which a hidden regime is seen. Its optimum is lower.
@@ -442,7 +453,11 @@ class Problem:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem.from_dict, (self._document,)
+        return (
+            Problem.from_dict,
+            (self._document,),
+            {"is_state_space_model": self.is_state_space_model},
+        )
 
     def __repr__(self) -> str:
         horizon = self.horizon or "'infinite'"
@@ -462,7 +477,8 @@ def load_problem(source: ProblemSource) -> Problem:
     Args:
         source: A task id such as "iclq/Box3-v0" or "Box3", the path of a TOML or JSON file, a dict
             with such a file's keys, or a Problem, which is returned as it is. A .mat or .npz file
-            holds A, B, Q and R, and for continuous time dt, as in `Problem.from_state_space`.
+            holds A, B, Q and R as in `Problem.from_state_space`, and Ts, which is 0 if their time
+            is continuous; dt is then the step to sample.
 
     Returns:
         The problem.
@@ -481,10 +497,11 @@ def load_problem(source: ProblemSource) -> Problem:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"problem: expected a task id, a path or a dict, got {source!r:.60}")
     path = task_file(source) if isinstance(source, str) else Path(source)
-    has_arrays = path.suffix.lower() in array_files.SUFFIXES
-    keys = array_files.read_array_file(path) if has_arrays else read_document(path)
+    if path.suffix.lower() in array_files.SUFFIXES:
+        return array_files.load_array_file(path, Problem._from_model)
+    document = read_document(path)
     try:
-        return Problem.from_arrays(**keys) if has_arrays else Problem.from_dict(keys, path.parent)
+        return Problem.from_dict(document, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

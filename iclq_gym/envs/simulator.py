@@ -175,7 +175,7 @@ class Simulator:
             raise InputError(
                 f"options.regime: expected a whole number from 0 to {counts - 1}{each}"
             )
-        return given | ({"regime": system.with_evidence(regime)} if "regime" in given else {})
+        return given | ({"regime": system.known_regime(regime)} if "regime" in given else {})
 
     def _for_each_env(self, name: str, value: Any) -> Floats:
         shape = (self.x if name == "x" else self.true_regime()).shape

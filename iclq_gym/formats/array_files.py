@@ -1,151 +1,148 @@
-"""A .mat or .npz file with A, B, Q and R, as the arguments of `Problem.from_arrays`.
+"""A .mat or .npz file with A, B, Q, R and Ts, as the arguments of `Problem.from_arrays`."""
 
-Each variable's shape is read before its numbers, and nothing is unpickled.
-"""
-
-import io
-import math
-import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.lib import format as npy
 
 from iclq_gym.errors import InputError, warn_user
-from iclq_gym.formats.files import read_bytes
-from iclq_gym.formats.state_space import LinearQuadratic
-from iclq_gym.formats.validation import fold_keys
-from iclq_gym.limits import LIMITS
+from iclq_gym.formats.array_variables import read_variables
+from iclq_gym.formats.state_space import LinearQuadratic, check_same_step
+from iclq_gym.formats.validation import Array, Number, Table, fold_keys
 from iclq_gym.model.arrays import Floats
 
 SUFFIXES = (".mat", ".npz")
 _SINGLE_VALUES = ("dt", "ts", "horizon", "discount", "gain_limit")
-_READ = (*LinearQuadratic.model_fields, *_SINGLE_VALUES, "qf", "x0")
+_STARTS = ("x0", "x0_rows", "x0_columns")
+_CROSS_TERMS = ("S", "s")  # N, as problem files and SciPy call it; but these have other uses too
+_READ = {*LinearQuadratic.model_fields, *_SINGLE_VALUES, *_STARTS, *_CROSS_TERMS, "qf"}
 _OUTPUTS = ("C", "D")  # which have no part in the cost
-_MOST_BYTES = 8 * LIMITS["controls"] ** 2  # of one variable: the largest R
-_HDF5_MAT = b"MATLAB 7.3"
-_ROUNDING = 1e-6  # of an eigenvalue that is 0
+_VARIABLES_OF_KEYS = {"cost.terminal": ("qf",), "start.x": _STARTS, "N": ("N", *_CROSS_TERMS)}
+
+Made = TypeVar("Made")
 
 
-def read_array_file(path: Path) -> dict[str, Any]:
-    """With a variable `dt`, A and B have continuous time; without, they are those of a step."""
-    data = read_bytes(path)
+class _Extras(Table):
+    """What a file has beside the letters of `dlqr`."""
+
+    ts: Number
+    dt: Number | None = None
+    x0: Array | None = None
+    x0_rows: Array | None = None
+    x0_columns: Array | None = None
+
+
+def load_array_file(path: Path, make: Callable[[dict[str, Any]], Made]) -> Made:
+    """Pass its arguments to `make`. Any error names the file, and the variable as that has it."""
+    variables = read_variables(path, lambda name: _folded(name) in _READ)
     try:
-        variables = (_npz_variables if path.suffix.lower() == ".npz" else _mat_variables)(data)
+        _check_names(variables)
+        given = fold_keys("", {name: each for name, each in variables.items() if each is not None})
+        arguments, passed_over = _arguments(given)
+        made = make(arguments)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except Exception as error:  # a damaged file fails in any of several parsers
-        raise InputError(
-            f"{path}: not a readable {path.suffix} file ({error}). Write it with numpy.savez, or "
-            "in MATLAB or Octave with save('-v7', ...)"
-        ) from None
+        raise InputError(f"{path}: {_with_users_name(str(error), variables)}") from None
+    unread = [name for name, each in variables.items() if each is None and name not in _OUTPUTS]
+    if unread := unread + passed_over:
+        warn_user(f"{path.name}: these variables are not read: {', '.join(unread)[:200]}")
+    return made
+
+
+def _check_names(variables: dict[str, Any]) -> None:
     if missing := [name for name in "ABQR" if name not in variables]:
         raise InputError(
-            f"{path}: it needs the variables A, B, Q and R, and lacks {', '.join(missing)}. It has "
+            f"it needs the variables A, B, Q and R, and lacks {', '.join(missing)}. It has "
             f"{', '.join(variables)[:200] or 'none'}. In MATLAB, [A, B] = ssdata(sys) gives two"
         )
-    if unread := [name for name in variables if not _is_read(name) and name not in _OUTPUTS]:
-        warn_user(f"{path.name}: these variables are not read: {', '.join(unread)[:200]}")
-    try:
-        return _arguments(path, fold_keys("", {k: v for k, v in variables.items() if _is_read(k)}))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _arguments(path: Path, variables: dict[str, Any]) -> dict[str, Any]:
-    for name in variables.keys() & _SINGLE_VALUES:
-        variables[name] = variables[name].item() if variables[name].size == 1 else variables[name]
-    if "ts" in variables:
+    folded = {_folded(name): each for name, each in variables.items()}
+    for name in sorted(folded.keys() & _READ.difference(_CROSS_TERMS)):
+        if folded[name] is None:
+            raise InputError(f"{name}: expected numbers; objects and pickles are not read")
+    if "ts" not in folded:
         raise InputError(
-            "Ts: it may be the step of discrete A and B, or that at which to sample continuous "
-            "ones. For discrete ones leave it out, and for continuous ones call it dt"
+            "it does not say whether its time is continuous, so add the variable Ts. If A and B "
+            "are those of one step, Ts is that step's length, or 1. If their time is continuous, "
+            "set Ts = 0, and let dt be the length of the step to sample"
         )
-    if isinstance(dt := variables.get("dt"), int | float) and dt <= 0:
+    if "ad" in folded and np.any(folded["ts"]):
         raise InputError(
-            "dt: for continuous time it is the length of a step; for discrete time leave it out"
+            "Ts: it says that A and B are those of one step, but the file also has Ad. If A and B "
+            "have continuous time, set Ts = 0 and give the step as dt. Otherwise leave Ad out"
         )
-    letters = {k: variables.pop(k) for k in LinearQuadratic.model_fields if k in variables}
-    model = LinearQuadratic.read("", letters)
-    _warn_if_time_looks_otherwise(path, model.matrices()[0], model.dt)
-    if "qf" in variables:
-        if "horizon" not in variables:
-            raise InputError(
-                "Qf: a terminal cost needs the variable `horizon`, the number of steps"
-            )
-        terminal = variables.pop("qf")
-        variables["terminal"] = terminal.item() if terminal.size == 1 else terminal
-    if "x0" in variables:
-        x0 = np.atleast_2d(variables.pop("x0"))
-        variables["start"] = {"x": x0.T if len(x0) == len(model.matrices()[0]) else x0}  # columns
-    return model.arguments() | variables
+    if "qf" in folded and "horizon" not in folded:
+        raise InputError("qf: a terminal cost needs the variable `horizon`, the number of steps")
 
 
-def _warn_if_time_looks_otherwise(path: Path, A: Floats, dt: float | None) -> None:
-    """The wrong kind of time gives a wrong optimum, and only the eigenvalues hint at the right one.
-
-    A sampled system's nearly always lie right of 0, and those of a continuous one seldom all do.
-    """
-    real_parts = np.linalg.eigvals(A).real
-    if dt is None and real_parts.min() < _ROUNDING:
-        warn_user(
-            f"{path.name}: it has no dt, so A and B are taken as those of one step. If their time "
-            "is continuous, add the variable dt"
-        )
-    if dt is not None and real_parts.min() > -_ROUNDING and real_parts.max() > _ROUNDING:
-        warn_user(
-            f"{path.name}: it has dt, so A and B are taken to have continuous time. If they are "
-            "already those of one step, leave dt out"
-        )
-
-
-def _is_read(name: str) -> bool:
-    return (name.lower() if len(name) > 1 else name) in _READ
-
-
-def _npz_variables(data: bytes) -> dict[str, Any]:
-    """Those that are not read are None."""
-    variables: dict[str, Any] = {}
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for member in archive.namelist():
-            variables[name := member.removesuffix(".npy")] = None
-            if _is_read(name):
-                with archive.open(member) as file:
-                    is_first = npy.read_magic(file) == (1, 0)
-                    read_header = (
-                        npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-                    )
-                    shape, _, dtype = read_header(file)
-                    _check_variable(name, shape, dtype.itemsize, is_plain=not dtype.hasobject)
-                    file.seek(0)
-                    variables[name] = npy.read_array(file, allow_pickle=False)
-    return variables
+def _arguments(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Those of `from_arrays`, and the names of any variables that they have no use for."""
+    for name in given.keys() & {*_SINGLE_VALUES, "qf"}:  # MATLAB stores a number as a matrix
+        given[name] = given[name].item() if given[name].size == 1 else given[name]
+    extras = _Extras.read("", {k: given.pop(k) for k in _Extras.model_fields if k in given})
+    letters = {k: given.pop(k) for k in LinearQuadratic.model_fields if k in given}
+    model = LinearQuadratic.read("", letters | {"dt": _step_to_sample(extras)})
+    states, controls = model.matrices()[1].shape
+    passed_over = []
+    for name in sorted(given.keys() & _CROSS_TERMS):
+        S = given.pop(name)
+        # One of another size may be the solution, which MATLAB's dlqr calls S.
+        if model.N is None and S.size == states * controls:
+            model = LinearQuadratic.read("", dict(model) | {"N": _as_N(name, S, states, controls)})
+        else:
+            passed_over.append(name)
+    if "qf" in given:
+        given["terminal"] = given.pop("qf")
+    if (starts := _starts(extras, states)) is not None:
+        given["start"] = {"x": starts}
+    return model.arguments() | given, passed_over
 
 
-def _mat_variables(data: bytes) -> dict[str, Any]:
-    """Those that are not read are None."""
-    from scipy import sparse
-    from scipy.io import loadmat, whosmat
-
-    if data.startswith(_HDF5_MAT):
-        raise InputError("MATLAB's format 7.3 is not read; use save('-v7', ...)")
-    listed = whosmat(io.BytesIO(data))
-    wanted = [name for name, _, _ in listed if _is_read(name)]
-    for name, shape, kind in listed:
-        if name in wanted:
-            _check_variable(
-                name, shape, 8, kind not in ("cell", "struct", "object", "function", "opaque")
-            )
-    loaded = loadmat(io.BytesIO(data), variable_names=wanted)
-    arrays = {k: loaded[k].toarray() if sparse.issparse(loaded[k]) else loaded[k] for k in wanted}
-    return {name: arrays.get(name) for name, _, _ in listed}
+def _step_to_sample(extras: _Extras) -> float | None:
+    """As in MATLAB, Ts is 0 for continuous time, and -1 for steps of no stated length."""
+    if extras.ts == 0 and extras.dt is None:
+        raise InputError("dt: Ts = 0 says that time is continuous, so give the length of a step")
+    if extras.ts > 0:
+        check_same_step(extras.dt, extras.ts, "if A and B have continuous time, set Ts = 0")
+    return extras.dt if extras.ts == 0 else None
 
 
-def _check_variable(name: str, shape: tuple[int, ...], item_size: int, is_plain: bool) -> None:
-    if not is_plain:
-        raise InputError(f"{name}: expected a matrix of numbers; objects and pickles are not read")
-    if math.prod(shape) * item_size > _MOST_BYTES:
+def _as_N(name: str, S: Floats, states: int, controls: int) -> Floats:
+    """From a cross term that is shaped as SciPy has it, or as a problem file does."""
+    if states == controls:
         raise InputError(
-            f"{name}: its shape {shape} is past the limits of {LIMITS['states']} states and "
-            f"{LIMITS['controls']} controls"
+            f"{name}: it may be the cross term, its transpose, or the solution that dlqr returned. "
+            "Call the cross term N, as in 2 x'Nu; or if there is none, add N = 0"
         )
+    return S.T if S.shape == (controls, states) else S
+
+
+def _starts(extras: _Extras, states: int) -> Floats | None:
+    """As rows."""
+    given = {name: x for name in _STARTS if (x := getattr(extras, name)) is not None}
+    if not given:
+        return None
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} are both given; keep one")
+    [(name, x)] = given.items()
+    x = np.atleast_2d(x)
+    if name == "x0" and x.shape == (states, states) and (x != x.T).any():
+        raise InputError(
+            "x0: it is square, so its rows or its columns may be the starting states. Call it "
+            "x0_rows or x0_columns"
+        )
+    has_columns = (
+        len(x) == states if name == "x0" else name == "x0_columns" and x.shape != (1, states)
+    )
+    return x.T if has_columns else x
+
+
+def _with_users_name(message: str, variables: dict[str, Any]) -> str:
+    """A message begins with a problem's key, for which the file has a variable."""
+    key, colon, cause = message.partition(": ")
+    spelt = {_folded(name): name for name in variables}
+    names = (spelt[name] for name in _VARIABLES_OF_KEYS.get(key, (key,)) if name in spelt)
+    return next(names, key) + colon + cause
+
+
+def _folded(name: str) -> str:
+    return name.lower() if len(name) > 1 else name

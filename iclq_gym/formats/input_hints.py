@@ -1,10 +1,11 @@
 """What a control engineer writes first: 1 x 1 matrices are read, and each limit is named."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from iclq_gym.errors import InputError, warn_user
+from iclq_gym.errors import InputError
 
 STATE_WEIGHT = (
     "Did you mean 'q'? That weight of the state is one number for a scalar state, and a matrix in "
@@ -22,7 +23,7 @@ COST_HINTS = {
 TIME_HINTS = dict.fromkeys(
     ("dt", "ts"),
     "Here A and B are those of one step, so leave it out only if they are already discrete. For "
-    "continuous time, use Problem.from_state_space, or a .mat or .npz file with A, B, Q, R and dt.",
+    "continuous time, use Problem.from_state_space, or a .mat or .npz file with Ts = 0 and dt.",
 )
 START_HINTS = dict.fromkeys(
     ("x0", "x_0"), "The start is `x` in the table `start`: a list of equally likely states."
@@ -34,8 +35,8 @@ TOP_LEVEL_HINTS = {
     **dict.fromkeys(
         "ABQqR",
         "A and B belong in [noise], and q and R in [cost]; matrices also need `states`. They are "
-        "those of one step. A .mat or .npz file takes A, B, Q and R as they are, and for "
-        "continuous time dt.",
+        "those of one step. A .mat or .npz file takes A, B, Q and R as they are, with Ts to "
+        "say whether time is continuous.",
     ),
 }
 FIXED_BOUND = (
@@ -55,15 +56,30 @@ NOT_OUTPUTS = (
     "a state-space model. Leave outputs out; to price them, give q = C'C. If you "
     'mean noise, that goes with kind = "multiplicative".'
 )
+ONE_COST = (
+    "A cost for each regime is not supported: only the law of (A, B) follows the regime. Give one "
+    "cost for all regimes."
+)
+COST_IN_LAW_HINTS = dict.fromkeys(("cost", "q", "Q", "R", "S"), f"It belongs in [cost]. {ONE_COST}")
 FIXED_BOUND_KEYS = ("u_max", "u_min", "umax", "umin", "bound", "bounds", "limit", "saturation")
 ADDITIVE_KEYS = ("additive", "additive_noise", "process_noise", "offset", "W", "w", "E", "G")
 
 
-def warn_if_output_matrix(C: Any, states: Any) -> None:
-    """Warn unless C is a list with an entry for each term of noise, as no output matrix is."""
+def refuse_output_matrix(C: Any, states: Any) -> None:
+    """Raise InputError unless C has an entry for each term of noise, as no output matrix has."""
     axes = len(_shape_of(C))
     if not (C is None or axes == 3 or (axes == 1 and states == 1)):
-        warn_user(NOT_OUTPUTS)
+        raise InputError(f"C: {NOT_OUTPUTS}")
+
+
+def refuse_cost_by_regime(cost: Any, regimes: int, axes: dict[str, int]) -> None:
+    """Raise InputError if a cost's table, or a weight of so many axes, is given for each regime."""
+    if regimes > 1 and isinstance(cost, list | tuple) and len(cost) == regimes:
+        raise InputError(f"cost: {ONE_COST}")
+    for name, value in cost.items() if regimes > 1 and isinstance(cost, Mapping) else ():
+        shape = _shape_of(value)
+        if name in axes and shape[:1] == (regimes,) and len(shape) != axes[name]:
+            raise InputError(f"cost.{name}: {ONE_COST}")
 
 
 def without_matrix_axes(key: str, value: Any, axes: int, state_axes: int = 2) -> Any:

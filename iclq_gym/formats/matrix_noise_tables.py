@@ -8,7 +8,12 @@ import numpy as np
 from pydantic import Field
 
 from iclq_gym.errors import InputError, check_choice
-from iclq_gym.formats.input_hints import NOT_OUTPUTS, ONLY_REGIMES_HIDE, TIME_HINTS
+from iclq_gym.formats.input_hints import (
+    COST_IN_LAW_HINTS,
+    NOT_OUTPUTS,
+    ONLY_REGIMES_HIDE,
+    TIME_HINTS,
+)
 from iclq_gym.formats.noise_tables import read_transition
 from iclq_gym.formats.validation import Array, Table, fold_keys
 from iclq_gym.limits import check_limit
@@ -28,7 +33,7 @@ class MatrixNoise(NamedTuple):
 class _Kind(Table):
     additive: Array | None = None
 
-    hints: ClassVar = TIME_HINTS | {"hidden": ONLY_REGIMES_HIDE}
+    hints: ClassVar = TIME_HINTS | COST_IN_LAW_HINTS | {"hidden": ONLY_REGIMES_HIDE}
 
     @abstractmethod
     def build(self, key: str, states: int) -> MatrixNoise: ...

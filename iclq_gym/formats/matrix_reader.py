@@ -75,8 +75,9 @@ def read_matrices(document: dict[str, Any]) -> ProblemFields:
     states = top.states
     check_limit("states", states, "states")
     check_limit("horizon", top.horizon or 0, "steps")
-    cost = _CostTable.read("cost", top.cost)
     noise = read_matrix_noise("noise", top.noise, states)
+    input_hints.refuse_cost_by_regime(top.cost, len(noise.laws), {"q": 2, "R": 2, "terminal": 2})
+    cost = _CostTable.read("cost", top.cost)
     start = StartTable.read("start", {} if top.start is None else top.start)
     regimes, controls = len(noise.laws), noise.laws[0].centres.shape[2] - states
     check_limit(

@@ -46,6 +46,7 @@ class _Kind(Table):
         **dict.fromkeys(input_hints.ADDITIVE_KEYS, input_hints.NO_ADDITIVE_NOISE),
         **dict.fromkeys("CD", input_hints.NOT_OUTPUTS),
         **input_hints.TIME_HINTS,
+        **input_hints.COST_IN_LAW_HINTS,
         "hidden": input_hints.ONLY_REGIMES_HIDE,
     }
     # The axes that these keys have. With more, they are 1 x 1 matrices, or 1 x n.
@@ -147,7 +148,7 @@ class _MultiplicativeKind(_Kind):
         check_limit(f"{key}.B", len(B), "controls")
         sized = self.D if self.C is None else self.C
         terms = 0 if sized is None else len(np.atleast_1d(sized))
-        check_limit(key, terms * len(B), "stored numbers")
+        check_limit(key, (1 + terms) * (1 + len(B)), "stored numbers")
         C = np.zeros(terms) if self.C is None else np.atleast_1d(self.C)
         D = np.zeros((terms, len(B))) if self.D is None else self.D
         D = D.reshape(-1, 1) if D.ndim < 2 and len(B) == 1 else D
@@ -240,6 +241,7 @@ def _outcomes(key: str, A: Floats, B: Floats) -> Floats:
         raise InputError(f"{key}.B: expected a row for each scenario, a column for each control")
     check_limit(f"{key}.B", B.shape[0], "scenarios")
     check_limit(f"{key}.B", B.shape[1], "controls")
+    check_limit(key, len(B) * (1 + B.shape[1]), "stored numbers")
     if A.ndim == 0:
         A = np.full(len(B), A)
     return np.column_stack([shaped(f"{key}.A", A, (len(B),), f"one for each row of {key}.B"), B])

@@ -66,12 +66,16 @@ def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
             f"stages: expected one for each step of a finite horizon; got {len(top.stages)} "
             f"for a horizon of {top.horizon or 'infinite'}"
         )
+    noise = None if top.noise is None else read_noise("noise", top.noise, folder)
+    if noise is not None:
+        input_hints.refuse_cost_by_regime(
+            top.cost, len(noise.laws), {"q": 0, "R": 2, "terminal": 0}
+        )
     cost = CostTable.read("cost", {} if top.cost is None else top.cost)
     constraint = ConstraintTable.read(
         "constraint", {} if top.constraint is None else top.constraint
     )
     start = StartTable.read("start", {} if top.start is None else top.start)
-    noise = None if top.noise is None else read_noise("noise", top.noise, folder)
     changes = [
         _StageTable.read(f"stages[{t}]", table) for t, table in enumerate(top.stages or [{}])
     ]

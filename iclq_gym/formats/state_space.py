@@ -1,5 +1,7 @@
 """A control engineer's system and weights, as the arguments of `Problem.from_arrays`."""
 
+import math
+from numbers import Real
 from typing import Annotated, Any
 
 import numpy as np
@@ -9,6 +11,8 @@ from iclq_gym.errors import InputError
 from iclq_gym.formats.validation import Array, Number, Table
 from iclq_gym.limits import LARGEST_NUMBER, check_limit
 from iclq_gym.model.arrays import Floats, semidefinite, shaped, square
+
+_SAME_STEP = 1e-6  # relative; float32 rounds by less
 
 
 class LinearQuadratic(Table):
@@ -55,29 +59,48 @@ def model_of(system: Any, dt: Any) -> dict[str, Any]:
             "yourself. Put plain matrices in a scipy.signal.StateSpace, which says whether their "
             "time is continuous"
         )
+    from scipy.signal import lti  # slow to import
+
     model = {"A": system.A, "B": system.B}
+    if system.dt is None and not isinstance(system, lti):
+        raise InputError(
+            "system: its dt is None, which does not say whether its time is continuous. Make it "
+            "with dt=0 if it is, and with dt=True or the length of a step if it is discrete"
+        )
     if not system.dt:  # None in SciPy, and 0 in python-control
         if dt is None:
             raise InputError("dt: the system has continuous time, so give the length of a step")
         return model | {"dt": dt}
-    if not (dt is None or system.dt is True or np.array_equal(dt, system.dt)):
-        raise InputError(
-            f"dt: the system is already discrete, with steps of {system.dt:g}. Leave dt out, or "
-            "pass the continuous system"
-        )
+    if system.dt is not True:
+        check_same_step(dt, system.dt, "pass the continuous system")
     return model
+
+
+def check_same_step(dt: Any, own_step: float, otherwise: str) -> None:
+    """Raise InputError if a discrete system is given another dt than its own, but for rounding."""
+    if dt is not None and not (
+        isinstance(dt, Real) and math.isclose(dt, own_step, rel_tol=_SAME_STEP)
+    ):
+        raise InputError(
+            f"dt: the system is already discrete, with steps of {own_step:g}. Leave dt out, or "
+            f"{otherwise}"
+        )
 
 
 def _zero_order_hold(A: Floats, B: Floats, dt: float) -> tuple[Floats, Floats]:
     from scipy.signal import cont2discrete  # slow to import
+    from scipy.sparse.csgraph import shortest_path
 
     with np.errstate(all="ignore"):
-        held = cont2discrete((A, B, np.eye(len(A)), np.zeros(B.shape)), dt, "zoh")[:2]
-    if not np.abs(np.hstack(held)).max() <= LARGEST_NUMBER:
+        held = np.hstack(cont2discrete((A, B, np.eye(len(A)), np.zeros(B.shape)), dt, "zoh")[:2])
+    if not np.abs(held).max() <= LARGEST_NUMBER:
         raise InputError(
             f"dt: the state grows past {LARGEST_NUMBER:g} in a step; choose a shorter one"
         )
-    return held
+    # Rounding must not let a state drive one that it has no path to, and so cost something.
+    drives = np.isfinite(shortest_path(A != 0, unweighted=True))
+    held = np.where(np.hstack([drives, drives @ (B != 0)]), held, 0.0)
+    return held[:, : len(A)], held[:, len(A) :]
 
 
 def _number_if_single(matrix: Floats) -> Floats:

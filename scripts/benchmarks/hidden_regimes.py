@@ -2,6 +2,7 @@
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -11,7 +12,7 @@ from gymnasium.wrappers import FrameStackObservation
 from threadpoolctl import threadpool_limits
 from timing import seconds
 
-from iclq_baselines import measure_gap, solve
+from iclq_baselines import generate_problem, measure_gap, solve
 from iclq_baselines.text import print_table
 from iclq_gym import list_tasks, load_problem
 
@@ -59,12 +60,26 @@ def frame_stack_accuracy() -> str:
     return f"A walk gives {walked:.2%}. Worst error {worst:.2%}; {covered} of {SEEDS} cover it."
 
 
+def many_outcomes() -> str:
+    """An estimated gap with 400 outcomes, beside the same with the regime shown."""
+    ratios = []
+    for task in ("Hidden1", "Hidden4"):
+        hidden = generate_problem(0, like=task, scenarios=400, horizon=12)
+        jobs = (
+            partial(measure_gap, lambda seen: np.tanh(-0.3 * seen[:, [0, 0]]), problem)
+            for problem in (hidden, hidden.with_regime_shown())
+        )
+        ratios.append(np.divide(*seconds(*jobs, rounds=3)))
+    return "400 outcomes: {:.1f} times as long with two regimes, {:.1f} with three.".format(*ratios)
+
+
 def main() -> None:
     with threadpool_limits(1):
         rows = [bounds_and_steps(task) for task in list_tasks("hidden")]
         steps = [f"step of {count}" for count in (1, 256, 4096)]
         print_table(["task", "beliefs", "width", "seconds", *steps], rows)
         print(frame_stack_accuracy())
+        print(many_outcomes())
 
 
 if __name__ == "__main__":

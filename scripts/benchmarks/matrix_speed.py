@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import expm, solve_discrete_are
 from timing import peak_megabytes, seconds
 
+from iclq_agents import train
 from iclq_baselines import measure_gap, solve
 from iclq_baselines.text import print_table
 from iclq_gym import Problem
@@ -20,7 +21,7 @@ NOISE_TERMS = 3
 
 
 def law(states: int, seed: int, dt: float | None = None) -> dict[str, object]:
-    """An unstable plant with a control for every four states; with dt, one that is sampled."""
+    """A plant with a control for every four states, unstable for seed 0; with dt, a sampled one."""
     rng, controls = np.random.default_rng(seed), max(states // 4, 1)
     A = rng.standard_normal((states, states))
     A *= (1.05 if seed == 0 else 0.6) / np.abs(np.linalg.eigvals(A)).max()
@@ -72,6 +73,16 @@ def dense_over_iterative(states: int, regimes: int) -> list[str]:
     return [str(states), str(regimes), *ratios]
 
 
+def model_based_on_a_slow_plant() -> str:
+    def training(pole: float) -> Callable[[], object]:
+        A, B = np.diag([pole, 0.5]), [[1 - pole], [1]]
+        problem = Problem.from_arrays(horizon="infinite", states=2, A=A, B=B, q=1, R=1)
+        return lambda: train(problem, "model-based", steps=2000)
+
+    slow, quick = seconds(training(0.9999), training(0.9))
+    return f"model-based takes {slow / quick:.1f} times as long with a pole at 0.9999 as at 0.9."
+
+
 def main() -> None:
     if sys.argv[1:] == ["methods"]:
         sizes = [
@@ -93,6 +104,7 @@ def main() -> None:
     times = ["SciPy, s", "solve, s", "gap, s", "solve / SciPy", "gap / SciPy"]
     rows = [beside_scipy(*size) for size in sizes]
     print_table(["states", "dt", *times, "solve, MB", "gap, MB"], rows)
+    print(model_based_on_a_slow_plant())
 
 
 if __name__ == "__main__":

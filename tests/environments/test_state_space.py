@@ -1,6 +1,9 @@
 import io
+import pickle
+import struct
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -54,6 +57,8 @@ def test_python_controls_systems_have_the_gain_of_its_dlqr():
         solution = solve(Problem.from_state_space(system, Q=Q, R=R, N=N, dt=dt))
         np.testing.assert_allclose(solution.gains[0, 0], -K)
         np.testing.assert_allclose(solution.values[0, 0], P)
+    with pytest.raises(InputError, match="its dt is None"):
+        Problem.from_state_space(control.ss(A, B, [[1, 0]], 0, None), Q=1, R=1, dt=0.1)
     with pytest.raises(InputError, match="convert a transfer function"):
         Problem.from_state_space(control.tf([1], [1, 1]), Q=1, R=1, dt=0.1)
 
@@ -74,6 +79,7 @@ def test_other_keys_add_noise_a_horizon_and_for_one_state_a_constraint():
         (MOTOR, {"dt": 0}, "dt: .*greater than 0"),
         (MOTOR, {"dt": 1e6}, "choose a shorter one"),
         (SAMPLED, {"dt": 0.2}, "already discrete"),
+        (SimpleNamespace(A=A, B=B, dt=None), {"dt": 0.1}, "its dt is None.*dt=0"),
         ((A, B), {}, "scipy.signal.StateSpace"),
         (SAMPLED, {"N": 20}, "a number of steps is `horizon`"),
         (SAMPLED, {"N": 10 * N}, r"\[\[Q, N\], \[N', R\]\]"),
@@ -86,6 +92,41 @@ def test_other_keys_add_noise_a_horizon_and_for_one_state_a_constraint():
 def test_a_slip_is_refused_under_the_users_own_letters(system, keys, message):
     with pytest.raises(InputError, match=message):
         Problem.from_state_space(system, **{"Q": Q, "R": R} | keys)
+
+
+def test_a_dt_that_differs_only_by_rounding_is_the_systems_own():
+    system = MOTOR.to_discrete(0.3)
+    with_dt = Problem.from_state_space(system, Q=Q, R=R, dt=3 * 0.1)
+    assert with_dt == Problem.from_state_space(system, Q=Q, R=R)
+
+
+def test_where_dlqr_would_pay_to_stabilise_a_free_mode_both_costs_are_said(path):
+    # The cost is |x - 2 u|^2, so u = x / 2 pays nothing, and makes the stable A unstable.
+    A, eye = np.array([[0.9, 0.1], [0, 0.8]]), np.eye(2)
+    system, weights = signal.StateSpace(A, eye, eye, 0 * eye, dt=1), {"R": 4, "N": -2 * eye}
+    dlqr = np.trace(solve_discrete_are(A, eye, eye, 4 * eye, s=-2 * eye)) / 2
+    problem = Problem.from_state_space(system, Q=1, **weights)
+    in_file = saved(path, A=A, B=eye, Q=1, Ts=1, **weights)
+    for same in (
+        problem,
+        problem.replace(gain_limit=3),
+        pickle.loads(pickle.dumps(problem)),
+        in_file,
+    ):
+        with pytest.raises(InputError, match=f"least cost is 0, .* which is {dlqr:.6g}\\. "):
+            solve(same)
+    weighed = Problem.from_state_space(system, Q=eye + 1e-6 * eye, **weights)
+    assert solve(weighed).cost == pytest.approx(dlqr, rel=1e-5)
+    problem.save(path.with_suffix(".toml"))
+    assert solve(path.with_suffix(".toml")).cost == 0
+
+
+@pytest.mark.parametrize("free_B", [0.0, 1.0])
+@pytest.mark.parametrize("free_pole", [0.5, 1.0])
+def test_a_free_mode_that_does_not_grow_is_no_reason_to_refuse(free_pole, free_B):
+    system = signal.StateSpace(np.diag([0.5, free_pole]), [[1], [free_B]], [[1, 0]], 0, dt=1)
+    cost = solve(Problem.from_state_space(system, Q=np.diag([1, 0]), R=1)).cost
+    assert cost == pytest.approx(solve_discrete_are(0.5, 1, 1, 1).item() / 2)
 
 
 def saved(path, **variables):
@@ -103,48 +144,98 @@ def path(request, tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_a_file_is_the_same_problem(path):
     expected = Problem.from_state_space(MOTOR, Q=Q, R=R, N=N, dt=0.1)
-    assert load_problem(saved(path, A=A, B=B, C=[[1, 0]], D=0, Q=Q, R=0.3, N=N, dt=0.1)) == expected
-    assert load_problem(saved(path, A=SAMPLED.A, B=SAMPLED.B.ravel(), Q=Q, R=R, N=N)) == expected
+    outputs = {"C": [[1, 0]], "D": 0}
+    assert load_problem(saved(path, A=A, B=B, Q=Q, R=0.3, N=N, Ts=0, dt=0.1, **outputs)) == expected
+    held = {"A": SAMPLED.A, "B": SAMPLED.B.ravel(), "Q": Q, "R": R}
+    for more in (
+        {"N": N, "Ts": 0.1},
+        {"N": N, "Ts": 0.1, "dt": 0.1},
+        {"S": N, "ts": -1, "dt": 0.1},
+        {"S": N.T, "TS": 1},
+        {"s": N, "Ts": 2},
+    ):
+        assert load_problem(saved(path, **held, **more)) == expected
     finite = expected.replace(horizon=7, start={"x": [[1, 2]]})
     finite = finite.replace(cost=finite.to_dict()["cost"] | {"terminal": 4})
-    assert (
-        load_problem(saved(path, A=A, B=B, Q=Q, R=R, N=N, DT=0.1, horizon=7, Qf=4, x0=[[1], [2]]))
-        == finite
-    )
+    more = {"N": N, "Ts": 0, "DT": 0.1, "horizon": 7, "Qf": 4, "x0": [[1], [2]]}
+    assert load_problem(saved(path, A=A, B=B, Q=Q, R=R, **more)) == finite
+
+
+@pytest.mark.parametrize(
+    ("variables", "starts"),
+    [
+        ({"x0": [1, 2]}, [[1, 2]]),
+        ({"x0": [[1, 2], [3, 4], [5, 6]]}, [[1, 2], [3, 4], [5, 6]]),
+        ({"x0": [[1, 3, 5], [2, 4, 6]]}, [[1, 2], [3, 4], [5, 6]]),
+        ({"x0": np.eye(2)}, [[1, 0], [0, 1]]),
+        ({"x0_rows": [[1, 2], [3, 4]]}, [[1, 2], [3, 4]]),
+        ({"x0_columns": [[1, 2], [3, 4]]}, [[1, 3], [2, 4]]),
+        ({"x0_columns": [1, 2]}, [[1, 2]]),
+    ],
+)
+def test_the_starts_are_rows_or_columns_as_their_shape_or_name_says(path, variables, starts):
+    problem = load_problem(saved(path, A=A, B=B, Q=Q, R=R, Ts=1, **variables))
+    assert problem.to_dict()["start"]["x"] == starts
 
 
 def test_the_command_solves_a_sparse_one(iclq):
-    saved(Path("plant.mat"), A=sparse.csc_array(A), B=B, Q=Q, R=R, dt=0.1)
+    saved(Path("plant.mat"), A=sparse.csc_array(A), B=B, Q=Q, R=R, Ts=0, dt=0.1)
     expected = solve_discrete_are(SAMPLED.A, SAMPLED.B, Q, R)
     np.testing.assert_allclose(iclq("solve plant.mat --json").json["values"][0][0], expected)
 
 
-@pytest.mark.parametrize(
-    ("variables", "warning"),
-    [
-        ({}, "If their time is continuous, add"),
-        ({"A": SAMPLED.A, "dt": 0.1}, "leave dt out"),
-        ({"dt": 0.1, "K": 1}, "not read: K"),
-    ],
-)
-def test_what_may_be_another_problem_than_was_meant_is_warned_about(path, variables, warning):
-    with pytest.warns(UserWarning, match=warning):
-        load_problem(saved(path, **{"A": A, "B": B, "Q": Q, "R": R} | variables))
+def matlab_object():
+    """The bytes of a variable `sys` of the class ss, which format 5 stores as opaque."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(array_class, *parts):
+        return element(14, element(6, struct.pack("<II", array_class, 0)) + b"".join(parts))
+
+    numbers = element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    reference = array(13, element(5, struct.pack("<ii", 6, 1)), element(1, b""), numbers)
+    return array(17, *(element(1, text) for text in (b"sys", b"MCOS", b"ss")), reference)
+
+
+@pytest.mark.parametrize("S", [np.eye(2), {"RiseTime": 1.0}])
+def test_a_whole_workspace_is_read_and_what_is_passed_over_is_named(tmp_path, S):
+    path = saved(tmp_path / "workspace.mat", A=A, B=B, Q=Q, R=R, Ts=0, dt=0.1, K=1, S=S)
+    path.write_bytes(path.read_bytes() + matlab_object())
+    with pytest.warns(UserWarning, match="not read: K, (S, a MATLAB object|a MATLAB object, S)"):
+        assert load_problem(path) == Problem.from_state_space(MOTOR, Q=Q, R=R, dt=0.1)
+
+
+def test_matlabs_format_4_is_read(tmp_path):
+    savemat(tmp_path / "old.mat", {"A": A, "B": B, "Q": Q, "R": R, "Ts": 0, "dt": 0.1}, format="4")
+    assert load_problem(tmp_path / "old.mat") == Problem.from_state_space(MOTOR, Q=Q, R=R, dt=0.1)
 
 
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({"Ts": 0.1}, "call it dt"),
+        ({"Ts": None}, "does not say whether its time is continuous"),
+        ({"Ts": None, "dt": None}, "does not say whether its time is continuous"),
+        ({"dt": None}, "dt: Ts = 0 says that time is continuous"),
+        ({"Ts": 0.2}, "dt: the system is already discrete"),
+        ({"Ts": 0.1, "Ad": A}, "Ts: .* also has Ad"),
+        ({"Ts": [0, 1]}, "Ts: expected a single number"),
+        ({"dt": None, "DT": -1}, "DT: .*greater than 0"),
+        ({"x0": [[1, 2], [3, 4]]}, "x0: it is square.*x0_rows or x0_columns"),
+        ({"X0": [1, 2, 3]}, "X0: expected shape"),
+        ({"x0": [1, 2], "x0_rows": [1, 2]}, "keep one"),
+        ({"B": np.eye(2), "R": 1, "S": 0.1 * np.eye(2)}, "S: .* Call the cross term N"),
+        ({"S": 10 * N}, "S: the step cost"),
+        ({"Qf": np.eye(3), "horizon": 5}, "Qf: expected shape"),
         ({"Qf": Q}, "needs the variable `horizon`"),
         ({"Q": {"weights": 1}}, "Q: .*pickles are not read"),
-        ({"A": np.zeros((600, 600))}, "past the limits"),
+        ({"A": np.zeros((800, 800))}, "past the limits"),
         ({"B": 1j * B}, "B: expected numbers"),
         ({"R": None}, "lacks R. It has A, B, Q"),
     ],
 )
 def test_a_bad_variable_is_named(path, variables, message):
-    variables = {"A": A, "B": B, "Q": Q, "R": R, "dt": 0.1} | variables
+    variables = {"A": A, "B": B, "Q": Q, "R": R, "Ts": 0, "dt": 0.1} | variables
     with pytest.raises(InputError, match=f"{path.name}: .*{message}"):
         load_problem(saved(path, **{k: v for k, v in variables.items() if v is not None}))
 

@@ -1,5 +1,4 @@
 import pickle
-import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +8,7 @@ from hypothesis import strategies as st
 
 from cases import BOX3, scalar
 from iclq_gym import InputError, Problem, load_problem
+from iclq_gym.limits import LIMITS
 from vector_cases import CART, FIRST_PART, matrices, random_matrices, two_parts
 
 SCALAR = {"horizon": 3, "cost": {"R": 1, "q": 1}, "noise": {"A": [0.5, 1.5], "B": [[1], [2]]}}
@@ -110,11 +110,36 @@ def test_a_limit_is_named_with_the_nearest_thing_that_works(document, message):
         ({"A": 0.9, "B": 1.0, "C": [0.3]}, False),
     ],
 )
-def test_what_may_be_an_output_matrix_is_noise_with_a_warning(keys, is_in_doubt):
-    with warnings.catch_warnings(record=True, action="always") as told:
-        problem = Problem.from_arrays(horizon=3, R=1, q=1, **keys)
-        assert problem == Problem.from_arrays(horizon=3, R=1, q=1, kind="multiplicative", **keys)
-    assert ["not the outputs" in str(each.message) for each in told] == [True] * is_in_doubt
+def test_what_may_be_an_output_matrix_is_noise_only_if_it_is_called_so(keys, is_in_doubt):
+    stated = Problem.from_arrays(horizon=3, R=1, q=1, kind="multiplicative", **keys)
+    if is_in_doubt:
+        with pytest.raises(InputError, match=r'not the outputs.*kind = "multiplicative"'):
+            Problem.from_arrays(horizon=3, R=1, q=1, **keys)
+    else:
+        assert Problem.from_arrays(horizon=3, R=1, q=1, **keys) == stated
+
+
+@pytest.mark.parametrize(("sizes", "law"), [({}, {"A": 1, "B": 1}), ({"states": 2}, CART)])
+@pytest.mark.parametrize(
+    ("cost", "in_law"),
+    [
+        ({"q": [1, 2], "R": 1}, {}),
+        ({"q": 1, "R": [[[1]], [[2]]]}, {}),
+        ([{"q": 1, "R": 1}, {"q": 2, "R": 1}], {}),
+        ({"q": 1, "R": 1}, {"cost": {"q": 2}}),
+    ],
+)
+def test_a_cost_for_each_regime_is_refused_in_those_words(sizes, law, cost, in_law):
+    noise = {"kind": "regimes", "laws": [law | in_law] * 2, "transition": np.eye(2)}
+    with pytest.raises(InputError, match="A cost for each regime is not supported"):
+        Problem(horizon=3, cost=cost, noise=noise, **sizes)
+
+
+def test_a_law_past_the_limit_of_stored_numbers_is_not_built(monkeypatch):
+    monkeypatch.setitem(LIMITS, "stored numbers", 500)
+    noise = {"A": np.ones(100), "B": np.ones((100, 5))}
+    with pytest.raises(InputError, match="noise: 600 stored numbers"):
+        Problem(horizon=1, cost={"R": 1, "q": 1}, noise=noise)
 
 
 @given(st.integers(0, 1000), st.integers(2, 40))

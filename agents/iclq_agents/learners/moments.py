@@ -8,18 +8,24 @@ Those moments are all that the Riccati recursion needs (Xing, Gravell and others
 Coppens and Patrinos, arXiv:2212.01192). Each pair of a regime and the next has moments of its own.
 """
 
-from collections import deque
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from iclq_baselines import NoFiniteSolution
+from iclq_baselines.solver.matrices.riccati import solve_stationary
+from iclq_baselines.solver.matrices.step import root_of
+from iclq_gym import InputError, NotConverged
 from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.noise.matrix_law import MatrixLaw
+from iclq_gym.model.systems.matrices import MatrixSystem
 
 _RIDGE = 1e-10  # of the mean square of a feature: keeps a direction that was never explored at 0
 _ROWS_AT_A_TIME = 4096  # of the features, which are many
-# Of the recursion, where the horizon is infinite. A plant that is sampled finely needs many.
-_MOST_SWEEPS, _SETTLED = 100_000, 1e-9
+_SWEEPS = 30  # of the recursion, before each call of the solver
+_MOST_SOLVES, _SETTLED = 30, 1e-6  # for an infinite horizon; and the gains' change, relative
 _LARGEST_VALUE = 1e100  # past it the model has no finite cost, and its gains only slow the growth
 
 
@@ -45,9 +51,28 @@ class Branch(NamedTuple):
 
     def expected_value(self, P: Floats) -> Floats:
         """The form in z that is E[y' P y]."""
-        rows, columns = np.triu_indices(len(P))
-        of_noise = self.covariance @ (P * (2 - np.eye(len(P))))[rows, columns]
-        return self.mean.T @ P @ self.mean + _semidefinite_form(of_noise, self.mean.shape[1])
+        return self.mean.T @ P @ self.mean + self._value_of_noise(P)
+
+    def scenarios_like(self, P: Floats) -> Floats:
+        """Equally likely matrices [count, m, m + n] whose E[y' P y] is this branch's, at this P.
+
+        A fitted covariance need not be that of any law. So this noise has only one direction: the
+        costliest of the fitted noise, whose value then stands for that of all.
+        """
+        states, size = self.mean.shape
+        rows, columns = np.triu_indices(size)
+        mean_covariance = self.covariance[rows == columns].mean(axis=0)
+        spread = root_of(_semidefinite_form(mean_covariance * _multiplicity(states), states))
+        costs, directions = np.linalg.eigh(spread @ P @ spread.T)
+        if not costs[-1] > 0:
+            return self.mean[None]
+        direction = directions[:, -1] @ spread / np.sqrt(costs[-1])
+        shocks = np.sqrt(size) * direction[:, None] * root_of(self._value_of_noise(P))[:, None]
+        return self.mean + np.concatenate([shocks, -shocks])
+
+    def _value_of_noise(self, P: Floats) -> Floats:
+        weights = self.covariance @ (P[np.triu_indices(len(P))] * _multiplicity(len(P)))
+        return _semidefinite_form(weights, self.mean.shape[1])
 
 
 class MomentModel(NamedTuple):
@@ -69,26 +94,55 @@ class MomentModel(NamedTuple):
         return cls(_semidefinite_form(cost, size), _semidefinite_form(terminal, states), branches)
 
     def gains(self, regimes: int, horizon: int | None, discount: float) -> Floats:
-        """The model's optimal K [t, regime, n, m], for u = K x, by the Riccati recursion."""
-        m = len(self.terminal)
-        gains: deque[Floats] = deque(maxlen=horizon or 1)
+        """The model's optimal K [t, regime, n, m], for u = K x.
+
+        Over an infinite horizon the recursion would crawl on a slow plant. So the solver gets a
+        system that agrees with the model at the present values, until its gains are the model's.
+        If it finds no finite cost, the recursion's gains at least slow the growth.
+        """
         values = np.tile(self.terminal / discount, (regimes, 1, 1))
-        for _ in range(horizon or _MOST_SWEEPS):
-            Q = np.tile(self.cost, (regimes, 1, 1))
+        if horizon:
+            return self._recursion(values, horizon, discount)[1]
+        gains = np.zeros(())
+        for _ in range(_MOST_SOLVES):
+            earlier, (values, gains) = gains, self._recursion(values, _SWEEPS, discount)
+            gains = gains[:1]
+            with suppress(NoFiniteSolution, NotConverged, InputError):
+                [values], gains = solve_stationary(self._system_like(values), discount)
+            if np.abs(gains - earlier).max() <= _SETTLED * np.abs(gains).max():
+                break
+        return gains
+
+    def _recursion(self, values: Floats, steps: int, discount: float) -> tuple[Floats, Floats]:
+        """The values so many steps earlier, and the gains at each step since."""
+        m, gains = len(self.terminal), []
+        for _ in range(steps):
+            Q = np.tile(self.cost, (len(values), 1, 1))
             for each in self.branches:
                 later = each.expected_value(values[each.next_regime])
                 Q[each.regime] += discount * each.probability * later
-            K = -np.linalg.pinv(Q[:, m:, m:], hermitian=True) @ Q[:, m:, :m]
-            earlier, values = values, Q[:, :m, :m] + Q[:, :m, m:] @ K
+            gains.append(-np.linalg.pinv(Q[:, m:, m:], hermitian=True) @ Q[:, m:, :m])
+            values = Q[:, :m, :m] + Q[:, :m, m:] @ gains[-1]
             values = (values + values.mT) / 2
-            gains.appendleft(K)
-            largest = np.abs(values).max()
-            has_settled = np.abs(values - earlier).max() <= _SETTLED * largest
-            if not horizon and (has_settled or largest > _LARGEST_VALUE):
-                break
-            if largest > _LARGEST_VALUE:
+            if (largest := np.abs(values).max()) > _LARGEST_VALUE:
                 values *= _LARGEST_VALUE / largest
-        return np.array(gains)
+        return values, np.array(gains[::-1])
+
+    def _system_like(self, values: Floats) -> MatrixSystem:
+        regimes, m, laws = len(values), len(self.terminal), []
+        for regime in range(regimes):
+            own = [each for each in self.branches if each.regime == regime]
+            # Nothing is known of a regime that was never seen, so x vanishes there.
+            own = own or [
+                self.branches[0]._replace(probability=1.0, mean=0 * self.branches[0].mean)
+            ]
+            drawn = [each.scenarios_like(values[each.next_regime]) for each in own]
+            counts, centres = [len(each) for each in drawn], np.concatenate(drawn)
+            chances = np.repeat([each.probability for each in own] / np.array(counts), counts)
+            branch = np.repeat([each.next_regime for each in own], counts)
+            laws.append(MatrixLaw(chances, centres, centres[:0], branch, np.eye(regimes)))
+        evenly = np.full(regimes, 1 / regimes)
+        return MatrixSystem(self.cost, np.zeros((m, m)), tuple(laws), np.eye(m), evenly)
 
 
 def _fit_branch(samples: Samples, regime: int, next_regime: int) -> Branch:
@@ -104,6 +158,11 @@ def _products(vectors: Floats) -> Floats:
     """Those of each pair of a row's entries."""
     rows, columns = np.triu_indices(vectors.shape[1])
     return vectors[:, rows] * vectors[:, columns]
+
+
+def _multiplicity(size: int) -> Floats:
+    """How often each of those pairs stands in a symmetric matrix."""
+    return (2 - np.eye(size))[np.triu_indices(size)]
 
 
 def _regress(vectors: list[Floats], targets: Floats) -> Floats:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from iclq_agents.learners.agent import Agent
-from iclq_agents.learners.catalogue import start_learner
+from iclq_agents.learners.catalogue import is_users, start_learner
 from iclq_agents.learners.learner import Learner
+from iclq_baselines.gap.reach import require_optimum_in_reach
 from iclq_gym.problem import Problem
 
 
@@ -21,6 +22,14 @@ class Job:
     settings: dict[str, Any]
     diagnose: bool = False  # it changes what is recorded, and nothing that is learned
     protocol: str | None = None
+
+    def check_reach(self) -> None:
+        """Raise InputError if its action cannot reach the optimum.
+
+        A user's agent may choose another action than its settings have, so its `Training` asks.
+        """
+        if not is_users(self.agent.name) and self.settings.get("action", "gain") == "gain":
+            require_optimum_in_reach(self.problem)
 
     def start_learner(
         self, on_report: Callable[[int, Any], None] = lambda steps, policy: None

@@ -97,6 +97,8 @@ def train(
 def run_job(job: Job, resume: Run | None = None, progress: Progress | None = None) -> Run:
     """`train`, for a job whose settings are already resolved."""
     with threadpool_limits(1):  # results must not depend on the number of cores
+        if resume is None:
+            job.check_reach()
         if job.agent.name not in POLICY_NAMES:
             return _learn(job, resume, progress)
         diagnoser = Diagnoser() if job.diagnose else None
@@ -145,6 +147,7 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
 
     learner = job.start_learner(on_report)
     training = learner.training
+    training.checks_reach = resume is None
     earlier, diagnoser = resume.record if resume else None, None
     if job.diagnose:
         diagnoser = Diagnoser(earlier.diagnoses if earlier else (), learner.log)

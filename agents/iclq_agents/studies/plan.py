@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -132,7 +132,10 @@ def plan_study(
     for problem in problems.values():
         optimum(problem)
     seeds = range(table.first_seed, table.first_seed + table.seeds)
-    return StudyPlan(problems, agents, settings, seeds, table.diagnose, protocol_name)
+    plan = StudyPlan(problems, agents, settings, seeds, table.diagnose, protocol_name)
+    for job in replace(plan, seeds=seeds[:1]).jobs():
+        job.check_reach()
+    return plan
 
 
 def named_problems(tasks: Tasks) -> tuple[list[str], dict[str, Problem] | None]:

@@ -1,34 +1,45 @@
 """Warns where a gap is right, but unlikely to be the one that the user means."""
 
-from dataclasses import replace
-from functools import lru_cache
-
+from iclq_baselines.gap.reach import advice_to_reach, gap_of_cut_optimum, why_out_of_reach
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.tables import GainTable
 from iclq_baselines.solver.solution import Solution
-from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.mappings import CLOSEST, RADIAL
-from iclq_gym.errors import warn_user
+from iclq_gym.envs.mappings import RADIAL
+from iclq_gym.errors import InputError, warn_user
 
-_REACHABLE = 1e-7  # float32 actions leave the optimal gains a smaller gap than this
 _REACHABLE_RADIALLY = 1e-3  # that mapping never quite reaches the boundary
 _FAR_BETTER = 10  # times less excess cost
 
 
-def warn_if_out_of_reach(conventions: Conventions) -> None:
-    """Warn if no action of the environment means the optimal control."""
-    if message := _out_of_reach(conventions):
-        warn_user(message)
+def check_reach(conventions: Conventions, table_policy: GainPolicy | None) -> None:
+    """Say so if the action cannot reach the optimum, or cuts a table of gains.
 
-
-def warn_if_cut(policy: GainPolicy) -> None:
-    """Warn if the action makes another policy of a table, unless it does so of the optimal one."""
-    if policy.applied_gains() is None and not _out_of_reach(policy.conventions):
+    Raises:
+        InputError: If it does both, since then even the optimal gains would seem poor.
+    """
+    if not conventions.action_map.is_relative:
+        return
+    problem = conventions.problem
+    if reason := why_out_of_reach(problem):
+        if table_policy and table_policy.table.needed_gain_limit() > problem.gain_limit:
+            raise InputError(f"gain_limit: {reason}")
+        warn_user(f"gain_limit: {reason}")
+    elif table_policy and table_policy.applied_gains() is None:
         warn_user(
-            "the action space cuts this table of gains, and the gap is that of what is left. For "
-            f"the table's own, set gain_limit above {policy.table.needed_gain_limit():.4g} in the "
-            'problem, or use action="control"'
+            "the action space cuts this table of gains, and the gap is that of what is left. "
+            f"{advice_to_reach(table_policy.table)}"
+        )
+    elif conventions.mapping == RADIAL.name:
+        _warn_if_short_of_boundary(conventions)
+
+
+def _warn_if_short_of_boundary(conventions: Conventions) -> None:
+    if (gap := gap_of_cut_optimum(conventions) or 0.0) > _REACHABLE_RADIALLY:
+        warn_user(
+            'the optimal gain lies where "radial" stops short of the boundary, and cut to it has a '
+            f"gap of {gap:.3g}; narrow the box of gains, as by a lower gain_limit, or use another "
+            "mapping"
         )
 
 
@@ -43,26 +54,3 @@ def warn_if_sign_is_reversed(solution: Solution, table: GainTable) -> None:
             "gains: the array means u = K x, and -K would be far better. If it is an LQR gain for "
             "u = -K x, pass -K"
         )
-
-
-@lru_cache(maxsize=8)
-def _out_of_reach(conventions: Conventions) -> str | None:
-    solution = optimum(conventions.problem)
-    policy, loss = GainPolicy(solution.gains, conventions), ""
-    if (applied := policy.applied_gains()) is not None:
-        cut, whole = (solution.value_function.excess_of(k).mean for k in (applied, solution.gains))
-        gap = (cut - whole) / (solution.cost or 1.0)
-        if not gap > (_REACHABLE_RADIALLY if conventions.mapping == RADIAL.name else _REACHABLE):
-            return None
-        loss = f", and cut to it has a gap of {gap:.3g}"
-    if conventions.mapping == RADIAL.name and not _out_of_reach(
-        replace(conventions, mapping=CLOSEST)
-    ):
-        return (
-            f'the optimal gain lies where "radial" stops short of the boundary{loss}; narrow the '
-            "box of gains, as by a lower gain_limit, or use another mapping"
-        )
-    return (
-        f"the optimal gain lies outside what the action space can reach{loss}; set gain_limit "
-        f"above {policy.table.needed_gain_limit():.4g} in the problem"
-    )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.gap.cautions import warn_if_cut, warn_if_out_of_reach, warn_if_sign_is_reversed
+from iclq_baselines.gap.cautions import check_reach, warn_if_sign_is_reversed
 from iclq_baselines.gap.estimator import Estimator
 from iclq_baselines.gap.grid.policy import grid_excess, require_scalar_state
 from iclq_baselines.gap.islands import ISLANDS
@@ -85,9 +85,7 @@ def measure_gap(
         # Wrappers with memory may be batched only where stepping is ruled out.
         scored = prepare(policy, env, deterministic, allows_memory="stepped" not in _WAYS[method])
         solution = optimum(scored.stack.conventions.problem)
-        warn_if_out_of_reach(scored.stack.conventions)
-        if scored.gain_policy is not None:
-            warn_if_cut(scored.gain_policy)
+        check_reach(scored.stack.conventions, scored.gain_policy)
         if scored.gain_policy is not None and isinstance(policy, np.ndarray | list | tuple):
             warn_if_sign_is_reversed(solution, scored.gain_policy.table)
         if method == "grid":

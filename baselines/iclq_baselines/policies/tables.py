@@ -170,7 +170,7 @@ class HiddenTable(ScalarTable):
     def read(given: Any, problem: Problem, key: str = "gains") -> Floats:
         shape = np.shape(given) if isinstance(given, np.ndarray) else np.array(given, object).shape
         points = shape[-3] if len(shape) > 2 else 1
-        if points == problem.regimes or BeliefGrid.of_size(problem.regimes, points).size != points:
+        if points == problem.regimes or BeliefGrid.of_size(problem, points).size != points:
             raise InputError(
                 f"{key}: the regime is hidden, so gains cannot depend on it. Give them as [t, 1, "
                 "side, n], or on a grid of beliefs as a Solution has them"
@@ -182,7 +182,7 @@ class HiddenTable(ScalarTable):
         return self.gains.shape[1] > 1
 
     def relative_controls(self, t: int, regime: Any, x: Floats) -> Floats:
-        grid = BeliefGrid.of_size(self.problem.regimes, self.gains.shape[1])
+        grid = BeliefGrid.of_size(self.problem, self.gains.shape[1])
         beliefs = regime[:, HiddenSystem.of(self.problem.system).belief_columns]
         return grid.interpolate(self.gains[t], beliefs, np.signbit(x).astype(np.int64))
 

@@ -55,7 +55,7 @@ def cost_of_controller(problem: Problem, gains: Floats) -> float:
     It is a linear recursion over (point, true regime, side).
     """
     system = HiddenSystem.of(problem.system)
-    grid = BeliefGrid.of_size(problem.regimes, gains.shape[1])
+    grid = BeliefGrid.of_size(problem, gains.shape[1])
     costs = np.full((grid.size, 2, problem.regimes), system.shown.terminal)
     x, later_step = np.tile(SIGNS, grid.size), None
     for t in reversed(range(problem.steps)):

@@ -88,7 +88,7 @@ class Solution:
         """For hidden regimes, the belief [rows, regimes] in each row of the tables."""
         if not self.problem.system.hides_regime:
             raise AttributeError("beliefs: this problem's regime is seen, and so it has none")
-        return BeliefGrid.of_size(self.problem.regimes, self.values.shape[1]).beliefs
+        return BeliefGrid.of_size(self.problem, self.values.shape[1]).beliefs
 
     @cached_property
     def bellman_residual(self) -> float:

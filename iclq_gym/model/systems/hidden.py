@@ -92,6 +92,11 @@ class HiddenSystem(OneBlockSystem):
         rows[..., 0], rows[..., self.belief_columns] = regime, self.start_regimes
         return rows
 
+    def known_regime(self, regime: Any) -> Floats:
+        rows = self.with_evidence(regime)
+        rows[..., self.belief_columns] = rows[..., :1] == np.arange(len(self.start_regimes))
+        return rows
+
     def true_regime(self, regime: Any) -> Ints:
         return regime[..., 0].astype(np.int64)
 

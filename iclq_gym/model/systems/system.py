@@ -172,6 +172,10 @@ class System(ABC):
         """Regimes as a batch of states holds them: if they are hidden, with what a start knows."""
         return regime
 
+    def known_regime(self, regime: Any) -> Any:
+        """The same for regimes that the controller is told, so that any belief is certain."""
+        return regime
+
     def true_regime(self, regime: Any) -> Ints:
         """The regimes alone, from those of a batch of states."""
         return regime

@@ -44,6 +44,7 @@ def command(
 
 
 def _show(solution: "Solution", facts: dict[str, Any]) -> None:
+    from iclq_baselines.gap.reach import why_out_of_reach
     from iclq_scripts.display.solutions import show_tables
 
     show_tables(solution)
@@ -61,5 +62,7 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
             f"The closed loop is {verdict}: "
             f"E[x^2] is multiplied by {solution.growth_rate:.7g} a step."
         )
+    if reason := why_out_of_reach(solution.problem):
+        print(f"Before you train: {reason}.")
     if "verify_difference" in facts:
         print(f"Verified: cvxpy's values differ by {facts['verify_difference']:.1e}, relative.")

@@ -9,8 +9,9 @@ from iclq_agents import load_run, train
 from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.learners.model_based import ends_of_rounds
 from iclq_agents.learners.moments import Branch, MomentModel, Samples
+from iclq_baselines import solve
 from iclq_gym import InputError, NotConverged, Problem
-from vector_cases import CART
+from vector_cases import CART, matrices
 
 
 def test_without_noise_the_fitted_gain_is_scipys():
@@ -30,12 +31,28 @@ def test_where_values_would_overflow_the_gains_still_cancel_the_mean():
     np.testing.assert_allclose(gains[:-3], -1.5)
 
 
+@pytest.mark.parametrize("pole", [0.9, 0.9999])
+def test_the_gains_of_exact_moments_are_optimal_however_slow_the_plant(pole):
+    A, B, D = (
+        np.diag([pole, 0.5]),
+        np.array([[1 - pole], [1]]),
+        np.array([[0.1 - pole / 10], [0.5]]),
+    )
+    covariance = np.zeros((6, 3))
+    covariance[-1] = (D @ D.T)[np.triu_indices(2)]  # the noise is D u w, and u^2 the last product
+    model = MomentModel(
+        np.eye(3), np.zeros((2, 2)), [Branch(0, 0, 1.0, np.hstack([A, B]), covariance)]
+    )
+    expected = solve(matrices(A, B, D=D)).gains
+    np.testing.assert_allclose(model.gains(1, None, 1.0), expected, rtol=1e-5)
+
+
 def test_only_a_last_model_that_cannot_be_solved_draws_a_warning(monkeypatch):
-    solve = Mock(side_effect=NotConverged("too wild"))
-    monkeypatch.setattr("iclq_agents.learners.model_based.solve", solve)
+    failing = Mock(side_effect=NotConverged("too wild"))
+    monkeypatch.setattr("iclq_agents.learners.model_based.solve", failing)
     with pytest.warns(UserWarning, match="could not be solved.*too wild") as caught:
         train("Box3", "model-based", steps=1000)
-    assert (solve.call_count, len(caught)) == (5, 1)
+    assert (failing.call_count, len(caught)) == (5, 1)
 
 
 @pytest.mark.parametrize(("task", "limit"), [("Matrix2", 0.01), ("ShakenPendulum", 0.001)])
@@ -59,7 +76,7 @@ def test_a_discounted_terminal_cost_gives_the_gain_worked_by_hand():
     assert train(problem, "model-based", steps=500).tensors["gains"] == pytest.approx(-1.5)
 
 
-def test_a_finely_sampled_plant_gets_the_sweeps_that_it_needs():
+def test_a_finely_sampled_plant_is_solved_and_not_swept():
     plant = StateSpace([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], [[0]])
     problem = Problem.from_state_space(plant, Q=np.eye(2), R=0.1, dt=0.001)
     assert train(problem, "model-based", steps=2000, settings={"rounds": 1}).record.gap < 1e-4

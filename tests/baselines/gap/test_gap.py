@@ -181,10 +181,12 @@ def test_where_the_optimum_is_zero_the_gap_is_the_excess_cost():
         )
 
 
-def test_an_optimum_outside_the_action_space_is_warned_about():
+def test_a_policy_that_cannot_reach_the_optimum_has_its_gap_and_a_note():
     env = custom(load_problem("iclq/Portfolio-v0").replace(gain_limit=10))
-    with pytest.warns(UserWarning, match="gain_limit above 69"):
-        assert measure_gap(heuristic("optimal", env), env).gap > 1
+    with pytest.warns(UserWarning, match="gain_limit = 69"):
+        assert measure_gap(constant([0, 0, 0]), env, paths=128).gap > 1
+    with pytest.raises(InputError, match="gain_limit = 69"):
+        measure_gap(heuristic("optimal", env), env)
 
 
 def test_a_box_too_wide_for_the_radial_mapping_is_not_to_be_widened():

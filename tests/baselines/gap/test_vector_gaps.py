@@ -216,10 +216,9 @@ def test_a_gain_that_the_action_cuts_is_estimated_as_it_is_cut():
     assert measure_gap(solve(problem).gains, problem).gap == 0
     assert measure_gap(heuristic("optimal", problem), problem).gap == 0
     with pytest.warns(UserWarning, match="cuts this table"):
-        measure_gap(100 * STABILISING, make(problem.replace(gain_limit=10)), paths=128)
-    with pytest.warns(UserWarning, match="set gain_limit above"):
-        cut = measure_gap(solve(problem).gains, make(problem))
-    assert (cut.method, cut.low > 0.001) == ("tilted", True)
+        cut = measure_gap(100 * STABILISING, make(problem.replace(gain_limit=10)), paths=128)
+    assert cut.method == "tilted"
+    assert cut.high < measure_gap(100 * STABILISING, problem).gap
 
 
 def test_an_lqr_gain_with_the_other_sign_is_warned_about():

@@ -102,6 +102,39 @@ def test_bounds_that_stay_too_wide_are_refused(monkeypatch):
         solve(telling(horizon=5))
 
 
+def with_rare_crisis(horizon, chance, regimes=2):
+    """Regime 1 multiplies E[x^2] by 3.3 a step without control, and is seldom entered."""
+    emission = [[0.6, 0.39, 0.01], [0.1, 0.1, 0.8], [0.2, 0.7, 0.1]][:regimes]
+    laws = [{"A": [0.7, 0.5, 2.0], "B": [1.0, 0.5, -0.5], "probability": row} for row in emission]
+    transition = np.array([[0, chance, chance], [0.02, 0, 0], [0.01, chance, 0]])[
+        :regimes, :regimes
+    ]
+    transition += np.diag(1 - transition.sum(axis=1))
+    return telling(
+        horizon=horizon,
+        noise={"kind": "regimes", "hidden": True, "transition": transition, "laws": laws},
+        constraint={"lower": -1, "upper": 1},
+        start={"regime": 0},
+    )
+
+
+@pytest.mark.parametrize("regimes", [2, 3])
+def test_with_rare_switches_the_bounds_hold_the_recursion_over_every_history(regimes):
+    check_bounds(with_rare_crisis(4, 1e-3, regimes))
+
+
+def test_a_chance_in_a_million_of_a_costly_regime_has_narrow_bounds():
+    problem = with_rare_crisis(20, 1e-6)
+    low, high = optimum(problem).cost_bounds
+    assert high <= low * (1 + WIDTH[2])
+    step, without_control = problem.system.markov_step(0), np.ones(2)
+    for _ in range(20):
+        growth = step.emission @ step.outcomes[:, 0] ** 2
+        without_control = 1 + growth * (step.transition @ without_control)
+    result = measure_gap(heuristic("nearest-zero", problem), problem)
+    assert (result.cost, result.method) == (pytest.approx(without_control[0]), "exact")
+
+
 def test_cvxpy_agrees():
     problem = random_hidden(3, horizon=2)
     assert solve(problem, "cvxpy").cost == pytest.approx(solve(problem).cost, rel=1e-4)
@@ -136,9 +169,9 @@ def test_there_is_no_growth_rate():
         growth_rate(HIDDEN1)
 
 
-@given(st.integers(0, 10**6), st.sampled_from([2, 3]), st.integers(1, 9))
-def test_a_belief_is_the_mean_of_the_corners_around_it(seed, regimes, divisions):
-    grid = BeliefGrid(regimes, divisions)
+@given(st.integers(0, 10**6), st.sampled_from([2, 3]), st.integers(1, 9), st.booleans())
+def test_a_belief_is_the_mean_of_the_corners_around_it(seed, regimes, divisions, is_crowded):
+    grid = BeliefGrid(regimes, divisions, is_crowded)
     inner = np.random.default_rng(seed).dirichlet(np.full(regimes, 0.5), 20)
     beliefs = np.vstack([inner, grid.beliefs])
     points, weights = grid.corners(beliefs)
@@ -147,7 +180,8 @@ def test_a_belief_is_the_mean_of_the_corners_around_it(seed, regimes, divisions)
         np.einsum("bc,bci->bi", weights, grid.beliefs[points]), beliefs, atol=1e-12
     )
     np.testing.assert_array_equal(grid.nearest(grid.beliefs), np.arange(grid.size))
-    assert BeliefGrid.of_size(regimes, grid.size) == grid
+    problem = load_problem("Hidden1" if regimes == 2 else "Hidden4")
+    assert BeliefGrid.of_size(problem, grid.size) == BeliefGrid(regimes, divisions)
 
 
 def test_the_generator_makes_no_two_regimes_alike_and_can_show_them():

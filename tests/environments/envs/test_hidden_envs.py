@@ -122,3 +122,12 @@ def test_a_vector_state_cannot_hide_its_regimes():
     document["noise"]["hidden"] = True
     with pytest.raises(InputError, match="scalar state"):
         Problem.from_dict(document)
+
+
+def test_a_regime_that_is_given_to_reset_is_certain_in_the_belief():
+    env = gym.make("iclq/Hidden1-v0", observation="belief")
+    assert env.reset(seed=0, options={"regime": 1})[0][-2:].tolist() == [0, 1]
+    assert env.reset()[0][-2:].tolist() == [0.5, 0.5]
+    vector = gym.make_vec("iclq/Hidden4-v0", 2, observation="belief")
+    beliefs = vector.reset(seed=0, options={"regime": [2, 0]})[0][:, -3:]
+    assert beliefs.tolist() == [[0, 0, 1], [1, 0, 0]]

@@ -129,7 +129,7 @@ def _log_radius_of_rest(loop: LoopOperator) -> Callable[[float, float], float]:
                 v0=fastest + _DEFINITE_SHARE * loop.on_diagonal,
                 ncv=_ARNOLDI_VECTORS,
                 tol=tolerance,
-                maxiter=_most_steps(loop) // _ARNOLDI_VECTORS,
+                maxiter=1 + _most_steps(loop) // _ARNOLDI_VECTORS,
             )
         except ArpackError:
             raise OutOfSteps("the growth rate") from None

@@ -35,7 +35,9 @@ def solve_riccati(problem: Problem, system: MatrixSystem) -> Solved:
 
     The values have a last row for a finite horizon.
     """
-    return (_solve_finite if problem.horizon else _solve_infinite)(problem, system)
+    if problem.horizon is None:
+        return solve_stationary(system, problem.discount)
+    return _solve_finite(problem, system)
 
 
 def _solve_finite(problem: Problem, system: MatrixSystem) -> Solved:
@@ -55,12 +57,12 @@ def _solve_finite(problem: Problem, system: MatrixSystem) -> Solved:
     return Solved(squares(roots), gains)
 
 
-def _solve_infinite(problem: Problem, system: MatrixSystem) -> Solved:
+def solve_stationary(system: MatrixSystem, discount: float) -> Solved:
     """The least fixed point. It is 0 in the directions that some policy keeps free for ever.
 
     In the others it is unique, and belongs to the best policy that makes them summable.
     """
-    discount, costly = problem.discount, costly_directions(system)
+    costly = costly_directions(system)
     gains = stabilising_gains(system, costly.subspace, discount)
     if isinstance(gains, Growth):
         raise _unbounded(system, gains, discount)

@@ -5,12 +5,13 @@ any policy that knows no more than the belief.
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from iclq_baselines.policies.belief_grid import BeliefGrid
+from iclq_baselines.policies.belief_grid import BeliefGrid, corners_at
 from iclq_baselines.solver.belief_bounds import WIDTH_OF_BOUNDS, cost_of_controller, solve_on_grid
 from iclq_baselines.solver.bellman import Minimiser, minimise
 from iclq_baselines.solver.excess import Excess
@@ -18,6 +19,7 @@ from iclq_baselines.solver.growth import Bracket
 from iclq_baselines.solver.value_functions.scalar import relative_error
 from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
 from iclq_gym.errors import InputError, NotConverged
+from iclq_gym.kernels import kernel, row_times
 from iclq_gym.model.arrays import SIGNS, TINY, Floats, frozen
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
@@ -30,7 +32,6 @@ _FINER = {2: (1.3, 16.0), 3: (1.2, 4.0)}  # the range of the factor on the divis
 _FINER_MARGIN = 1.15  # so that one more round is seldom needed
 _MOST_POINTS = {"daqp": 400_000, "cvxpy": 3_000}  # over all steps: about half a minute of each
 _MOST_NUMBERS = 2**23  # over the points and outcomes of one step
-_CHUNK = 2**18  # states times outcomes that are held at a time
 _NO_RATE = "problem: hidden regimes have a finite horizon, and so no growth rate"
 
 
@@ -45,16 +46,16 @@ class HiddenValueFunction(ValueFunction):
             from iclq_baselines.solver.cvxpy_backend import CvxpyMinimiser
 
             minimiser = CvxpyMinimiser()
-        finest = _finest_divisions(problem, backend)
-        divisions = min(_FIRST_DIVISIONS[problem.regimes], finest)
+        finest = _finest_grid(problem, backend)
+        divisions = min(_FIRST_DIVISIONS[problem.regimes], finest.divisions)
         while True:
-            solved = cls._on_grid(problem, BeliefGrid(problem.regimes, divisions), minimiser)
+            solved = cls._on_grid(problem, replace(finest, divisions=divisions), minimiser)
             low, high = solved.cost_bounds
             shortfall = (high - low) / (WIDTH_OF_BOUNDS[problem.regimes] * low + TINY)
-            if shortfall <= 1 or divisions == finest:
+            if shortfall <= 1 or divisions == finest.divisions:
                 return solved
             factor = np.clip(_FINER_MARGIN * math.sqrt(shortfall), *_FINER[problem.regimes])
-            divisions = min(_MULTIPLE * math.ceil(factor * divisions / _MULTIPLE), finest)
+            divisions = min(_MULTIPLE * math.ceil(factor * divisions / _MULTIPLE), finest.divisions)
 
     @classmethod
     def _on_grid(cls, problem: Problem, grid: BeliefGrid, minimiser: Minimiser) -> Self:
@@ -71,7 +72,7 @@ class HiddenValueFunction(ValueFunction):
     @cached_property
     def grid(self) -> BeliefGrid:
         """The beliefs at which it has values."""
-        return BeliefGrid.of_size(self.problem.regimes, self.values.shape[1])
+        return BeliefGrid.of_size(self.problem, self.values.shape[1])
 
     @cached_property
     def cost_bounds(self) -> tuple[float, float]:
@@ -91,7 +92,8 @@ class HiddenValueFunction(ValueFunction):
         return (self.problem.regimes, 2)
 
     def value(self, t: int, regime: Any, x: Floats) -> Floats:
-        return self._value_at(t, regime[:, self._system.belief_columns], x)
+        beliefs = regime[:, self._system.belief_columns]
+        return x**2 * self.grid.interpolate(self.values[t], beliefs, (x < 0).astype(np.int64))
 
     def cost_after(self, t: int, regime: Any, x: Floats, u: Floats) -> Floats:
         return self._system.shown.stage(t).cost(x, u) + self._expected_next(t, regime, x, u)
@@ -142,24 +144,53 @@ class HiddenValueFunction(ValueFunction):
         weights = self._system.shown.terminal + self._system.shown.stage(0).cost.q
         return _ROUNDING**2 * weights * self._system.largest_start**2
 
-    def _value_at(self, t: int, beliefs: Floats, x: Floats) -> Floats:
-        return x**2 * self.grid.interpolate(self.values[t], beliefs, (x < 0).astype(np.int64))
-
     def _expected_next(self, t: int, regime: Any, x: Floats, u: Floats) -> Floats:
         step, beliefs = self._system.markov_step(t), regime[:, self._system.belief_columns]
-        expected, outcomes = np.empty(len(x)), np.arange(len(step.outcomes))
-        for rows in np.array_split(np.arange(len(x)), 1 + len(x) * len(outcomes) // _CHUNK):
-            y = np.column_stack([x[rows], u[rows]]) @ step.outcomes.T
-            later = self._value_at(t + 1, step.next_beliefs(beliefs[rows, None], outcomes), y)
-            expected[rows] = (beliefs[rows] @ step.emission * later).sum(axis=1)
+        grid, expected = self.grid, np.empty(len(x))
+        arrays = (self.values[t + 1], np.column_stack([x, u]), np.array(beliefs, order="C"))
+        _write_expected(
+            grid.nodes, grid.crowds_the_ends, step.outcomes, step.joint, *arrays, expected
+        )
         return self.problem.discount * expected
 
 
-def _finest_divisions(problem: Problem, backend: str) -> int:
+def _finest_grid(problem: Problem, backend: str) -> BeliefGrid:
     steps = HiddenSystem.of(problem.system).markov_steps.values()
     outcomes = max(len(step.outcomes) for step in steps)
     points = min(_MOST_POINTS[backend] // problem.steps, _MOST_NUMBERS // outcomes)
-    return BeliefGrid.of_size(problem.regimes, max(points, problem.regimes + 1, 6)).divisions
+    return BeliefGrid.of_size(problem, max(points, problem.regimes + 1, 6))
+
+
+@kernel(allocates=False)
+def _write_expected(
+    nodes: Floats,
+    is_crowded: bool,
+    outcomes: Floats,
+    joint: Floats,
+    values: Floats,
+    points: Floats,
+    beliefs: Floats,
+    expected: Floats,
+) -> None:
+    """E[y^2 G(next belief, side of y)] over all outcomes, for each point (x, u) and belief."""
+    regimes = beliefs.shape[1]
+    for i in range(len(points)):
+        expected[i] = 0.0
+        for k in range(len(outcomes)):
+            chance = first = second = 0.0  # and with it, the coordinates of the next belief
+            for regime in range(regimes):
+                to_last = joint[k, regime, 2] if regimes == 3 else 0.0
+                chance += beliefs[i, regime] * (joint[k, regime, 0] + joint[k, regime, 1] + to_last)
+                first += beliefs[i, regime] * (joint[k, regime, 1] + to_last)
+                second += beliefs[i, regime] * to_last
+            if chance > 0:
+                around, shares = corners_at(
+                    nodes, is_crowded, regimes, first / chance, second / chance
+                )
+                y, value = row_times(outcomes, k, points[i]), 0.0
+                for corner in range(3):
+                    value += shares[corner] * values[around[corner], int(y < 0)]
+                expected[i] += chance * y * y * value
 
 
 VALUE_FUNCTION = HiddenValueFunction

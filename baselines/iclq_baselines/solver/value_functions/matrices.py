@@ -12,6 +12,7 @@ from iclq_baselines.solver.infinite import LEAST_MARGIN, too_near_instability
 from iclq_baselines.solver.matrices import excess, residuals, riccati, subspaces
 from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
 from iclq_baselines.solver.matrices.growth import least_growth
+from iclq_baselines.solver.matrices.stable_rival import require_same_as_dlqr
 from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
 from iclq_gym.errors import NotConverged
 from iclq_gym.model.arrays import Floats, Ints, frozen
@@ -38,7 +39,10 @@ class MatrixValueFunction(ValueFunction):
 
             values, gains = solve_by_programs(problem, system)
         slope = residuals.slope_residual(system, gains, _next_values(problem, values))
-        return cls(problem, frozen(values), frozen(gains), slope)
+        solved = cls(problem, frozen(values), frozen(gains), slope)
+        if problem.is_state_space_model and problem.horizon is None:
+            require_same_as_dlqr(system, problem.discount, gains[0], solved.cost)
+        return solved
 
     @classmethod
     def least_growth(cls, problem: Problem) -> Bracket:
