@@ -15,8 +15,8 @@ from iclq_baselines.solver.matrices.subspaces import Subspace
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.systems.matrices import MatrixSystem
 
-# The dense matrix is quicker up to this many entries of P, times the root of the number of regimes.
-_FEW_ENTRIES = 300
+# The dense matrix is quicker up to this many entries of P, times the cube root of the regimes.
+_FEW_ENTRIES = 280
 _MOST_DENSE_ENTRIES = 4096  # up to here it also takes over where an iteration is slow to settle
 
 
@@ -42,7 +42,7 @@ class MatrixLoop:
     def __init__(self, system: MatrixSystem, gains: Floats, subspace: Subspace) -> None:
         self._system, self._gains = system, gains
         self.operator = LoopOperator(system, gains, subspace)
-        few = min(_FEW_ENTRIES * np.sqrt(len(gains)), _MOST_DENSE_ENTRIES)
+        few = min(_FEW_ENTRIES * np.cbrt(len(gains)), _MOST_DENSE_ENTRIES)
         self._is_dense = self.operator.size <= few
         self._solvers: dict[float, krylov.KrylovSolver | _DenseSolver | None] = {}
 

@@ -37,7 +37,7 @@ def back_up(system: MatrixSystem, gains: Floats, next_values: Floats) -> Backup:
         reached = (law.weights @ later.reshape(*later.shape[:2], -1)).reshape(moves.shape)
         costs[steps, regime] = paid.mT @ paid + (moves.mT @ reached @ moves).sum(axis=1)
         costs[steps, regime, m - 1, m - 1] += law.additive_value(later)
-        sizes = np.sqrt(np.abs(_diagonal(reached)))[:, :, None]
+        sizes = _next_sizes(law, later)
         rounded = (np.sqrt(system.cost.diagonal()) @ np.abs(points)) ** 2
         rounded += ((sizes @ np.abs(moves)) ** 2).sum(axis=(1, 2))
         cancelled = ((sizes @ law.absolute.factors @ np.abs(points)[:, None]) ** 2).sum(axis=(1, 2))
@@ -50,9 +50,8 @@ def slope_residual(system: MatrixSystem, gains: Floats, next_values: Floats) -> 
     worst, m = [], system.states
     for steps, regime, law in _batches(system, len(gains)):
         points, later = _with_state(gains[steps, regime]), next_values[steps]
-        sizes = np.sqrt(np.abs(_diagonal(later)))
-        uncancelled = law.absolute.expect(sizes[..., None] * sizes[..., None, :])
-        units = np.sqrt(_diagonal(system.cost + uncancelled))
+        uncancelled = ((_next_sizes(law, later) @ law.absolute.factors) ** 2).sum(axis=(1, 2))
+        units = np.sqrt(system.cost.diagonal() + uncancelled)
         terms = units[:, m:, None] * (units[:, None] @ np.abs(points))
         slopes = (system.cost + law.expect(later))[:, m:] @ points
         worst.append((np.abs(slopes) / (terms + TINY)).max())
@@ -75,6 +74,11 @@ def _batches(system: MatrixSystem, steps: int) -> Iterator[tuple[slice, int, Mat
         stride = max(_NUMBERS_AT_A_TIME // numbers, 1)
         for first in range(0, steps, stride):
             yield slice(first, first + stride), regime, law
+
+
+def _next_sizes(law: MatrixLaw, next_values: Floats) -> Floats:
+    """The root of each next state's value after each factor, as rows [t, factors, 1, m]."""
+    return np.sqrt(law.weights @ np.abs(_diagonal(next_values)))[:, :, None]
 
 
 def _with_state(gains: Floats) -> Floats:
