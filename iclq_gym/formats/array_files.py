@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from iclq_gym.errors import InputError, warn_user
-from iclq_gym.formats.array_variables import read_variables
+from iclq_gym.formats.array_variables import Unread, read_variables
 from iclq_gym.formats.state_space import LinearQuadratic, check_same_step
 from iclq_gym.formats.validation import Array, Number, Table, fold_keys
 from iclq_gym.model.arrays import Floats
@@ -16,9 +16,9 @@ SUFFIXES = (".mat", ".npz")
 _SINGLE_VALUES = ("dt", "ts", "horizon", "discount", "gain_limit")
 _STARTS = ("x0", "x0_rows", "x0_columns")
 _CROSS_TERMS = ("S", "s")  # N, as problem files and SciPy call it; but these have other uses too
-_READ = {*LinearQuadratic.model_fields, *_SINGLE_VALUES, *_STARTS, *_CROSS_TERMS, "qf"}
+_READ = {*LinearQuadratic.model_fields, *_SINGLE_VALUES, *_STARTS, "qf"}
 _OUTPUTS = ("C", "D")  # which have no part in the cost
-_VARIABLES_OF_KEYS = {"cost.terminal": ("qf",), "start.x": _STARTS, "N": ("N", *_CROSS_TERMS)}
+_VARIABLES_OF_KEYS = {"cost.terminal": ("qf",), "start.x": _STARTS}
 
 Made = TypeVar("Made")
 
@@ -36,16 +36,15 @@ class _Extras(Table):
 def load_array_file(path: Path, make: Callable[[dict[str, Any]], Made]) -> Made:
     """Pass its arguments to `make`. Any error names the file, and the variable as that has it."""
     variables = read_variables(path, lambda name: _folded(name) in _READ)
+    unread = {name: each for name, each in variables.items() if isinstance(each, Unread)}
     try:
         _check_names(variables)
-        given = fold_keys("", {name: each for name, each in variables.items() if each is not None})
-        arguments, passed_over = _arguments(given)
-        made = make(arguments)
+        given = fold_keys("", {name: variables[name] for name in variables if name not in unread})
+        made = make(_arguments(given, unread))
     except InputError as error:
         raise InputError(f"{path}: {_with_users_name(str(error), variables)}") from None
-    unread = [name for name, each in variables.items() if each is None and name not in _OUTPUTS]
-    if unread := unread + passed_over:
-        warn_user(f"{path.name}: these variables are not read: {', '.join(unread)[:200]}")
+    if names := [name for name in unread if name not in _OUTPUTS]:
+        warn_user(f"{path.name}: these variables are not read: {', '.join(names)[:200]}")
     return made
 
 
@@ -56,8 +55,8 @@ def _check_names(variables: dict[str, Any]) -> None:
             f"{', '.join(variables)[:200] or 'none'}. In MATLAB, [A, B] = ssdata(sys) gives two"
         )
     folded = {_folded(name): each for name, each in variables.items()}
-    for name in sorted(folded.keys() & _READ.difference(_CROSS_TERMS)):
-        if folded[name] is None:
+    for name in sorted(folded.keys() & _READ):
+        if isinstance(folded[name], Unread):
             raise InputError(f"{name}: expected numbers; objects and pickles are not read")
     if "ts" not in folded:
         raise InputError(
@@ -74,27 +73,25 @@ def _check_names(variables: dict[str, Any]) -> None:
         raise InputError("qf: a terminal cost needs the variable `horizon`, the number of steps")
 
 
-def _arguments(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Those of `from_arrays`, and the names of any variables that they have no use for."""
+def _arguments(given: dict[str, Any], unread: dict[str, Unread]) -> dict[str, Any]:
     for name in given.keys() & {*_SINGLE_VALUES, "qf"}:  # MATLAB stores a number as a matrix
         given[name] = given[name].item() if given[name].size == 1 else given[name]
     extras = _Extras.read("", {k: given.pop(k) for k in _Extras.model_fields if k in given})
     letters = {k: given.pop(k) for k in LinearQuadratic.model_fields if k in given}
     model = LinearQuadratic.read("", letters | {"dt": _step_to_sample(extras)})
     states, controls = model.matrices()[1].shape
-    passed_over = []
-    for name in sorted(given.keys() & _CROSS_TERMS):
-        S = given.pop(name)
-        # One of another size may be the solution, which MATLAB's dlqr calls S.
-        if model.N is None and S.size == states * controls:
-            model = LinearQuadratic.read("", dict(model) | {"N": _as_N(name, S, states, controls)})
-        else:
-            passed_over.append(name)
+    for name in _CROSS_TERMS if model.N is None else ():
+        if unread.get(name) == Unread(states * controls):
+            raise InputError(
+                f"{name}: it may be the cross term, or something else, such as the solution that "
+                "dlqr returned. Call the cross term N, with a row for each state as in 2 x'Nu; or "
+                "if there is none, add N = 0"
+            )
     if "qf" in given:
         given["terminal"] = given.pop("qf")
     if (starts := _starts(extras, states)) is not None:
         given["start"] = {"x": starts}
-    return model.arguments() | given, passed_over
+    return model.arguments() | given
 
 
 def _step_to_sample(extras: _Extras) -> float | None:
@@ -104,16 +101,6 @@ def _step_to_sample(extras: _Extras) -> float | None:
     if extras.ts > 0:
         check_same_step(extras.dt, extras.ts, "if A and B have continuous time, set Ts = 0")
     return extras.dt if extras.ts == 0 else None
-
-
-def _as_N(name: str, S: Floats, states: int, controls: int) -> Floats:
-    """From a cross term that is shaped as SciPy has it, or as a problem file does."""
-    if states == controls:
-        raise InputError(
-            f"{name}: it may be the cross term, its transpose, or the solution that dlqr returned. "
-            "Call the cross term N, as in 2 x'Nu; or if there is none, add N = 0"
-        )
-    return S.T if S.shape == (controls, states) else S
 
 
 def _starts(extras: _Extras, states: int) -> Floats | None:

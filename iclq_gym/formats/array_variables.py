@@ -5,7 +5,7 @@ import math
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 from numpy.lib import format as npy
 
@@ -15,14 +15,20 @@ from iclq_gym.limits import LIMITS
 
 _MOST_BYTES = 16 * max(LIMITS["states"], LIMITS["controls"]) ** 2  # two starts for each state
 _HDF5_MAT = b"MATLAB 7.3"
-_NOT_NUMBERS = ("cell", "struct", "object", "function", "opaque")
+_NOT_NUMBERS = ("cell", "struct", "object", "function", "opaque", "char")
 _UNNAMED_OBJECT = "None"  # SciPy's name for a MATLAB object, such as an ss, a tf or a string
 
 IsWanted = Callable[[str], bool]
 
 
+class Unread(NamedTuple):
+    """A variable that was passed over."""
+
+    numbers: int = 0  # how many it holds
+
+
 def read_variables(path: Path, is_wanted: IsWanted) -> dict[str, Any]:
-    """Every variable by its name: an array, or None if it is not wanted or holds no numbers."""
+    """Every variable by its name: an array, or `Unread` if it is not wanted or holds no numbers."""
     data, read = read_bytes(path), _from_npz if path.suffix.lower() == ".npz" else _from_mat
     try:
         return read(data, is_wanted)
@@ -39,19 +45,20 @@ def _from_npz(data: bytes, is_wanted: IsWanted) -> dict[str, Any]:
     variables: dict[str, Any] = {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for member in archive.namelist():
-            variables[name := member.removesuffix(".npy")] = None
-            if is_wanted(name):
-                with archive.open(member) as file:
-                    is_first = npy.read_magic(file) == (1, 0)
-                    read_header = (
-                        npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-                    )
-                    shape, _, dtype = read_header(file)
-                    if not dtype.hasobject:
-                        _check_size(name, shape, dtype.itemsize)
-                        file.seek(0)
-                        variables[name] = npy.read_array(file, allow_pickle=False)
+            name = member.removesuffix(".npy")
+            with archive.open(member) as file:
+                variables[name] = Unread() if name == member else _from_npy(name, file, is_wanted)
     return variables
+
+
+def _from_npy(name: str, file: IO[bytes], is_wanted: IsWanted) -> Any:
+    is_first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+    if dtype.hasobject or not is_wanted(name):
+        return Unread(0 if dtype.hasobject else math.prod(shape))
+    _check_size(name, shape, dtype.itemsize)
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
 
 
 def _from_mat(data: bytes, is_wanted: IsWanted) -> dict[str, Any]:
@@ -65,10 +72,10 @@ def _from_mat(data: bytes, is_wanted: IsWanted) -> dict[str, Any]:
     is_format_4 = matlab.matfile_version(whole)[0] == 0
     for label, file in [("", whole)] if is_format_4 else matlab.varmats_from_mat(whole):
         if label == _UNNAMED_OBJECT:
-            variables["a MATLAB object"] = None
+            variables["a MATLAB object"] = Unread()
         elif label or is_format_4:  # the data of objects have no name at all
             for name, shape, kind in whosmat(file):
-                variables[name] = None
+                variables[name] = Unread(0 if kind in _NOT_NUMBERS else math.prod(shape))
                 if is_wanted(name) and kind not in _NOT_NUMBERS:
                     _check_size(name, shape, 8)
                     array = loadmat(file, variable_names=[name])[name]

@@ -1,6 +1,8 @@
 """What a control engineer writes first: 1 x 1 matrices are read, and each limit is named."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -72,14 +74,18 @@ def refuse_output_matrix(C: Any, states: Any) -> None:
         raise InputError(f"C: {NOT_OUTPUTS}")
 
 
-def refuse_cost_by_regime(cost: Any, regimes: int, axes: dict[str, int]) -> None:
-    """Raise InputError if a cost's table, or a weight of so many axes, is given for each regime."""
-    if regimes > 1 and isinstance(cost, list | tuple) and len(cost) == regimes:
-        raise InputError(f"cost: {ONE_COST}")
-    for name, value in cost.items() if regimes > 1 and isinstance(cost, Mapping) else ():
-        shape = _shape_of(value)
-        if name in axes and shape[:1] == (regimes,) and len(shape) != axes[name]:
-            raise InputError(f"cost.{name}: {ONE_COST}")
+@contextmanager
+def noting_cost_by_regime(cost: Any, regimes: int) -> Iterator[None]:
+    """Add to a refusal of the cost, if what was refused has an entry for each regime."""
+    try:
+        yield
+    except InputError as error:
+        table, _, name = str(error).partition(":")[0].partition(".")
+        refused = cost.get(name) if isinstance(cost, Mapping) else cost
+        is_shape = re.search("expected (shape|a single number|a table)", str(error))
+        if table == "cost" and is_shape and regimes > 1 and _shape_of(refused)[:1] == (regimes,):
+            raise InputError(f"{error}. {ONE_COST}") from None
+        raise
 
 
 def without_matrix_axes(key: str, value: Any, axes: int, state_axes: int = 2) -> Any:

@@ -76,8 +76,6 @@ def read_matrices(document: dict[str, Any]) -> ProblemFields:
     check_limit("states", states, "states")
     check_limit("horizon", top.horizon or 0, "steps")
     noise = read_matrix_noise("noise", top.noise, states)
-    input_hints.refuse_cost_by_regime(top.cost, len(noise.laws), {"q": 2, "R": 2, "terminal": 2})
-    cost = _CostTable.read("cost", top.cost)
     start = StartTable.read("start", {} if top.start is None else top.start)
     regimes, controls = len(noise.laws), noise.laws[0].centres.shape[2] - states
     check_limit(
@@ -88,9 +86,12 @@ def read_matrices(document: dict[str, Any]) -> ProblemFields:
     # An environment holds each term of additive noise as a whole matrix.
     added = sum(loadings.shape[1] for loadings in noise.additive if loadings is not None)
     check_limit("noise.additive", added * states * (states + controls), "stored numbers")
+    with input_hints.noting_cost_by_regime(top.cost, regimes):
+        cost = _CostTable.read("cost", top.cost)
+        step_cost, terminal = cost.step_cost(states, controls), cost.terminal_cost(states)
     system = MatrixSystem(
-        frozen(cost.step_cost(states, controls)),
-        frozen(cost.terminal_cost(states) * bool(top.horizon)),
+        frozen(step_cost),
+        frozen(terminal * bool(top.horizon)),
         noise.laws,
         _start_x(start, states),
         start.regime_chances(regimes, regimes),

@@ -66,16 +66,11 @@ def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
             f"stages: expected one for each step of a finite horizon; got {len(top.stages)} "
             f"for a horizon of {top.horizon or 'infinite'}"
         )
-    noise = None if top.noise is None else read_noise("noise", top.noise, folder)
-    if noise is not None:
-        input_hints.refuse_cost_by_regime(
-            top.cost, len(noise.laws), {"q": 0, "R": 2, "terminal": 0}
-        )
-    cost = CostTable.read("cost", {} if top.cost is None else top.cost)
     constraint = ConstraintTable.read(
         "constraint", {} if top.constraint is None else top.constraint
     )
     start = StartTable.read("start", {} if top.start is None else top.start)
+    noise = None if top.noise is None else read_noise("noise", top.noise, folder)
     changes = [
         _StageTable.read(f"stages[{t}]", table) for t, table in enumerate(top.stages or [{}])
     ]
@@ -83,7 +78,9 @@ def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
     regimes = _count_regimes(noises)
     size = (top.horizon or 1) * regimes * noises[0].controls
     check_limit("horizon", size, "steps x regimes x controls")
-    stages, stage_tables = _build_stages(cost, constraint, changes, noises, regimes)
+    with input_hints.noting_cost_by_regime(top.cost, regimes):
+        cost = CostTable.read("cost", {} if top.cost is None else top.cost)
+        stages, stage_tables = _build_stages(cost, constraint, changes, noises, regimes)
 
     tables = {"cost": cost.given(), "constraint": constraint.given(), "start": start.given()}
     tables["noise"] = {} if noise is None else noise.table

@@ -14,7 +14,8 @@ from scipy.integrate import solve_ivp
 from scipy.io import savemat
 from scipy.linalg import solve_discrete_are
 
-from iclq_baselines import solve
+from iclq_baselines import measure_gap, solve
+from iclq_baselines.solver.solve import optimum
 from iclq_gym import InputError, Problem, load_problem
 
 A, B = np.array([[0.0, 1.0], [2.0, -0.5]]), np.array([[0.0], [1.5]])
@@ -118,7 +119,26 @@ def test_where_dlqr_would_pay_to_stabilise_a_free_mode_both_costs_are_said(path)
     weighed = Problem.from_state_space(system, Q=eye + 1e-6 * eye, **weights)
     assert solve(weighed).cost == pytest.approx(dlqr, rel=1e-5)
     problem.save(path.with_suffix(".toml"))
-    assert solve(path.with_suffix(".toml")).cost == 0
+    assert optimum(load_problem(path.with_suffix(".toml"))).cost == 0
+    with pytest.raises(InputError, match="dlqr"):  # though an equal problem's optimum is known
+        measure_gap(np.zeros((2, 2)), problem)
+
+
+def test_so_they_are_for_a_slow_mode_of_a_finely_sampled_plant():
+    system = signal.StateSpace(np.diag([-1, 4e-4]), np.eye(2), np.eye(2), np.zeros((2, 2)))
+    with pytest.raises(InputError, match=r"least cost is 0\.2501.* which is 0\.6501"):
+        solve(Problem.from_state_space(system, Q=np.diag([1e-3, 0]), R=1, dt=1e-3))
+
+
+@pytest.mark.parametrize("integrators", [1, 2])
+def test_free_integrators_are_no_reason_to_refuse_in_any_coordinates(integrators):
+    size = 1 + integrators
+    A, B = np.diag([0.5] + [1.0] * integrators) + 0.1 * np.eye(size, k=-1), np.eye(size, 1)
+    for seed in range(5):
+        U = np.linalg.qr(np.random.default_rng(seed).standard_normal((size, size)))[0]
+        system = signal.StateSpace(U @ A @ U.T, U @ B, np.eye(size), 0 * B, dt=1)
+        cost = solve(Problem.from_state_space(system, Q=U @ B @ B.T @ U.T, R=1)).cost
+        assert cost == pytest.approx(solve_discrete_are(0.5, 1, 1, 1).item() / size)
 
 
 @pytest.mark.parametrize("free_B", [0.0, 1.0])
@@ -150,9 +170,8 @@ def test_a_file_is_the_same_problem(path):
     for more in (
         {"N": N, "Ts": 0.1},
         {"N": N, "Ts": 0.1, "dt": 0.1},
-        {"S": N, "ts": -1, "dt": 0.1},
-        {"S": N.T, "TS": 1},
-        {"s": N, "Ts": 2},
+        {"N": N, "ts": -1, "dt": 0.1},
+        {"N": N.T, "TS": 1},
     ):
         assert load_problem(saved(path, **held, **more)) == expected
     finite = expected.replace(horizon=7, start={"x": [[1, 2]]})
@@ -198,11 +217,13 @@ def matlab_object():
     return array(17, *(element(1, text) for text in (b"sys", b"MCOS", b"ss")), reference)
 
 
-@pytest.mark.parametrize("S", [np.eye(2), {"RiseTime": 1.0}])
-def test_a_whole_workspace_is_read_and_what_is_passed_over_is_named(tmp_path, S):
-    path = saved(tmp_path / "workspace.mat", A=A, B=B, Q=Q, R=R, Ts=0, dt=0.1, K=1, S=S)
+@pytest.mark.parametrize(
+    "more", [{"S": np.eye(2)}, {"S": {"RiseTime": 1.0}}, {"S": np.ones(10**6)}, {"S": N, "N": 0}]
+)
+def test_a_whole_workspace_is_read_and_what_is_passed_over_is_named(tmp_path, more):
+    path = saved(tmp_path / "workspace.mat", A=A, B=B, Q=Q, R=R, Ts=0, dt=0.1, K=1, **more)
     path.write_bytes(path.read_bytes() + matlab_object())
-    with pytest.warns(UserWarning, match="not read: K, (S, a MATLAB object|a MATLAB object, S)"):
+    with pytest.warns(UserWarning, match="not read: K, S, a MATLAB object"):
         assert load_problem(path) == Problem.from_state_space(MOTOR, Q=Q, R=R, dt=0.1)
 
 
@@ -225,7 +246,8 @@ def test_matlabs_format_4_is_read(tmp_path):
         ({"X0": [1, 2, 3]}, "X0: expected shape"),
         ({"x0": [1, 2], "x0_rows": [1, 2]}, "keep one"),
         ({"B": np.eye(2), "R": 1, "S": 0.1 * np.eye(2)}, "S: .* Call the cross term N"),
-        ({"S": 10 * N}, "S: the step cost"),
+        ({"S": N.T}, "S: .* Call the cross term N"),
+        ({"s": N}, "s: .* or if there is none, add N = 0"),
         ({"Qf": np.eye(3), "horizon": 5}, "Qf: expected shape"),
         ({"Qf": Q}, "needs the variable `horizon`"),
         ({"Q": {"weights": 1}}, "Q: .*pickles are not read"),

@@ -125,6 +125,7 @@ def test_what_may_be_an_output_matrix_is_noise_only_if_it_is_called_so(keys, is_
     [
         ({"q": [1, 2], "R": 1}, {}),
         ({"q": 1, "R": [[[1]], [[2]]]}, {}),
+        ({"q": 1, "R": 1, "S": np.zeros((2, 1, 2)) + 0.1}, {}),
         ([{"q": 1, "R": 1}, {"q": 2, "R": 1}], {}),
         ({"q": 1, "R": 1}, {"cost": {"q": 2}}),
     ],

@@ -129,13 +129,11 @@ class MomentModel(NamedTuple):
         return values, np.array(gains[::-1])
 
     def _system_like(self, values: Floats) -> MatrixSystem:
-        regimes, m, laws = len(values), len(self.terminal), []
+        regimes, m, first, laws = len(values), len(self.terminal), self.branches[0], []
         for regime in range(regimes):
             own = [each for each in self.branches if each.regime == regime]
             # Nothing is known of a regime that was never seen, so x vanishes there.
-            own = own or [
-                self.branches[0]._replace(probability=1.0, mean=0 * self.branches[0].mean)
-            ]
+            own = own or [Branch(regime, regime, 1.0, 0 * first.mean, 0 * first.covariance)]
             drawn = [each.scenarios_like(values[each.next_regime]) for each in own]
             counts, centres = [len(each) for each in drawn], np.concatenate(drawn)
             chances = np.repeat([each.probability for each in own] / np.array(counts), counts)

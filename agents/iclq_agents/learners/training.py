@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iclq_gym
-from iclq_baselines.gap.reach import require_optimum_in_reach
+from iclq_baselines.gap.gain_limit import require_optimum_uncut
 from iclq_baselines.policies.batches import to_numpy
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
@@ -68,7 +68,7 @@ class Training:
         self.discount, self.horizon = problem.discount, problem.horizon
         self.steps_done = 0  # as it was last reported
         self.usage, self.has_chosen_env = Usage(), False
-        self.checks_reach = False  # a new run's environments must be able to reach the optimum
+        self.checks_gain_limit = False  # a new run's environments must be able to reach the optimum
         self._taken_when_asked = self._questions_without_progress = 0
         self.saved: dict[str, NDArray[Any]] | None = None
         self.last_policy: Any = None
@@ -257,8 +257,8 @@ class Training:
         return {"problem": self._problem} | self._modes | options
 
     def _made(self, env: _Env) -> _Env:
-        if self.checks_reach and interface_of(env).conventions.action_map.is_relative:
-            require_optimum_in_reach(self._problem)
+        if self.checks_gain_limit and interface_of(env).conventions.action_map.is_relative:
+            require_optimum_uncut(self._problem)
         self.scored_env, self.has_chosen_env = env, False
         return env
 

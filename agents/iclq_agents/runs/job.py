@@ -7,7 +7,7 @@ from typing import Any
 from iclq_agents.learners.agent import Agent
 from iclq_agents.learners.catalogue import is_users, start_learner
 from iclq_agents.learners.learner import Learner
-from iclq_baselines.gap.reach import require_optimum_in_reach
+from iclq_baselines.gap.gain_limit import require_optimum_uncut
 from iclq_gym.problem import Problem
 
 
@@ -23,13 +23,13 @@ class Job:
     diagnose: bool = False  # it changes what is recorded, and nothing that is learned
     protocol: str | None = None
 
-    def check_reach(self) -> None:
+    def check_gain_limit(self) -> None:
         """Raise InputError if its action cannot reach the optimum.
 
         A user's agent may choose another action than its settings have, so its `Training` asks.
         """
-        if not is_users(self.agent.name) and self.settings.get("action", "gain") == "gain":
-            require_optimum_in_reach(self.problem)
+        if not is_users(self.agent.name) and self.settings.get("action") == "gain":
+            require_optimum_uncut(self.problem)
 
     def start_learner(
         self, on_report: Callable[[int, Any], None] = lambda steps, policy: None

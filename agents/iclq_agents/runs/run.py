@@ -13,12 +13,13 @@ from iclq_agents.learners.learner import Tensors
 from iclq_agents.learners.user_code import UserCode
 from iclq_agents.learners.user_learner import UserLearner
 from iclq_agents.runs.folder import load_record, load_runs_problem, load_tensors, write_run
+from iclq_agents.runs.heuristic_run import heuristic_and_env
 from iclq_agents.runs.record import Record
-from iclq_baselines import Gap, heuristic, measure_gap
+from iclq_baselines import Gap, measure_gap
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.interface import interface_of
-from iclq_gym.envs.single import IclqEnv, bare_env
+from iclq_gym.envs.single import bare_env
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import PathLike
 from iclq_gym.problem import Problem, ProblemSource, load_problem
@@ -80,8 +81,7 @@ class Run:
         if record.broke_down:
             raise InputError(f"the run {record.status}, so it has no policy: {record.message}")
         if record.algorithm in POLICY_NAMES:
-            env = IclqEnv(problem)
-            return heuristic(record.algorithm, env, record.seed), env
+            return heuristic_and_env(record.algorithm, problem, record.seed)
         given = (record.algorithm, problem, record.seed, record.settings)
         learner = start_learner(*given, protocol=record.protocol, code=self.code)
         if record.saved_by_agent and isinstance(learner, UserLearner):

@@ -17,15 +17,14 @@ from iclq_agents.learners.learner import Diverged, Learner, Tensors, noticing_di
 from iclq_agents.learners.unnamed_env import remark_on_conventions, remark_on_wrappers
 from iclq_agents.runs.agreement import doubt_about_load
 from iclq_agents.runs.budget import is_over_budget, remark_on_budget
+from iclq_agents.runs.heuristic_run import heuristic_and_env
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Record, Status
 from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import Scorer
 from iclq_agents.runs.stored_settings import first_difference
-from iclq_baselines import heuristic
 from iclq_baselines.gap.grid.policy import require_scalar_state
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, NanAction, NotConverged, warn_user
 from iclq_gym.model.arrays import without_numpy
 from iclq_gym.problem import Problem, ProblemSource, load_problem
@@ -98,12 +97,12 @@ def run_job(job: Job, resume: Run | None = None, progress: Progress | None = Non
     """`train`, for a job whose settings are already resolved."""
     with threadpool_limits(1):  # results must not depend on the number of cores
         if resume is None:
-            job.check_reach()
+            job.check_gain_limit()
         if job.agent.name not in POLICY_NAMES:
             return _learn(job, resume, progress)
         diagnoser = Diagnoser() if job.diagnose else None
-        scorer, env = Scorer(job.problem, 0, diagnoser=diagnoser), IclqEnv(job.problem)
-        scorer.finish(0, heuristic(job.agent.name, env, job.seed), env)
+        scorer = Scorer(job.problem, 0, diagnoser=diagnoser)
+        scorer.finish(0, *heuristic_and_env(job.agent.name, job.problem, job.seed))
         record = scorer.record(job, "finished", steps=0, steps_counted=True, told_constraint=True)
         return Run(record, job.problem, {})
 
@@ -147,7 +146,7 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
 
     learner = job.start_learner(on_report)
     training = learner.training
-    training.checks_reach = resume is None
+    training.checks_gain_limit = resume is None
     earlier, diagnoser = resume.record if resume else None, None
     if job.diagnose:
         diagnoser = Diagnoser(earlier.diagnoses if earlier else (), learner.log)

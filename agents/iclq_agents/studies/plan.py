@@ -134,7 +134,7 @@ def plan_study(
     seeds = range(table.first_seed, table.first_seed + table.seeds)
     plan = StudyPlan(problems, agents, settings, seeds, table.diagnose, protocol_name)
     for job in replace(plan, seeds=seeds[:1]).jobs():
-        job.check_reach()
+        job.check_gain_limit()
     return plan
 
 

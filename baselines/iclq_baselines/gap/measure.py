@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.gap.cautions import check_reach, warn_if_sign_is_reversed
+from iclq_baselines.gap.cautions import warn_if_sign_is_reversed
 from iclq_baselines.gap.estimator import Estimator
+from iclq_baselines.gap.gain_limit import check_what_is_cut
 from iclq_baselines.gap.grid.policy import grid_excess, require_scalar_state
 from iclq_baselines.gap.islands import ISLANDS
 from iclq_baselines.gap.result import Gap, gap_between_bounds
@@ -85,7 +86,7 @@ def measure_gap(
         # Wrappers with memory may be batched only where stepping is ruled out.
         scored = prepare(policy, env, deterministic, allows_memory="stepped" not in _WAYS[method])
         solution = optimum(scored.stack.conventions.problem)
-        check_reach(scored.stack.conventions, scored.gain_policy)
+        check_what_is_cut(scored.stack.conventions, scored.gain_policy)
         if scored.gain_policy is not None and isinstance(policy, np.ndarray | list | tuple):
             warn_if_sign_is_reversed(solution, scored.gain_policy.table)
         if method == "grid":

@@ -54,7 +54,12 @@ def compare_with_cvxpy(solution: Solution, by_cvxpy: ValueFunction | None = None
     return difference
 
 
-@lru_cache(maxsize=8)
 def optimum(problem: Problem) -> Solution:
     """`solve`, remembered: training measures many policies on one problem."""
+    return _remembered(problem, problem.is_state_space_model)
+
+
+@lru_cache(maxsize=8)
+def _remembered(problem: Problem, is_state_space_model: bool) -> Solution:
+    """A model may be refused where an equal problem is not, so each has an entry of its own."""
     return solve(problem)

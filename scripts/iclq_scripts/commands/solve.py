@@ -1,3 +1,4 @@
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -19,18 +20,22 @@ def command(
     problem = read_task(task)
 
     from iclq_baselines import NoFiniteSolution, solve
-    from iclq_baselines.solver.solve import compare_with_cvxpy
+    from iclq_baselines.solver.solve import compare_with_cvxpy, optimum
+    from iclq_gym import NotConverged
     from iclq_scripts.display.console import show_json
 
     try:
-        solution = solve(problem)
+        solution = optimum(problem)
     except NoFiniteSolution as error:
         if as_json:
             rates = {"growth_rate": error.growth_rate, "growth_bracket": error.bracket}
             show_json({"status": "unbounded"} | rates)
         raise
-    names = ("cost", "values", "gains", "kkt_residual", "bellman_residual", "stable", "growth_rate")
+    names = ("cost", "values", "gains", "kkt_residual", "bellman_residual")
     facts = {"status": "optimal"} | {name: getattr(solution, name) for name in names}
+    facts |= {"stable": None, "growth_rate": None}
+    with suppress(NotConverged):  # the optimum is certified without it
+        facts |= {"stable": solution.stable, "growth_rate": solution.growth_rate}
     facts["cost_bounds"] = solution.cost_bounds
     if problem.system.hides_regime:
         cost_if_seen = solve(problem.with_regime_shown()).cost
@@ -44,7 +49,7 @@ def command(
 
 
 def _show(solution: "Solution", facts: dict[str, Any]) -> None:
-    from iclq_baselines.gap.reach import why_out_of_reach
+    from iclq_baselines.gap.gain_limit import why_optimum_is_cut
     from iclq_scripts.display.solutions import show_tables
 
     show_tables(solution)
@@ -56,13 +61,15 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
         saving = max(1 - seen / solution.cost, 0.0) if solution.cost else 0.0
         print(f"Seeing the regime would save {saving:.1%}, for a cost of {seen:.10g}.")
     print(f"Residuals: KKT {solution.kkt_residual:.1e}, Bellman {solution.bellman_residual:.1e}")
-    if solution.growth_rate is not None:
+    if facts["growth_rate"] is not None:
         verdict = "mean-square stable" if solution.stable else "NOT mean-square stable"
         print(
             f"The closed loop is {verdict}: "
             f"E[x^2] is multiplied by {solution.growth_rate:.7g} a step."
         )
-    if reason := why_out_of_reach(solution.problem):
+    elif solution.problem.horizon is None:
+        print("The closed loop's growth rate did not converge, and is not known.")
+    if reason := why_optimum_is_cut(solution.problem):
         print(f"Before you train: {reason}.")
     if "verify_difference" in facts:
         print(f"Verified: cvxpy's values differ by {facts['verify_difference']:.1e}, relative.")

@@ -47,6 +47,13 @@ def test_the_gains_of_exact_moments_are_optimal_however_slow_the_plant(pole):
     np.testing.assert_allclose(model.gains(1, None, 1.0), expected, rtol=1e-5)
 
 
+def test_a_regime_without_samples_counts_as_free_as_it_does_in_the_recursion():
+    mean, covariance = np.array([[1.2, 1.0]]), np.array([[0.5], [0], [0]])
+    branches = [Branch(0, successor, 0.5, mean, covariance) for successor in (0, 1)]
+    model = MomentModel(np.eye(2), np.zeros((1, 1)), branches)
+    np.testing.assert_allclose(model.gains(2, None, 1.0), model.gains(2, 500, 1.0)[:1], atol=1e-6)
+
+
 def test_only_a_last_model_that_cannot_be_solved_draws_a_warning(monkeypatch):
     failing = Mock(side_effect=NotConverged("too wild"))
     monkeypatch.setattr("iclq_agents.learners.model_based.solve", failing)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_are
 
 from cases import scalar
 from hidden_cases import telling
@@ -72,11 +73,18 @@ def test_the_value_of_a_state_in_small_units_is_judged_in_those(horizon):
         replace(solution, values=damaged(solution.values, lambda value: 2 * value))
 
 
-def test_gains_that_are_not_the_best_are_refused_though_their_values_are_right(monkeypatch):
-    without_control = riccati.Solved(np.eye(2)[None, None] / 0.75, np.zeros((1, 1, 1, 2)))
-    monkeypatch.setattr(riccati, "solve_riccati", lambda problem, system: without_control)
+def test_gains_that_are_not_the_best_are_refused_though_their_values_are_right():
+    solution = solve(matrices(0.5 * np.eye(2), CART["B"]))
     with pytest.raises(NotConverged, match="KKT residual"):
-        solve(matrices(0.5 * np.eye(2), CART["B"]))
+        replace(solution, values=np.eye(2)[None, None] / 0.75, gains=0 * solution.gains)
+
+
+def test_a_fixed_point_that_is_not_the_least_is_refused():
+    A, q = np.diag([0.5, 2]), np.diag([1.0, 0])
+    P = solve_discrete_are(A, np.eye(2), q, np.eye(2))
+    K = -np.linalg.solve(np.eye(2) + P, P @ A)
+    with pytest.raises(NotConverged, match="over all steps"):
+        replace(solve(matrices(A, np.eye(2), q=q)), values=P[None, None], gains=K[None, None])
 
 
 def test_cvxpys_solutions_are_held_to_the_same(monkeypatch):
@@ -103,6 +111,6 @@ def test_a_cost_that_is_lost_in_the_rounding_of_larger_ones_is_refused():
 def test_the_command_prints_no_optimum_that_failed(iclq, monkeypatch):
     zeros = riccati.Solved(np.zeros((1, 1, 2, 2)), np.zeros((1, 1, 1, 2)))
     monkeypatch.setattr(riccati, "solve_riccati", lambda problem, system: zeros)
-    matrices(**CART).save("cart.toml")
+    matrices(**CART, q=38.0).save("cart.toml")
     outcome = iclq("solve cart.toml", status=1)
     assert (outcome.out, "failed its own check" in outcome.err) == ("", True)

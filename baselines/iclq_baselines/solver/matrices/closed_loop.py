@@ -49,8 +49,7 @@ class MatrixLoop:
     @property
     def c(self) -> Floats:
         """The packed step cost."""
-        roots = np.array([self._system.cost_root @ with_state(gain) for gain in self._gains])
-        seen = roots @ self.operator.subspace.to_state
+        seen = self._system.cost_root @ with_state(self._gains) @ self.operator.subspace.to_state
         return self.operator.pack(seen.mT @ seen)
 
     def roots(self, packed: Floats) -> Floats:

@@ -29,16 +29,17 @@ _NEAR_THE_ROOT = 0.5  # further from 1, a radius only steers the search
 _DEFINITE_SHARE = 0.1  # of the identity, in the start of each search
 _FIRST_DISTANCE = 0.01  # of a trial rate from the mean part's radius, relative
 _LONGEST_STRIDE = 7.0  # in the logarithm of a trial rate's distance from the mean part's radius
+_OVERSHOOT = 1.2  # of a stride, so that the root is soon passed
+_CAUSE = "noise or switches of regime keep very many of its modes about equally slow"
+_NO_RATE = f"the closed loop's growth rate did not converge, since {_CAUSE}"
+_NO_COST = (
+    f"the closed loop's cost did not converge, since {_CAUSE}. Lower the discount, or use a finite "
+    "horizon"
+)
 
 
 class OutOfSteps(NotConverged):
     """An iteration did not settle in the steps that it has."""
-
-    def __init__(self, what: str) -> None:
-        super().__init__(
-            f"{what} of the closed loop did not converge: it has many slow modes, and strong "
-            "noise or quick switches of regime. Lower the discount, or use a finite horizon"
-        )
 
 
 class KrylovSolver:
@@ -66,7 +67,7 @@ class KrylovSolver:
             maxiter=1 + _most_steps(loop) // _GMRES_VECTORS,
         )
         if failed:
-            raise OutOfSteps("the cost")
+            raise OutOfSteps(_NO_COST)
         return mean_sum(scaled)
 
 
@@ -93,8 +94,7 @@ def spectral_radius(loop: LoopOperator) -> float:
         return log_radius_at(least + unit * np.exp(log_distance), tolerance(log_distance))
 
     def stride(log_distance: float) -> float:
-        """It overshoots, so that the root is soon passed."""
-        return 1.2 * excess(log_distance) + np.copysign(_LOOSEST, excess(log_distance))
+        return _OVERSHOOT * excess(log_distance) + np.copysign(_LOOSEST, excess(log_distance))
 
     at = np.log(_FIRST_DISTANCE)
     while excess(at) * excess(beyond := at + stride(at)) > 0:
@@ -132,11 +132,11 @@ def _log_radius_of_rest(loop: LoopOperator) -> Callable[[float, float], float]:
                 maxiter=1 + _most_steps(loop) // _ARNOLDI_VECTORS,
             )
         except ArpackError:
-            raise OutOfSteps("the growth rate") from None
+            raise OutOfSteps(_NO_RATE) from None
         # The radius is a real eigenvalue. Where it is near 1, another one must not stand in for it.
         radius = root - 1
         if abs(radius.imag) > _LOOSEST and abs(radius - 1) < _NEAR_THE_ROOT:
-            raise OutOfSteps("the growth rate")
+            raise OutOfSteps(_NO_RATE)
         fastest = vectors[:, 0].real * np.sign(vectors[loop.on_diagonal, 0].real.sum())
         limit = np.exp(_LONGEST_STRIDE)
         return float(np.log(np.clip(radius.real, 1 / limit, limit)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iclq_baselines.solver.certificate import LEAST_JUDGED
+from iclq_baselines.solver.matrices.step import with_state
 from iclq_gym.model.arrays import TINY, Floats
 from iclq_gym.model.noise.matrix_law import MatrixLaw
 from iclq_gym.model.systems.matrices import MatrixSystem
@@ -31,7 +32,7 @@ def back_up(system: MatrixSystem, gains: Floats, next_values: Floats) -> Backup:
     m = system.states
     costs, least_sizes = np.empty(next_values.shape), np.empty(next_values.shape[:-1])
     for steps, regime, law in _batches(system, len(gains)):
-        points, later = _with_state(gains[steps, regime]), next_values[steps]
+        points, later = with_state(gains[steps, regime]), next_values[steps]
         # Closing the loop first keeps what the gains cancel out of the products with P.
         moves, paid = law.factors @ points[:, None], system.cost_root @ points
         reached = (law.weights @ later.reshape(*later.shape[:2], -1)).reshape(moves.shape)
@@ -49,7 +50,7 @@ def slope_residual(system: MatrixSystem, gains: Floats, next_values: Floats) -> 
     """The slope of Q* in u at the gains, beside the terms that cancel in it."""
     worst, m = [], system.states
     for steps, regime, law in _batches(system, len(gains)):
-        points, later = _with_state(gains[steps, regime]), next_values[steps]
+        points, later = with_state(gains[steps, regime]), next_values[steps]
         uncancelled = ((_next_sizes(law, later) @ law.absolute.factors) ** 2).sum(axis=(1, 2))
         units = np.sqrt(system.cost.diagonal() + uncancelled)
         terms = units[:, m:, None] * (units[:, None] @ np.abs(points))
@@ -79,11 +80,6 @@ def _batches(system: MatrixSystem, steps: int) -> Iterator[tuple[slice, int, Mat
 def _next_sizes(law: MatrixLaw, next_values: Floats) -> Floats:
     """The root of each next state's value after each factor, as rows [t, factors, 1, m]."""
     return np.sqrt(law.weights @ np.abs(_diagonal(next_values)))[:, :, None]
-
-
-def _with_state(gains: Floats) -> Floats:
-    steps, _, states = gains.shape
-    return np.hstack([np.broadcast_to(np.eye(states), (steps, states, states)), gains])
 
 
 def _diagonal(forms: Floats) -> Floats:

@@ -69,8 +69,11 @@ def _best_gain(form: _Form, states: int) -> Floats:
 
 
 def with_state(gain: Floats) -> Floats:
-    """The map [m + n, m] from x to (x, K x)."""
-    return np.concatenate([np.eye(gain.shape[1]), gain])
+    """The maps [..., m + n, m] from x to (x, K x)."""
+    *batch, controls, states = gain.shape
+    maps = np.empty((*batch, states + controls, states))
+    maps[..., :states, :], maps[..., states:, :] = np.eye(states), gain
+    return maps
 
 
 def compress(rows: Floats) -> Floats:

@@ -11,15 +11,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from iclq_baselines.policies.belief_grid import BeliefGrid, corners_at
+from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.solver.belief_bounds import WIDTH_OF_BOUNDS, cost_of_controller, solve_on_grid
+from iclq_baselines.solver.belief_expectation import expected_value
 from iclq_baselines.solver.bellman import Minimiser, minimise
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.growth import Bracket
 from iclq_baselines.solver.value_functions.scalar import relative_error
 from iclq_baselines.solver.value_functions.value_function import Charge, ValueFunction
 from iclq_gym.errors import InputError, NotConverged
-from iclq_gym.kernels import kernel, row_times
 from iclq_gym.model.arrays import SIGNS, TINY, Floats, frozen
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
@@ -146,11 +146,8 @@ class HiddenValueFunction(ValueFunction):
 
     def _expected_next(self, t: int, regime: Any, x: Floats, u: Floats) -> Floats:
         step, beliefs = self._system.markov_step(t), regime[:, self._system.belief_columns]
-        grid, expected = self.grid, np.empty(len(x))
-        arrays = (self.values[t + 1], np.column_stack([x, u]), np.array(beliefs, order="C"))
-        _write_expected(
-            grid.nodes, grid.crowds_the_ends, step.outcomes, step.joint, *arrays, expected
-        )
+        points = np.column_stack([x, u])
+        expected = expected_value(self.grid, step, self.values[t + 1], points, beliefs)
         return self.problem.discount * expected
 
 
@@ -159,38 +156,6 @@ def _finest_grid(problem: Problem, backend: str) -> BeliefGrid:
     outcomes = max(len(step.outcomes) for step in steps)
     points = min(_MOST_POINTS[backend] // problem.steps, _MOST_NUMBERS // outcomes)
     return BeliefGrid.of_size(problem, max(points, problem.regimes + 1, 6))
-
-
-@kernel(allocates=False)
-def _write_expected(
-    nodes: Floats,
-    is_crowded: bool,
-    outcomes: Floats,
-    joint: Floats,
-    values: Floats,
-    points: Floats,
-    beliefs: Floats,
-    expected: Floats,
-) -> None:
-    """E[y^2 G(next belief, side of y)] over all outcomes, for each point (x, u) and belief."""
-    regimes = beliefs.shape[1]
-    for i in range(len(points)):
-        expected[i] = 0.0
-        for k in range(len(outcomes)):
-            chance = first = second = 0.0  # and with it, the coordinates of the next belief
-            for regime in range(regimes):
-                to_last = joint[k, regime, 2] if regimes == 3 else 0.0
-                chance += beliefs[i, regime] * (joint[k, regime, 0] + joint[k, regime, 1] + to_last)
-                first += beliefs[i, regime] * (joint[k, regime, 1] + to_last)
-                second += beliefs[i, regime] * to_last
-            if chance > 0:
-                around, shares = corners_at(
-                    nodes, is_crowded, regimes, first / chance, second / chance
-                )
-                y, value = row_times(outcomes, k, points[i]), 0.0
-                for corner in range(3):
-                    value += shares[corner] * values[around[corner], int(y < 0)]
-                expected[i] += chance * y * y * value
 
 
 VALUE_FUNCTION = HiddenValueFunction

@@ -91,6 +91,8 @@ class MatrixValueFunction(ValueFunction):
         return backup.relative(backup.costs - values, values)
 
     def certify(self) -> None:
+        later = _next_values(self.problem, self.values)
+        check_residual("KKT residual", residuals.slope_residual(self._system, self.gains, later))
         if self.problem.horizon is None:
             self._certify_fixed_point()
         terms = self._system.start_moments() * self.values[0]
@@ -131,8 +133,10 @@ class MatrixValueFunction(ValueFunction):
             raise too_near_instability()
         residual = loop.operator.pack_values(backup.costs[0] - self.values[0])
         errors = loop.operator.unpack(loop.summation(residual, discount, passes=1).total)
-        in_x = costly.from_state.mT @ errors @ costly.from_state
-        check_residual(SUMMED_RESIDUAL, backup.relative(in_x, self.values))
+        # What the gains cost for ever. It is 0 in the free directions, as the least solution is.
+        own = costly.to_state.mT @ self.values[0] @ costly.to_state + errors
+        in_x = costly.from_state.mT @ own @ costly.from_state
+        check_residual(SUMMED_RESIDUAL, backup.relative(in_x - self.values, self.values))
 
     def _starts_free(self) -> bool:
         """Whether some policy pays nothing from the start, so that a cost of 0 is right."""

@@ -53,6 +53,8 @@ def test_an_agent_that_gives_controls_needs_no_limit():
         return solve(PENDULUM).gains
 
     assert train(PENDULUM, in_controls).record.gap == 0
+    assert train(PENDULUM, "optimal").record.gap == 0
+    assert train(SCALAR, "optimal").measure().gap < 1e-12
     assert train(PENDULUM, "model-based", steps=6000).record.gap < 1e-4
 
 
