@@ -210,8 +210,10 @@ class Problem:
             >>> Problem.from_state_space(cart, Q=1, R=0.1, dt=0.1)
             Problem(horizon='infinite', states=2, controls=1, regimes=1)
         """
-        if twice := others.keys() & {"A", "B", "q", "S", "states"}:
-            raise InputError(f"{min(twice)}: it follows from the system, Q and N; leave it out")
+        if "S" in others:
+            raise InputError("S: here the cross term is N, with a row for each state, as in 2 x'Nu")
+        if twice := others.keys() & {"A", "B", "q", "states"}:
+            raise InputError(f"{min(twice)}: it follows from the system and Q; leave it out")
         model = LinearQuadratic.read("", model_of(system, dt) | {"Q": Q, "R": R, "N": N})
         return cls._from_model(model.arguments() | others)
 

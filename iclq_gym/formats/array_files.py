@@ -51,8 +51,8 @@ def load_array_file(path: Path, make: Callable[[dict[str, Any]], Made]) -> Made:
 def _check_names(variables: dict[str, Any]) -> None:
     if missing := [name for name in "ABQR" if name not in variables]:
         raise InputError(
-            f"it needs the variables A, B, Q and R, and lacks {', '.join(missing)}. It has "
-            f"{', '.join(variables)[:200] or 'none'}. In MATLAB, [A, B] = ssdata(sys) gives two"
+            f"it needs the capitals A, B, Q and R, and lacks {', '.join(missing)}. It has "
+            f"{', '.join(variables)[:200] or 'none'}. In MATLAB, [A, B] = ssdata(sys) gives A and B"
         )
     folded = {_folded(name): each for name, each in variables.items()}
     for name in sorted(folded.keys() & _READ):
@@ -76,6 +76,8 @@ def _check_names(variables: dict[str, Any]) -> None:
 def _arguments(given: dict[str, Any], unread: dict[str, Unread]) -> dict[str, Any]:
     for name in given.keys() & {*_SINGLE_VALUES, "qf"}:  # MATLAB stores a number as a matrix
         given[name] = given[name].item() if given[name].size == 1 else given[name]
+    if given["ts"] is True:  # python-control's dt for steps of no stated length
+        given["ts"] = -1
     extras = _Extras.read("", {k: given.pop(k) for k in _Extras.model_fields if k in given})
     letters = {k: given.pop(k) for k in LinearQuadratic.model_fields if k in given}
     model = LinearQuadratic.read("", letters | {"dt": _step_to_sample(extras)})

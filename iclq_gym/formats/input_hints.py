@@ -28,7 +28,7 @@ TIME_HINTS = dict.fromkeys(
     "continuous time, use Problem.from_state_space, or a .mat or .npz file with Ts = 0 and dt.",
 )
 START_HINTS = dict.fromkeys(
-    ("x0", "x_0"), "The start is `x` in the table `start`: a list of equally likely states."
+    ("x", "x0", "x_0"), "The start is `x` in the table `start`: a list of equally likely states."
 )
 TOP_LEVEL_HINTS = {
     **COST_HINTS,

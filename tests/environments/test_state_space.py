@@ -87,7 +87,7 @@ def test_other_keys_add_noise_a_horizon_and_for_one_state_a_constraint():
         (SAMPLED, {"Q": np.eye(3)}, r"Q: expected shape \(2, 2\)"),
         (SAMPLED, {"Qf": Q}, "'terminal'"),
         (SAMPLED, {"x0": [1, 0]}, "`x` in the table `start`"),
-        (SAMPLED, {"S": N.T}, "leave it out"),
+        (SAMPLED, {"S": N.T}, "the cross term is N"),
     ],
 )
 def test_a_slip_is_refused_under_the_users_own_letters(system, keys, message):
@@ -171,6 +171,7 @@ def test_a_file_is_the_same_problem(path):
         {"N": N, "Ts": 0.1},
         {"N": N, "Ts": 0.1, "dt": 0.1},
         {"N": N, "ts": -1, "dt": 0.1},
+        {"N": N, "Ts": True},
         {"N": N.T, "TS": 1},
     ):
         assert load_problem(saved(path, **held, **more)) == expected

@@ -69,7 +69,10 @@ def why_optimum_is_cut(problem: Problem) -> str | None:
 def _advice_to_reach(table: GainTable) -> str:
     """What lets an environment apply these gains uncut."""
     needed = Context(prec=3, rounding=ROUND_UP).create_decimal(table.needed_gain_limit())
-    return f'Give the problem gain_limit = {float(needed):g} or more, or use action="control"'
+    return (
+        f"Give the problem gain_limit = {float(needed):g} or more. A policy or an agent that can "
+        'give controls may use action="control" instead'
+    )
 
 
 @lru_cache(maxsize=8)

@@ -44,7 +44,10 @@ class _Program:
     def __init__(self, cost: Cost, polytope: Polytope, law: Law, typical_weight: float) -> None:
         self.probability, outcomes, spread, self.branch = law.mixture()
         if spread.size:
-            raise InputError('backend: "cvxpy" solves scenario problems only, not Gaussian noise')
+            raise InputError(
+                'backend: the second solver, "cvxpy", solves scenario problems only, not Gaussian '
+                "noise"
+            )
         self.cost, self.polytope, self.A, self.B = cost, polytope, outcomes[:, 0], outcomes[:, 1:]
         typical = max(typical_weight, cost.q) or 1.0
         curvature = np.diag(cost.R) / typical + self.probability @ self.B**2

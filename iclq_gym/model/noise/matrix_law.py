@@ -66,12 +66,16 @@ class MatrixLaw:
     @cached_property
     def absolute(self) -> "MatrixLaw":
         """With every sign dropped. It gives the size of the terms that cancel in a result."""
-        return self._mapped(np.abs, None if self.additive is None else np.abs(self.additive))
+        additive = None if self.additive is None else np.abs(self.additive)
+        return replace(self.mapped(np.abs), additive=additive)
 
     def under(self, gain: Floats) -> "MatrixLaw":
         """The law of A + B K, for a gain K [n, m]. It has no controls."""
-        m = self.states
-        return self._mapped(lambda F: F[..., :m] + F[..., m:] @ gain, self.additive)
+        return self.mapped(lambda F: F[..., : self.states] + F[..., self.states :] @ gain)
+
+    def mapped(self, change: Callable[[Floats], Floats]) -> "MatrixLaw":
+        """With every centre and term of `spread` changed so."""
+        return replace(self, centres=change(self.centres), spread=change(self.spread))
 
     def expect(self, P: Floats) -> Floats:
         """E[F' P[next regime] F], as forms in (x, u), for P [..., regimes, m, m]."""
@@ -120,7 +124,3 @@ class MatrixLaw:
     def _additive_covariance(self) -> Floats:
         assert self.additive is not None
         return self.additive.T @ self.additive
-
-    def _mapped(self, change: Callable[[Floats], Floats], additive: Floats | None) -> "MatrixLaw":
-        centres, spread = change(self.centres), change(self.spread)
-        return replace(self, centres=centres, spread=spread, additive=additive)

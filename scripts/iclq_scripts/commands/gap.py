@@ -34,6 +34,7 @@ def command(
     problem = read_task(task)
 
     from iclq_agents.learners.user_code import reporting_faults_of
+    from iclq_agents.runs.heuristic_run import heuristic_and_env
     from iclq_baselines import measure_gap
     from iclq_baselines.heuristics import POLICY_NAMES
     from iclq_scripts.commands.policies import load_policy
@@ -48,6 +49,8 @@ def command(
                 name, problem, seed, agent, observation=observation, action=action, mapping=mapping
             )
             is_table_alone = name in POLICY_NAMES and not (observation or action or mapping)
+            if is_table_alone and problem.system.is_scalar:  # others' tables are never cut
+                (policy, env), is_table_alone = heuristic_and_env(name, problem, seed), False
             with reporting_faults_of(name):
                 gap = measure_gap(
                     policy,

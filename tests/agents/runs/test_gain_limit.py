@@ -62,3 +62,5 @@ def test_solving_names_the_limit(iclq):
     PENDULUM.save("pendulum.toml")
     assert "gain_limit = 36.3 or more" in iclq("solve pendulum.toml").out
     assert "gain_limit" not in iclq("solve Matrix1").out
+    SCALAR.save("scalar.toml")
+    assert iclq("gap scalar.toml optimal --json").json["gap"] < 1e-12

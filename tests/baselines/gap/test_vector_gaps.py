@@ -168,7 +168,7 @@ def test_an_unstable_mode_counts_only_if_it_is_reached():
 
 
 def test_a_policy_that_is_stable_only_near_zero_has_an_infinite_gap():
-    problem = matrices(1.1 * A, B, C=0.2 * np.eye(2))
+    problem = matrices(1.1 * A, B, C=[0.2 * np.eye(2)])
     gain = solve(problem).gains[0, 0]
     env = make(problem, observation="state", action="control")
     assert (

@@ -1,10 +1,10 @@
-"""Units, and states that cost nothing, change no cost and no gap."""
+"""Units, coordinates and states that cost nothing change no cost and no gap."""
 
 import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.signal import StateSpace, cont2discrete
 
 from iclq_baselines import NoFiniteSolution, measure_gap, solve
@@ -97,3 +97,33 @@ def test_a_rod_that_is_weighed_at_one_end_and_heated_at_the_other(states):
     assert solution.cost == pytest.approx(np.trace(solve_discrete_are(A, B, Q, 1)) / states)
     radius = np.abs(np.linalg.eigvals(A + B @ solution.gains[0, 0])).max()
     assert solution.growth_rate == pytest.approx(radius**2, rel=1e-9)
+
+
+@pytest.mark.parametrize(("pole", "delay"), [(2.0, 16), (1.3, 39)])
+def test_an_unstable_pole_behind_a_long_delay_has_its_cost_by_hand(pole, delay):
+    """It grows freely until the first control arrives, and is then the plant without a delay."""
+    A, eye = np.eye(delay + 1, k=1), np.eye(delay + 1)
+    A[0, 0] = pole
+    problem = matrices(A, eye[:, -1:], q=np.diag(eye[0]), start={"x": eye[:1]})
+    undelayed = (pole**2 + (pole**4 + 4) ** 0.5) / 2
+    by_hand = (pole ** (2 * np.arange(delay))).sum() + undelayed * pole ** (2 * delay)
+    assert solve(problem).cost == pytest.approx(by_hand, rel=1e-10)
+
+
+@pytest.mark.parametrize(("order", "step"), [(3, 2**-7), (4, 2**-4)])
+@pytest.mark.parametrize("is_noisy", [False, True])
+def test_a_companion_form_has_the_costs_of_the_same_plant_as_a_chain(order, step, is_noisy):
+    """Both are exact in float64. The companion form's states are the chain's next outputs."""
+    eye, pole = np.eye(order), 1 - step
+    chain = pole * eye + step * np.eye(order, k=1)
+    companion = np.vstack([np.eye(order - 1, order, 1), -np.poly([pole] * order)[:0:-1]])
+    outputs = np.array([np.linalg.matrix_power(chain, k)[0] for k in range(order)])
+    B, q = eye[:, -1:], np.diag(eye[0])
+    noise = {"D": 0 * B} if is_noisy else {}  # a term of 0 still takes the way of noisy loops
+    as_chain = matrices(chain, B, q=q, start={"x": eye})
+    problem = matrices(companion, outputs @ B, q=q, start={"x": outputs.T}, **noise)
+    assert solve(problem).cost == pytest.approx(solve(as_chain).cost, rel=1e-6)
+    result = measure_gap(np.zeros((1, order)), problem)
+    uncontrolled = np.trace(solve_discrete_lyapunov(chain.T, q)) / order
+    assert result.cost == pytest.approx(uncontrolled, rel=1e-6)
+    assert result.growth_rate == pytest.approx(pole**2, abs=3e-3)

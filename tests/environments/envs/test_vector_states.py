@@ -45,7 +45,7 @@ def test_a_step_follows_the_dense_matrices(problem):
 
 def test_normal_and_additive_terms_have_their_covariance():
     C, D, W = np.array([[0.0, 0.3], [0.2, 0.0]]), np.array([[0.1], [0.4]]), np.diag([0.2, 0.05])
-    problem = matrices(**CART, horizon=2, C=C, D=D, additive=W)
+    problem = matrices(**CART, horizon=2, C=[C], D=D, additive=W)
     envs = gym.make_vec("iclq/Custom-v0", 40_000, problem=problem, action="control")
     envs.reset(seed=0, options={"x": [1, 2]})
     x = envs.step(np.ones((40_000, 1)))[4]["x"]

@@ -9,7 +9,7 @@ from iclq_baselines.solver.certificate import LEAST_JUDGED
 from iclq_baselines.solver.closed_loop import MARGIN
 from iclq_baselines.solver.matrices import krylov
 from iclq_baselines.solver.matrices.loop_operator import LoopOperator
-from iclq_baselines.solver.matrices.stein import Stein
+from iclq_baselines.solver.matrices.stein import Stein, contracting_coordinates
 from iclq_baselines.solver.matrices.step import root_of, with_state
 from iclq_baselines.solver.matrices.subspaces import Subspace
 from iclq_gym.model.arrays import Floats
@@ -18,6 +18,9 @@ from iclq_gym.model.systems.matrices import MatrixSystem
 # The dense matrix is quicker up to this many entries of P, times the cube root of the regimes.
 _FEW_ENTRIES = 280
 _MOST_DENSE_ENTRIES = 4096  # up to here it also takes over where an iteration is slow to settle
+_HIGHEST_PEAK = 1e3  # a sum loses about so many times its rounding, beyond that of a normal loop
+_ABOVE_RADIUS = 1.01
+_LARGEST_CHANGE = 1e120  # of coordinates, so that its square stays within float64
 
 
 class Sum(NamedTuple):
@@ -45,6 +48,28 @@ class MatrixLoop:
         few = min(_FEW_ENTRIES * np.cbrt(len(gains)), _MOST_DENSE_ENTRIES)
         self._is_dense = self.operator.size <= few
         self._solvers: dict[float, krylov.KrylovSolver | _DenseSolver | None] = {}
+        self._steins: dict[float, Stein | None] = {}
+
+    @classmethod
+    def conditioned(
+        cls, system: MatrixSystem, gains: Floats, subspace: Subspace, discount: float | None = None
+    ) -> "MatrixLoop":
+        """The loop, in other coordinates if the subspace's would cost too many digits.
+
+        They would where large entries cancel for many steps, as in a companion form. Without a
+        discount, the loop is made for its spectral radius.
+        """
+        loop = cls(system, gains, subspace)
+        mean = loop.operator
+        factor = discount or 1 / (_ABOVE_RADIUS * mean.mean_radius or 1.0)
+        stein = loop._stein(factor)
+        # Rounding alone can keep a sum from converging.
+        if factor * mean.mean_radius < 1 if stein is None else stein.peak > _HIGHEST_PEAK:
+            with np.errstate(over="ignore", invalid="ignore"):
+                change = contracting_coordinates(np.sqrt(factor) * mean.mean_moves, subspace.units)
+            if np.abs(change).max() < _LARGEST_CHANGE:
+                return cls(system, gains, subspace.changed(*change))
+        return loop
 
     @property
     def c(self) -> Floats:
@@ -65,6 +90,8 @@ class MatrixLoop:
 
     def spectral_radius(self) -> float:
         """The factor on E[x^2] a step, in the long run."""
+        if self.operator.is_its_mean:
+            return self.operator.mean_radius
         if not self._is_dense:
             try:
                 return krylov.spectral_radius(self.operator)
@@ -137,10 +164,17 @@ class MatrixLoop:
             return self._solve(source, factor, forward)
 
     def _solver(self, factor: float) -> "krylov.KrylovSolver | _DenseSolver | None":
-        loop = self.operator
-        if (stein := Stein.of(np.sqrt(factor) * loop.mean_moves, loop.subspace.units)) is None:
+        if (stein := self._stein(factor)) is None:
             return None
-        return (_DenseSolver if self._is_dense else krylov.KrylovSolver)(loop, factor, stein)
+        return (_DenseSolver if self._is_dense else krylov.KrylovSolver)(
+            self.operator, factor, stein
+        )
+
+    def _stein(self, factor: float) -> Stein | None:
+        if factor not in self._steins:
+            F, units = np.sqrt(factor) * self.operator.mean_moves, self.operator.subspace.units
+            self._steins = {factor: Stein.of(F, units)}
+        return self._steins[factor]
 
     def _turn_dense(self, failure: krylov.OutOfSteps) -> None:
         if self.operator.size > _MOST_DENSE_ENTRIES:

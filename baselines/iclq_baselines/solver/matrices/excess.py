@@ -5,6 +5,7 @@ which is a form in x.
 """
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,11 +27,23 @@ _MOST_CANCELLED = 1e10  # times the cost: the rounding of larger terms would rea
 _CLEARLY = 1e-4  # a radius that is further above 1 / discount is no accident of rounding
 
 
+class Advantage(NamedTuple):
+    """The form D'CD in x, for gains that are D [..., n, m] from the optimal ones."""
+
+    deviation: Floats
+    curvature: Floats  # C, as [..., n, n]
+
+    def form(self, to_state: Floats | None = None) -> Floats:
+        """In x, or in the coordinates that this map takes to x."""
+        seen = self.deviation if to_state is None else self.deviation @ to_state
+        return seen.mT @ self.curvature @ seen
+
+
 def over_finite_horizon(
-    problem: Problem, gains: Floats, advantages: Floats, optimal_cost: float
+    problem: Problem, gains: Floats, advantage: Advantage, optimal_cost: float
 ) -> Excess:
-    """For gains [t, regime, n, m] and their advantages [t, regime, m, m]."""
-    system = MatrixSystem.of(problem.system)
+    """For gains [t, regime, n, m]."""
+    system, advantages = MatrixSystem.of(problem.system), advantage.form()
     moments, products = system.start_moments(), np.empty(advantages.shape)
     for t, table in enumerate(gains):
         products[t] = moments * advantages[t]
@@ -49,26 +62,30 @@ def over_finite_horizon(
 
 
 def over_infinite_horizon(
-    problem: Problem, gains: Floats, advantages: Floats, optimal_cost: float
+    problem: Problem, gains: Floats, advantage: Advantage, optimal_cost: float
 ) -> Excess:
-    """For gains [regime, n, m] and their advantages [regime, m, m]."""
+    """For gains [regime, n, m]."""
     system, discount = MatrixSystem.of(problem.system), problem.discount
     reachable = subspaces.reachable_subspace(system, gains)
     rate = None
     with suppress(OutOfSteps):  # the cost does not need it
         rate = _growth_within(reachable, system, gains)
-    if not advantages.any():
+    if not advantage.deviation.any():
         return Excess(0.0, breakdown=np.zeros((BREAKDOWN_STEPS, len(gains))), growth_rate=rate)
     counted = subspaces.within(subspaces.observable_subspace(system, gains), reachable)
-    loop = MatrixLoop(system, gains, counted)
+    loop = MatrixLoop.conditioned(system, gains, counted, discount)
     radius = rate if counted.is_full and not system.has_constant else None
     is_clearly_unstable = radius is not None and discount * radius > 1 + _CLEARLY
     if is_clearly_unstable or not loop.stability_margin(discount):
-        if discount * (radius or loop.spectral_radius()) < 1 - LEAST_MARGIN:
+        if (
+            discount * (radius or MatrixLoop.conditioned(system, gains, counted).spectral_radius())
+            < 1 - LEAST_MARGIN
+        ):
             raise _hidden_by_rounding()
         return Excess(np.inf, growth_rate=rate)
     operator, terms = loop.operator, np.empty((BREAKDOWN_STEPS, len(gains)))
-    masses, packed = operator.pack_moments(system.start_moments()), operator.pack_values(advantages)
+    masses = operator.pack_moments(system.start_moments())
+    packed = operator.pack(advantage.form(operator.subspace.to_state))
     for t in range(BREAKDOWN_STEPS - 1):
         terms[t] = np.bincount(operator.regime_of, masses * packed, len(gains))
         masses = discount * loop.step(masses, forward=True)
@@ -88,7 +105,7 @@ def growth_from_start(system: MatrixSystem, gains: Floats) -> float:
 def _growth_within(reachable: subspaces.Subspace, system: MatrixSystem, gains: Floats) -> float:
     """The state that stays at 1 is left out, or no loop with additive noise would be stable."""
     moving = subspaces.without_constant(reachable, system, gains)
-    return MatrixLoop(system, gains, moving).spectral_radius()
+    return MatrixLoop.conditioned(system, gains, moving).spectral_radius()
 
 
 def _hidden_by_rounding() -> NotConverged:

@@ -79,9 +79,7 @@ def spectral_radius(loop: LoopOperator) -> float:
     """
     from scipy.optimize import brentq  # slow to import
 
-    least = float(np.abs(np.linalg.eigvals(loop.mean_moves)).max() ** 2)
-    if loop.is_its_mean:
-        return least
+    least = loop.mean_radius
     unit, log_radius_at = least or 1.0, _log_radius_of_rest(loop)
 
     def tolerance(log_distance: float) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from iclq_baselines.solver.matrices.subspaces import Subspace
 from iclq_gym.model.arrays import Floats
+from iclq_gym.model.noise.matrix_law import MatrixLaw
 from iclq_gym.model.systems.matrices import MatrixSystem
 
 
@@ -31,7 +32,7 @@ class LoopOperator:
         self.regime_of, self._row, self._column = np.nonzero(is_entry)
         self.on_diagonal = self._row == self._column
         self._weight = np.where(self.on_diagonal, 1.0, np.sqrt(2))
-        self.size, self._is_all_of_x = len(self._weight), subspace.is_full
+        self.size = len(self._weight)
         self._upper, self._lower = (
             (self.regime_of * system.states + row) * system.states + column
             for row, column in ((self._row, self._column), (self._column, self._row))
@@ -51,11 +52,11 @@ class LoopOperator:
 
     def pack_values(self, forms: Floats) -> Floats:
         """The vector of forms in x."""
-        return self.pack(self._mapped(self.subspace.to_state.mT, forms))
+        return self.pack(self.subspace.to_state.mT @ forms @ self.subspace.to_state)
 
     def pack_moments(self, moments: Floats) -> Floats:
         """The vector of second moments of x."""
-        return self.pack(self._mapped(self.subspace.from_state, moments))
+        return self.pack(self.subspace.from_state @ moments @ self.subspace.from_state.mT)
 
     def entry_units(self, units: Floats) -> Floats:
         """The unit of each packed entry, from those [regimes, m] of the coordinates."""
@@ -63,15 +64,23 @@ class LoopOperator:
 
     def apply(self, packed: Floats, forward: bool = False) -> Floats:
         """L or its transpose times a vector, by products of m x m matrices."""
-        from_state, to_state, _ = self.subspace
+        forms, (from_state, to_state, _) = self.unpack(packed), self.subspace
+        if (laws := self._laws_in_own_coordinates) is not None:
+            return self.pack(_one_step(laws, forms, forward))
         if forward:
-            moments = zip(self.laws, self._mapped(to_state, self.unpack(packed)), strict=True)
-            return self.pack_moments(reduce(np.add, (law.next_moments(X) for law, X in moments)))
-        later = self._mapped(from_state.mT, self.unpack(packed))
-        return self.pack_values(np.array([law.expect(later) for law in self.laws]))
+            return self.pack_moments(_one_step(self.laws, to_state @ forms @ to_state.mT, forward))
+        return self.pack_values(_one_step(self.laws, from_state.mT @ forms @ from_state, forward))
 
-    def _mapped(self, by: Floats, forms: Floats) -> Floats:
-        return forms if self._is_all_of_x else by @ forms @ by.mT
+    @cached_property
+    def _laws_in_own_coordinates(self) -> list[MatrixLaw] | None:
+        """They spare the rounding of a way through x. All regimes must share the coordinates."""
+        from_state, to_state, _ = self.subspace
+        if (from_state == np.eye(from_state.shape[-1])).all():
+            return self.laws
+        is_shared = (from_state == from_state[0]).all() and (to_state == to_state[0]).all()
+        if not is_shared or any(law.additive is not None for law in self.laws):
+            return None
+        return [law.mapped(lambda F: from_state[0] @ F @ to_state[0]) for law in self.laws]
 
     @cached_property
     def matrix(self) -> Floats:
@@ -103,8 +112,19 @@ class LoopOperator:
             means.append(np.einsum("k,kab", staying / (np.sqrt(staying.sum()) or 1.0), law.centres))
         return self.subspace.from_state @ np.array(means) @ self.subspace.to_state
 
+    @cached_property
+    def mean_radius(self) -> float:
+        """The spectral radius of that part, which is no larger than L's."""
+        return float(np.abs(np.linalg.eigvals(self.mean_moves)).max() ** 2)
+
     @property
     def is_its_mean(self) -> bool:
         """Whether `mean_moves` is all there is to it."""
         [law, *others] = self.laws
         return not others and len(law.factors) == 1 and law.additive is None
+
+
+def _one_step(laws: list[MatrixLaw], forms: Floats, forward: bool) -> Floats:
+    if forward:
+        return reduce(np.add, (law.next_moments(X) for law, X in zip(laws, forms, strict=True)))
+    return np.array([law.expect(forms) for law in laws])

@@ -7,13 +7,13 @@ import numpy as np
 
 from iclq_baselines.solver.bellman import OVERFLOW
 from iclq_baselines.solver.finite import too_large
-from iclq_baselines.solver.infinite import NoFiniteSolution, check_decided, too_near_instability
+from iclq_baselines.solver.infinite import NoFiniteSolution, check_decided
 from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
 from iclq_baselines.solver.matrices.growth import Growth
 from iclq_baselines.solver.matrices.stabilising import stabilising_gains
 from iclq_baselines.solver.matrices.step import best_gains, riccati_step, squares
 from iclq_baselines.solver.matrices.subspaces import Costly, costly_directions, misses_start
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats, square_root
 from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.problem import Problem
@@ -71,7 +71,16 @@ def solve_stationary(system: MatrixSystem, discount: float) -> Solved:
         if change <= _SETTLED or previous_change <= change <= _LARGEST_ERROR:
             return solved
         previous_change = change
-    raise too_near_instability()
+    raise lost_in_rounding()
+
+
+def lost_in_rounding() -> NotConverged:
+    """The error for a fixed point that rounding would spoil."""
+    return NotConverged(
+        "the optimal policy is too near instability for its cost to be computed, or the states "
+        "cancel too much, as in a companion form of high order. Use a modal or balanced "
+        "realisation, lower the discount, or take a finite horizon"
+    )
 
 
 def iterate_policy(
@@ -81,9 +90,11 @@ def iterate_policy(
 
     It ends early if rounding makes the gains unstable.
     """
-    values = None
+    values, subspace = None, costly.subspace
     for _ in range(_ITERATIONS):
-        loop = MatrixLoop(system, gains, costly.subspace)
+        loop = MatrixLoop.conditioned(system, gains, subspace, discount)
+        if loop.operator.subspace is not subspace:
+            values, subspace = None, loop.operator.subspace
         summed = loop.summation(loop.c, discount, start=values, passes=1)
         if (change := loop.relative_change(summed)) > _FAR_LOWER:
             summed = loop.summation(loop.c, discount)

@@ -23,7 +23,7 @@ def require_same_as_dlqr(system: MatrixSystem, discount: float, gains: Floats, c
     """Raise InputError if a stable loop costs more than the optimal gains [regimes, n, m] do."""
     if subspaces.costly_directions(system).subspace.is_full:
         return
-    rate = MatrixLoop(system, gains, subspaces.full_space(system)).spectral_radius()
+    rate = MatrixLoop.conditioned(system, gains, subspaces.full_space(system)).spectral_radius()
     if discount * rate <= 1 + _NO_GROWTH:
         return
     stable_cost = _least_stable_cost(system, discount)
@@ -31,9 +31,9 @@ def require_same_as_dlqr(system: MatrixSystem, discount: float, gains: Floats, c
         raise InputError(
             f"Q: the least cost is {cost:.6g}, and lets E[x^2] grow by a factor of {rate:.9g} a "
             "step in a mode that costs nothing. dlqr gives the least cost of a stable loop, which "
-            f"is {stable_cost:.6g}. For that one, weigh every state: add a little to Q, as in "
-            "Q + 1e-6 * eye(states). For the least cost, state the problem with "
-            "Problem.from_arrays, or save it as a .toml file"
+            f"is {stable_cost:.6g}. For that one, weigh every state: add so little to Q's "
+            "diagonal, in each state's own units, that the cost comes out near this figure. For "
+            "the least cost, use Problem.from_arrays, or load_problem(...).save('plant.toml')"
         )
 
 

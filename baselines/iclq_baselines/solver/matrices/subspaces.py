@@ -19,7 +19,8 @@ _MISSES_START = 1e-9  # of the terms that cancel in it: a smaller part of a star
 class Subspace(NamedTuple):
     """Coordinates for some directions. Both maps are [regimes, m, m], padded with zeros.
 
-    Each coordinate stands for one of the states, so none mixes states of very different sizes.
+    Unless it is `changed`, each coordinate stands for one of the states. So none mixes states of
+    very different sizes.
     """
 
     from_state: Floats  # the coordinates are from_state @ x
@@ -52,8 +53,12 @@ class Subspace(NamedTuple):
 
     @property
     def is_full(self) -> bool:
-        """Whether it has all directions in all regimes. Its coordinates are then x itself."""
+        """Whether it has all directions in all regimes."""
         return bool(self.from_state.any(axis=2).all())
+
+    def changed(self, T: Floats, inverse: Floats) -> "Subspace":
+        """The same directions in coordinates T z of size 1. T must keep the padding apart."""
+        return Subspace(T @ self.from_state, self.to_state @ inverse, np.ones(self.units.shape))
 
     def seen(self, rows: Floats) -> Floats:
         """Rows [regimes, rows, m] as they act on these coordinates, and on nothing else."""

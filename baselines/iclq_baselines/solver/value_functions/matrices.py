@@ -8,7 +8,7 @@ import numpy as np
 from iclq_baselines.solver.certificate import SUMMED_RESIDUAL, check_residual
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.growth import Bracket
-from iclq_baselines.solver.infinite import LEAST_MARGIN, too_near_instability
+from iclq_baselines.solver.infinite import LEAST_MARGIN
 from iclq_baselines.solver.matrices import excess, residuals, riccati, subspaces
 from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
 from iclq_baselines.solver.matrices.growth import least_growth
@@ -77,14 +77,13 @@ class MatrixValueFunction(ValueFunction):
         return Charge(cost, advantage[:, None], regime[:, None])
 
     def excess_of(self, gains: Floats) -> Excess:
-        deviation = gains - self.gains
+        problem, deviation = self.problem, gains - self.gains
         with np.errstate(over="ignore", invalid="ignore"):
-            advantages = deviation.mT @ self._curvatures @ deviation
-            if self.problem.horizon is None:
-                return excess.over_infinite_horizon(
-                    self.problem, gains[0], advantages[0], self.cost
-                )
-            return excess.over_finite_horizon(self.problem, gains, advantages, self.cost)
+            if problem.horizon is None:
+                advantage = excess.Advantage(deviation[0], self._curvatures[0])
+                return excess.over_infinite_horizon(problem, gains[0], advantage, self.cost)
+            advantage = excess.Advantage(deviation, self._curvatures)
+            return excess.over_finite_horizon(problem, gains, advantage, self.cost)
 
     def bellman_residual(self) -> float:
         backup, values = self._back_up(), self.values[: len(self.gains)]
@@ -126,17 +125,18 @@ class MatrixValueFunction(ValueFunction):
         return residuals.back_up(self._system, self.gains, _next_values(self.problem, self.values))
 
     def _certify_fixed_point(self) -> None:
-        discount, backup = self.problem.discount, self._back_up()
-        costly = subspaces.costly_directions(self._system).subspace
-        loop = MatrixLoop(self._system, self.gains[0], costly)
+        discount, costly = self.problem.discount, subspaces.costly_directions(self._system).subspace
+        loop = MatrixLoop.conditioned(self._system, self.gains[0], costly, discount)
         if loop.stability_margin(discount) < LEAST_MARGIN:
-            raise too_near_instability()
-        residual = loop.operator.pack_values(backup.costs[0] - self.values[0])
-        errors = loop.operator.unpack(loop.summation(residual, discount, passes=1).total)
+            raise riccati.lost_in_rounding()
         # What the gains cost for ever. It is 0 in the free directions, as the least solution is.
-        own = costly.to_state.mT @ self.values[0] @ costly.to_state + errors
-        in_x = costly.from_state.mT @ own @ costly.from_state
-        check_residual(SUMMED_RESIDUAL, backup.relative(in_x - self.values, self.values))
+        start, from_state = (
+            loop.operator.pack_values(self.values[0]),
+            loop.operator.subspace.from_state,
+        )
+        own = loop.operator.unpack(loop.summation(loop.c, discount, start=start, passes=1).total)
+        errors = from_state.mT @ own @ from_state - self.values
+        check_residual(SUMMED_RESIDUAL, self._back_up().relative(errors, self.values))
 
     def _starts_free(self) -> bool:
         """Whether some policy pays nothing from the start, so that a cost of 0 is right."""
