@@ -88,6 +88,16 @@ def test_noise_that_takes_a_loop_to_the_edge_of_stability(margin):
             solve(problem)
 
 
+@pytest.mark.parametrize("pole", [0.0, 1e-9, 0.1])
+def test_noise_sets_the_growth_rate_of_a_loop_that_would_soon_come_to_rest(pole, capfd):
+    rng = np.random.default_rng(0)
+    A, C = np.eye(26, k=1) + pole * np.eye(26), 0.01 * rng.standard_normal((26, 26))
+    result = measure_gap(np.zeros((1, 26)), matrices(A, np.ones((26, 1)), C=[C]))
+    radius = np.abs(np.linalg.eigvals(np.kron(A, A) + np.kron(C, C))).max()
+    assert result.growth_rate == pytest.approx(radius, rel=1e-7)
+    assert capfd.readouterr().out == ""  # LAPACK prints a complaint if it is given an overflow
+
+
 def test_where_the_iteration_does_not_settle_the_dense_matrix_takes_over(monkeypatch):
     law = noisy_law(np.random.default_rng(0), 12)
     problem = Problem(horizon="infinite", states=12, cost={"q": 1, "R": 1}, noise=law)

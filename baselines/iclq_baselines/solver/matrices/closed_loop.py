@@ -19,7 +19,7 @@ from iclq_gym.model.systems.matrices import MatrixSystem
 _FEW_ENTRIES = 280
 _MOST_DENSE_ENTRIES = 4096  # up to here it also takes over where an iteration is slow to settle
 _HIGHEST_PEAK = 1e3  # a sum loses about so many times its rounding, beyond that of a normal loop
-_ABOVE_RADIUS = 1.01
+_ABOVE_RADIUS = 1.01  # the rate at which a loop is conditioned for its radius, over a first one
 _LARGEST_CHANGE = 1e120  # of coordinates, so that its square stays within float64
 
 
@@ -50,26 +50,20 @@ class MatrixLoop:
         self._solvers: dict[float, krylov.KrylovSolver | _DenseSolver | None] = {}
         self._steins: dict[float, Stein | None] = {}
 
-    @classmethod
-    def conditioned(
-        cls, system: MatrixSystem, gains: Floats, subspace: Subspace, discount: float | None = None
-    ) -> "MatrixLoop":
-        """The loop, in other coordinates if the subspace's would cost too many digits.
+    def conditioned(self, factor: float) -> "MatrixLoop":
+        """This loop; or the same in other coordinates, if its sums here would lose many digits.
 
-        They would where large entries cancel for many steps, as in a companion form. Without a
-        discount, the loop is made for its spectral radius.
+        They would where large entries cancel for many steps, as in a companion form.
         """
-        loop = cls(system, gains, subspace)
-        mean = loop.operator
-        factor = discount or 1 / (_ABOVE_RADIUS * mean.mean_radius or 1.0)
-        stein = loop._stein(factor)
-        # Rounding alone can keep a sum from converging.
-        if factor * mean.mean_radius < 1 if stein is None else stein.peak > _HIGHEST_PEAK:
-            with np.errstate(over="ignore", invalid="ignore"):
-                change = contracting_coordinates(np.sqrt(factor) * mean.mean_moves, subspace.units)
-            if np.abs(change).max() < _LARGEST_CHANGE:
-                return cls(system, gains, subspace.changed(*change))
-        return loop
+        loop, stein = self.operator, self._stein(factor)
+        is_spoilt = stein is None and factor * loop.mean_radius < 1  # by rounding alone
+        if not (is_spoilt or (stein is not None and stein.peak > _HIGHEST_PEAK)):
+            return self
+        with np.errstate(over="ignore", invalid="ignore"):
+            change = contracting_coordinates(np.sqrt(factor) * loop.mean_moves, loop.subspace.units)
+        if not np.abs(change).max() < _LARGEST_CHANGE:
+            return self
+        return MatrixLoop(self._system, self._gains, loop.subspace.changed(*change))
 
     @property
     def c(self) -> Floats:
@@ -92,12 +86,10 @@ class MatrixLoop:
         """The factor on E[x^2] a step, in the long run."""
         if self.operator.is_its_mean:
             return self.operator.mean_radius
-        if not self._is_dense:
-            try:
-                return krylov.spectral_radius(self.operator)
-            except krylov.OutOfSteps as failure:
-                self._turn_dense(failure)
-        return float(np.abs(np.linalg.eigvals(self.operator.matrix)).max(initial=0.0))
+        if not (radius := self._radius_in_own_coordinates()):
+            return radius
+        better = self.conditioned(1 / (_ABOVE_RADIUS * radius))
+        return radius if better is self else better._radius_in_own_coordinates()
 
     def summation(
         self,
@@ -150,6 +142,14 @@ class MatrixLoop:
         margin = float((units[on_diagonal] / summed[on_diagonal]).min(initial=1.0))
         return margin if margin > MARGIN else 0.0
 
+    def _radius_in_own_coordinates(self) -> float:
+        if not self._is_dense:
+            try:
+                return krylov.spectral_radius(self.operator)
+            except krylov.OutOfSteps as failure:
+                self._turn_dense(failure)
+        return float(np.abs(np.linalg.eigvals(self.operator.matrix)).max(initial=0.0))
+
     def _solve(self, source: Floats, factor: float, forward: bool) -> Floats:
         """(1 - factor L)^-1 source; or NaN if even the loop's mean part has no sum."""
         if not len(source):
@@ -166,9 +166,8 @@ class MatrixLoop:
     def _solver(self, factor: float) -> "krylov.KrylovSolver | _DenseSolver | None":
         if (stein := self._stein(factor)) is None:
             return None
-        return (_DenseSolver if self._is_dense else krylov.KrylovSolver)(
-            self.operator, factor, stein
-        )
+        kind = _DenseSolver if self._is_dense else krylov.KrylovSolver
+        return kind(self.operator, factor, stein)
 
     def _stein(self, factor: float) -> Stein | None:
         if factor not in self._steins:

@@ -73,14 +73,11 @@ def over_infinite_horizon(
     if not advantage.deviation.any():
         return Excess(0.0, breakdown=np.zeros((BREAKDOWN_STEPS, len(gains))), growth_rate=rate)
     counted = subspaces.within(subspaces.observable_subspace(system, gains), reachable)
-    loop = MatrixLoop.conditioned(system, gains, counted, discount)
+    loop = MatrixLoop(system, gains, counted).conditioned(discount)
     radius = rate if counted.is_full and not system.has_constant else None
     is_clearly_unstable = radius is not None and discount * radius > 1 + _CLEARLY
     if is_clearly_unstable or not loop.stability_margin(discount):
-        if (
-            discount * (radius or MatrixLoop.conditioned(system, gains, counted).spectral_radius())
-            < 1 - LEAST_MARGIN
-        ):
+        if discount * (radius or loop.spectral_radius()) < 1 - LEAST_MARGIN:
             raise _hidden_by_rounding()
         return Excess(np.inf, growth_rate=rate)
     operator, terms = loop.operator, np.empty((BREAKDOWN_STEPS, len(gains)))
@@ -105,7 +102,7 @@ def growth_from_start(system: MatrixSystem, gains: Floats) -> float:
 def _growth_within(reachable: subspaces.Subspace, system: MatrixSystem, gains: Floats) -> float:
     """The state that stays at 1 is left out, or no loop with additive noise would be stable."""
     moving = subspaces.without_constant(reachable, system, gains)
-    return MatrixLoop.conditioned(system, gains, moving).spectral_radius()
+    return MatrixLoop(system, gains, moving).spectral_radius()
 
 
 def _hidden_by_rounding() -> NotConverged:

@@ -27,9 +27,10 @@ _RADIUS_TOLERANCE = 1e-9  # relative
 _LOOSEST = 1e-3  # of the tolerances on the way there
 _NEAR_THE_ROOT = 0.5  # further from 1, a radius only steers the search
 _DEFINITE_SHARE = 0.1  # of the identity, in the start of each search
-_FIRST_DISTANCE = 0.01  # of a trial rate from the mean part's radius, relative
+_FIRST_DISTANCE = 0.01  # of a trial rate from the mean part's radius, or that share of it
 _LONGEST_STRIDE = 7.0  # in the logarithm of a trial rate's distance from the mean part's radius
 _OVERSHOOT = 1.2  # of a stride, so that the root is soon passed
+_LARGEST_PRODUCT = 1e100  # ARPACK must be able to square it
 _CAUSE = "noise or switches of regime keep very many of its modes about equally slow"
 _NO_RATE = f"the closed loop's growth rate did not converge, since {_CAUSE}"
 _NO_COST = (
@@ -47,10 +48,10 @@ class KrylovSolver:
 
     def __init__(self, loop: LoopOperator, factor: float, stein: Stein) -> None:
         self._loop, self._factor, self._stein = loop, factor, stein
-        self.units = loop.entry_units(stein.units)
+        self._units = loop.entry_units(stein.units)
 
     def __call__(self, source: Floats, forward: bool) -> Floats:
-        loop, units = self._loop, 1 / self.units if forward else self.units
+        loop, units = self._loop, 1 / self._units if forward else self._units
 
         def mean_sum(scaled: Floats) -> Floats:
             return loop.pack(self._stein.total(loop.unpack(scaled * units), forward))
@@ -94,7 +95,7 @@ def spectral_radius(loop: LoopOperator) -> float:
     def stride(log_distance: float) -> float:
         return _OVERSHOOT * excess(log_distance) + np.copysign(_LOOSEST, excess(log_distance))
 
-    at = np.log(_FIRST_DISTANCE)
+    at = np.log(_FIRST_DISTANCE * max(unit, 1.0) / unit)
     while excess(at) * excess(beyond := at + stride(at)) > 0:
         if (at := beyond) < np.log(_RADIUS_TOLERANCE):
             return least
@@ -114,9 +115,12 @@ def _log_radius_of_rest(loop: LoopOperator) -> Callable[[float, float], float]:
 
         def shifted(scaled: Floats) -> Floats:
             """1 + S N, for a tolerance that means something where the radius is 0."""
-            form = scaled * units
-            rest = loop.pack(stein.total(loop.unpack(loop.apply(form) / rate - form)))
-            return 2 * scaled + rest / units
+            with np.errstate(over="ignore", invalid="ignore"):
+                form = scaled * units
+                rest = loop.pack(stein.total(loop.unpack(loop.apply(form) / rate - form))) / units
+            if not np.abs(rest).max() < _LARGEST_PRODUCT:
+                raise OverflowError
+            return 2 * scaled + rest
 
         try:
             [root], vectors = eigs(
@@ -129,6 +133,8 @@ def _log_radius_of_rest(loop: LoopOperator) -> Callable[[float, float], float]:
                 tol=tolerance,
                 maxiter=1 + _most_steps(loop) // _ARNOLDI_VECTORS,
             )
+        except OverflowError:  # the rate is far too low
+            return _LONGEST_STRIDE
         except ArpackError:
             raise OutOfSteps(_NO_RATE) from None
         # The radius is a real eigenvalue. Where it is near 1, another one must not stand in for it.

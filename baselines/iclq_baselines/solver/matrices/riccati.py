@@ -92,7 +92,7 @@ def iterate_policy(
     """
     values, subspace = None, costly.subspace
     for _ in range(_ITERATIONS):
-        loop = MatrixLoop.conditioned(system, gains, subspace, discount)
+        loop = MatrixLoop(system, gains, subspace).conditioned(discount)
         if loop.operator.subspace is not subspace:
             values, subspace = None, loop.operator.subspace
         summed = loop.summation(loop.c, discount, start=values, passes=1)

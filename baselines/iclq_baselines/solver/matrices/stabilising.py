@@ -23,10 +23,10 @@ def stabilising_gains(system: MatrixSystem, subspace: Subspace, discount: float)
     """Gains [regimes, n, m] that make these directions summable, or the proof that none do."""
     for gains in _candidates(system, subspace, discount):
         with suppress(OutOfSteps):  # as for gains that noise makes wildly unstable
-            if MatrixLoop.conditioned(system, gains, subspace, discount).stability_margin(discount):
+            if MatrixLoop(system, gains, subspace).conditioned(discount).stability_margin(discount):
                 return gains
     growth = least_growth(system, subspace, discount)
-    loop = MatrixLoop.conditioned(system, growth.gains, subspace, discount)
+    loop = MatrixLoop(system, growth.gains, subspace).conditioned(discount)
     is_stable = discount * growth.bracket.high < 1 and loop.stability_margin(discount)
     return growth.gains if is_stable else growth
 

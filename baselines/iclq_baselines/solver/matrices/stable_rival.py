@@ -23,7 +23,7 @@ def require_same_as_dlqr(system: MatrixSystem, discount: float, gains: Floats, c
     """Raise InputError if a stable loop costs more than the optimal gains [regimes, n, m] do."""
     if subspaces.costly_directions(system).subspace.is_full:
         return
-    rate = MatrixLoop.conditioned(system, gains, subspaces.full_space(system)).spectral_radius()
+    rate = MatrixLoop(system, gains, subspaces.full_space(system)).spectral_radius()
     if discount * rate <= 1 + _NO_GROWTH:
         return
     stable_cost = _least_stable_cost(system, discount)

@@ -126,7 +126,7 @@ class MatrixValueFunction(ValueFunction):
 
     def _certify_fixed_point(self) -> None:
         discount, costly = self.problem.discount, subspaces.costly_directions(self._system).subspace
-        loop = MatrixLoop.conditioned(self._system, self.gains[0], costly, discount)
+        loop = MatrixLoop(self._system, self.gains[0], costly).conditioned(discount)
         if loop.stability_margin(discount) < LEAST_MARGIN:
             raise riccati.lost_in_rounding()
         # What the gains cost for ever. It is 0 in the free directions, as the least solution is.
