@@ -11,7 +11,7 @@ from iclq_gym.model.arrays import TINY, Floats
 from iclq_gym.model.noise.matrix_law import MatrixLaw
 from iclq_gym.model.systems.matrices import MatrixSystem
 
-_NUMBERS_AT_A_TIME = 2**20
+_NUMBERS_AT_A_TIME = 2**15  # few enough for the cache
 
 
 class Backup(NamedTuple):
@@ -35,7 +35,7 @@ def back_up(system: MatrixSystem, gains: Floats, next_values: Floats) -> Backup:
         points, later = with_state(gains[steps, regime]), next_values[steps]
         # Closing the loop first keeps what the gains cancel out of the products with P.
         moves, paid = law.factors @ points[:, None], system.cost_root @ points
-        reached = (law.weights @ later.reshape(*later.shape[:2], -1)).reshape(moves.shape)
+        reached = _reached(law, later)
         costs[steps, regime] = paid.mT @ paid + (moves.mT @ reached @ moves).sum(axis=1)
         costs[steps, regime, m - 1, m - 1] += law.additive_value(later)
         sizes = _next_sizes(law, later)
@@ -54,7 +54,9 @@ def slope_residual(system: MatrixSystem, gains: Floats, next_values: Floats) -> 
         uncancelled = ((_next_sizes(law, later) @ law.absolute.factors) ** 2).sum(axis=(1, 2))
         units = np.sqrt(system.cost.diagonal() + uncancelled)
         terms = units[:, m:, None] * (units[:, None] @ np.abs(points))
-        slopes = (system.cost + law.expect(later))[:, m:] @ points
+        by_factor = law.factors[..., m:].mT @ _reached(law, later)  # B'P
+        pulls = by_factor.swapaxes(1, 2).reshape(len(later), system.controls, -1)
+        slopes = (system.cost[m:] + pulls @ law.factors.reshape(-1, len(system.cost))) @ points
         worst.append((np.abs(slopes) / (terms + TINY)).max())
     return float(np.max(worst))
 
@@ -75,6 +77,12 @@ def _batches(system: MatrixSystem, steps: int) -> Iterator[tuple[slice, int, Mat
         stride = max(_NUMBERS_AT_A_TIME // numbers, 1)
         for first in range(0, steps, stride):
             yield slice(first, first + stride), regime, law
+
+
+def _reached(law: MatrixLaw, next_values: Floats) -> Floats:
+    """The next value after each factor, times its weight, as [t, factors, m, m]."""
+    steps, regimes, m, _ = next_values.shape
+    return (law.weights @ next_values.reshape(steps, regimes, -1)).reshape(steps, -1, m, m)
 
 
 def _next_sizes(law: MatrixLaw, next_values: Floats) -> Floats:
