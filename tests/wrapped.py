@@ -181,7 +181,7 @@ def simulated_costs(env, policy, episodes, seed=0):
 
 
 def _record_costs(simulator, finished):
-    problem, running = simulator.conventions.problem, 0 * simulator.x
+    problem, running = simulator.env_options.problem, 0 * simulator.x
 
     def recording(step, actions, rng):
         t = simulator.t.copy()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import (
     call_workers,
     has_workers,
@@ -25,47 +25,47 @@ _JAX_ENVS = ("iclq_gym.jax.env.JaxEnv", "iclq_gym.jax.gymnax_env.GymnaxEnv")
 
 
 class Interface(NamedTuple):
-    """The spaces that a policy meets, and the conventions beneath them."""
+    """The spaces that a policy meets, and the options beneath them."""
 
-    conventions: Conventions
+    env_options: EnvOptions
     observation_space: gym.Space[Any]
     action_space: gym.Space[Any]  # where a wrapper only lifts the bounds, the box that it clips to
     is_normalised: bool = False
     simulator: Simulator | None = None  # if the environment has exactly one, in this process
 
     @classmethod
-    def of_conventions(cls, conventions: Conventions) -> "Interface":
+    def of_options(cls, env_options: EnvOptions) -> "Interface":
         """The interface of an environment without wrappers."""
-        return cls(conventions, conventions.observation_map.space(), conventions.action_map.space())
+        return cls(env_options, env_options.observation_map.space(), env_options.action_map.space())
 
 
 def interface_of(source: Any) -> Interface:
-    """The interface of an environment of any kind, or of a problem with the default conventions.
+    """The interface of an environment of any kind, or of a problem with the default options.
 
     Raises:
         InputError: If the source is neither a problem nor an iclq environment.
     """
     source = gymnasium_twin(source)
     if not is_env(source):
-        return Interface.of_conventions(default_conventions(source))
+        return Interface.of_options(default_options(source))
     layers = layers_down_to_first_env(source)
     simulator = vars(layers_of(source)[-1]).get("simulator")
-    found = [vars(layer).get("conventions") for layer in layers]
+    found = [vars(layer).get("env_options") for layer in layers]
     is_normalised = any(map(normalises_observations, layers))
     if has_workers(layers[-1]):
-        found += call_workers(layers[-1], "get_wrapper_attr", "conventions")
+        found += call_workers(layers[-1], "get_wrapper_attr", "env_options")
         is_normalised |= any(call_workers(layers[-1], "has_wrapper_attr", "obs_rms"))
-    conventions = next((each for each in found if isinstance(each, Conventions)), None)
-    if conventions is None:
+    env_options = next((each for each in found if isinstance(each, EnvOptions)), None)
+    if env_options is None:
         raise not_iclq(layers[-1])
-    action_spaces = [*(single_spaces(layer)[1] for layer in layers), conventions.action_map.space()]
+    action_spaces = [*(single_spaces(layer)[1] for layer in layers), env_options.action_map.space()]
     bounded = (
         space
         for space in action_spaces
         if space.shape == action_spaces[0].shape and not _is_unbounded(space)
     )
     action_space = next(bounded, action_spaces[0])
-    return Interface(conventions, single_spaces(source)[0], action_space, is_normalised, simulator)
+    return Interface(env_options, single_spaces(source)[0], action_space, is_normalised, simulator)
 
 
 def gymnasium_twin(source: Any) -> Any:
@@ -88,10 +88,10 @@ def gymnasium_twin(source: Any) -> Any:
     return source
 
 
-def default_conventions(source: Any) -> Conventions:
-    """The conventions that a task id, a file, a dict or a Problem stands for."""
+def default_options(source: Any) -> EnvOptions:
+    """The options that a task id, a file, a dict or a Problem stands for."""
     if isinstance(source, Problem | Mapping | str | os.PathLike):
-        return Conventions(load_problem(source))
+        return EnvOptions(load_problem(source))
     kind = type(source)
     raise InputError(
         f"env: {kind.__module__}.{kind.__qualname__} is not a Gymnasium environment, a Gymnasium "

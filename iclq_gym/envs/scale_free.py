@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.observations import ScaleFreeObservation, StateObservation
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Bools, Floats
@@ -47,9 +47,9 @@ class ScaleFree(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self.conventions = _without_scale(env, env.observation_space)
-        self._states = self.conventions.problem.states
-        self.observation_space = self.conventions.observation_map.space()
+        self.env_options = _without_scale(env, env.observation_space)
+        self._states = self.env_options.problem.states
+        self.observation_space = self.env_options.observation_map.space()
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """Reset as the environment does. The first discount is 1."""
@@ -83,9 +83,9 @@ class VectorScaleFree(gym.vector.VectorWrapper):
 
     def __init__(self, env: gym.vector.VectorEnv) -> None:
         super().__init__(env)
-        self.conventions = _without_scale(env, env.single_observation_space)
-        self._states = self.conventions.problem.states
-        self.single_observation_space = self.conventions.observation_map.space()
+        self.env_options = _without_scale(env, env.single_observation_space)
+        self._states = self.env_options.problem.states
+        self.single_observation_space = self.env_options.observation_map.space()
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
         self.autoreset_mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._restarting = np.zeros(env.num_envs, dtype=np.bool_)  # their next step is a reset
@@ -114,19 +114,19 @@ class VectorScaleFree(gym.vector.VectorWrapper):
         return hide_size(states, self._states), rewards * inverse**2, terminated, truncated, info
 
 
-def _without_scale(env: Any, space: gym.Space[Any]) -> Conventions:
-    conventions = getattr(env.unwrapped, "conventions", None)
+def _without_scale(env: Any, space: gym.Space[Any]) -> EnvOptions:
+    env_options = getattr(env.unwrapped, "env_options", None)
     if (
-        not isinstance(conventions, Conventions)
-        or not isinstance(conventions.observation_map, StateObservation)
-        or not conventions.action_map.is_relative
-        or space != conventions.observation_map.space()
+        not isinstance(env_options, EnvOptions)
+        or not isinstance(env_options.observation_map, StateObservation)
+        or not env_options.action_map.is_relative
+        or space != env_options.observation_map.space()
     ):
         raise InputError(
             'env: expected an iclq env with observation="state" and action="gain"; or to keep the '
             'belief of hidden regimes, with "state_belief"'
         )
-    return conventions.observing(ScaleFreeObservation.name)
+    return env_options.observing(ScaleFreeObservation.name)
 
 
 def _size_in(observations: Floats, states: int) -> Any:

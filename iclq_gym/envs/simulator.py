@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.generators import Randomness
 from iclq_gym.envs.step import Step
 from iclq_gym.envs.usage import Usage
@@ -21,12 +21,12 @@ from iclq_gym.problem import ProblemSource, load_problem
 RENDER_MODES = ["rgb_array"]
 
 
-def make_conventions(
+def make_options(
     problem: ProblemSource | None, observation: str, action: str, mapping: str
-) -> Conventions:
+) -> EnvOptions:
     if problem is None:
         raise InputError("problem: iclq/Custom-v0 needs problem= a path, a dict or a Problem")
-    return Conventions(load_problem(problem), observation, action, mapping)
+    return EnvOptions(load_problem(problem), observation, action, mapping)
 
 
 def check_step_limit(key: str, limit: Any) -> int | None:
@@ -36,7 +36,7 @@ def check_step_limit(key: str, limit: Any) -> int | None:
     return None if limit is None else int(limit)
 
 
-class Driver(Protocol):
+class TransitionSource(Protocol):
     """Supplies a simulator's starts and sampled transitions, and so sees every control."""
 
     step: Step  # which all its simulators borrow in turn, since they may be thousands
@@ -49,15 +49,15 @@ class Driver(Protocol):
 
 
 class Simulator:
-    """The states (t, regime, x) of `count` episodes. With a `driver`, it draws nothing itself."""
+    """The states (t, regime, x) of `count` episodes. A `transition_source` draws in its place."""
 
     def __init__(
-        self, conventions: Conventions, count: int, time_limit: int | None, render_mode: str | None
+        self, env_options: EnvOptions, count: int, time_limit: int | None, render_mode: str | None
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
-        problem = conventions.problem
-        self.conventions = conventions
+        problem = env_options.problem
+        self.env_options = env_options
         self.time_limit = check_step_limit("time_limit", time_limit)
         self.x = np.zeros((count, *problem.system.state_shape))
         self.t = np.zeros(count, dtype=np.int64)
@@ -66,13 +66,13 @@ class Simulator:
         self.trail: deque[Floats] | None = deque(maxlen=200) if render_mode else None
         self._shape = (count, problem.controls)
         self._plain_shape = self._shape[count == 1 :]  # of actions that need no checks
-        self.driver: Driver | None = None
+        self.transition_source: TransitionSource | None = None
         self.usage = Usage()
         self._step: Step | None = None
 
-    def under(self, conventions: Conventions) -> "Simulator":
+    def under(self, env_options: EnvOptions) -> "Simulator":
         """A new simulator of this size, without a time limit."""
-        return Simulator(conventions, len(self.x), None, None)
+        return Simulator(env_options, len(self.x), None, None)
 
     def reset(
         self, chosen: Bools | bool, rng: Randomness, options: Mapping[str, Any] | None = None
@@ -81,12 +81,12 @@ class Simulator:
         given = self._given_start(options) if options else {}
         step = self._step_to_take()
         step.chosen[...] = chosen
-        if self.driver is None:
+        if self.transition_source is None:
             rng.random(out=step.uniform)
             run(step.restart)
         else:
             self.t[step.chosen] = 0
-            self.driver.start(self, step.chosen)
+            self.transition_source.start(self, step.chosen)
         for name, values in given.items():
             getattr(self, name)[step.chosen] = values[step.chosen]
         if self.trail is not None:
@@ -103,14 +103,14 @@ class Simulator:
         step.actions[...] = actions
         for call in step.act:
             call()
-        if self.driver is None:
+        if self.transition_source is None:
             rng.random(out=step.uniform)
             if step.has_normals:
                 rng.standard_normal(out=step.normal)
             for call in step.draw:
                 call()
         else:
-            step.x[...], step.regime[...] = self.driver.outcomes(self, step.controls)
+            step.x[...], step.regime[...] = self.transition_source.outcomes(self, step.controls)
             run(step.arrive)
             self.t[...], self.regime[...], self.x[...] = step.t, step.regime, step.x
         if self.trail is not None:
@@ -125,10 +125,10 @@ class Simulator:
 
     def true_regime(self) -> Ints:
         """Also where it is hidden."""
-        return self.conventions.problem.system.true_regime(self.regime)
+        return self.env_options.problem.system.true_regime(self.regime)
 
     def polytope(self, index: int) -> tuple[Floats, Floats]:
-        problem, self.usage.told_constraint = self.conventions.problem, True
+        problem, self.usage.told_constraint = self.env_options.problem, True
         return problem.system.feasible_set(min(self.t[index], problem.steps - 1), self.x[index])
 
     def frame(self, index: int) -> NDArray[np.uint8] | None:
@@ -138,15 +138,15 @@ class Simulator:
 
         t = int(self.t[index])
         path = np.array([states[index] for states in self.trail][-1 - t :])
-        return draw_path(t, path, self.true_regime()[index], self.conventions.problem.horizon)
+        return draw_path(t, path, self.true_regime()[index], self.env_options.problem.horizon)
 
     def _step_to_take(self) -> Step:
-        if self.driver is not None:
-            step = self.driver.step
+        if self.transition_source is not None:
+            step = self.transition_source.step
             step.t[...], step.regime[...], step.x[...] = self.t, self.regime, self.x
             return step
         if self._step is None:
-            self._step = Step(self.conventions, self.t, self.regime, self.x)
+            self._step = Step(self.env_options, self.t, self.regime, self.x)
         return self._step
 
     def _as_batch(self, actions: Any) -> Floats:
@@ -163,7 +163,7 @@ class Simulator:
         raise InputError(f"action: expected shape {expected}, got {batch.shape}")
 
     def _given_start(self, options: Mapping[str, Any]) -> dict[str, Floats]:
-        system = self.conventions.problem.system
+        system = self.env_options.problem.system
         names = [name for name in ("x", "regime") if options.get(name) is not None]
         given = {name: self._for_each_env(name, options[name]) for name in names}
         if "x" in given and not (size_of(given["x"]) <= BLOW_UP).all():
@@ -182,7 +182,7 @@ class Simulator:
         try:
             values = np.array(value, dtype=np.float64)
             if name == "x":
-                values = self.conventions.problem.system.complete(values)
+                values = self.env_options.problem.system.complete(values)
                 if shape[1:] not in ((), (1,), values.shape[-1:]):
                     raise ValueError("one number would stand for all entries")
             return np.broadcast_to(values, shape)

@@ -10,10 +10,10 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import is_env, layers_of
 from iclq_gym.envs.mappings import CLOSEST
-from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_conventions
+from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_options
 from iclq_gym.errors import warn_user
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import ProblemSource
@@ -73,13 +73,13 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         render_mode: str | None = None,
         mapping: str = CLOSEST,
     ) -> None:
-        self.conventions = make_conventions(problem, observation, action, mapping)
-        self.problem = self.conventions.problem
-        self.observation_space = self.conventions.observation_map.space()
-        self.action_space = self.conventions.action_map.space()
+        self.env_options = make_options(problem, observation, action, mapping)
+        self.problem = self.env_options.problem
+        self.observation_space = self.env_options.observation_map.space()
+        self.action_space = self.env_options.action_map.space()
         self.render_mode = render_mode
         time_limit = None if self.problem.horizon else time_limit
-        self.simulator = Simulator(self.conventions, 1, time_limit, render_mode)
+        self.simulator = Simulator(self.env_options, 1, time_limit, render_mode)
         self._running = False
 
     @property
@@ -116,7 +116,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         if not self._running:
             raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
         simulator = self.simulator
-        simulator.usage.take(1, simulator.conventions.names)
+        simulator.usage.take(1, simulator.env_options.names)
         step = simulator.step(action, self.np_random)
         costs, distances, at_horizon, has_blown_up, t = step.memoryviews
         cost, terminated, blown_up = costs[0], at_horizon[0], has_blown_up[0]
@@ -157,6 +157,6 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         }
 
 
-def bare_env(conventions: Conventions) -> IclqEnv:
-    """An environment with these conventions, and no wrappers."""
-    return IclqEnv(conventions.problem, **conventions.options)
+def bare_env(env_options: EnvOptions) -> IclqEnv:
+    """An environment with these options, and no wrappers."""
+    return IclqEnv(env_options.problem, **env_options.keywords)

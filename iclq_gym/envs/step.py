@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iclq_gym.envs import dynamics
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.kernels import Calls, without_type_checks
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.systems.system import as_rows
@@ -21,9 +21,9 @@ from iclq_gym.model.systems.system import as_rows
 class Step:
     """The calls read and write the states t, regime and x that it is given, and its own arrays."""
 
-    def __init__(self, conventions: Conventions, t: Ints, regime: Ints, x: Floats) -> None:
-        problem, seen, count = conventions.problem, conventions.observation_map, len(t)
-        self._conventions, self._system = conventions, problem.system
+    def __init__(self, env_options: EnvOptions, t: Ints, regime: Ints, x: Floats) -> None:
+        problem, seen, count = env_options.problem, env_options.observation_map, len(t)
+        self._env_options, self._system = env_options, problem.system
         self.t, self.regime, self.x = t, regime, x
         self._regime, self._x = as_rows(regime), as_rows(x)
         self._z, self._hide_x = problem.system.state_rotation.hide(self._x)
@@ -57,7 +57,7 @@ class Step:
     @cached_property
     def act(self) -> Calls:
         """From `actions`, writes `controls`, `distance` and the step's own `cost`."""
-        table, t, action_map = self._system.table, self.t, self._conventions.action_map
+        table, t, action_map = self._system.table, self.t, self._env_options.action_map
         to_controls = action_map.calls(t, self._x, self.actions, self.controls, self.distance)
         v, hide_u = self._system.control_rotation.hide(self.controls)
         costs = (table.cost_of, table.costs)
@@ -79,7 +79,7 @@ class Step:
     def observe(self) -> Calls:
         """Writes `observations`."""
         states = (self.t, self._regime, self._x)
-        return _ready(self._conventions.observation_map.calls(*states, self.observations))
+        return _ready(self._env_options.observation_map.calls(*states, self.observations))
 
     def _drawing(self) -> Calls:
         table, regime, z, points = self._system.table, self._regime, self._z, self._points
@@ -104,7 +104,7 @@ class Step:
         return calls + self._system.belief_update_calls(scenarios, regime)
 
     def _arrival(self) -> Callable[[], None]:
-        problem = self._conventions.problem
+        problem = self._env_options.problem
         ending = (self._system.table.terminal, problem.horizon or 0, problem.discount)
         return partial(dynamics.arrive, *ending, self.t, self._z, self.cost, self.flags)
 

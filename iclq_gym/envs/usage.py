@@ -41,7 +41,7 @@ class Usage:
         return not (self._may_miss_steps or self.has_left_process)
 
     def take(self, steps: int, names: tuple[str, ...]) -> None:
-        """Count steps about to be taken with conventions of these names, or raise BudgetSpent."""
+        """Count steps about to be taken with options of these names, or raise BudgetSpent."""
         if not self.steps and self.on_first_step:
             self.on_first_step()
         if self.steps + steps > self.limit:

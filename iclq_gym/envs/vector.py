@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from iclq_gym.envs.generators import Randomness, SeparateGenerators
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.member import Member, set_member_attributes
-from iclq_gym.envs.simulator import RENDER_MODES, Simulator, check_step_limit, make_conventions
+from iclq_gym.envs.simulator import RENDER_MODES, Simulator, check_step_limit, make_options
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Bools, Floats
@@ -60,17 +60,17 @@ class IclqVectorEnv(VectorEnv):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.conventions = make_conventions(problem, observation, action, mapping)
-        self.problem = self.conventions.problem
-        numbers = self.problem.controls + self.conventions.observation_map.width
+        self.env_options = make_options(problem, observation, action, mapping)
+        self.problem = self.env_options.problem
+        numbers = self.problem.controls + self.env_options.observation_map.width
         check_limit("num_envs", num_envs * numbers, "stored numbers")
         self.num_envs, self.render_mode = num_envs, render_mode
-        self.single_observation_space = self.conventions.observation_map.space()
-        self.single_action_space = self.conventions.action_map.space()
+        self.single_observation_space = self.env_options.observation_map.space()
+        self.single_action_space = self.env_options.action_map.space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         time_limit = None if self.problem.horizon else time_limit
-        self.simulator = Simulator(self.conventions, num_envs, time_limit, render_mode)
+        self.simulator = Simulator(self.env_options, num_envs, time_limit, render_mode)
         self._max_episode_steps = max_episode_steps
         self._limit_episodes(max_episode_steps)
         self._ended: Bools | None = None
@@ -121,7 +121,7 @@ class IclqVectorEnv(VectorEnv):
         any_waiting = waiting.any()
         if any_waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded('an episode has ended; reset it with options["reset_mask"]')
-        simulator.usage.take(self.num_envs, simulator.conventions.names)
+        simulator.usage.take(self.num_envs, simulator.env_options.names)
         if any_waiting and waiting.all():  # as they do at a finite horizon: nothing to simulate
             observations, info = self.reset()
             terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)

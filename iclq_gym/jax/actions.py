@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from iclq_gym.envs.actions import ActionMap
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.mapped_actions import MappedAction, MappedPartsAction
 from iclq_gym.envs.mappings import CLOSEST, MAPPINGS
 from iclq_gym.errors import InputError
@@ -33,11 +33,11 @@ class _GainBox(NamedTuple):
 class GainAction:
     """For a scalar state and for matrices, which are one block."""
 
-    def __init__(self, conventions: Conventions) -> None:
-        self._mapping = MAPPINGS.get(conventions.mapping)
-        self._steps = range(conventions.problem.system.constraint_steps)
-        self.box = self._boxes_of(conventions.action_map)
-        self._regions = self._regions_of(conventions.action_map)
+    def __init__(self, env_options: EnvOptions) -> None:
+        self._mapping = MAPPINGS.get(env_options.mapping)
+        self._steps = range(env_options.problem.system.constraint_steps)
+        self.box = self._boxes_of(env_options.action_map)
+        self._regions = self._regions_of(env_options.action_map)
 
     def controls(self, t: jax.Array, z: jax.Array, action: jax.Array) -> tuple[jax.Array, Any]:
         """The blocks' controls [blocks, n], and how far the action was from feasible."""
@@ -75,10 +75,10 @@ class GainAction:
 class PartsGainAction(GainAction):
     """Each part takes its own share of the gain into its own polytope."""
 
-    def __init__(self, conventions: Conventions) -> None:
-        super().__init__(conventions)
-        action_map = conventions.action_map
-        self._system = PartsSystem.of(conventions.problem.system)
+    def __init__(self, env_options: EnvOptions) -> None:
+        super().__init__(env_options)
+        action_map = env_options.action_map
+        self._system = PartsSystem.of(env_options.problem.system)
         self._bounds = self._part_boxes = None
         if isinstance(action_map, MappedPartsAction):
             self._part_boxes = _by_step(_stacked([self._boxes_of(p) for p in action_map.parts]))
@@ -118,19 +118,19 @@ class PartsGainAction(GainAction):
         return share * box.gain(point), is_free * scale * (gain - box.gain(meant))
 
 
-def gain_action_for(conventions: Conventions) -> GainAction:
+def gain_action_for(env_options: EnvOptions) -> GainAction:
     """The action map of a JAX environment.
 
     Raises:
         InputError: If the mapping has no closed form on the problem's polytopes.
     """
-    problem = conventions.problem
-    if conventions.mapping == CLOSEST and _is_slanted(problem):
+    problem = env_options.problem
+    if env_options.mapping == CLOSEST and _is_slanted(problem):
         raise InputError(
             'mapping: "closest" has no closed form on a polytope with slanted faces, so JAX cannot '
             'apply it. Use mapping="gauge", or "alpha" or "radial"'
         )
-    return (PartsGainAction if problem.parts else GainAction)(conventions)
+    return (PartsGainAction if problem.parts else GainAction)(env_options)
 
 
 def _is_slanted(problem: Problem) -> bool:

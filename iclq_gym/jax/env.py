@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.observations import LOG_CLIP, LOG_SCALE
 from iclq_gym.envs.regime_codes import Evidence
@@ -94,7 +94,7 @@ class JaxEnv:
         (64, 4)
     """
 
-    conventions: Conventions
+    env_options: EnvOptions
     time_limit: int | None = TIME_LIMIT
     scale_free: bool = False
     infeasibility_penalty: float = 0.0
@@ -107,7 +107,7 @@ class JaxEnv:
     @property
     def default_params(self) -> EnvParams:
         """The parameters that `make` returned."""
-        steps = self.conventions.problem.horizon or self.time_limit or _NO_LIMIT
+        steps = self.env_options.problem.horizon or self.time_limit or _NO_LIMIT
         return EnvParams(min(steps, _NO_LIMIT))
 
     @property
@@ -118,20 +118,20 @@ class JaxEnv:
     @property
     def num_actions(self) -> int:
         """How many numbers an action has."""
-        return self.conventions.problem.controls
+        return self.env_options.problem.controls
 
     @property
     def num_states(self) -> int:
         """How many numbers x has. Its direction is the first so many of an observation."""
-        return self.conventions.problem.states
+        return self.env_options.problem.states
 
     def observation_space(self, params: EnvParams | None = None) -> Box:
         """The box of observations, with `low`, `high`, `shape` and `sample(key)`."""
-        return Box.like(self.conventions.observation_map.space())
+        return Box.like(self.env_options.observation_map.space())
 
     def action_space(self, params: EnvParams | None = None) -> Box:
         """The box of actions, which is [-1, 1]^n."""
-        return Box.like(self.conventions.action_map.space())
+        return Box.like(self.env_options.action_map.space())
 
     def reset(self, key: jax.Array, params: EnvParams | None = None) -> tuple[jax.Array, EnvState]:
         """Start an episode.
@@ -180,9 +180,9 @@ class JaxEnv:
 
     def get_obs(self, state: EnvState, params: EnvParams | None = None) -> jax.Array:
         """What an agent sees of a state."""
-        problem = self.conventions.problem
+        problem = self.env_options.problem
         about_x = [self._shown_direction(state)]
-        if self.conventions.observation_map.shows_size:
+        if self.env_options.observation_map.shows_size:
             about_x.append(jnp.clip(state.log_size / LOG_SCALE, -LOG_CLIP, LOG_CLIP))
         time_left = (problem.horizon - state.time) / problem.horizon if problem.horizon else 1.0
         return jnp.hstack([*about_x, time_left, self._shown_regime(state)], dtype=jnp.float32)
@@ -210,13 +210,13 @@ class JaxEnv:
             [0.1, 0.3, 0.5, 0.2]
         """
         self._require_constraint()
-        problem, observation = self.conventions.problem, jnp.asarray(observation)
+        problem, observation = self.env_options.problem, jnp.asarray(observation)
         if observation.shape != (shape := self.observation_space().shape):
             raise InputError(
                 f"observation: expected shape {shape}, got {observation.shape}. "
                 "For a batch, use vmap"
             )
-        time_left = observation[self.num_states + self.conventions.observation_map.shows_size]
+        time_left = observation[self.num_states + self.env_options.observation_map.shows_size]
         time = jnp.rint((1 - time_left) * (problem.horizon or 0)).astype(jnp.int32)
         direction, action = observation[: self.num_states], self._checked(action)
         if not problem.parts:
@@ -247,9 +247,9 @@ class JaxEnv:
 
     def to_gymnasium(self) -> gym.Env[Any, Any]:
         """The Gymnasium environment that this one follows, on which gaps are measured."""
-        problem, mapping = self.conventions.problem, self.conventions.mapping
+        problem, mapping = self.env_options.problem, self.env_options.mapping
         observation = (
-            self.conventions.observing("state") if self.scale_free else self.conventions
+            self.env_options.observing("state") if self.scale_free else self.env_options
         ).observation
         env = IclqEnv(problem, observation, time_limit=self.time_limit, mapping=mapping)
         return ScaleFree(env) if self.scale_free else env
@@ -278,7 +278,7 @@ class JaxEnv:
         direction, growth = direction_and_size(next_z)
         reached = EnvState(time, regime, direction, state.log_size + log_of_size(growth))
 
-        endings = endings_of(reached, self.conventions.problem.horizon, params)
+        endings = endings_of(reached, self.env_options.problem.horizon, params)
         terminated = endings["terminated"]
         cost = costs.sum() + jnp.where(terminated, terminal_costs.sum(), 0)
         if self.infeasibility_penalty:
@@ -311,8 +311,8 @@ class JaxEnv:
 
     def _shown_regime(self, state: EnvState) -> jax.Array:
         code, counts = (
-            self.conventions.observation_map.code,
-            self.conventions.problem.system.regime_counts,
+            self.env_options.observation_map.code,
+            self.env_options.problem.system.regime_counts,
         )
         if isinstance(code, Evidence):
             return state.regime[code.columns.start : code.columns.stop]
@@ -320,7 +320,7 @@ class JaxEnv:
         return state.regime[chain] == regime
 
     def _shown_direction(self, state: EnvState) -> jax.Array:
-        problem, direction = self.conventions.problem, state.direction.ravel()
+        problem, direction = self.env_options.problem, state.direction.ravel()
         if problem.parts:
             rotated = times(PartsSystem.of(problem.system).Q, direction)
             direction = jnp.where(jnp.isneginf(state.log_size), direction, rotated)
@@ -328,11 +328,11 @@ class JaxEnv:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return Blocks(self.conventions.problem)
+        return Blocks(self.env_options.problem)
 
     @cached_property
     def _actions(self) -> GainAction:
-        return gain_action_for(self.conventions)
+        return gain_action_for(self.env_options)
 
 
 def make(
@@ -381,6 +381,6 @@ def make(
     observation = observation or ("scale_free" if scale_free else "features")
     if observation not in _OBSERVATIONS:
         raise InputError(f"observation: JAX has {', '.join(_OBSERVATIONS)}; not {observation!r}")
-    conventions = Conventions(load_problem(task), observation, action, mapping)
-    env = JaxEnv(conventions, time_limit, scale_free)
+    env_options = EnvOptions(load_problem(task), observation, action, mapping)
+    env = JaxEnv(env_options, time_limit, scale_free)
     return env, env.default_params

@@ -16,7 +16,7 @@ class GymnaxEnv(environment.Environment):
     """gymnax's own `step` starts the next episode, and returns what its version does."""
 
     def __init__(self, env: JaxEnv) -> None:
-        self._env, self._horizon = env, env.conventions.problem.horizon
+        self._env, self._horizon = env, env.env_options.problem.horizon
 
     @property
     def default_params(self) -> EnvParams:

@@ -10,7 +10,7 @@ from timing import seconds
 
 from iclq_agents.sb3 import make_sb3_env
 from iclq_baselines import measure_gap
-from iclq_baselines.probes.front_door import prepare
+from iclq_baselines.checks.front_door import prepare
 
 BOX3 = "iclq/Box3-v0"
 

@@ -21,7 +21,7 @@ from iclq_agents.studies.results import load_results
 from iclq_baselines import measure_gap, solve
 from iclq_gym import Problem, load_problem
 from iclq_gym.atomic import write_atomically
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.mappings import MAPPING_NAMES
 from iclq_scripts.display.plots import plot_runs_diagnosis, to_bytes
 from iclq_scripts.report.build import write_report
@@ -115,7 +115,7 @@ def mappings() -> bytes:
     actions = np.stack(np.meshgrid(*[np.linspace(-1, 1, 15)] * 2), axis=-1).reshape(-1, 2)
     figure = Figure(figsize=(10, 2.4), layout="constrained")
     panels = {"the agent's actions": actions} | {
-        name: Conventions(problem, mapping=name).action_map.to_controls(
+        name: EnvOptions(problem, mapping=name).action_map.to_controls(
             0, np.ones(len(actions)), actions
         )[0]
         for name in MAPPING_NAMES

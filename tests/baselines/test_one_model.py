@@ -106,7 +106,7 @@ def test_a_driven_step_to_the_same_outcome_is_the_same_step(document):
     expected = drawn.step(action)
     outcome = drawn.simulator.x, drawn.simulator.regime
     shared = Step(
-        drawn.conventions, *(np.zeros_like(a) for a in (drawn.simulator.t, *outcome[::-1]))
+        drawn.env_options, *(np.zeros_like(a) for a in (drawn.simulator.t, *outcome[::-1]))
     )
-    driven.simulator.driver = SimpleNamespace(step=shared, outcomes=lambda *_: outcome)
+    driven.simulator.transition_source = SimpleNamespace(step=shared, outcomes=lambda *_: outcome)
     np.testing.assert_equal(driven.step(action), expected)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.checks.front_door import prepare
 from iclq_baselines.policies.global_randomness import borrowed_generators
-from iclq_baselines.probes.front_door import prepare
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError
 
@@ -22,10 +22,10 @@ class Behaviour:
     """
 
     def __init__(self, policy: Any, env: IclqEnv, noise: float, seed: int) -> None:
-        self._is_bounded = env.conventions.action_map.is_relative
+        self._is_bounded = env.env_options.action_map.is_relative
         if not 0 <= noise < math.inf or (noise and not self._is_bounded):
             raise InputError('noise: expected a finite number from 0, and the "gain" action')
-        if env.conventions.hides_needed_size:
+        if env.env_options.hides_needed_size:
             raise InputError('action: "control" needs |x|, which "scale_free" does not show')
         with borrowed_generators(seed):
             scored = prepare(policy, env)

@@ -95,7 +95,7 @@ def make_dataset(
         if not isinstance(number, int | np.integer) or number < least:
             raise InputError(f"{key}: expected a whole number of at least {least}, got {number!r}")
     bare = IclqEnv(problem, observation, action, mapping=mapping)
-    code, _ = bare.conventions.observation_map.code.bounds()
+    code, _ = bare.env_options.observation_map.code.bounds()
     width = problem.controls + len(code) + problem.states - 1
     check_limit("episodes", episodes * (problem.horizon or TIME_LIMIT) * width, "stored numbers")
     name = name or (policy if isinstance(policy, str) else "custom")
@@ -121,7 +121,7 @@ def make_dataset(
         "ref_max_score": -gap.optimal_cost,
         "iclq": facts | {"discount": problem.discount} | gap.to_dict(),
     }
-    env = _recoverable_env(task, problem, **bare.conventions.options)
+    env = _recoverable_env(task, problem, **bare.env_options.keywords)
     seeds = np.random.SeedSequence(seed).generate_state(episodes).tolist()
     with borrowed_generators(seed):
         played = minari_folder.play_episodes(env, behaviour, seeds, progress)

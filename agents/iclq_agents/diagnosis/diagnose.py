@@ -11,6 +11,8 @@ from iclq_agents.diagnosis.finding import finding_of
 from iclq_agents.diagnosis.learner_view import LearnerView
 from iclq_agents.diagnosis.result import Diagnosis
 from iclq_baselines import NoFiniteSolution, Solution
+from iclq_baselines.checks.front_door import PolicyInEnv, borrowed_randomness, prepare
+from iclq_baselines.checks.policy_function import owner_of
 from iclq_baselines.diagnosis import behaviour
 from iclq_baselines.diagnosis.critic import INTERVALS_FOR_CRITICS, compare_critic
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
@@ -21,11 +23,9 @@ from iclq_baselines.gap.grid.refinement import Refined, Tolerances
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.normal_actions import why_not_normal
 from iclq_baselines.policies.random_policy import RandomPolicy
-from iclq_baselines.probes.front_door import PolicyInEnv, borrowed_randomness, prepare
-from iclq_baselines.probes.policy_function import owner_of
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.stacks.reward_units import reward_units
+from iclq_baselines.wrapped_envs.reward_units import reward_units
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats
@@ -80,8 +80,8 @@ class _Examination:
         self._policy, self._learner, self._env, self._seed = policy, learner, env, seed
         self._rng, self._notes = np.random.default_rng(seed), list(learner.notes)
         self._deterministic = prepare(policy, env)
-        self._stack = self._deterministic.stack
-        self._problem = self._stack.conventions.problem
+        self._wrapped = self._deterministic.wrapped
+        self._problem = self._wrapped.env_options.problem
         require_scalar_state(self._problem)
         self._solution = optimum(self._problem)
         self._evaluated: dict[tuple[bool, Problem], Refined] = {}
@@ -104,15 +104,13 @@ class _Examination:
             with self._noting_failure("The gradient was not scored"):
                 fields |= self._of_gradient()
         diagnosis = Diagnosis(**fields, notes=self._notes)
-        learns_by_size = (
-            self._learner.is_learner and not self._stack.shown_conventions.is_scale_free
-        )
+        learns_by_size = self._learner.is_learner and not self._wrapped.shown_options.is_scale_free
         finding = finding_of(diagnosis, learns_by_size, self._is_whole)
         return diagnosis.model_copy(update={"finding": finding})
 
     def _of_policy(self) -> Fields:
         evaluation = self._evaluate(self._solution, samples=False).evaluation
-        weights = evaluation.weights_over(self._stack.episode_steps)
+        weights = evaluation.weights_over(self._wrapped.episode_steps)
         controller = self._deterministic.batched()
         return {
             "gap": evaluation.start_excess / (self._solution.cost or 1.0),
@@ -123,11 +121,11 @@ class _Examination:
         }
 
     def _of_data(self) -> Fields:
-        steps = self._stack.episode_steps or BREAKDOWN_STEPS
+        steps = self._wrapped.episode_steps or BREAKDOWN_STEPS
         is_learner = self._learner.is_learner
         controller = self._scored(samples=is_learner).batched()
         exploration = behaviour.explore(controller, self._learner.add_noise, steps, self._rng)
-        replayed = self._learner.replayed_sizes(self._stack)
+        replayed = self._learner.replayed_sizes(self._wrapped)
         source = "exploration" if is_learner else "own episodes"
         sizes = exploration.sizes if replayed is None else replayed
         return {
@@ -138,8 +136,8 @@ class _Examination:
         }
 
     def _of_critic(self, critic: Callable[..., Any]) -> Fields:
-        samples, units = self._learner.samples_actions, reward_units(self._stack)
-        self._learner.check_units(self._stack)
+        samples, units = self._learner.samples_actions, reward_units(self._wrapped)
+        self._learner.check_units(self._wrapped)
         evaluation, error = self._evaluate(self._solution_for_critic(), samples)
         controller = self._scored(samples).batched()
         returns = Returns(evaluation, controller, units, self._learner.entropy_weight)
@@ -150,7 +148,7 @@ class _Examination:
             )
             returns = Returns(evaluation, controller, units)
         self._notes += [f"{remark[0].upper()}{remark[1:]}." for remark in units.remarks]
-        score = compare_critic(critic, returns, self._stack, self._rng)
+        score = compare_critic(critic, returns, self._wrapped, self._rng)
         fields: Fields = {"critic_bias": score.bias, "critic_error": score.error}
         for name in ("bias_by_step", "error_by_step", "bias_by_size", "error_by_size"):
             metrics = getattr(score, name).tolist()
@@ -163,7 +161,7 @@ class _Examination:
             raise InputError(f"the true one needs the law of the model's actions, and {reason}")
         evaluation = self._evaluate(self._solution, samples=True).evaluation
         of_cost = true_gradient(evaluation, controller, self._learner.parameters(), self._rng)
-        cosines = [cosine(each, -of_cost) for each in self._learner.batch_gradients(self._stack)]
+        cosines = [cosine(each, -of_cost) for each in self._learner.batch_gradients(self._wrapped)]
         if not np.isfinite(cosines).all():
             raise InputError("the model's own is not finite")
         return {"gradient_cosine": float(np.mean(cosines))}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from iclq_baselines.policies.batches import Batch
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
@@ -34,14 +34,14 @@ class LearnerView:
         """
         raise NotImplementedError
 
-    def check_units(self, stack: Stack) -> None:
+    def check_units(self, wrapped: WrappedEnv) -> None:
         """Raise InputError if the critic is known to have learned other rewards than these."""
 
     def add_noise(self, actions: Batch) -> Batch:
         """The actions with the noise that training adds, beside any that the policy samples."""
         return actions
 
-    def replayed_sizes(self, stack: Stack) -> Floats | None:
+    def replayed_sizes(self, wrapped: WrappedEnv) -> Floats | None:
         """The |x| of a sample of its replay buffer; None if it has none that shows them."""
         return None
 
@@ -49,6 +49,6 @@ class LearnerView:
         """The tensors that a policy gradient changes."""
         return []
 
-    def batch_gradients(self, stack: Stack) -> Iterator[Floats]:
+    def batch_gradients(self, wrapped: WrappedEnv) -> Iterator[Floats]:
         """The gradient of the return in `parameters`, as each of several new batches gives it."""
         return iter(())

@@ -56,7 +56,7 @@ class Explorer(RoundLearner):
     def __init__(self, training: Training) -> None:
         super().__init__(training)
         self.polytopes = [Polytope.from_rows(H, d) for H, d in training.polytopes()]
-        shown = self.env.unwrapped.conventions.observation_map  # it knows only sizes
+        shown = self.env.unwrapped.env_options.observation_map  # it knows only sizes
         self._decode, [self.regimes] = shown.decode, shown.code.counts
         nearest = np.array([polytope.nearest_zero for polytope in self.polytopes])
         shape = (training.horizon or 1, self.regimes, 2, nearest.shape[1])

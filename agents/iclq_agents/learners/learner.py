@@ -62,7 +62,7 @@ class Learner(ABC):
     def __init__(self, training: Training) -> None:
         self.training = training
         self.unnamed_wrappers: set[str] = set()  # that it trained behind, unknown to `score_on`
-        self.unnamed_conventions: set[tuple[str, ...]] = set()  # that it trained with, likewise
+        self.unnamed_env_options: set[tuple[str, ...]] = set()  # that it trained with, likewise
 
     @classmethod
     def setting_keys(cls, **description: Any) -> SettingKeys | None:

@@ -39,7 +39,7 @@ class MatrixModelBased(RoundLearner):
     def __init__(self, training: Training) -> None:
         super().__init__(training)
         env = self.env
-        self._decode = env.unwrapped.conventions.observation_map.decode
+        self._decode = env.unwrapped.env_options.observation_map.decode
         _, regime, x = self._decode(env.reset(seed=training.seed)[0])
         self._has_parts = regime.ndim > 1  # each has a code of its one regime
         training.usage.told_constraint = self._has_parts

@@ -167,7 +167,7 @@ class Training:
         twin = env.to_gymnasium()
         self._made(InfeasibilityPenalty(twin, self._penalty) if self._penalty else twin)
         self.usage.lose_count()
-        self.usage.stepped_with.add(env.conventions.names)  # its steps are not seen
+        self.usage.stepped_with.add(env.env_options.names)  # its steps are not seen
         self.usage.told_constraint |= told_constraint
         changes = {"infeasibility_penalty": self._penalty, "tells_constraint": told_constraint}
         return replace(env, **changes), params
@@ -257,7 +257,7 @@ class Training:
         return {"problem": self._problem} | self._modes | options
 
     def _made(self, env: _Env) -> _Env:
-        if self.checks_gain_limit and interface_of(env).conventions.action_map.is_relative:
+        if self.checks_gain_limit and interface_of(env).env_options.action_map.is_relative:
             require_optimum_uncut(self._problem)
         self.scored_env, self.has_chosen_env = env, False
         return env

@@ -4,7 +4,7 @@ import gc
 
 import gymnasium as gym
 
-from iclq_baselines.stacks.roles import Role, role_of
+from iclq_baselines.wrapped_envs.roles import Role, role_of
 from iclq_gym.envs.layers import has_ancestor, layers_down_to_first_env
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.envs.usage import Usage
@@ -41,7 +41,7 @@ def remark_on_wrappers(left_out: set[str]) -> str:
     )
 
 
-def remark_on_conventions(trained_with: set[tuple[str, ...]], scored_with: tuple[str, ...]) -> str:
+def remark_on_options(trained_with: set[tuple[str, ...]], scored_with: tuple[str, ...]) -> str:
     """The warning for a run that never trained with the names of those that it was scored with."""
     trained = " or ".join(map(str, sorted(trained_with)))
     return (

@@ -39,7 +39,7 @@ class UserLearner(Learner):
         training.last_policy = policy
         if not training.has_chosen_env:
             self.unnamed_wrappers = trained_behind
-            self.unnamed_conventions = set(training.usage.stepped_with)
+            self.unnamed_env_options = set(training.usage.stepped_with)
         if not training.steps_counted:
             training.steps_done = max(training.steps_done, training.steps)
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, mo
 from iclq_agents.diagnosis.result import DiagnosisPoint
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_baselines import Gap
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 
 FORMAT_VERSION = 1
 Status = Literal["finished", "interrupted", "diverged", "failed"]
@@ -52,11 +52,11 @@ class Environment(_Model):
     wrappers: list[str]
 
     @classmethod
-    def of(cls, stack: Stack) -> "Environment":
+    def of(cls, wrapped: WrappedEnv) -> "Environment":
         """Without the layers that every environment has, or that only hold several together."""
-        names = (type(layer).__name__ for layer in stack.layers[:-1])
+        names = (type(layer).__name__ for layer in wrapped.layers[:-1])
         wrappers = [name for name in names if name not in _NO_WRAPPERS]
-        return cls(**stack.shown_conventions.options, wrappers=wrappers)
+        return cls(**wrapped.shown_options.keywords, wrappers=wrappers)
 
 
 class CurvePoint(NamedTuple):

@@ -90,7 +90,7 @@ class Run:
         learner.restore(self.tensors)
         if "gains" in self.tensors and is_users(record.algorithm):
             self._warn_if_gains_are_scrambled()
-        return learner.policy, bare_env(interface_of(learner.training.scored_env).conventions)
+        return learner.policy, bare_env(interface_of(learner.training.scored_env).env_options)
 
     def measure(self, task: ProblemSource | None = None, **options: Any) -> Gap:
         """Score the stored policy again.

@@ -15,8 +15,8 @@ from iclq_agents.runs.curve import Curve
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Environment, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
+from iclq_baselines.checks.front_door import borrowed_randomness, prepare
 from iclq_baselines.gap.control_by_belief import control_by_belief
-from iclq_baselines.probes.front_door import borrowed_randomness, prepare
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem
@@ -72,7 +72,7 @@ class Scorer:
             self.curve.end(steps, Result.of(self._gap).gap, status == "finished")
             with borrowed_randomness(0, policy, env):
                 scored = prepare(policy, env)
-                self._environment = Environment.of(scored.stack)
+                self._environment = Environment.of(scored.wrapped)
                 if self.problem.system.is_tabular:
                     self._gains = scored.first_gains()[self.problem.start_regimes.argmax()].tolist()
                 elif self.problem.system.hides_regime:

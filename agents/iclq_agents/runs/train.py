@@ -14,7 +14,7 @@ from iclq_agents.diagnosis.diagnoser import Diagnoser
 from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import is_users, settings_for
 from iclq_agents.learners.learner import Diverged, Learner, Tensors, noticing_divergence
-from iclq_agents.learners.unnamed_env import remark_on_conventions, remark_on_wrappers
+from iclq_agents.learners.unnamed_env import remark_on_options, remark_on_wrappers
 from iclq_agents.runs.agreement import doubt_about_load
 from iclq_agents.runs.budget import is_over_budget, remark_on_budget
 from iclq_agents.runs.heuristic_run import heuristic_and_env
@@ -199,10 +199,10 @@ def _remarks_on(run: Run, learner: Learner) -> Iterator[str]:
     if env := record.environment:
         if left_out := learner.unnamed_wrappers - {*env.wrappers}:
             yield f"{record.agent}: {remark_on_wrappers(left_out)}"
-        trained_with = learner.unnamed_conventions
+        trained_with = learner.unnamed_env_options
         scored_with = (env.observation, env.action, env.mapping)
         if trained_with and scored_with not in trained_with:
-            yield f"{record.agent}: {remark_on_conventions(trained_with, scored_with)}"
+            yield f"{record.agent}: {remark_on_options(trained_with, scored_with)}"
     if record.saved_by_agent and not record.broke_down and (doubt := doubt_about_load(run)):
         yield doubt
 

@@ -133,7 +133,7 @@ class Sb3Learner(Learner):
 
     def _make_env(self, scale_free: bool, sums_rewards: bool) -> VecEnv:
         training, settings = self.training, self.training.settings
-        shown = interface_of(training.scored_env).conventions
+        shown = interface_of(training.scored_env).env_options
         if scale_free and not (shown.is_scale_free or shown.observation == "belief"):
             raise InputError(
                 'settings: this agent needs the observation "scale_free" or "belief", and the '

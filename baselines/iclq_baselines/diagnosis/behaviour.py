@@ -10,7 +10,7 @@ from iclq_baselines.diagnosis.visits import Visits, allot
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies.batches import Batch, groups_of
 from iclq_baselines.solver.closed_loop import times_or_zero
-from iclq_baselines.stacks.controllers import Applied, BatchedController
+from iclq_baselines.wrapped_envs.controllers import Applied, BatchedController
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Bools, Floats
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from iclq_baselines.checks.front_door import borrowed_randomness, prepare
 from iclq_baselines.diagnosis.critic_function import CriticFunction
 from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
@@ -14,11 +15,10 @@ from iclq_baselines.diagnosis.visits import Visits
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import Tolerances
-from iclq_baselines.probes.front_door import borrowed_randomness, prepare
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.stacks.reward_units import reward_units
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.reward_units import reward_units
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import TINY, Floats, Ints
 
@@ -118,23 +118,23 @@ def score_critic(
     """
     with borrowed_randomness(seed, policy, env):
         scored = prepare(policy, env, deterministic)
-        solution = optimum(scored.stack.conventions.problem)
+        solution = optimum(scored.wrapped.env_options.problem)
         accuracy = Tolerances.of(tolerance)._replace(least_intervals=INTERVALS_FOR_CRITICS)
         evaluation = evaluate_policy(scored, solution, accuracy, seed).evaluation
-        returns = Returns(evaluation, scored.batched_as_given(), reward_units(scored.stack))
+        returns = Returns(evaluation, scored.batched_as_given(), reward_units(scored.wrapped))
         for remark in returns.units.remarks:
             warn_user(f"env: {remark}")
-        return compare_critic(critic, returns, scored.stack, np.random.default_rng(seed))
+        return compare_critic(critic, returns, scored.wrapped, np.random.default_rng(seed))
 
 
 def compare_critic(
-    function: Callable[..., Any], returns: Returns, stack: Stack, rng: np.random.Generator
+    function: Callable[..., Any], returns: Returns, wrapped: WrappedEnv, rng: np.random.Generator
 ) -> CriticScore:
     """The work of `score_critic`, once the true returns are known."""
     evaluation, controller = returns.evaluation, returns.controller
     problem, sizes = controller.problem, evaluation.grid.sizes
-    by_step = evaluation.chain.probability[: stack.episode_steps]
-    weights = evaluation.weights_over(stack.episode_steps)
+    by_step = evaluation.chain.probability[: wrapped.episode_steps]
+    weights = evaluation.weights_over(wrapped.episode_steps)
     shares = _shares(evaluation, weights)
     examples = Visits.of(evaluation, _counts(shares == shares.max(), shares, drawn=0)).states
     critic = CriticFunction(function, controller.observe(*examples), controller.ask(*examples))
@@ -150,7 +150,7 @@ def compare_critic(
         raise InputError("policy: its values are 0 wherever it goes, so no error is relative")
     cosine = None
     if critic.takes_actions:
-        cosine = slope_cosine(critic, returns, weights, stack.action_space, rng)
+        cosine = slope_cosine(critic, returns, weights, wrapped.action_space, rng)
     return CriticScore(
         bias=float(overall.bias),
         error=float(overall.error),

@@ -19,7 +19,7 @@ from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies.batches import to_numpy
 from iclq_baselines.policies.normal_actions import NormalActions, quasi_normals
 from iclq_baselines.solver.closed_loop import times_or_zero
-from iclq_baselines.stacks.controllers import BatchedController
+from iclq_baselines.wrapped_envs.controllers import BatchedController
 from iclq_gym.errors import NotConverged
 from iclq_gym.model.arrays import TINY, Floats
 

@@ -15,7 +15,7 @@ from iclq_baselines.diagnosis.critic_function import CriticFunction
 from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.visits import Visits, allot
 from iclq_baselines.policies.batches import groups_of
-from iclq_baselines.stacks.controllers import BatchedController
+from iclq_baselines.wrapped_envs.controllers import BatchedController
 from iclq_gym.model.arrays import TINY, Floats
 
 _STEP = 1e-3  # of the action box's half-width: above float32's noise, and below most curvature
@@ -72,7 +72,7 @@ def _step_at(visits: Visits, returns: Returns, space: gym.spaces.Box) -> Floats:
     half_widths = (space.high.astype(np.float64) - space.low) / 2
     usable = half_widths[np.isfinite(half_widths) & (half_widths > 0)]
     step = np.full(len(visits.x), _STEP * (usable.min() if usable.size else 1.0))
-    if not returns.controller.conventions.action_map.is_relative:
+    if not returns.controller.env_options.action_map.is_relative:
         step *= np.clip(np.abs(visits.x) / returns.evaluation.grid.centre, _LEAST_SHRINK, 1.0)
     return step[:, None, None]
 
@@ -89,7 +89,7 @@ def _feasible_moves(
     asked = actions + step * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
     asked, everywhere = asked.reshape(-1, *shape), visits.repeated(1 + 2 * dimension)
     gains = everywhere.apply(controller, asked).controls / np.abs(everywhere.x)[:, None]
-    feasible, from_gains = np.empty(gains.shape), controller.conventions.action_map.from_gains
+    feasible, from_gains = np.empty(gains.shape), controller.env_options.action_map.from_gains
     for rows in groups_of(everywhere.t):
         feasible[rows] = from_gains(everywhere.t[rows[0]], everywhere.x[rows], gains[rows])
     by_state = feasible.reshape(count, 1 + 2 * dimension, -1)

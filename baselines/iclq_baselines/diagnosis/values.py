@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.checks.front_door import borrowed_randomness, prepare
 from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import (
     Refined,
     Tolerances,
 )
 from iclq_baselines.policies.batches import groups_of
-from iclq_baselines.probes.front_door import borrowed_randomness, prepare
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
 from iclq_gym.model.arrays import Floats
@@ -159,7 +159,7 @@ def policy_values(
     """
     with borrowed_randomness(seed, policy, env):
         scored = prepare(policy, env, deterministic)
-        solution = optimum(scored.stack.conventions.problem)
+        solution = optimum(scored.wrapped.env_options.problem)
         return PolicyValues(
             solution, evaluate_policy(scored, solution, Tolerances.of(tolerance), seed)
         )

@@ -7,7 +7,7 @@ import numpy as np
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch, groups_of
-from iclq_baselines.stacks.controllers import Applied, BatchedController
+from iclq_baselines.wrapped_envs.controllers import Applied, BatchedController
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
 
 

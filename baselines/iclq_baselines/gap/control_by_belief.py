@@ -9,7 +9,7 @@ from iclq_baselines.gap.proposals import proposal_for
 from iclq_baselines.policies.batches import groups_of, round_up
 from iclq_baselines.policies.tables import HiddenTable
 from iclq_baselines.solver.solution import Solution
-from iclq_baselines.stacks.controllers import Controller
+from iclq_baselines.wrapped_envs.controllers import Controller
 from iclq_gym.model.systems.hidden import HiddenSystem
 
 _EPISODES = 512

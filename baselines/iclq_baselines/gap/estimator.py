@@ -15,7 +15,7 @@ from iclq_baselines.policies.batches import groups_of, round_up
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
-from iclq_baselines.stacks.controllers import Controller
+from iclq_baselines.wrapped_envs.controllers import Controller
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import check_limit
 
@@ -125,7 +125,7 @@ class Estimator:
         width, rng = self._controller.width, self._rng
         islands = int(np.clip(count // max(_LEAST_ISLAND_SIZE, width), _LEAST_ISLANDS, ISLANDS))
         per_island = round_up(-(-count // islands), width)
-        start, weight = draw_start(self._controller.conventions, islands, per_island, rng)
+        start, weight = draw_start(self._controller.env_options, islands, per_island, rng)
         paths = Paths(self._proposal, self._controller, start, rng, guide)
         return sum_advantages(paths, weight, islands, rng, self._negligible, on_visits, most_steps)
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.tables import GainTable
 from iclq_baselines.solver.solve import optimum
-from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.interface import default_conventions
+from iclq_gym.envs.env_options import EnvOptions
+from iclq_gym.envs.interface import default_options
 from iclq_gym.envs.mappings import RADIAL
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.problem import Problem
@@ -22,15 +22,15 @@ def require_optimum_uncut(problem: Problem) -> None:
         raise InputError(f"gain_limit: {reason}")
 
 
-def check_what_is_cut(conventions: Conventions, table_policy: GainPolicy | None) -> None:
+def check_what_is_cut(env_options: EnvOptions, table_policy: GainPolicy | None) -> None:
     """Say so if the action cannot reach the optimum, or cuts a table of gains.
 
     Raises:
         InputError: If it does both, since then even the optimal gains would seem poor.
     """
-    if not conventions.action_map.is_relative:
+    if not env_options.action_map.is_relative:
         return
-    problem = conventions.problem
+    problem = env_options.problem
     if reason := why_optimum_is_cut(problem):
         if table_policy and table_policy.table.needed_gain_limit() > problem.gain_limit:
             require_optimum_uncut(problem)
@@ -40,12 +40,12 @@ def check_what_is_cut(conventions: Conventions, table_policy: GainPolicy | None)
             "the action space cuts this table of gains, and the gap is that of what is left. "
             f"{_advice_to_reach(table_policy.table)}"
         )
-    elif conventions.mapping == RADIAL.name:
-        _warn_if_short_of_boundary(conventions)
+    elif env_options.mapping == RADIAL.name:
+        _warn_if_short_of_boundary(env_options)
 
 
-def _warn_if_short_of_boundary(conventions: Conventions) -> None:
-    if (gap := _gap_of_cut_optimum(conventions) or 0.0) > _REACHABLE_RADIALLY:
+def _warn_if_short_of_boundary(env_options: EnvOptions) -> None:
+    if (gap := _gap_of_cut_optimum(env_options) or 0.0) > _REACHABLE_RADIALLY:
         warn_user(
             'the optimal gain lies where "radial" stops short of the boundary, and cut to it has a '
             f"gap of {gap:.3g}; narrow the box of gains, as by a lower gain_limit, or use another "
@@ -55,11 +55,11 @@ def _warn_if_short_of_boundary(conventions: Conventions) -> None:
 
 def why_optimum_is_cut(problem: Problem) -> str | None:
     """How `gain_limit` cuts off the optimum and what to do about it; None if it does not."""
-    conventions = default_conventions(problem)
-    loss = _gap_of_cut_optimum(conventions)
+    env_options = default_options(problem)
+    loss = _gap_of_cut_optimum(env_options)
     if loss is not None and not loss > _REACHABLE:
         return None
-    table = GainPolicy(optimum(problem).gains, conventions).table
+    table = GainPolicy(optimum(problem).gains, env_options).table
     return (
         f'the "gain" action reaches {problem.gain_limit:g}, and the optimal gains lie beyond that, '
         f"so no policy could have a gap of 0. {_advice_to_reach(table)}"
@@ -76,10 +76,10 @@ def _advice_to_reach(table: GainTable) -> str:
 
 
 @lru_cache(maxsize=8)
-def _gap_of_cut_optimum(conventions: Conventions) -> float | None:
+def _gap_of_cut_optimum(env_options: EnvOptions) -> float | None:
     """That of the optimal gains as the action applies them; None if they are then no table."""
-    solution = optimum(conventions.problem)
-    if (applied := GainPolicy(solution.gains, conventions).applied_gains()) is None:
+    solution = optimum(env_options.problem)
+    if (applied := GainPolicy(solution.gains, env_options).applied_gains()) is None:
         return None
     if applied is solution.gains:
         return 0.0

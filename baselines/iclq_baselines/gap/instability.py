@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from iclq_baselines.checks.randomness import varies
 from iclq_baselines.gap.islands import sum_advantages
 from iclq_baselines.gap.paths import Paths
 from iclq_baselines.gap.trend import Negligible
-from iclq_baselines.probes.randomness import varies
 from iclq_baselines.solver.closed_loop import (
     Loop,
     close_loop,
@@ -20,7 +20,7 @@ from iclq_baselines.solver.closed_loop import (
     spectral_radius,
 )
 from iclq_baselines.solver.excess import Excess
-from iclq_baselines.stacks.controllers import BatchedController, Controller
+from iclq_baselines.wrapped_envs.controllers import BatchedController, Controller
 from iclq_gym.limits import BLOW_UP, LIMITS
 from iclq_gym.model.arrays import Bools
 from iclq_gym.problem import Problem

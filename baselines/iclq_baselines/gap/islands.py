@@ -16,7 +16,7 @@ from iclq_baselines.gap.paths import Paths, Start, Visits
 from iclq_baselines.gap.trend import Negligible, Trend
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS, Excess
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.errors import NotConverged
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints
@@ -36,11 +36,11 @@ OnVisits = Callable[[Visits], None]
 
 
 def draw_start(
-    conventions: Conventions, islands: int, per_island: int, rng: np.random.Generator
+    env_options: EnvOptions, islands: int, per_island: int, rng: np.random.Generator
 ) -> tuple[Start, Floats]:
     """Paths in proportion to their squared size, island after island, and their weights."""
-    system = conventions.problem.system
-    can_cost_at_zero = not (conventions.action_map.is_relative or system.is_bounded)
+    system = env_options.problem.system
+    can_cost_at_zero = not (env_options.action_map.is_relative or system.is_bounded)
     scale = system.start_size if can_cost_at_zero else 0.0
     regimes, states, weights = [], [], []
     for _ in range(islands):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.checks.front_door import PolicyInEnv, borrowed_randomness, prepare
 from iclq_baselines.gap.cautions import warn_if_sign_is_reversed
 from iclq_baselines.gap.estimator import Estimator
 from iclq_baselines.gap.gain_limit import check_what_is_cut
@@ -12,10 +13,9 @@ from iclq_baselines.gap.grid.policy import grid_excess, require_scalar_state
 from iclq_baselines.gap.islands import ISLANDS
 from iclq_baselines.gap.result import Gap, gap_between_bounds
 from iclq_baselines.policies.global_randomness import borrowed_generators
-from iclq_baselines.probes.front_door import PolicyInEnv, borrowed_randomness, prepare
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.stacks.batched_wrappers import NeedsStepping
+from iclq_baselines.wrapped_envs.batched_wrappers import NeedsStepping
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
@@ -85,8 +85,8 @@ def measure_gap(
     with borrowed_randomness(seed, policy, env):
         # Wrappers with memory may be batched only where stepping is ruled out.
         scored = prepare(policy, env, deterministic, allows_memory="stepped" not in _WAYS[method])
-        solution = optimum(scored.stack.conventions.problem)
-        check_what_is_cut(scored.stack.conventions, scored.gain_policy)
+        solution = optimum(scored.wrapped.env_options.problem)
+        check_what_is_cut(scored.wrapped.env_options, scored.gain_policy)
         if scored.gain_policy is not None and isinstance(policy, np.ndarray | list | tuple):
             warn_if_sign_is_reversed(solution, scored.gain_policy.table)
         if method == "grid":

@@ -18,8 +18,8 @@ from iclq_baselines.gap.proposals.proposal import Controls, Proposal, Sampling
 from iclq_baselines.policies.batches import groups_of
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.value_functions.value_function import Charge
-from iclq_baselines.stacks.controllers import Controller
-from iclq_baselines.stacks.episodes import Episodes
+from iclq_baselines.wrapped_envs.controllers import Controller
+from iclq_baselines.wrapped_envs.episodes import Episodes
 from iclq_gym.kernels import clip, kernel, row_size
 from iclq_gym.limits import BLOW_UP
 from iclq_gym.model.arrays import Floats, Ints

@@ -12,7 +12,7 @@ from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.solve import optimum
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, NotConverged, check_choice
 from iclq_gym.problem import Problem
@@ -55,11 +55,11 @@ def heuristic(name: str, env: Any, seed: int = 0) -> Any:
     """
     check_choice("heuristic", name, POLICY_NAMES)
     interface = interface_of(env)
-    problem = interface.conventions.problem
+    problem = interface.env_options.problem
     if name == "random":
         return RandomPolicy(interface.observation_space, interface.action_space, seed)
     if name in WINDOWS:
-        return _forgetful(name, interface.conventions, env)
+        return _forgetful(name, interface.env_options, env)
     gains = optimum(problem).gains if name == "optimal" else _gains_of(name, problem)
     return GainPolicy.for_env(gains, env)
 
@@ -107,9 +107,9 @@ def _gains_of(name: str, problem: Problem) -> Any:
         raise InputError(f"{name}: its simplified problem has no finite solution") from None
 
 
-def _forgetful(name: str, conventions: Conventions, env: Any) -> GainPolicy:
-    if reason := why_undefined(name, conventions.problem):
+def _forgetful(name: str, env_options: EnvOptions, env: Any) -> GainPolicy:
+    if reason := why_undefined(name, env_options.problem):
         raise InputError(f"{name}: {reason}")
-    if conventions.shows_belief:
-        raise InputError(f"{name}: it needs the outcomes, which {conventions.observation!r} hides")
-    return replace(optimum(conventions.problem).policy(env), window=WINDOWS[name])
+    if env_options.shows_belief:
+        raise InputError(f"{name}: it needs the outcomes, which {env_options.observation!r} hides")
+    return replace(optimum(env_options.problem).policy(env), window=WINDOWS[name])

@@ -1,4 +1,4 @@
-"""A policy that is a table of gains, acting in one environment's conventions."""
+"""A policy that is a table of gains, acting in one environment's options."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from iclq_baselines.policies.belief_filter import BeliefFilter
 from iclq_baselines.policies.policy import Policy
 from iclq_baselines.policies.tables import GainTable, table_for
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import Interface, interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
@@ -29,7 +29,7 @@ class GainPolicy:
     """
 
     gains: Any
-    conventions: Conventions
+    env_options: EnvOptions
     # "scale_free" hides |x| and "control" needs it, so that pairing reads it from the env.
     simulator: Any = None
     window: int | None = None  # of outcomes from which it forms a belief; by default all
@@ -42,7 +42,7 @@ class GainPolicy:
             InputError: If wrappers give that environment other observations or actions.
         """
         interface = interface_of(env)
-        bare = Interface.of_conventions(interface.conventions)
+        bare = Interface.of_options(interface.env_options)
         if (
             interface.is_normalised
             or interface.observation_space != bare.observation_space
@@ -53,19 +53,19 @@ class GainPolicy:
                 "the environment's own. Use an environment without them, as gym.make(id) gives, "
                 "both to make the policy and to score it"
             )
-        problem = bare.conventions.problem
-        return cls(table_for(problem).read(gains, problem), bare.conventions, interface.simulator)
+        problem = bare.env_options.problem
+        return cls(table_for(problem).read(gains, problem), bare.env_options, interface.simulator)
 
     @property
     def table(self) -> GainTable:
         """The gains, with what they mean for this kind of system."""
-        return table_for(self.conventions.problem)(self.conventions.problem, self.gains)
+        return table_for(self.env_options.problem)(self.env_options.problem, self.gains)
 
     @cached_property
     def belief_filter(self) -> BeliefFilter | None:
         """None if the gains need no belief, or the observation shows it."""
-        problem = self.conventions.problem
-        if not self.table.follows_belief or self.conventions.shows_belief:
+        problem = self.env_options.problem
+        if not self.table.follows_belief or self.env_options.shows_belief:
             return None
         return BeliefFilter(HiddenSystem.of(problem.system), problem.steps, self.window)
 
@@ -77,7 +77,7 @@ class GainPolicy:
         """
         if self.belief_filter is None:
             return self.predict(observation)[0]
-        t = self.conventions.observation_map.decode(np.atleast_2d(observation)).t
+        t = self.env_options.observation_map.decode(np.atleast_2d(observation)).t
         expected, state = vars(self).get("_last_call", (np.empty(0), None))
         if t.any() and not (expected.shape == t.shape and ((t == 0) | (t == expected)).all()):
             raise InputError(
@@ -87,7 +87,7 @@ class GainPolicy:
             )
         actions, state = self.predict(observation, state if t.any() else None)
         # The last observation of an episode decodes to the step before it.
-        vars(self)["_last_call"] = np.minimum(t + 1, self.conventions.problem.steps - 1), state
+        vars(self)["_last_call"] = np.minimum(t + 1, self.env_options.problem.steps - 1), state
         return actions
 
     def predict(
@@ -99,16 +99,16 @@ class GainPolicy:
     ) -> tuple[NDArray[np.float32], Any]:
         """The actions and any state, as Stable-Baselines3's models answer."""
         observation = np.asarray(observation)
-        t, regime, x = self.conventions.observation_map.decode(np.atleast_2d(observation))
+        t, regime, x = self.env_options.observation_map.decode(np.atleast_2d(observation))
         state, given = None, state
         if self.belief_filter is not None:  # it writes the belief into `regime`
             state = self.belief_filter.update(t, regime, given)
-        live_x = self._live_x(x) if self.conventions.hides_needed_size else x
-        actions = np.empty((len(x), self.conventions.problem.controls), dtype=np.float32)
+        live_x = self._live_x(x) if self.env_options.hides_needed_size else x
+        actions = np.empty((len(x), self.env_options.problem.controls), dtype=np.float32)
         for step in np.unique(t):
             rows = t == step
             gains = self.table.relative_controls(step, regime[rows], x[rows])
-            actions[rows] = self.conventions.action_map.from_gains(step, live_x[rows], gains)
+            actions[rows] = self.env_options.action_map.from_gains(step, live_x[rows], gains)
         return actions.reshape(*observation.shape[:-1], -1), state
 
     def declared(self) -> Policy:
@@ -123,7 +123,7 @@ class GainPolicy:
 
     def applied_gains(self) -> Any:
         """The gains that the environment applies; None if it cuts them into something else."""
-        return self.table.applied(self.conventions.action_map)
+        return self.table.applied(self.env_options.action_map)
 
     def _live_x(self, x: Floats) -> Floats:
         live = None if self.simulator is None else self.simulator.x

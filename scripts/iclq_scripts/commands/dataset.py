@@ -32,7 +32,7 @@ def command(
     """Write a Minari dataset, with the behaviour policy's true cost and the optimal cost."""
     from iclq_agents import make_dataset
     from iclq_agents.learners.user_code import reporting_faults_of
-    from iclq_baselines.stacks.stack import Stack
+    from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
     from iclq_gym import InputError, load_problem
     from iclq_scripts.commands.policies import load_policy
     from iclq_scripts.display.console import progress_bar, show_gaps, show_json
@@ -46,8 +46,8 @@ def command(
         action=action,
         mapping=mapping,
     )
-    name, stack = Path(policy).name, Stack.of(env)
-    if stack.wrappers:
+    name, wrapped = Path(policy).name, WrappedEnv.of(env)
+    if wrapped.wrappers:
         raise InputError(f"{policy}: its policy needs wrappers, and a dataset is recorded without")
     with progress_bar() as bar, reporting_faults_of(policy):
         line = bar.add_task("episodes", total=episodes)
@@ -56,7 +56,7 @@ def command(
             actor,
             episodes=episodes,
             noise=noise,
-            **stack.conventions.options,
+            **wrapped.env_options.keywords,
             seed=seed,
             name=name,
             dataset_id=dataset_id,

@@ -14,12 +14,12 @@ import numpy as np
 from iclq_agents import load_run
 from iclq_agents.learners.user_code import import_object
 from iclq_baselines import heuristic
+from iclq_baselines.checks.training import was_trained_on_changed_input
 from iclq_baselines.heuristics import POLICY_NAMES
-from iclq_baselines.probes.training import was_trained_on_changed_input
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym import InputError, Problem
 from iclq_gym.envs.actions import ACTIONS, GainAction, action_named_by, mapping_named_by
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.observations import OBSERVATIONS, WITH_BELIEF
@@ -47,7 +47,7 @@ def load_policy(
     its own, and asking for others is refused. The `agent` is the code that loads a run's policy.
     """
     given = {key: value for key, value in options.items() if value is not None}
-    asked = Conventions(problem, **given)
+    asked = EnvOptions(problem, **given)
     path = Path(name)
     if name in POLICY_NAMES:
         env = bare_env(asked)
@@ -56,13 +56,13 @@ def load_policy(
         run = load_run(path, agent)
         policy, env = run.policy_and_env(problem)
         if run.record.saved_by_agent:  # its `load` made the environment, wrappers and all
-            _check_same_options(name, given, Stack.of(env).shown_conventions)
+            _check_same_options(name, given, WrappedEnv.of(env).shown_options)
             return policy, env
         is_free = isinstance(policy, np.ndarray | list) and given  # as tables are
-        own = asked if is_free else interface_of(env).conventions
+        own = asked if is_free else interface_of(env).env_options
     elif path.is_file():
         policy = _load_zip(path)
-        own = _conventions_of(policy, asked)
+        own = _options_of(policy, asked)
         _check_trained_on_raw_input(path, policy, own)
         _warn_if_actions_are_unnamed(path, policy, own)
     elif ":" in name:
@@ -77,10 +77,10 @@ def load_policy(
     return policy, bare_env(own)
 
 
-def _check_same_options(name: str, given: dict[str, str], own: Conventions) -> None:
+def _check_same_options(name: str, given: dict[str, str], own: EnvOptions) -> None:
     for key, value in given.items():
-        if value != own.options[key]:
-            raise InputError(f"{name} was trained with {key} {own.options[key]!r}, not {value!r}")
+        if value != own.keywords[key]:
+            raise InputError(f"{name} was trained with {key} {own.keywords[key]!r}, not {value!r}")
 
 
 def _load_zip(path: Path) -> Any:
@@ -107,7 +107,7 @@ def _load_zip(path: Path) -> Any:
         raise InputError(f"{path}: {whose}{name} cannot load it: {error}") from None
 
 
-def _conventions_of(model: Any, asked: Conventions) -> Conventions:
+def _options_of(model: Any, asked: EnvOptions) -> EnvOptions:
     spaces: tuple[gym.Space[Any], ...] = (model.observation_space, model.action_space)
     if named := action_named_by(model.action_space):
         actions, mapping = [named], mapping_named_by(model.action_space)
@@ -117,26 +117,26 @@ def _conventions_of(model: Any, asked: Conventions) -> Conventions:
         actions, mapping = [GainAction.name], asked.mapping
     for observation in (*OBSERVATIONS, *WITH_BELIEF):
         for action in actions:
-            candidate = Conventions(asked.problem, observation, action, mapping)
+            candidate = EnvOptions(asked.problem, observation, action, mapping)
             if spaces == (candidate.observation_map.space(), candidate.action_map.space()):
                 return candidate
     return asked  # measure_gap then says how the spaces differ
 
 
-def _warn_if_actions_are_unnamed(path: Path, model: Any, conventions: Conventions) -> None:
+def _warn_if_actions_are_unnamed(path: Path, model: Any, env_options: EnvOptions) -> None:
     """A wrapper that offers a space of its own hides the names, and release 0.1 wrote none."""
     if action_named_by(model.action_space) is None:
         warn_user(
             f"{path} does not say what its actions mean, so it is scored with no wrappers, under "
-            f"the mapping {conventions.mapping!r}. That is right for a bare environment of release "
+            f"the mapping {env_options.mapping!r}. That is right for a bare environment of release "
             "0.1. If it was trained behind a wrapper of actions, pass the same wrappers and "
             "mapping to measure_gap"
         )
 
 
-def _check_trained_on_raw_input(path: Path, model: Any, conventions: Conventions) -> None:
+def _check_trained_on_raw_input(path: Path, model: Any, env_options: EnvOptions) -> None:
     """The command cannot be given a normaliser, so what is a warning in Python is an error here."""
-    if was_trained_on_changed_input(model, conventions):
+    if was_trained_on_changed_input(model, env_options):
         raise InputError(
             f"{path}: it was trained on normalised or otherwise changed input. Score it from "
             "Python, inside the same wrappers: measure_gap(model, VecNormalize.load(path, env))"

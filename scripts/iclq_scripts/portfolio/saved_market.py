@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_baselines import Plan, mean_variance
+from iclq_baselines.checks.front_door import prepare
 from iclq_baselines.gap.measure import first_gains_of, table_of
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.portfolio.moments import final_mean, penalty_and_square
-from iclq_baselines.probes.front_door import prepare
-from iclq_baselines.stacks.batched_wrappers import NeedsStepping
+from iclq_baselines.wrapped_envs.batched_wrappers import NeedsStepping
 from iclq_gym import Problem
 from iclq_gym.model.arrays import Floats
 

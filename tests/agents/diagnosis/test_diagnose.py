@@ -16,8 +16,8 @@ from iclq_agents.diagnosis.finding import finding_of
 from iclq_agents.learners.catalogue import compiles_for_each_task
 from iclq_agents.sb3 import ScaleFreePPO, ScaleFreeReplayBuffer, make_sb3_env
 from iclq_baselines import measure_gap, policy_values
+from iclq_baselines.checks.front_door import prepare
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
-from iclq_baselines.probes.front_door import prepare
 from iclq_gym import InputError
 from wrapped import DelayAction, custom
 

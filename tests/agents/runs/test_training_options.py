@@ -27,7 +27,7 @@ def test_runs_and_zips_remember_their_mapping(iclq):
     model, env = load_run("run").policy_and_env()
     model.save("model.zip")
     gaps = [each["gap"] for each in iclq(f"gap {SLANTED} run model.zip --json").json["results"]]
-    assert (env.conventions.mapping, gaps) == ("gauge", pytest.approx([trained["gap"]] * 2))
+    assert (env.env_options.mapping, gaps) == ("gauge", pytest.approx([trained["gap"]] * 2))
     assert "with mapping 'gauge'" in iclq(f"gap {SLANTED} model.zip --mapping alpha", status=2).err
     with pytest.raises(InputError, match="mapping='gauge'"):
         measure_gap(model.policy, gym.make(SLANTED))

@@ -69,7 +69,7 @@ def test_methods_and_attributes_reach_the_chosen_envs(scale_free):
     assert_alike(envs, lambda env: env.env_method("reset", options={"x": 7}, indices=[2]))
     assert_alike(envs, lambda env: env.env_method("polytope", indices=[2, 0]))
     assert_alike(envs, lambda env: env.step(ACTIONS))
-    for name in ("observation_space", "action_space", "conventions", "render_mode", "label"):
+    for name in ("observation_space", "action_space", "env_options", "render_mode", "label"):
         assert_alike(envs, lambda env, name=name: env.get_attr(name, indices=[1, -1]))
     assert [env.has_attr("absent") for env in envs] == [False, False]
     with pytest.raises(InputError, match="step together"):

@@ -47,8 +47,8 @@ def walked_gap(problem, action):
     env, policy = make(problem, observation="state", action=action).unwrapped, coupling(problem)
 
     def control(t, regime, x):
-        seen = env.conventions.observation_map.encode(np.array([t]), np.array([regime]), x[None])
-        return env.conventions.action_map.to_controls(t, x[None], policy(seen))[0][0]
+        seen = env.env_options.observation_map.encode(np.array([t]), np.array([regime]), x[None])
+        return env.env_options.action_map.to_controls(t, x[None], policy(seen))[0][0]
 
     return walked_cost(problem, control) / solve(problem).cost - 1
 
@@ -94,7 +94,7 @@ def test_the_exact_gap_of_tables_is_that_of_a_walk(seed):
 @pytest.mark.parametrize("observation", ["features", "state", "scale_free"])
 @pytest.mark.parametrize("action", ["gain", "control"])
 @pytest.mark.parametrize("problem", [two_parts(), matrices(**NOISY_CART, horizon=3, additive=0.1)])
-def test_the_optimal_policy_has_no_gap_in_any_conventions(problem, observation, action):
+def test_the_optimal_policy_has_no_gap_under_any_options(problem, observation, action):
     env = make(problem, observation=observation, action=action)
     for method in ("exact", "tilted", "stepped"):
         assert (

@@ -7,7 +7,7 @@ import pytest
 
 from cases import BOX3
 from iclq_baselines import Policy, heuristic, measure_gap
-from iclq_baselines.probes import live_env
+from iclq_baselines.checks import live_env
 from iclq_gym import InputError
 
 GREEDY = heuristic("greedy", BOX3)
@@ -210,7 +210,7 @@ def test_ctrl_c_at_any_line_of_the_probe_leaves_the_live_environment_as_it_was(r
     inherited = signal.signal(signal.SIGINT, handler)  # a job in the background ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     env.reset(seed=0)
-    stack, before = live_env.Stack(env), dict(vars(env.unwrapped.simulator))
+    stack, before = live_env.WrappedEnv(env), dict(vars(env.unwrapped.simulator))
 
     def is_interrupted_at(line):
         lines = iter(range(10**6))

@@ -35,7 +35,7 @@ def make(problem, mapping, **options):
 
 def check_feasible_and_invertible(problem, mapping):
     env, rng = make(problem, mapping).unwrapped, np.random.default_rng(0)
-    system, action_map = env.problem.system, env.conventions.action_map
+    system, action_map = env.problem.system, env.env_options.action_map
     x, t = system.draw_directions((200,), rng), env.problem.steps - 1
     actions = rng.uniform(-1.2, 1.2, (200, system.controls))
     actions[:20] = actions[:20].round()

@@ -49,7 +49,7 @@ def two_steps(problem, mapping, shown=True, **options):
 
 def centre_of(env):
     """The action that "alpha" and "radial" leave where it is."""
-    action_map = env.conventions.action_map
+    action_map = env.env_options.action_map
     has_one = hasattr(action_map, "region")
     return action_map.region(0).centre[:, 0] if has_one else np.zeros(env.num_actions)
 

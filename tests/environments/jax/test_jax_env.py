@@ -49,7 +49,7 @@ class RecordedDraws:
 
 
 def state_of(simulator):
-    system = simulator.conventions.problem.system
+    system = simulator.env_options.problem.system
     x = simulator.x.reshape(COUNT, 1, -1)
     z = system.hidden_states(simulator.x).T[:, :, None] if system.regime_shape else x
     size = np.linalg.norm(z, axis=(1, 2))
@@ -76,7 +76,7 @@ def same_draws(tables, state, rng):
 
 def check_steps(problem, mapping, tolerance, keeps_own_state, observation="features"):
     env, params = iclq_gym.jax.make(problem, mapping=mapping, observation=observation)
-    simulator, rng = Simulator(env.conventions, COUNT, None, None), RecordedDraws()
+    simulator, rng = Simulator(env.env_options, COUNT, None, None), RecordedDraws()
     simulator.reset(np.ones(COUNT, bool), rng)
     step, own = jax.jit(jax.vmap(env._step, in_axes=(0, 0, 0, None))), state_of(simulator)
     for _ in range(min(params.max_steps_in_episode, 20)):
@@ -148,9 +148,9 @@ def rollout(env, params, act, episodes, steps):
 @pytest.mark.parametrize("task", ["iclq/Box3Markov-v0", "iclq/Gaussian1-v0"])
 def test_its_own_starts_and_draws_give_the_optimal_policy_the_optimal_cost(task):
     env, params = iclq_gym.jax.make(task, observation="scale_free")
-    problem, solution = env.conventions.problem, solve(task)
+    problem, solution = env.env_options.problem, solve(task)
     t, regime, side = np.indices(solution.gains.shape[:3]).reshape(3, -1)
-    seen = env.conventions.observation_map.encode(t, regime, 1.0 - 2 * side)
+    seen = env.env_options.observation_map.encode(t, regime, 1.0 - 2 * side)
     table = jnp.array(heuristic("optimal", env)(seen)).reshape(solution.gains.shape)
 
     def act(observation, state):
@@ -225,7 +225,7 @@ def test_the_applied_gain_is_the_control_of_the_gymnasium_environment(case):
         jax.jit(env.applied_gain),
     )
     observation, info = twin.reset(seed=0)
-    for _ in range(env.conventions.problem.horizon):
+    for _ in range(env.env_options.problem.horizon):
         action, size = rng.uniform(-1.3, 1.3, env.num_actions), np.linalg.norm(info["x"])
         gain, distance = applied_gain(observation, action)
         observation, *_, info = twin.step(action)

@@ -16,7 +16,7 @@ from iclq_baselines.diagnosis.gradient import flat_gradient
 from iclq_baselines.policies.batches import round_up
 from iclq_baselines.policies.sb3_noise import fresh_exploration_matrices
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
@@ -25,15 +25,15 @@ _LEAST_STEPS = 128  # of each environment, over all batches; whole episodes are 
 _MOST_BATCHES = 64
 
 
-def batch_gradients(model: Any, stack: Stack, parameters: Sequence[Any]) -> Iterator[Floats]:
+def batch_gradients(model: Any, wrapped: WrappedEnv, parameters: Sequence[Any]) -> Iterator[Floats]:
     """The policy gradient of each of several rollouts, as the model's own code collects them.
 
     A rollout has the model's own advantages, and counts whole. No bonus for entropy is added.
     """
-    env = _copy_to_train_on(stack, model.n_envs)
+    env = _copy_to_train_on(wrapped, model.n_envs)
     twin = _twin_on(model, env)
     callback = twin._init_callback(None)
-    steps = round_up(_LEAST_STEPS, stack.episode_steps or BREAKDOWN_STEPS)
+    steps = round_up(_LEAST_STEPS, wrapped.episode_steps or BREAKDOWN_STEPS)
     for _ in range(min(math.ceil(steps / model.n_steps), _MOST_BATCHES)):
         # Collecting draws new gSDE noise, and the model is to go on with the noise that it had.
         with fresh_exploration_matrices(model, 1) if model.use_sde else nullcontext():
@@ -48,17 +48,17 @@ def batch_gradients(model: Any, stack: Stack, parameters: Sequence[Any]) -> Iter
         yield gradient
 
 
-def _copy_to_train_on(stack: Stack, width: int) -> VecEnv:
-    if isinstance(stack.env, VecEnv):
-        if stack.env.num_envs != width:
+def _copy_to_train_on(wrapped: WrappedEnv, width: int) -> VecEnv:
+    if isinstance(wrapped.env, VecEnv):
+        if wrapped.env.num_envs != width:
             raise InputError(
                 f"the model's batches come from {width} environments, and the one given has "
-                f"{stack.env.num_envs}"
+                f"{wrapped.env.num_envs}"
             )
-        return stack.copy_with_time_limits()
-    if not isinstance(stack.env, gym.Env):
+        return wrapped.copy_with_time_limits()
+    if not isinstance(wrapped.env, gym.Env):
         raise InputError("a model collects its batches from a VecEnv or a single environment")
-    return DummyVecEnv([stack.copy_with_time_limits] * width)
+    return DummyVecEnv([wrapped.copy_with_time_limits] * width)
 
 
 def _twin_on(model: Any, env: VecEnv) -> Any:

@@ -17,8 +17,8 @@ from iclq_agents.diagnosis.sb3.replay_sample import sample_of_replay
 from iclq_baselines.policies.batches import Batch, to_numpy
 from iclq_baselines.policies.normal_actions import why_not_normal
 from iclq_baselines.policies.sb3_noise import is_sbx_policy
-from iclq_baselines.stacks.roles import Role, role_of
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.roles import Role, role_of
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.layers import has_ancestor, has_workers, layers_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
@@ -49,7 +49,7 @@ class _Model(LearnerView):
             own = None
         if own is None or isinstance(given, VecEnv):
             return super().choose_env(given)
-        if given is not None and not _lies_within(Stack.of(given), Stack(own)):
+        if given is not None and not _lies_within(WrappedEnv.of(given), WrappedEnv(own)):
             raise InputError(
                 "env: the model has an environment of its own, with another problem, options or "
                 "wrappers. To examine it on this one, pass a VecEnv with all that it was trained on"
@@ -65,19 +65,19 @@ class _Model(LearnerView):
         kind = type(self._model.policy).__name__
         raise InputError(f"{kind} has no `critic`. Pass its own to score_critic as a function")
 
-    def _check_rewards(self, stack: Stack, uses_discounts: bool) -> None:
-        normalisers = (layer for layer in stack.layers if isinstance(layer, VecNormalize))
+    def _check_rewards(self, wrapped: WrappedEnv, uses_discounts: bool) -> None:
+        normalisers = (layer for layer in wrapped.layers if isinstance(layer, VecNormalize))
         if any(not (each.training or each.norm_reward) for each in normalisers):
             raise InputError(
                 "its VecNormalize is set for evaluation, which hides whether the model learned "
                 "normalised rewards. Set norm_reward=True if it did, and training=True if not"
             )
-        if stack.has_scale_free and not uses_discounts:
+        if wrapped.has_scale_free and not uses_discounts:
             raise InputError(
                 "behind ScaleFree the model ignores info['discount'], so its critic estimates no "
                 "cost of this problem. Use ScaleFreePPO or ScaleFreeReplayBuffer"
             )
-        if uses_discounts and not stack.has_scale_free:
+        if uses_discounts and not wrapped.has_scale_free:
             raise InputError("it was trained behind ScaleFree; pass an environment with that")
 
 
@@ -87,11 +87,11 @@ class _OnPolicy(_Model):
     samples_actions = True
     has_critic = has_policy_gradient = True
 
-    def check_units(self, stack: Stack) -> None:
-        self._check_rewards(stack, _is_ours(self._model, "ScaleFreePPO"))
+    def check_units(self, wrapped: WrappedEnv) -> None:
+        self._check_rewards(wrapped, _is_ours(self._model, "ScaleFreePPO"))
         # An on-policy model has this attribute only from a VecNormalize, and its zip keeps it.
         was_normalised = self._model._last_original_obs is not None
-        if was_normalised and not any(isinstance(each, VecNormalize) for each in stack.layers):
+        if was_normalised and not any(isinstance(each, VecNormalize) for each in wrapped.layers):
             raise InputError(
                 "the model was trained behind a VecNormalize, which set the units of its rewards. "
                 "Pass the environment with it, as VecNormalize.load restores it"
@@ -100,9 +100,9 @@ class _OnPolicy(_Model):
     def parameters(self) -> list[Any]:
         return [each for each in self._model.policy.parameters() if each.requires_grad]
 
-    def batch_gradients(self, stack: Stack) -> Iterator[Floats]:
-        self.check_units(stack)
-        return batch_gradients(self._model, stack, self.parameters())
+    def batch_gradients(self, wrapped: WrappedEnv) -> Iterator[Floats]:
+        self.check_units(wrapped)
+        return batch_gradients(self._model, wrapped, self.parameters())
 
     def _values(self) -> Callable[..., Any]:
         return self._state_values
@@ -132,8 +132,8 @@ class _OffPolicy(_Model):
                 "to be those of the environment that was passed.",
             )
 
-    def check_units(self, stack: Stack) -> None:
-        self._check_rewards(stack, self._uses_discounts)
+    def check_units(self, wrapped: WrappedEnv) -> None:
+        self._check_rewards(wrapped, self._uses_discounts)
 
     def add_noise(self, actions: Batch) -> Batch:
         if self._noise is None:
@@ -141,13 +141,13 @@ class _OffPolicy(_Model):
         policy, noise = self._model.policy, np.array([self._noise() for _ in actions])
         return policy.unscale_action(np.clip(policy.scale_action(actions) + noise, -1, 1))
 
-    def replayed_sizes(self, stack: Stack) -> Floats | None:
+    def replayed_sizes(self, wrapped: WrappedEnv) -> Floats | None:
         observations = sample_of_replay(self._model)
-        observation_map = stack.conventions.observation_map
+        observation_map = wrapped.env_options.observation_map
         # The buffer holds observations as they were before a VecNormalize.
         are_raw = all(
             isinstance(layer, VecNormalize) or role_of(layer) is Role.ACTION
-            for layer in stack.wrappers
+            for layer in wrapped.wrappers
         )
         if observations is None or not (are_raw and observation_map.shows_size):
             return None
@@ -165,8 +165,8 @@ class _ActorCritic(_OffPolicy):
             weight = model.log_ent_coef.detach().exp() if is_learned else model.ent_coef_tensor
             self.entropy_weight = float(weight)
 
-    def check_units(self, stack: Stack) -> None:
-        super().check_units(stack)
+    def check_units(self, wrapped: WrappedEnv) -> None:
+        super().check_units(wrapped)
         if self.entropy_weight and (reason := why_not_normal(self._model)):
             raise InputError(f"its entropy bonus needs the law of its actions, and {reason}")
 
@@ -199,7 +199,7 @@ def _is_ours(value: Any, class_name: str) -> bool:
     return has_ancestor(value, "iclq_agents.sb3", class_name)
 
 
-def _lies_within(given: Stack, own: Stack) -> bool:
+def _lies_within(given: WrappedEnv, own: WrappedEnv) -> bool:
     """Whether the given environment is the model's own, or that without some wrappers."""
     has_no_others = {*map(type, given.wrappers)} <= {*map(type, own.wrappers)}
-    return has_no_others and given.conventions in (own.conventions, own.shown_conventions)
+    return has_no_others and given.env_options in (own.env_options, own.shown_options)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from iclq_baselines.checks.front_door import PolicyInEnv
 from iclq_baselines.gap.estimator import Estimator
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances, evaluate_table, refine
-from iclq_baselines.probes.front_door import PolicyInEnv
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
-from iclq_baselines.stacks.batched_wrappers import NeedsStepping
+from iclq_baselines.wrapped_envs.batched_wrappers import NeedsStepping
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.problem import Problem
 

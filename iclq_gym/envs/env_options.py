@@ -14,7 +14,7 @@ from iclq_gym.problem import Problem
 
 
 @dataclass(frozen=True)
-class Conventions:
+class EnvOptions:
     """The other fields are names, as the environment's options give them."""
 
     problem: Problem
@@ -32,8 +32,8 @@ class Conventions:
             )
 
     @property
-    def options(self) -> dict[str, Any]:
-        """What gives an environment these conventions."""
+    def keywords(self) -> dict[str, Any]:
+        """What gives an environment these options."""
         return {"observation": self.observation, "action": self.action, "mapping": self.mapping}
 
     @cached_property
@@ -53,7 +53,7 @@ class Conventions:
         """Whether the observation has the belief over regimes."""
         return self.observation in WITH_BELIEF
 
-    def observing(self, kind: str) -> "Conventions":
+    def observing(self, kind: str) -> "EnvOptions":
         """With one of the three observations of x, and the belief if this shows it."""
         with_belief = {plain: name for name, plain in WITH_BELIEF.items()}
         return replace(self, observation=with_belief[kind] if self.shows_belief else kind)
@@ -76,4 +76,4 @@ class Conventions:
         return not (self.action_map.is_relative or self.observation_map.shows_size)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Conventions, (self.problem, self.observation, self.action, self.mapping)
+        return EnvOptions, (self.problem, self.observation, self.action, self.mapping)

@@ -6,8 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from iclq_baselines.stacks.copying import to_portable_bytes
-from iclq_baselines.stacks.roles import Role, role_of, without_recorders
+from iclq_baselines.wrapped_envs.copying import to_portable_bytes
+from iclq_baselines.wrapped_envs.roles import Role, role_of, without_recorders
 from iclq_gym.envs.layers import call_workers, is_sb3_vector, layers_of
 from iclq_gym.errors import InputError
 

@@ -14,6 +14,14 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from iclq_baselines.checks.policy_function import PolicyFunction
+from iclq_baselines.checks.rows import (
+    PROBE_ROWS,
+    Fault,
+    MoveEnv,
+    find_fault,
+    reads_environment,
+)
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.gain_policy import GainPolicy
@@ -26,14 +34,6 @@ from iclq_baselines.policies.policy import (
     row_by_row,
 )
 from iclq_baselines.policies.sb3_noise import is_sb3
-from iclq_baselines.probes.policy_function import PolicyFunction
-from iclq_baselines.probes.rows import (
-    PROBE_ROWS,
-    Fault,
-    MoveEnv,
-    find_fault,
-    reads_environment,
-)
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats, Ints
 

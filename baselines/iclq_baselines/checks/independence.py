@@ -8,18 +8,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from iclq_baselines.checks.live_env import users_env_moved
+from iclq_baselines.checks.short_run import Transition
+from iclq_baselines.checks.significance import means_differ
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.global_randomness import seed_generators
 from iclq_baselines.policies.held_objects import held_objects
 from iclq_baselines.policies.jax_functions import keys_among
-from iclq_baselines.probes.live_env import users_env_moved
-from iclq_baselines.probes.short_run import Transition
-from iclq_baselines.probes.significance import means_differ
-from iclq_baselines.stacks.copying import Template
-from iclq_baselines.stacks.env_copies import EnvCopies
-from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
-from iclq_baselines.stacks.stack import Stack, members_differ
+from iclq_baselines.wrapped_envs.copying import Template
+from iclq_baselines.wrapped_envs.env_copies import EnvCopies
+from iclq_baselines.wrapped_envs.episodes import Script, ScriptedEpisodes
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv, members_differ
 from iclq_gym.envs.layers import layers_down_to_first_env
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats, Ints
@@ -32,27 +32,27 @@ _COMPARED_ROWS = 1024  # over all repeats
 _LEAST_REPEATS, _ENOUGH_REPEATS, _MOST_REPEATS = 4, 64, 256  # enough, for a test of means
 
 
-def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
+def check_independence(wrapped: WrappedEnv, transitions: Sequence[Transition]) -> None:
     """Refuse a stack that has no single gap, or whose copies would not behave as it does.
 
     Args:
-        stack: The user's environment.
+        wrapped: The user's environment.
         transitions: A short run, whose actions are replayed.
 
     Raises:
         InputError: With the cause and a remedy.
     """
-    replay = _Replay(stack, batches.concatenate([step.actions for step in transitions]))
+    replay = _Replay(wrapped, batches.concatenate([step.actions for step in transitions]))
     if replay.uses_up_a_key():
         raise InputError(
             "env: a wrapper draws its noise from a JAX key that it keeps, so its copies would all "
             "draw the same. Let it make each key from self.np_random"
         )
-    if stack.conventions.problem.system.hides_regime:
-        _check_regime_stays_hidden(stack, replay)
-    if stack.width > 1:
-        _check_rows_are_alike(stack, replay)
-    alike = np.zeros(stack.width, dtype=np.int64)
+    if wrapped.env_options.problem.system.hides_regime:
+        _check_regime_stays_hidden(wrapped, replay)
+    if wrapped.width > 1:
+        _check_rows_are_alike(wrapped, replay)
+    alike = np.zeros(wrapped.width, dtype=np.int64)
     expected = replay.trace(alike)[0]
 
     def is_as_expected(trace: Floats) -> bool:
@@ -60,7 +60,7 @@ def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
 
     if not is_as_expected(replay.trace(alike)):
         return  # it draws from a source that cannot be seeded, so a difference proves nothing
-    with users_env_moved(stack):
+    with users_env_moved(wrapped):
         if not is_as_expected(replay.trace(alike)):
             raise InputError(
                 "env: a wrapper reads the original environment through a global variable, which "
@@ -71,7 +71,7 @@ def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
             "env: a wrapper keeps its memory in a global variable or on its class, so its copies "
             "would disturb each other. Keep that memory on self"
         )
-    if not is_as_expected(replay.trace(np.minimum(np.arange(stack.width), 1))):
+    if not is_as_expected(replay.trace(np.minimum(np.arange(wrapped.width), 1))):
         raise InputError(
             "env: a vector wrapper lets its environments affect each other, so no episode has a "
             "cost of its own. If it keeps running statistics, stop their updates first"
@@ -86,10 +86,10 @@ def check_independence(stack: Stack, transitions: Sequence[Transition]) -> None:
 class _Replay:
     """Plays one of two fixed episodes, 0 or 1, in each row of fresh copies."""
 
-    def __init__(self, stack: Stack, actions: Batch) -> None:
+    def __init__(self, wrapped: WrappedEnv, actions: Batch) -> None:
         rng = np.random.default_rng(0)
-        self._stack, self._actions = stack, actions
-        self._script = Script.draw(stack.conventions.problem, 2, rng)
+        self._wrapped, self._actions = wrapped, actions
+        self._script = Script.draw(wrapped.env_options.problem, 2, rng)
         self._action_rows = rng.integers(batches.count_rows(actions), size=(_STEPS, 2))
 
     def trace(self, episode: Ints, template: Template | None = None) -> Floats:
@@ -121,30 +121,30 @@ class _Replay:
     def whole_episodes(self, script: Script) -> Floats:
         """The same for all the rows of another script, up to the horizon."""
         seed_generators(0)
-        problem, rng = self._stack.conventions.problem, np.random.default_rng(0)
+        problem, rng = self._wrapped.env_options.problem, np.random.default_rng(0)
         episodes = ScriptedEpisodes(problem, script)
-        copies = EnvCopies(self._stack.template.copy, self._stack.width, episodes, rng)
+        copies = EnvCopies(self._wrapped.template.copy, self._wrapped.width, episodes, rng)
         steps = min(problem.steps, _MOST_HIDDEN_STEPS)
         rows = rng.integers(batches.count_rows(self._actions), size=(steps, len(episodes.t)))
         return self._play(copies, rows)
 
     def uses_up_a_key(self) -> bool:
         """Whether an episode replaces a JAX key that a wrapper holds."""
-        if not keys_among(held_objects(self._stack.env)):
+        if not keys_among(held_objects(self._wrapped.env)):
             return False
-        episode = np.zeros(self._stack.width, dtype=np.int64)
+        episode = np.zeros(self._wrapped.width, dtype=np.int64)
         copies = self._copies(episode)
         keys = keys_among(held_objects(copies.first))
         self._play(copies, self._action_rows[:, episode])
         return any(table.get(name) is not key for table, name, key in keys)
 
     def _episodes(self, episode: Ints) -> ScriptedEpisodes:
-        return ScriptedEpisodes(self._stack.conventions.problem, self._script.take(episode))
+        return ScriptedEpisodes(self._wrapped.env_options.problem, self._script.take(episode))
 
     def _copies(self, episode: Ints, template: Template | None = None) -> EnvCopies:
         seed_generators(0)
-        make_copy, rng = (template or self._stack.template).copy, np.random.default_rng(0)
-        return EnvCopies(make_copy, self._stack.width, self._episodes(episode), rng)
+        make_copy, rng = (template or self._wrapped.template).copy, np.random.default_rng(0)
+        return EnvCopies(make_copy, self._wrapped.width, self._episodes(episode), rng)
 
     def _step(self, copies: EnvCopies, action_rows: Ints) -> None:
         copies.step(batches.take(self._actions, action_rows))
@@ -174,28 +174,28 @@ def _all_that_is_shown(copies: EnvCopies) -> Floats:
     return np.hstack([batches.flatten(each) for each in shown if each is not None])
 
 
-def _check_rows_are_alike(stack: Stack, replay: _Replay) -> None:
+def _check_rows_are_alike(wrapped: WrappedEnv, replay: _Replay) -> None:
     """All rows play the same episode, many times over, since wrappers may be random."""
-    repeats = int(np.clip(_COMPARED_ROWS // stack.width, _LEAST_REPEATS, _MOST_REPEATS))
-    episode = np.zeros(repeats * stack.width, dtype=np.int64)
-    traces = replay.trace(episode, stack.template_with_equal_statistics())
-    traces = traces.reshape(repeats, stack.width, -1)
+    repeats = int(np.clip(_COMPARED_ROWS // wrapped.width, _LEAST_REPEATS, _MOST_REPEATS))
+    episode = np.zeros(repeats * wrapped.width, dtype=np.int64)
+    traces = replay.trace(episode, wrapped.template_with_equal_statistics())
+    traces = traces.reshape(repeats, wrapped.width, -1)
     if repeats < _ENOUGH_REPEATS and (traces != traces[0]).any():
         return  # too wide to tell; the gap is then the mean over its environments
     samples = np.concatenate([traces, np.abs(traces - np.median(traces, axis=(0, 1)))], axis=2)
-    for row in range(1, stack.width):
+    for row in range(1, wrapped.width):
         if means_differ(samples[:, 0], samples[:, row]):
             raise members_differ(row, "in what their wrappers do")
 
 
-def _check_regime_stays_hidden(stack: Stack, replay: _Replay) -> None:
+def _check_regime_stays_hidden(wrapped: WrappedEnv, replay: _Replay) -> None:
     """The same outcomes are played under other true regimes, which must make no difference.
 
     One that never switches is set beside random ones, and beside the next of each of those.
     """
-    problem = stack.conventions.problem
+    problem = wrapped.env_options.problem
     count = max(_HIDDEN_TRANSITIONS // problem.steps, _LEAST_HIDDEN_EPISODES)
-    script = Script.draw(problem, batches.round_up(count, stack.width), np.random.default_rng(0))
+    script = Script.draw(problem, batches.round_up(count, wrapped.width), np.random.default_rng(0))
 
     def played_under(true_regimes: Ints) -> Floats:
         rows = script.regime.copy()

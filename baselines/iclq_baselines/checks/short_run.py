@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iclq_baselines.checks.live_env import Kept, users_env_moved, values_kept_by
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.policies.policy import Caller
-from iclq_baselines.probes.live_env import Kept, users_env_moved, values_kept_by
-from iclq_baselines.stacks.batched_wrappers import BatchedWrappers, NeedsStepping
-from iclq_baselines.stacks.controllers import SteppedController
-from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.batched_wrappers import BatchedWrappers, NeedsStepping
+from iclq_baselines.wrapped_envs.controllers import SteppedController
+from iclq_baselines.wrapped_envs.episodes import Script, ScriptedEpisodes
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.systems.system import size_of
 
@@ -44,20 +44,20 @@ class Transition(NamedTuple):
 
 
 def run_briefly(
-    stack: Stack, caller_for: Callable[[Batch], Caller], size: RunSize
+    wrapped: WrappedEnv, caller_for: Callable[[Batch], Caller], size: RunSize
 ) -> list[Transition]:
     """Step copies of the stack with the policy, through scripted states.
 
     Raises:
         InputError: If the stack changes the start or the dynamics.
     """
-    rng, problem = np.random.default_rng(0), stack.conventions.problem
-    count = round_up(size.least_episodes, stack.width)
+    rng, problem = np.random.default_rng(0), wrapped.env_options.problem
+    count = round_up(size.least_episodes, wrapped.width)
     steps = min(size.most_steps, max(2, size.most_transitions // count))
     episodes = ScriptedEpisodes(problem, Script.draw(problem, count, rng))
     transitions: list[Transition] = []
-    with users_env_moved(stack):
-        controller = SteppedController(stack, caller_for)
+    with users_env_moved(wrapped):
+        controller = SteppedController(wrapped, caller_for)
         controller.begin(episodes, rng)
         while episodes.t.min() < steps and not episodes.is_finished.all():
             state = (episodes.t.copy(), episodes.regime.copy(), episodes.x.copy())
@@ -81,7 +81,7 @@ def check_agreement(wrappers: BatchedWrappers, transitions: Sequence[Transition]
         actions = batches.flatten(wrappers.act(step.actions))
         if actions.shape != step.controls.shape:
             raise NeedsStepping("its controls are not a function of the action alone")
-        controls, _ = wrappers.conventions.action_map.to_controls(t, step.x, actions)
+        controls, _ = wrappers.env_options.action_map.to_controls(t, step.x, actions)
         sizes = (size_of(step.x) + (size_of(step.x) == 0))[:, None]
         if not batches.agree(controls / sizes, step.controls / sizes, _AGREEMENT):
             raise NeedsStepping("its controls are not a function of the action alone")

@@ -9,6 +9,19 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from iclq_baselines.checks import training
+from iclq_baselines.checks.call_form import DeclaredCall, ProbedCall
+from iclq_baselines.checks.gain_table import read_table
+from iclq_baselines.checks.independence import check_independence
+from iclq_baselines.checks.live_env import users_env_moved
+from iclq_baselines.checks.policy_function import owner_of
+from iclq_baselines.checks.short_run import (
+    SHORT,
+    THOROUGH,
+    Transition,
+    check_agreement,
+    run_briefly,
+)
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.policies.belief_filter import StateLeftOut
@@ -17,24 +30,11 @@ from iclq_baselines.policies.global_randomness import borrowed_from_policy, borr
 from iclq_baselines.policies.held_objects import held_objects
 from iclq_baselines.policies.normal_actions import NormalActions
 from iclq_baselines.policies.policy import HOW_TO_DECLARE, Caller, Policy
-from iclq_baselines.probes import training
-from iclq_baselines.probes.call_form import DeclaredCall, ProbedCall
-from iclq_baselines.probes.gain_table import read_table
-from iclq_baselines.probes.independence import check_independence
-from iclq_baselines.probes.live_env import users_env_moved
-from iclq_baselines.probes.policy_function import owner_of
-from iclq_baselines.probes.short_run import (
-    SHORT,
-    THOROUGH,
-    Transition,
-    check_agreement,
-    run_briefly,
-)
-from iclq_baselines.stacks.batched_wrappers import BatchedWrappers, NeedsStepping
-from iclq_baselines.stacks.controllers import BatchedController, Controller, SteppedController
-from iclq_baselines.stacks.episodes import Script, ScriptedEpisodes
-from iclq_baselines.stacks.stack import Stack, generators_of
-from iclq_gym.envs.interface import default_conventions, gymnasium_twin
+from iclq_baselines.wrapped_envs.batched_wrappers import BatchedWrappers, NeedsStepping
+from iclq_baselines.wrapped_envs.controllers import BatchedController, Controller, SteppedController
+from iclq_baselines.wrapped_envs.episodes import Script, ScriptedEpisodes
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv, generators_of
+from iclq_gym.envs.interface import default_options, gymnasium_twin
 from iclq_gym.envs.layers import is_env
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError, warn_user
@@ -53,7 +53,7 @@ Result = TypeVar("Result")
 class _ProbedStack(NamedTuple):
     """What a short run showed of a stack."""
 
-    stack: Stack
+    wrapped: WrappedEnv
     call: DeclaredCall | ProbedCall
     wrappers: BatchedWrappers | None  # if that run agrees with them
     why_stepped: str
@@ -66,7 +66,7 @@ class PolicyInEnv:
 
     caller: Caller
     normal_actions: NormalActions | None
-    stack: Stack
+    wrapped: WrappedEnv
     wrappers: BatchedWrappers | None  # None if they have to be stepped
     why_stepped: str
     transitions: list[Transition]
@@ -76,7 +76,7 @@ class PolicyInEnv:
         """The policy, if it is a table of gains that reaches the system as it is."""
         policy, wrappers = GainPolicy.behind(self.caller.policy), self.wrappers
         if policy is not None and wrappers is not None and wrappers.is_identity:
-            return policy if policy.conventions == wrappers.conventions else None
+            return policy if policy.env_options == wrappers.env_options else None
         return None
 
     def table_of_gains(self) -> Any:
@@ -89,16 +89,16 @@ class PolicyInEnv:
         """The policy as a map from batches of states to controls, or NeedsStepping."""
         if (table := self.gain_policy) is None:
             return self.batched_as_given()
-        if not table.conventions.action_map.is_relative:  # it needs |x|, whatever the env shows
-            table = replace(table, conventions=table.conventions.observing("state"))
-        caller = Caller(table.declared(), table.conventions.action_map.space(), deterministic=True)
-        return BatchedController(caller, BatchedWrappers(table.conventions))
+        if not table.env_options.action_map.is_relative:  # it needs |x|, whatever the env shows
+            table = replace(table, env_options=table.env_options.observing("state"))
+        caller = Caller(table.declared(), table.env_options.action_map.space(), deterministic=True)
+        return BatchedController(caller, BatchedWrappers(table.env_options))
 
     def batched_as_given(self) -> BatchedController:
         """As `batched`, but a table of gains too sees only what the environment shows."""
         if self.wrappers is None:
             raise NeedsStepping(self.why_stepped)
-        if self.gain_policy is not None and self.gain_policy.conventions.hides_needed_size:
+        if self.gain_policy is not None and self.gain_policy.env_options.hides_needed_size:
             raise InputError(
                 'observation: "scale_free" hides the |x| that this table of gains needs for the '
                 '"control" action. Use another observation, or the "gain" action'
@@ -113,7 +113,7 @@ class PolicyInEnv:
     def stepped(self) -> SteppedController:
         """The policy in copies of the environment, or InputError if they would not behave as it."""
         if self.transitions:
-            check_independence(self.stack, self.transitions)
+            check_independence(self.wrapped, self.transitions)
         return self._stepped()
 
     def first_gains(self) -> Floats:
@@ -129,11 +129,11 @@ class PolicyInEnv:
         return job(self._stepped())
 
     def _stepped(self) -> SteppedController:
-        return SteppedController(self.stack, lambda observations: self.caller)
+        return SteppedController(self.wrapped, lambda observations: self.caller)
 
 
 def _first_gains(controller: Controller) -> Floats:
-    problem, rng = controller.conventions.problem, np.random.default_rng(0)
+    problem, rng = controller.env_options.problem, np.random.default_rng(0)
     regime, side, _ = np.indices((problem.regimes, 2, _FIRST_GAIN_DRAWS)).reshape(3, -1)
     script = Script.draw(problem, round_up(len(side), controller.width), rng)
     script.regime[0, : len(side)], script.x[0, : len(side)] = regime, SIGNS[side]
@@ -173,7 +173,7 @@ def prepare(
         policy = policy.gains
     is_array = isinstance(policy, np.ndarray | list | tuple)
     env_or_task = _env_for_gains(env_or_task) if is_array else env_or_task
-    given = Stack.of(env_or_task)
+    given = WrappedEnv.of(env_or_task)
     if is_array:
         with _naming_way_out(_IF_NO_TABLE):
             policy = GainPolicy.for_env(policy, env_or_task)
@@ -188,14 +188,14 @@ def prepare(
     else:
         found = probe(given)
     examples = _examples(found)
-    training.warn_about_normalisation(policy, found.stack, own, examples)
+    training.warn_about_normalisation(policy, found.wrapped, own, examples)
     kept = [each for step in found.transitions for each in step.kept]
     # The probes ask about a later step with no state, as no episode does.
     with warnings.catch_warnings(action="ignore", category=StateLeftOut):
         caller = found.call.settle(examples, partial(users_env_moved, given, kept=kept))
     normal_actions = None if deterministic else NormalActions.of(policy)
     return PolicyInEnv(
-        caller, normal_actions, found.stack, found.wrappers, found.why_stepped, found.transitions
+        caller, normal_actions, found.wrapped, found.wrappers, found.why_stepped, found.transitions
     )
 
 
@@ -210,7 +210,7 @@ def _naming_way_out(way_out: str) -> Iterator[None]:
 
 def _is_cut_by_default(policy: GainPolicy, env_or_task: Any) -> bool:
     """Whether no environment is given, and the default one would make the table something else."""
-    if is_env(env_or_task) or policy.conventions != default_conventions(env_or_task):
+    if is_env(env_or_task) or policy.env_options != default_options(env_or_task):
         return False
     return policy.applied_gains() is None
 
@@ -219,12 +219,12 @@ def _env_for_gains(env_or_task: Any) -> Any:
     """Where no environment is given, a vector state's gains are applied uncut, and stay exact."""
     if is_env(env_or_task):
         return env_or_task
-    problem = default_conventions(env_or_task).problem
+    problem = default_options(env_or_task).problem
     return problem if problem.system.is_scalar else IclqEnv(problem, "state", "control")
 
 
 def _choose_wrappers(
-    model: Any, own: Stack, given: Stack, probe: Callable[[Stack], _ProbedStack]
+    model: Any, own: WrappedEnv, given: WrappedEnv, probe: Callable[[WrappedEnv], _ProbedStack]
 ) -> _ProbedStack:
     """For a bare environment, a model's own wrappers count if they translate for it.
 
@@ -257,19 +257,20 @@ def _choose_wrappers(
 
 
 def _probe_wrappers(
-    policy: Any, deterministic: bool, allows_memory: bool, stack: Stack
+    policy: Any, deterministic: bool, allows_memory: bool, wrapped: WrappedEnv
 ) -> _ProbedStack:
     is_table = isinstance(policy, GainPolicy)
     acting = policy.act if isinstance(policy, Policy) else policy
     with _naming_way_out(_IF_MADE_FOR_ANOTHER_ENV):
         if isinstance(acting, GainPolicy):
-            training.check_same_meaning(acting.conventions, stack.shown_conventions)
-        training.check_spaces(policy, stack)
+            training.check_same_meaning(acting.env_options, wrapped.shown_options)
+        training.check_spaces(policy, wrapped)
     declared = policy.declared() if is_table else policy
     kind = DeclaredCall if isinstance(declared, Policy) else ProbedCall
-    call = kind(declared, stack.action_space, deterministic)
+    call = kind(declared, wrapped.action_space, deterministic)
     offers_masks = any(
-        hasattr(type(each), "action_masks") or "action_masks" in vars(each) for each in stack.layers
+        hasattr(type(each), "action_masks") or "action_masks" in vars(each)
+        for each in wrapped.layers
     )
     if kind is DeclaredCall and call.takes_masks and not offers_masks:
         raise InputError(
@@ -277,41 +278,41 @@ def _probe_wrappers(
             "leave takes_masks out of its iclq_baselines.Policy"
         )
     gets_masks = offers_masks and call.takes_masks
-    if stack.is_passive and not gets_masks:
-        return _ProbedStack(stack, call, BatchedWrappers(stack.conventions), "", [])
-    transitions = run_briefly(stack, call.first_guess, SHORT)
+    if wrapped.is_passive and not gets_masks:
+        return _ProbedStack(wrapped, call, BatchedWrappers(wrapped.env_options), "", [])
+    transitions = run_briefly(wrapped, call.first_guess, SHORT)
     try:
         if gets_masks:
             raise NeedsStepping("the policy asks the environment for its action masks")
-        batched = BatchedWrappers.propose(stack)
+        batched = BatchedWrappers.propose(wrapped)
         check_agreement(batched, transitions)
         if not allows_memory:
             batched.check_no_memory()
         elif batched.wrappers_with_memory():
-            check_agreement(batched, run_briefly(stack, call.first_guess, THOROUGH))
+            check_agreement(batched, run_briefly(wrapped, call.first_guess, THOROUGH))
         if is_table and not batched.is_identity:
             _check_table_behind(batched, policy, transitions[0])
     except NeedsStepping as reason:
-        return _ProbedStack(stack, call, None, str(reason), transitions)
-    return _ProbedStack(stack, call, batched, "", transitions)
+        return _ProbedStack(wrapped, call, None, str(reason), transitions)
+    return _ProbedStack(wrapped, call, batched, "", transitions)
 
 
 def _check_table_behind(wrappers: BatchedWrappers, policy: GainPolicy, step: Transition) -> None:
-    own = wrappers.conventions.observation_map.encode(step.t, step.regime, step.x)
+    own = wrappers.env_options.observation_map.encode(step.t, step.regime, step.x)
     pairs = ((own, step.observations), (wrappers.act(step.actions), step.actions))
     if not all(batches.agree(*pair) for pair in pairs):
         warn_user(
             "env: its wrappers change what this table of gains sees or does, and the gap includes "
             "that. For the table's own gap, pass the task's id or an environment without them"
         )
-    if policy.conventions.hides_needed_size:
+    if policy.env_options.hides_needed_size:
         raise NeedsStepping("the policy reads |x| from the environment")
 
 
 def _examples(found: _ProbedStack) -> Batch:
     """Three observations: two first ones that differ, and a later one."""
     if found.wrappers is not None:
-        problem = found.stack.conventions.problem
+        problem = found.wrapped.env_options.problem
         system, t = problem.system, np.array([0, 0, min(1, problem.steps - 1)])
         last_regimes = np.reshape(system.regime_counts, system.regime_shape) - 1
         # Entries that differ, so that no policy gives the same for all by symmetry.

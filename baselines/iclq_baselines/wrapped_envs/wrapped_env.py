@@ -8,12 +8,12 @@ import gymnasium as gym
 import numpy as np
 
 from iclq_baselines.policies.held_objects import STATISTICS
-from iclq_baselines.stacks.copying import Template
-from iclq_baselines.stacks.roles import Role, is_time_limit, role_of, without_recorders
-from iclq_baselines.stacks.running_statistics import freeze, running_statistics
-from iclq_baselines.stacks.workers import fetch_members, local_vector
-from iclq_gym.envs.conventions import Conventions
-from iclq_gym.envs.interface import default_conventions, gymnasium_twin, not_iclq
+from iclq_baselines.wrapped_envs.copying import Template
+from iclq_baselines.wrapped_envs.roles import Role, is_time_limit, role_of, without_recorders
+from iclq_baselines.wrapped_envs.running_statistics import freeze, running_statistics
+from iclq_baselines.wrapped_envs.workers import fetch_members, local_vector
+from iclq_gym.envs.env_options import EnvOptions
+from iclq_gym.envs.interface import default_options, gymnasium_twin, not_iclq
 from iclq_gym.envs.layers import (
     has_workers,
     is_env,
@@ -29,20 +29,20 @@ from iclq_gym.errors import InputError
 from iclq_gym.problem import Problem
 
 
-class Stack:
+class WrappedEnv:
     """An environment, seen as its layers. Nothing here changes the environment itself.
 
     Args:
         env: A Gymnasium environment or vector environment, or an SB3 VecEnv.
         problem: Another problem of the same sizes, to put beneath the wrappers in the copies.
-        stand_in: The conventions to assume for workers that are closed, instead of refusing.
+        stand_in: The options to assume for workers that are closed, instead of refusing.
 
     Raises:
         InputError: If it is no iclq environment, or a vector of environments that differ.
     """
 
     def __init__(
-        self, env: Any, problem: Problem | None = None, stand_in: Conventions | None = None
+        self, env: Any, problem: Problem | None = None, stand_in: EnvOptions | None = None
     ) -> None:
         self.env, self._outer = env, layers_of(env)
         self._members = [layers_of(member) for member in _members_of(self._outer[-1], stand_in)]
@@ -51,17 +51,17 @@ class Stack:
             if not isinstance(vars(base).get("simulator"), Simulator):
                 raise not_iclq(base)
         self._check_members_are_built_alike()
-        self.conventions: Conventions = self._bases[0].simulator.conventions
-        if problem is not None and problem != self.conventions.problem:
-            self.conventions = replace(self.conventions, problem=problem)
+        self.env_options: EnvOptions = self._bases[0].simulator.env_options
+        if problem is not None and problem != self.env_options.problem:
+            self.env_options = replace(self.env_options, problem=problem)
         self.observation_space, self.action_space = single_spaces(env)
         self.width = sum(len(simulator.x) for simulator in self.simulators)
 
     @classmethod
-    def of(cls, source: Any) -> "Stack":
+    def of(cls, source: Any) -> "WrappedEnv":
         """The stack of an environment, or of a bare one for a task or a problem."""
         source = gymnasium_twin(source)
-        return cls(source if is_env(source) else bare_env(default_conventions(source)))
+        return cls(source if is_env(source) else bare_env(default_options(source)))
 
     @property
     def simulators(self) -> list[Simulator]:
@@ -84,11 +84,11 @@ class Stack:
         return any(role_of(layer) is Role.SCALE_FREE for layer in self.wrappers)
 
     @property
-    def shown_conventions(self) -> Conventions:
-        """The conventions, as ScaleFree changes them if it is there."""
+    def shown_options(self) -> EnvOptions:
+        """The options, as ScaleFree changes them if it is there."""
         if self.has_scale_free:
-            return self.conventions.observing("scale_free")
-        return self.conventions
+            return self.env_options.observing("scale_free")
+        return self.env_options
 
     @property
     def normalisers(self) -> list[Any]:
@@ -104,7 +104,7 @@ class Stack:
     def episode_steps(self) -> int | None:
         """The steps after which the horizon or a time limit ends an episode; None if never."""
         limits = [layer._max_episode_steps for layer in self.layers if is_time_limit(layer)]
-        limits += [self.conventions.problem.horizon, self.simulators[0].time_limit]
+        limits += [self.env_options.problem.horizon, self.simulators[0].time_limit]
         return min(filter(None, limits), default=None)
 
     def copy_with_time_limits(self) -> Any:
@@ -144,20 +144,20 @@ class Stack:
             substitutes[id(vector)] = local_vector(vector, [each[0] for each in self._members])
         return Template(self.env, substitutes)
 
-    def _frozen_copy(self) -> "Stack":
-        private = Stack(self._original.copy())
+    def _frozen_copy(self) -> "WrappedEnv":
+        private = WrappedEnv(self._original.copy())
         for statistics in running_statistics(private._every_layer):
             freeze(statistics)
         if is_sb3_vector(private.env):
             private.env.set_options(None)  # they were meant for the user's next reset alone
         return private
 
-    def _private_copy(self) -> "Stack":
+    def _private_copy(self) -> "WrappedEnv":
         private = self._frozen_copy()
-        if self.conventions != private.conventions:
+        if self.env_options != private.env_options:
             for base in private._bases:
-                base.conventions, base.problem = self.conventions, self.conventions.problem
-                base.simulator = base.simulator.under(self.conventions)
+                base.env_options, base.problem = self.env_options, self.env_options.problem
+                base.simulator = base.simulator.under(self.env_options)
         private._lift_time_limits()
         return private
 
@@ -171,9 +171,9 @@ class Stack:
             self._outer[-1].envs = [_NeverTruncated(layers[0]) for layers in self._members]
 
     def _check_members_are_built_alike(self) -> None:
-        def build(layers: list[Any]) -> tuple[Conventions, list[str]]:
+        def build(layers: list[Any]) -> tuple[EnvOptions, list[str]]:
             names = [type(layer).__qualname__ for layer in _active(layers)]
-            return layers[-1].simulator.conventions, names
+            return layers[-1].simulator.env_options, names
 
         builds = [build(layers) for layers in self._members]
         for index, each in enumerate(builds):
@@ -226,7 +226,7 @@ def _active(layers: list[Any]) -> list[Any]:
     return [layer for layer in layers if role_of(layer) not in (Role.PASSIVE, Role.NEUTRAL)]
 
 
-def _members_of(vector: Any, stand_in: Conventions | None) -> list[Any]:
+def _members_of(vector: Any, stand_in: EnvOptions | None) -> list[Any]:
     """The environments of a vector env that holds separate ones; none for any other layer."""
     if not has_workers(vector):
         return list(vars(vector).get("envs", ()))

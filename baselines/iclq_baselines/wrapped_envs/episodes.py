@@ -21,7 +21,7 @@ _SCRIPT_SPREAD = 2.0  # |x| lies within e to this power of the starting size
 
 class _Attached(NamedTuple):
     rows: slice
-    conventions: Any
+    env_options: Any
 
 
 class Episodes(ABC):
@@ -52,12 +52,12 @@ class Episodes(ABC):
         """Drive these simulators, whose episodes are the rows in order."""
         if not self._attached:
             alike = simulators[0]
-            self.step = Step(alike.conventions, alike.t.copy(), alike.regime.copy(), alike.x.copy())
+            self.step = Step(alike.env_options, alike.t.copy(), alike.regime.copy(), alike.x.copy())
         self._attached, first = {}, 0
         for simulator in simulators:
             rows = slice(first, first + len(simulator.x))
-            self._attached[id(simulator)] = _Attached(rows, simulator.conventions)
-            simulator.driver, first = self, rows.stop
+            self._attached[id(simulator)] = _Attached(rows, simulator.env_options)
+            simulator.transition_source, first = self, rows.stop
 
     def start(self, simulator: Simulator, chosen: Bools) -> None:
         """Set the start. A vector env may also restart finished rows; they are ignored."""
@@ -91,7 +91,7 @@ class Episodes(ABC):
 
     def _rows_of(self, simulator: Simulator) -> slice:
         attached = self._attached.get(id(simulator))
-        if attached is None or simulator.conventions is not attached.conventions:
+        if attached is None or simulator.env_options is not attached.env_options:
             raise changed_dynamics()
         return attached.rows
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
-from iclq_baselines.stacks.copying import snapshot
-from iclq_baselines.stacks.roles import Role, role_of
-from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.conventions import Conventions
+from iclq_baselines.wrapped_envs.copying import snapshot
+from iclq_baselines.wrapped_envs.roles import Role, role_of
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import is_sb3_vector, layers_down_to_first_env, single_spaces
 from iclq_gym.envs.scale_free import hide_size
 from iclq_gym.model.arrays import Floats, Ints
@@ -33,24 +33,24 @@ class NeedsStepping(Exception):
 class BatchedWrappers:
     """The maps from a state to what the policy sees, and from its action to the environment's."""
 
-    conventions: Conventions
+    env_options: EnvOptions
     observation_steps: tuple[Transform, ...] = ()  # from the environment to the policy
     action_steps: tuple[Transform, ...] = ()  # from the policy to the environment
 
     @classmethod
-    def propose(cls, stack: Stack) -> "BatchedWrappers":
+    def propose(cls, wrapped: WrappedEnv) -> "BatchedWrappers":
         """What the classes of the stack's layers suggest. It is not checked here.
 
         Raises:
             NeedsStepping: If a layer may do more than transform observations or actions.
         """
-        for layer in stack.wrappers:
+        for layer in wrapped.wrappers:
             if role_of(layer) is Role.UNKNOWN:
                 raise NeedsStepping(f"{type(layer).__name__} has a step() or reset() of its own")
-        wrappers = cls(stack.conventions)
-        if not stack.wrappers:
+        wrappers = cls(wrapped.env_options)
+        if not wrapped.wrappers:
             return wrappers
-        layers = layers_down_to_first_env(stack.copy())
+        layers = layers_down_to_first_env(wrapped.copy())
         _hide_what_stepping_changes(layers)
         for layer in reversed(layers):
             wrappers = wrappers._through(layer)
@@ -63,7 +63,7 @@ class BatchedWrappers:
 
     def observe(self, t: Ints, regime: Ints, x: Floats) -> Batch:
         """What the policy sees in these states."""
-        return self.show(self.conventions.observation_map.encode(t, regime, x))
+        return self.show(self.env_options.observation_map.encode(t, regime, x))
 
     def show(self, observations: Batch) -> Batch:
         """What the policy sees of the environment's own observations."""
@@ -92,10 +92,10 @@ class BatchedWrappers:
         if role is Role.ACTION:
             return replace(self, action_steps=(_RowByRow(layer, "action"), *self.action_steps))
         if role is Role.SCALE_FREE and not self.observation_steps:
-            return replace(self, conventions=self.conventions.observing("scale_free"))
+            return replace(self, env_options=self.env_options.observing("scale_free"))
         steps: Sequence[Transform] = ()
         if role is Role.SCALE_FREE:
-            steps = [partial(hide_size, states=self.conventions.problem.states)]
+            steps = [partial(hide_size, states=self.env_options.problem.states)]
         elif role is Role.NORMALISER:
             steps = [_normalising(layer)]
         elif role is Role.OBSERVATION:

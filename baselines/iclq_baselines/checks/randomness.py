@@ -3,7 +3,7 @@
 import numpy as np
 
 from iclq_baselines.policies import batches
-from iclq_baselines.stacks.controllers import BatchedController
+from iclq_baselines.wrapped_envs.controllers import BatchedController
 from iclq_gym.model.arrays import SIGNS, Floats
 
 PROBED_DRAWS = 4

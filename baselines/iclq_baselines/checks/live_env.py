@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.layers import layers_down_to_first_env
 from iclq_gym.tasks import TIME_LIMIT
 
@@ -36,21 +36,23 @@ def values_kept_by(env: Any) -> Kept:
 
 
 @contextmanager
-def users_env_moved(stack: Stack, share: float = 0.5, kept: Sequence[Kept] = ()) -> Iterator[None]:
+def users_env_moved(
+    wrapped: WrappedEnv, share: float = 0.5, kept: Sequence[Kept] = ()
+) -> Iterator[None]:
     """Let the user's own environment seem to be in another state, for a moment.
 
     Its arrays are never written to. Others stand in for them, until the end or until Ctrl-C.
 
     Args:
-        stack: The user's environment.
+        wrapped: The user's environment.
         share: How far through the horizon its clocks are set.
         kept: What copies of its wrappers have held. Its own seem to hold some of that.
     """
-    problem = stack.simulators[0].conventions.problem
+    problem = wrapped.simulators[0].env_options.problem
     system = problem.system
     step = round(share * ((problem.horizon or TIME_LIMIT) - 1))
     changes: list[tuple[Any, dict[str, Any]]] = []
-    for each in stack.simulators:
+    for each in wrapped.simulators:
         moved = {
             "t": np.full_like(each.t, step),
             "regime": system.with_evidence((each.true_regime() + 1) % system.regime_counts),
@@ -58,10 +60,10 @@ def users_env_moved(stack: Stack, share: float = 0.5, kept: Sequence[Kept] = ())
             "_step": None,  # its calls are bound to the true arrays
         }
         changes.append((vars(each), moved))
-    for layer in map(vars, stack.layers):
+    for layer in map(vars, wrapped.layers):
         clocks = layer.keys() & _CLOCKS
         changes.append((layer, {name: np.full(np.shape(layer[name]), step)[()] for name in clocks}))
-    for layer in stack.wrappers:
+    for layer in wrapped.wrappers:
         changes.append((vars(layer), _other_values(layer, kept, share)))
     saved = [(attributes, {name: attributes[name] for name in new}) for attributes, new in changes]
 

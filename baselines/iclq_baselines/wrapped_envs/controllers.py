@@ -12,11 +12,11 @@ from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.normal_actions import NormalActions
 from iclq_baselines.policies.policy import HOW_TO_DECLARE, Caller, take_memory
-from iclq_baselines.stacks.batched_wrappers import BatchedWrappers
-from iclq_baselines.stacks.env_copies import EnvCopies
-from iclq_baselines.stacks.episodes import Episodes
-from iclq_baselines.stacks.stack import Stack
-from iclq_gym.envs.conventions import Conventions
+from iclq_baselines.wrapped_envs.batched_wrappers import BatchedWrappers
+from iclq_baselines.wrapped_envs.env_copies import EnvCopies
+from iclq_baselines.wrapped_envs.episodes import Episodes
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import single_spaces
 from iclq_gym.errors import InputError
 from iclq_gym.limits import BLOW_UP
@@ -27,7 +27,7 @@ from iclq_gym.model.systems.system import scaled, size_of
 class Controller(ABC):
     """Steers one batch of episodes at a time, and holds all memory of them."""
 
-    conventions: Conventions  # beneath the wrappers
+    env_options: EnvOptions  # beneath the wrappers
     is_stepped: bool  # whether it steps real environments, which is dear
     width = 1  # how many episodes in a row can only be resampled together
 
@@ -48,7 +48,7 @@ class SteppedController(Controller):
     """Steps copies of the user's environment, wrappers and all. The episodes drive them.
 
     Args:
-        stack: The user's environment.
+        wrapped: The user's environment.
         caller_for: Gives the policy, from the first observations.
 
     Attributes:
@@ -58,16 +58,16 @@ class SteppedController(Controller):
 
     is_stepped = True
 
-    def __init__(self, stack: Stack, caller_for: Callable[[Batch], Caller]) -> None:
-        self._stack, self._caller_for = stack, caller_for
-        self.conventions, self.width = stack.conventions, stack.width
+    def __init__(self, wrapped: WrappedEnv, caller_for: Callable[[Batch], Caller]) -> None:
+        self._wrapped, self._caller_for = wrapped, caller_for
+        self.env_options, self.width = wrapped.env_options, wrapped.width
 
     def begin(self, episodes: Episodes, rng: np.random.Generator) -> None:
-        self.copies = EnvCopies(self._stack.template.copy, self.width, episodes, rng)
+        self.copies = EnvCopies(self._wrapped.template.copy, self.width, episodes, rng)
         self._memory: Any = None
         self._caller = caller = self._caller_for(self.copies.observations)
         table = GainPolicy.behind(caller.policy)
-        if table is not None and table.conventions.hides_needed_size:
+        if table is not None and table.env_options.hides_needed_size:
             reading = replace(table, simulator=episodes).declared()
             self._caller = Caller(reading, caller.action_space, deterministic=True)
 
@@ -113,7 +113,7 @@ class BatchedController(Controller):
         self, caller: Caller, wrappers: BatchedWrappers, normal_actions: NormalActions | None = None
     ) -> None:
         self._caller, self._wrappers, self.normal_actions = caller, wrappers, normal_actions
-        self.conventions, self.problem = wrappers.conventions, wrappers.conventions.problem
+        self.env_options, self.problem = wrappers.env_options, wrappers.env_options.problem
         self._memory: Any = None
 
     @property
@@ -134,7 +134,7 @@ class BatchedController(Controller):
         episodes = self._episodes
         t = episodes.t * bool(self.problem.horizon)
         actions = self.env_actions(self.ask(t, episodes.regime, episodes.x))
-        controls, _ = self.conventions.action_map.to_controls(t.item(0), episodes.x, actions)
+        controls, _ = self.env_options.action_map.to_controls(t.item(0), episodes.x, actions)
         episodes.advance(slice(0, len(t)), controls)
 
     def forget(self) -> None:
@@ -171,7 +171,7 @@ class BatchedController(Controller):
     def apply(self, t: int, x: Floats, actions: Batch) -> Applied:
         """Apply actions. Past the blow-up limit a policy keeps the gain that it has there."""
         shrink = BLOW_UP / np.maximum(size_of(x), BLOW_UP)
-        to_controls = self.conventions.action_map.to_controls
+        to_controls = self.env_options.action_map.to_controls
         controls, infeasibility = to_controls(t, scaled(x, shrink), self.env_actions(actions))
         return Applied(controls / shrink[:, None], infeasibility / shrink)
 

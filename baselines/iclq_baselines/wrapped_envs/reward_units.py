@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from iclq_baselines.stacks.batched_wrappers import NeedsStepping, NoSimulator
-from iclq_baselines.stacks.copying import snapshot
-from iclq_baselines.stacks.stack import Stack
+from iclq_baselines.wrapped_envs.batched_wrappers import NeedsStepping, NoSimulator
+from iclq_baselines.wrapped_envs.copying import snapshot
+from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
 from iclq_gym.errors import InputError
@@ -31,14 +31,14 @@ class RewardUnits(NamedTuple):
         return (x**2 if self.is_scale_free else np.ones_like(x)) / self.scale
 
 
-def reward_units(stack: Stack) -> RewardUnits:
+def reward_units(wrapped: WrappedEnv) -> RewardUnits:
     """Read the units from the stack's layers, with normalisers as they stand now.
 
     Raises:
         InputError: If a wrapper does more to the reward than to scale it.
     """
     scales, remarks = [], []
-    for layers in Stack(stack.copy()).layers_of_each_env:
+    for layers in WrappedEnv(wrapped.copy()).layers_of_each_env:
         layers[-1].simulator = NoSimulator()
         scales.append(np.prod([_scale_of(layer) for layer in layers]))
     if (ratio := max(scales) / min(scales)) > _ALIKE:
@@ -46,7 +46,7 @@ def reward_units(stack: Stack) -> RewardUnits:
             f"its environments scale their rewards by factors that differ {ratio:.2g}-fold, so the "
             "critic has no single unit. Their mean is used; one normaliser for all avoids that"
         )
-    for layer in filter(_is_sb3_reward_normaliser, stack.layers):
+    for layer in filter(_is_sb3_reward_normaliser, wrapped.layers):
         if np.isfinite(layer.clip_reward):
             remarks.append(
                 f"VecNormalize clips rewards at {layer.clip_reward:g}, and the true values do not. "
@@ -54,9 +54,9 @@ def reward_units(stack: Stack) -> RewardUnits:
             )
     penalties = (InfeasibilityPenalty, VectorInfeasibilityPenalty)
     penalty = sum(
-        each.weight for each in stack.layers_of_each_env[0] if isinstance(each, penalties)
+        each.weight for each in wrapped.layers_of_each_env[0] if isinstance(each, penalties)
     )
-    return RewardUnits(float(np.mean(scales)), stack.has_scale_free, penalty, tuple(remarks))
+    return RewardUnits(float(np.mean(scales)), wrapped.has_scale_free, penalty, tuple(remarks))
 
 
 def _is_sb3_reward_normaliser(layer: Any) -> bool:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.checks.significance import is_autocorrelated, means_differ
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.global_randomness import generators_position
-from iclq_baselines.probes.significance import is_autocorrelated, means_differ
 from iclq_gym.model.arrays import Floats, Ints
 
 PROBE_ROWS = 1024

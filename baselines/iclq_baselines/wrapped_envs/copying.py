@@ -20,17 +20,17 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from iclq_baselines.policies.global_randomness import global_counterpart, global_generator
-from iclq_gym.envs.conventions import Conventions
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import has_ancestor, is_env
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.envs.usage import Usage
 from iclq_gym.errors import warn_user
 from iclq_gym.problem import Problem
 
-_IMMUTABLE = (type, types.ModuleType, types.CodeType, np.dtype, Conventions, EnvSpec, Problem)
+_IMMUTABLE = (type, types.ModuleType, types.CodeType, np.dtype, EnvOptions, EnvSpec, Problem)
 # What stepping only reads, or what a copy is meant to share: (package, class, attributes).
 _SHARED_ATTRIBUTES = (
-    ("iclq_gym", "Simulator", ("driver",)),
+    ("iclq_gym", "Simulator", ("transition_source",)),
     ("iclq_gym", "IclqVectorEnv", ("shared_attributes",)),
     ("gymnasium", "SyncVectorEnv", ("env_fns",)),
     ("stable_baselines3", "VecEnvWrapper", ("class_attributes",)),

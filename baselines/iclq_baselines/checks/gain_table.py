@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from iclq_baselines.checks.rows import PROBE_ROWS
 from iclq_baselines.policies import batches
-from iclq_baselines.probes.rows import PROBE_ROWS
-from iclq_baselines.stacks.controllers import BatchedController
+from iclq_baselines.wrapped_envs.controllers import BatchedController
 from iclq_gym.model.arrays import SIGNS, Floats, Ints
 
 _REPEATS = 4 * PROBE_ROWS  # asked again, to see whether the policy is random
@@ -12,8 +12,8 @@ _REPEATS = 4 * PROBE_ROWS  # asked again, to see whether the policy is random
 
 def read_table(controller: BatchedController) -> Floats | None:
     """The policy's gains [t, regime, side, n], if that table is all there is to it."""
-    conventions, problem = controller.conventions, controller.problem
-    if not (conventions.is_scale_free and problem.system.is_tabular):
+    env_options, problem = controller.env_options, controller.problem
+    if not (env_options.is_scale_free and problem.system.is_tabular):
         return None
     if controller.is_recurrent or controller.is_known_to_sample:
         return None
@@ -31,5 +31,5 @@ def read_table(controller: BatchedController) -> Floats | None:
             return None
     ones = np.ones(2 * problem.regimes)
     by_step = enumerate(actions.reshape(problem.steps, len(ones), -1))
-    gains = [conventions.action_map.to_controls(step, ones, rows)[0] for step, rows in by_step]
+    gains = [env_options.action_map.to_controls(step, ones, rows)[0] for step, rows in by_step]
     return np.reshape(gains, (*shape, -1))

@@ -10,8 +10,8 @@ from gymnasium.vector import AutoresetMode
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
-from iclq_baselines.stacks.copying import Template
-from iclq_baselines.stacks.episodes import Episodes, changed_dynamics, ended_early
+from iclq_baselines.wrapped_envs.copying import Template
+from iclq_baselines.wrapped_envs.episodes import Episodes, changed_dynamics, ended_early
 from iclq_gym.envs.layers import is_sb3_vector, layers_of
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.model.arrays import Ints
