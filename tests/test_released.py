@@ -84,8 +84,11 @@ def test_a_study_goes_on_by_its_old_command(iclq):
 def test_a_zip_has_its_recorded_gap_and_trains_on(iclq, name, kind, task, options):
     path, recorded = STORED / f"{name}.zip", stored_json("zips.json")[name]
     env = make_sb3_env(task, 8, **options)
-    check_same_gap(SimpleNamespace(**iclq("gap --json", task, path).json), recorded)
-    check_same_gap(measure_gap(kind.load(path), env), recorded)
+    line = f"gap --json --allow-pickle --action {options.get('action', 'gain')}"
+    check_same_gap(SimpleNamespace(**iclq(line, task, path).json), recorded)
+    with pytest.raises(InputError, match=r"release 0\.1.*model\.policy"):  # it names no actions
+        measure_gap(kind.load(path), env)
+    check_same_gap(measure_gap(kind.load(path).policy, env), recorded)
     model = kind.load(path, env)
     before = model.policy.parameters_to_vector().copy()
     assert (

@@ -84,7 +84,7 @@ def test_a_settings_file_gives_a_run_its_settings(iclq):
 
 
 def test_a_zip_is_scored_under_its_mapping(iclq):
-    result = iclq("gap --json Slanted1", STORED / "gauge.zip").json
+    result = iclq("gap --json --allow-pickle Slanted1", STORED / "gauge.zip").json
     check_same_gap(SimpleNamespace(**result), stored_json("zips.json")["gauge"])
 
 

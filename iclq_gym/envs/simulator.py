@@ -70,10 +70,6 @@ class Simulator:
         self.usage = Usage()
         self._step: Step | None = None
 
-    def under(self, env_options: EnvOptions) -> "Simulator":
-        """A new simulator of this size, without a time limit."""
-        return Simulator(env_options, len(self.x), None, None)
-
     def reset(
         self, chosen: Bools | bool, rng: Randomness, options: Mapping[str, Any] | None = None
     ) -> None:

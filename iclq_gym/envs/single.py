@@ -1,6 +1,5 @@
 """The Gymnasium environment."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,16 +10,16 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from iclq_gym.envs.env_options import EnvOptions
-from iclq_gym.envs.layers import is_env, layers_of
 from iclq_gym.envs.mappings import CLOSEST
+from iclq_gym.envs.off_limits import HoldsSimulator
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_options
-from iclq_gym.errors import warn_user
+from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import TIME_LIMIT, declared_episode_steps, find_task
 
 
-class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
+class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
     """A system x' = A x + B u with random (A, B), under the constraint H u <= d |x|.
 
     For a vector state, |x| is its norm and its sign is its direction. Each part has its own
@@ -94,9 +93,9 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
             spec = replace(spec, max_episode_steps=steps)
             task = find_task(spec.id)
             if task and task.horizon and task.horizon < (self.problem.horizon or np.inf):
-                warn_user(
-                    f"{task.id} truncates episodes after {task.horizon + 1} steps. For a longer "
-                    "problem, make iclq/Custom-v0"
+                raise InputError(
+                    f"problem: {task.id} truncates episodes after {task.horizon + 1} steps. For a "
+                    "longer problem, make iclq/Custom-v0"
                 )
         vars(self)["spec"] = spec
 
@@ -104,12 +103,13 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[Any], dict[str, Any]]:
         """Start an episode. `options` may fix its "x" and its "regime"."""
+        simulator = self.simulator
         if seed is not None:
             super().reset(seed=int(seed))
-        self.simulator.reset(True, self.np_random, options)
+        simulator.reset(True, self.np_random, options)
         self._running = True
-        info = self._info(np.zeros(self.problem.controls), 0.0, 0.0, False)
-        return self.simulator.observe()[0].copy(), info
+        info = self._info(simulator, np.zeros(self.problem.controls), 0.0, 0.0, False)
+        return simulator.observe()[0].copy(), info
 
     def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
         """Apply an action [n]. The reward is minus the step cost."""
@@ -122,7 +122,7 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         cost, terminated, blown_up = costs[0], at_horizon[0], has_blown_up[0]
         truncated = not terminated and (blown_up or t[0] == simulator.time_limit)
         self._running = not terminated
-        info = self._info(step.first_control.copy(), cost, distances[0], blown_up)
+        info = self._info(simulator, step.first_control.copy(), cost, distances[0], blown_up)
         return step.first_observation.copy(), -cost, terminated, truncated, info
 
     def polytope(self) -> tuple[Floats, Floats]:
@@ -133,20 +133,17 @@ class IclqEnv(gym.Env[NDArray[Any], NDArray[Any]]):
         """The episode's path so far as an RGB image, or None without a render mode."""
         return self.simulator.frame(0)
 
-    def _apply_to_outermost(self, function: Callable[[Any], Any]) -> Any:
-        """Call the function on the outermost wrapper: the `env` of the worker loop that called.
+    def _lend_method(self, name: str, method: Callable[..., Any]) -> None:
+        """Give all environments in this process a method, so that the outermost wrapper has it."""
+        setattr(gym.Env, name, method)
 
-        A vector env with workers can call only methods, and no wrapper's method returns itself.
-        """
-        frame = inspect.currentframe()
-        caller = frame and frame.f_back
-        env = caller.f_locals.get("env") if caller else None
-        return function(env if is_env(env) and self in layers_of(env) else None)
-
-    def _info(self, control: Floats, cost: float, moved: float, blown_up: bool) -> dict[str, Any]:
-        x, regime = self.simulator.x, self.simulator.regime
+    @staticmethod
+    def _info(
+        simulator: Simulator, control: Floats, cost: float, moved: float, blown_up: bool
+    ) -> dict[str, Any]:
+        x, regime = simulator.x, simulator.regime
         if regime.ndim > 1:
-            regime = self.simulator.true_regime()
+            regime = simulator.true_regime()
         return {
             "x": x.item() if x.ndim == 1 else x[0].copy(),
             "regime": regime.item() if regime.ndim == 1 else regime[0].copy(),

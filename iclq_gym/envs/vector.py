@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from iclq_gym.envs.generators import Randomness, SeparateGenerators
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.member import Member, set_member_attributes
+from iclq_gym.envs.off_limits import HoldsSimulator
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, check_step_limit, make_options
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
@@ -24,7 +25,7 @@ _MASKS = ("_x", "_regime", "_control", "_cost", "_infeasibility", "_blown_up")
 _NO_LIMIT = -1  # as gym.make reads max_episode_steps
 
 
-class IclqVectorEnv(VectorEnv):
+class IclqVectorEnv(HoldsSimulator, VectorEnv):
     """`num_envs` copies of IclqEnv in one compiled step.
 
     `autoreset_mode` is any of Gymnasium's three, and `max_episode_steps` is as for gym.make. The

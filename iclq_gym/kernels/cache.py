@@ -13,6 +13,7 @@ import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from contextvars import Context
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,8 @@ class KernelCache(NullCache):
             with suppress(Exception):
                 if not cres.library.has_dynamic_globals:  # addresses hold in this process only
                     path = folder / self._file_name(sig, cres.codegen)
-                    write_atomically(path, dumps(cres._reduce()))
+                    # In a new context, since a caller's may forbid writing to files.
+                    Context().run(write_atomically, path, dumps(cres._reduce()))
                     _remove_other_versions(path)
                 return
 

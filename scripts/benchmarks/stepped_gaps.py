@@ -10,7 +10,7 @@ from timing import seconds
 
 from iclq_agents.sb3 import make_sb3_env
 from iclq_baselines import measure_gap
-from iclq_baselines.checks.front_door import prepare
+from iclq_baselines.gap.policy_in_env import measuring
 
 BOX3 = "iclq/Box3-v0"
 
@@ -35,6 +35,12 @@ def behind_a_frame_stack(task: str, seeds: int) -> None:
     )
 
 
+def check(policy: object, env: object) -> None:
+    """All that comes before an estimate."""
+    with measuring(policy, env, 0):
+        pass
+
+
 def agreement_check() -> None:
     """The checks before a gap, behind wrappers and without, for the same untrained network."""
     stacks = {
@@ -49,7 +55,7 @@ def agreement_check() -> None:
     for name, env in stacks.items():
         model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1).learn(64)
         wrapped, plain = seconds(
-            lambda model=model, env=env: prepare(model, env), lambda: prepare(bare_model, bare)
+            lambda model=model, env=env: check(model, env), lambda: check(bare_model, bare)
         )
         print(f"{name}: the check adds {1000 * (wrapped - plain):.0f} ms.")
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.checks.front_door import prepare
-from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_baselines.gap.policy_in_env import measuring
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError
 
@@ -27,17 +26,13 @@ class Behaviour:
             raise InputError('noise: expected a finite number from 0, and the "gain" action')
         if env.env_options.hides_needed_size:
             raise InputError('action: "control" needs |x|, which "scale_free" does not show')
-        with borrowed_generators(seed):
-            scored = prepare(policy, env)
-        if scored.wrappers is None:
-            raise InputError(f"policy: it needs its own environment, since {scored.why_stepped}")
-        self._caller, self._wrappers = scored.caller, scored.wrappers
+        with measuring(policy, env, seed) as scored:
+            self._caller = scored.caller
         self._noise, self._rng = noise, np.random.default_rng([seed, 1])
 
     def predict(self, observation: Any, state: Any = None) -> tuple[Any, Any]:
         """The actions for a batch of observations, and the policy's memory."""
-        actions, state = self._caller.act(self._wrappers.show(observation), state)
-        actions = self._wrappers.act(actions)
+        actions, state = self._caller.act(observation, state)
         if self._is_bounded:
             actions = (actions + self._noise * self._rng.standard_normal(actions.shape)).clip(-1, 1)
         return actions.astype(np.float32), state

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.behind_normaliser import BehindNormaliser
 from iclq_agents.diagnosis.finding import finding_of
 from iclq_agents.diagnosis.learner_view import LearnerView
 from iclq_agents.diagnosis.result import Diagnosis
 from iclq_baselines import NoFiniteSolution, Solution
-from iclq_baselines.checks.front_door import PolicyInEnv, borrowed_randomness, prepare
-from iclq_baselines.checks.policy_function import owner_of
+from iclq_baselines.adapters.choice import owner_of
+from iclq_baselines.adapters.normal_actions import why_not_normal
 from iclq_baselines.diagnosis import behaviour
 from iclq_baselines.diagnosis.critic import INTERVALS_FOR_CRITICS, compare_critic
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
@@ -20,8 +21,8 @@ from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances
+from iclq_baselines.gap.policy_in_env import PolicyInEnv, measuring
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.policies.normal_actions import why_not_normal
 from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.solver.solve import optimum
@@ -67,19 +68,22 @@ def diagnose(policy: Any, env: Any = None, *, seed: int | None = 0) -> Diagnosis
         (True, None)
     """
     policy = owner_of(policy)
+    policy = policy.model if isinstance(policy, BehindNormaliser) else policy
     learner = _view_of(policy)
     env = learner.choose_env(env)
-    with borrowed_randomness(seed, policy, env):
-        return _Examination(policy, learner, env, seed).diagnosis()
+    with measuring(policy, env, seed) as scored:
+        return _Examination(policy, learner, scored, seed).diagnosis()
 
 
 class _Examination:
     """One diagnosis. Each method gives some of its fields, or notes why it cannot."""
 
-    def __init__(self, policy: Any, learner: LearnerView, env: Any, seed: int | None) -> None:
-        self._policy, self._learner, self._env, self._seed = policy, learner, env, seed
+    def __init__(
+        self, policy: Any, learner: LearnerView, scored: PolicyInEnv, seed: int | None
+    ) -> None:
+        self._policy, self._learner, self._seed = policy, learner, seed
         self._rng, self._notes = np.random.default_rng(seed), list(learner.notes)
-        self._deterministic = prepare(policy, env)
+        self._deterministic = scored
         self._wrapped = self._deterministic.wrapped
         self._problem = self._wrapped.env_options.problem
         require_scalar_state(self._problem)
@@ -193,7 +197,7 @@ class _Examination:
 
     @cached_property
     def _sampling(self) -> PolicyInEnv:
-        return prepare(self._policy, self._env, deterministic=False)
+        return PolicyInEnv.checked(self._policy, self._wrapped, deterministic=False)
 
     @contextmanager
     def _noting_failure(self, what: str) -> Iterator[None]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from iclq_agents.behind_normaliser import BehindNormaliser
 from iclq_agents.diagnosis.diagnose import diagnose
 from iclq_agents.diagnosis.result import Diagnosis
 from iclq_agents.learners.agent import Agent, AgentSource
@@ -56,9 +57,8 @@ class Run:
             task: Another problem with the same sizes and horizon; by default its own.
 
         Returns:
-            The policy, and an environment that `measure_gap` can score it on. If the run had
-            `normalize_observation`, pass each observation through
-            `policy.get_vec_normalize_env().normalize_obs` when you call `predict` yourself.
+            The policy, and an environment that it acts in. If the run had `normalize_observation`,
+            the policy's `predict` normalises by itself, and the SB3 model is its `model`.
 
         Raises:
             InputError: If the sizes differ, or the run holds no policy.
@@ -90,7 +90,9 @@ class Run:
         learner.restore(self.tensors)
         if "gains" in self.tensors and is_users(record.algorithm):
             self._warn_if_gains_are_scrambled()
-        return learner.policy, bare_env(interface_of(learner.training.scored_env).env_options)
+        interface = interface_of(learner.training.scored_env)
+        policy = BehindNormaliser(learner.policy) if interface.is_normalised else learner.policy
+        return policy, bare_env(interface.env_options)
 
     def measure(self, task: ProblemSource | None = None, **options: Any) -> Gap:
         """Score the stored policy again.

@@ -15,8 +15,9 @@ from iclq_agents.runs.curve import Curve
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Environment, Record, Result, Status
 from iclq_baselines import Gap, measure_gap
-from iclq_baselines.checks.front_door import borrowed_randomness, prepare
+from iclq_baselines.checks.training import UntrainedNormaliser
 from iclq_baselines.gap.control_by_belief import control_by_belief
+from iclq_baselines.gap.policy_in_env import measuring
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem
@@ -59,7 +60,7 @@ class Scorer:
             return
         self.curve.latest_gap = None  # if it does not converge, no finite gap is known
         quiet = warnings.catch_warnings(action="ignore", category=UserWarning)
-        with self._timing(), quiet, suppress(NotConverged):
+        with self._timing(), quiet, suppress(NotConverged, UntrainedNormaliser):
             self.curve.latest_gap = Result.of(measure_gap(policy, env, paths=CURVE_PATHS)).gap
             if self._diagnoser is not None:
                 self._diagnoser.examine(policy, env)
@@ -70,8 +71,7 @@ class Scorer:
         with self._timing():
             self._gap = measure_gap(policy, env)
             self.curve.end(steps, Result.of(self._gap).gap, status == "finished")
-            with borrowed_randomness(0, policy, env):
-                scored = prepare(policy, env)
+            with measuring(policy, env, 0) as scored:
                 self._environment = Environment.of(scored.wrapped)
                 if self.problem.system.is_tabular:
                     self._gains = scored.first_gains()[self.problem.start_regimes.argmax()].tolist()

@@ -4,45 +4,39 @@ Each check replays the same states and actions twice, changes one thing that mus
 compares what the policy would have seen and what reached the system.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from iclq_baselines.checks.live_env import users_env_moved
-from iclq_baselines.checks.short_run import Transition
 from iclq_baselines.checks.significance import means_differ
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.global_randomness import seed_generators
-from iclq_baselines.policies.held_objects import held_objects
-from iclq_baselines.policies.jax_functions import keys_among
 from iclq_baselines.wrapped_envs.copying import Template
 from iclq_baselines.wrapped_envs.env_copies import EnvCopies
 from iclq_baselines.wrapped_envs.episodes import Script, ScriptedEpisodes
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv, members_differ
-from iclq_gym.envs.layers import layers_down_to_first_env
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats, Ints
 
 _STEPS = 8
 _HIDDEN_TRANSITIONS, _LEAST_HIDDEN_EPISODES, _MOST_HIDDEN_STEPS = 2048, 32, 512
-_MANY_EPISODES = 10**7  # past any warm-up or schedule
 _NEGLIGIBLE = 1e-3  # running statistics that cannot be frozen move by less, once they are trained
 _COMPARED_ROWS = 1024  # over all repeats
 _LEAST_REPEATS, _ENOUGH_REPEATS, _MOST_REPEATS = 4, 64, 256  # enough, for a test of means
 
 
-def check_independence(wrapped: WrappedEnv, transitions: Sequence[Transition]) -> None:
-    """Refuse a stack that has no single gap, or whose copies would not behave as it does.
+def check_independence(wrapped: WrappedEnv, actions: Batch) -> None:
+    """Refuse an environment that has no single gap, or whose copies would not behave as it does.
 
     Args:
         wrapped: The user's environment.
-        transitions: A short run, whose actions are replayed.
+        actions: Some that the policy has taken in it, to be replayed.
 
     Raises:
         InputError: With the cause and a remedy.
     """
-    replay = _Replay(wrapped, batches.concatenate([step.actions for step in transitions]))
+    replay = _Replay(wrapped, actions)
     if replay.uses_up_a_key():
         raise InputError(
             "env: a wrapper draws its noise from a JAX key that it keeps, so its copies would all "
@@ -60,12 +54,6 @@ def check_independence(wrapped: WrappedEnv, transitions: Sequence[Transition]) -
 
     if not is_as_expected(replay.trace(alike)):
         return  # it draws from a source that cannot be seeded, so a difference proves nothing
-    with users_env_moved(wrapped):
-        if not is_as_expected(replay.trace(alike)):
-            raise InputError(
-                "env: a wrapper reads the original environment through a global variable, which "
-                "its copies cannot follow. Let it read self.unwrapped"
-            )
     if not is_as_expected(replay.trace_beside_another_copy(alike)):
         raise InputError(
             "env: a wrapper keeps its memory in a global variable or on its class, so its copies "
@@ -78,8 +66,8 @@ def check_independence(wrapped: WrappedEnv, transitions: Sequence[Transition]) -
         )
     if not is_as_expected(replay.trace_after_another_episode(alike)):
         warn_user(
-            "a wrapper keeps memory from one episode to the next, so this is the gap of the "
-            "environment's next episode. Clear that memory in reset(), or stop its updates"
+            "env: a wrapper keeps memory from one episode to the next. The gap is that of the "
+            "environment's next episode"
         )
 
 
@@ -103,17 +91,9 @@ class _Replay:
         return self._play(copies, own, lambda step: self._step(neighbour, other[step]))
 
     def trace_after_another_episode(self, episode: Ints) -> Floats:
-        """The same, in a copy that seems to have played the other episode very many times."""
+        """The same, in a copy that has played the other episode before."""
         copies = self._copies(1 - episode)
-        layers = layers_down_to_first_env(copies.first)
-        before = [dict(vars(layer)) for layer in layers]
         self._play(copies, self._action_rows[:, 1 - episode])
-        counted = (int(copies.episodes.t[0]), _STEPS)  # what a counter of steps has gained
-        for layer, earlier in zip(layers, before, strict=True):
-            for name, value in vars(layer).items():
-                start = earlier.get(name, 0)
-                if type(value) is type(start) is int and value - start in counted:
-                    vars(layer)[name] = value + (value - start) * _MANY_EPISODES
         seed_generators(0)
         copies.restart(self._episodes(episode), np.random.default_rng(0))
         return self._play(copies, self._action_rows[:, episode])
@@ -130,13 +110,12 @@ class _Replay:
 
     def uses_up_a_key(self) -> bool:
         """Whether an episode replaces a JAX key that a wrapper holds."""
-        if not keys_among(held_objects(self._wrapped.env)):
+        if not (keys := self._wrapped.template.jax_keys):
             return False
         episode = np.zeros(self._wrapped.width, dtype=np.int64)
         copies = self._copies(episode)
-        keys = keys_among(held_objects(copies.first))
         self._play(copies, self._action_rows[:, episode])
-        return any(table.get(name) is not key for table, name, key in keys)
+        return not set(map(id, keys)) <= set(map(id, Template(copies.first).jax_keys))
 
     def _episodes(self, episode: Ints) -> ScriptedEpisodes:
         return ScriptedEpisodes(self._wrapped.env_options.problem, self._script.take(episode))

@@ -1,58 +1,123 @@
-"""Tests whether a policy treats each row of a batch as an episode of its own."""
+"""Checks that a policy gives an action for each row of a batch, as an episode of its own."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from enum import Enum, auto
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from iclq_baselines.adapters.call_forms import TRIAL_SIZES, Given, action_shape, working_forms
+from iclq_baselines.adapters.jax_functions import compiled_if_pure
+from iclq_baselines.adapters.user_function import UserFunction
 from iclq_baselines.checks.significance import is_autocorrelated, means_differ
 from iclq_baselines.policies import batches
+from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.global_randomness import generators_position
+from iclq_baselines.policies.policy import (
+    HOW_TO_DECLARE_STATE,
+    Caller,
+    Policy,
+    ReturnsTuple,
+    UnusablePolicy,
+)
+from iclq_gym.envs.off_limits import EnvOffLimits
+from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
 
-PROBE_ROWS = 1024
+_ROWS = 1024
 _LAGS = 32
+_SMALL_CALLS = 48  # a coin that a batch shares, and that comes up one time in ten, shows in 99%
 _FIRST, _SECOND, _LATER = range(3)  # the three example observations
 
 Ask = Callable[[Ints], Floats]  # from a choice of examples [rows] to actions [rows, numbers]
-MoveEnv = Callable[[float], AbstractContextManager[None]]  # to a share of its horizon, for a moment
 
 
-class Fault(Enum):
-    """Why a way of calling a policy cannot be used."""
+def check_declaration(caller: Caller, first_observations: Batch) -> None:
+    """Refuse a `Policy` that fails when called as it says, or whose rows share one key's noise."""
+    policy = caller.policy
+    if policy.takes_masks or GainPolicy.behind(policy):
+        return
+    try:
+        action_shape(caller, first_observations, TRIAL_SIZES[0])
+    except (EnvOffLimits, ReturnsTuple):
+        raise
+    except Exception as error:
+        raise _not_as_declared(policy, error) from error
+    ask = partial(_ask, caller, first_observations)
+    if policy.takes_key and policy.batched and _differs_only_between_calls(ask, calls=2):
+        raise InputError(
+            "policy: all rows of a batch get the same noise from its key. Draw noise in the "
+            "batch's shape, or if it is a function of one observation, pass batched=False to "
+            "iclq_baselines.Policy"
+        )
 
-    VARIES_BETWEEN_CALLS = auto()  # noise that the whole batch shares, or hidden memory
-    DEPENDS_ON_OTHERS = auto()  # on other rows, or on earlier observations
 
-
-def find_fault(ask: Ask, is_batched: bool, held: Sequence[Any]) -> Fault | None:
-    """Ask for the same observations in different company, and compare the actions.
+def independent_caller(
+    function: UserFunction, action_space: gym.Space[Any], examples: Batch
+) -> Caller:
+    """The first way to call a function without a state in which no row affects another.
 
     Args:
-        ask: Calls the policy on copies of three example observations.
-        is_batched: Whether the policy gets all rows in one call.
-        held: The objects that the policy holds, among them any generators.
+        function: The policy.
+        action_space: The space of one action.
+        examples: Three observations: two different first ones, and a later one.
 
-    Returns:
-        The first fault found, or None.
+    Raises:
+        InputError: If there is none.
     """
-    half = PROBE_ROWS // 2
+    if function.answers_in_jax and (compiled := compiled_if_pure(function, action_space, examples)):
+        return compiled
+    for form, caller in working_forms(function, action_space, examples):
+        try:
+            if form.given is Given.BATCH and _shares_noise(partial(_ask, caller, examples)):
+                caller = form._replace(given=Given.BATCH_OF_ONE).caller(function, action_space)
+            if not _depends_on_others(partial(_ask, caller, examples)):
+                return caller
+        except UnusablePolicy:  # it passed the trial, so it answers in this form only at times
+            continue
+    raise InputError(
+        "policy: its action for an observation depends on earlier calls or on other rows of the "
+        "batch. Put any network that it calls in eval mode, stop any running statistics, and draw "
+        f"any noise row by row. {HOW_TO_DECLARE_STATE}"
+    )
+
+
+def shows_chance(caller: Caller, first_observations: Batch) -> bool:
+    """Whether it draws from a global generator, or answers the same observations otherwise."""
+    position, rows = generators_position(), np.zeros(_ROWS, np.int64)
+    first, again = (_ask(caller, first_observations, rows) for _ in range(2))
+    return generators_position() != position or not batches.agree(first, again)
+
+
+def _ask(caller: Caller, examples: Batch, rows: Ints) -> Floats:
+    return batches.flatten(caller.act(batches.take(examples, rows))[0])
+
+
+def _shares_noise(ask: Ask) -> bool:
+    """Whether it draws once for a whole batch, as a function of one observation would."""
+    position, rows = generators_position(), np.full(_ROWS, _SECOND)
+    first = ask(rows)
+    if generators_position() != position and batches.agree(first[1:], first[:-1]):
+        return True
+    return means_differ(first, ask(rows)) or _differs_only_between_calls(ask, _SMALL_CALLS)
+
+
+def _differs_only_between_calls(ask: Ask, calls: int) -> bool:
+    answers = np.array([ask(np.full(TRIAL_SIZES[0], _FIRST)) for _ in range(calls)])
+    within, between = (answers[:, 1:], answers[:, :-1]), (answers[1:], answers[:-1])
+    return batches.agree(*within) and not batches.agree(*between)
+
+
+def _depends_on_others(ask: Ask) -> bool:
+    """Ask for the same observations in different company, and after different pasts."""
+    half = _ROWS // 2
 
     def halves(left: int, right: int) -> list[Floats]:
         return np.split(ask(np.repeat([left, right], half)), 2)
 
-    position = generators_position(held)
     alone = np.vstack(halves(_SECOND, _SECOND))
-    if (
-        is_batched
-        and generators_position(held) != position
-        and batches.agree(alone[1:], alone[:-1])
-    ):
-        return Fault.VARIES_BETWEEN_CALLS  # it drew, but not for each row
-    if means_differ(alone, np.vstack(halves(_SECOND, _SECOND))):
-        return Fault.VARIES_BETWEEN_CALLS
     _, beside_others = halves(_FIRST, _SECOND)
     after_first, after_second = halves(_LATER, _LATER)
     pasts = np.random.default_rng(0).integers(_FIRST, _SECOND + 1, half)
@@ -62,22 +127,21 @@ def find_fault(ask: Ask, is_batched: bool, held: Sequence[Any]) -> Fault | None:
         halves(_LATER, _SECOND)[1],
         *(halves(_SECOND, other)[0] for other in (_FIRST, _LATER)),
     )
-    if (
+    return (
         any(means_differ(actions, alone) for actions in in_company)
         or means_differ(after_first, after_second)
         or means_differ(after_a_past[pasts == _FIRST], after_a_past[pasts == _SECOND])
         or is_autocorrelated(alone, _LAGS)
-    ):
-        return Fault.DEPENDS_ON_OTHERS
-    return None
+    )
 
 
-def reads_environment(ask: Ask, move_users_env: MoveEnv) -> bool:
-    """Whether the action for one observation depends on where the user's own environment is."""
-    rows = np.full(PROBE_ROWS // 4, _SECOND)
-    unmoved = ask(rows)
-    for share in (0.0, 0.5, 1.0):
-        with move_users_env(share):
-            if means_differ(unmoved, ask(rows)):
-                return True
-    return False
+def _not_as_declared(policy: Policy, error: Exception) -> InputError:
+    given = "a batch" if policy.batched else "one observation"
+    other = f"iclq_baselines.Policy(act, batched={not policy.batched})"
+    if isinstance(error, UnusablePolicy):  # the call went through, and the fault is in its answer
+        return UnusablePolicy(f"{error}. If it does not take {given}, declare {other}")
+    return UnusablePolicy(
+        f"the policy failed when it was called as declared, with {error!r}. It got {given} as "
+        f"NumPy's, so convert that if it needs tensors, or declare {other}. "
+        "For more arguments, declare recurrent, takes_key or takes_masks"
+    )

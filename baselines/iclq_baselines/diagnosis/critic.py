@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iclq_baselines.checks.front_door import borrowed_randomness, prepare
 from iclq_baselines.diagnosis.critic_function import CriticFunction
 from iclq_baselines.diagnosis.returns import Returns
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
@@ -15,6 +14,7 @@ from iclq_baselines.diagnosis.visits import Visits
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import Tolerances
+from iclq_baselines.gap.policy_in_env import measuring
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.wrapped_envs.reward_units import reward_units
@@ -116,8 +116,7 @@ def score_critic(
         >>> print(f"{score_critic(hopeful, optimum.policy(env), env).bias:.3f}")
         0.100
     """
-    with borrowed_randomness(seed, policy, env):
-        scored = prepare(policy, env, deterministic)
+    with measuring(policy, env, seed, deterministic) as scored:
         solution = optimum(scored.wrapped.env_options.problem)
         accuracy = Tolerances.of(tolerance)._replace(least_intervals=INTERVALS_FOR_CRITICS)
         evaluation = evaluate_policy(scored, solution, accuracy, seed).evaluation

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.adapters.normal_actions import NormalActions, quasi_normals
 from iclq_baselines.diagnosis.visits import Visits, allot
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies.batches import to_numpy
-from iclq_baselines.policies.normal_actions import NormalActions, quasi_normals
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.wrapped_envs.controllers import BatchedController
 from iclq_gym.errors import NotConverged

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.checks.front_door import borrowed_randomness, prepare
 from iclq_baselines.gap.grid.policy import evaluate_policy
 from iclq_baselines.gap.grid.refinement import (
     Refined,
     Tolerances,
 )
+from iclq_baselines.gap.policy_in_env import measuring
 from iclq_baselines.policies.batches import groups_of
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.solve import optimum
@@ -157,8 +157,7 @@ def policy_values(
         >>> round(values.cost, 6), values.error <= 1e-4
         (5.0, True)
     """
-    with borrowed_randomness(seed, policy, env):
-        scored = prepare(policy, env, deterministic)
+    with measuring(policy, env, seed, deterministic) as scored:
         solution = optimum(scored.wrapped.env_options.problem)
         return PolicyValues(
             solution, evaluate_policy(scored, solution, Tolerances.of(tolerance), seed)

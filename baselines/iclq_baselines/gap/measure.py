@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.checks.front_door import PolicyInEnv, borrowed_randomness, prepare
 from iclq_baselines.gap.cautions import warn_if_sign_is_reversed
 from iclq_baselines.gap.estimator import Estimator
 from iclq_baselines.gap.gain_limit import check_what_is_cut
 from iclq_baselines.gap.grid.policy import grid_excess, require_scalar_state
 from iclq_baselines.gap.islands import ISLANDS
+from iclq_baselines.gap.policy_in_env import PolicyInEnv, measuring
 from iclq_baselines.gap.result import Gap, gap_between_bounds
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.solver.solution import Solution
@@ -46,15 +46,14 @@ def measure_gap(
 
         gap = (the policy's cost - the optimal cost) / the optimal cost
 
-    Only copies of the environment are stepped. It keeps its state, its generators and its running
-    statistics, and so do the global generators of NumPy, Python and torch, and the policy's own.
-    For a moment it is made to show another state, so do not step it from another thread meanwhile.
+    Only copies of the environment are stepped, and a module is called on a copy. The global
+    generators of NumPy, Python and torch are put back afterwards.
 
     Args:
-        policy: An object with predict(), as SB3's models are; a torch Module; a function of one
-            observation or of a batch; a JAX function of an observation and a `key` or `rng`; or
-            an array of gains, shaped as a `Solution`'s. For matrices, one K [n, m] means u = K x.
-            How to call it is found by trial, unless it is a `Policy`, which says so.
+        policy: A `Policy`; an object with predict(), as SB3's models are; a module of torch or of
+            Flax nnx; a function of one observation or of a batch; a JAX function of an observation
+            and a `key` or `rng`; or an array of gains, shaped as a `Solution`'s. For matrices, one
+            K [n, m] means u = K x. One that returns a tuple or takes a state needs a `Policy`.
         env: The environment whose observations and actions the policy uses, with its wrappers: a
             Gymnasium environment or vector environment, an SB3 VecEnv, or a JAX environment.
             A task id or a problem stands for its environment with the default options.
@@ -82,9 +81,8 @@ def measure_gap(
     check_limit("paths", paths or 0, "paths")
     if paths is not None and paths < _LEAST_PATHS:
         raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
-    with borrowed_randomness(seed, policy, env):
-        # Wrappers with memory may be batched only where stepping is ruled out.
-        scored = prepare(policy, env, deterministic, allows_memory="stepped" not in _WAYS[method])
+    allows_memory = "stepped" not in _WAYS[method]  # in batched wrappers, as a last resort
+    with measuring(policy, env, seed, deterministic, allows_memory) as scored:
         solution = optimum(scored.wrapped.env_options.problem)
         check_what_is_cut(scored.wrapped.env_options, scored.gain_policy)
         if scored.gain_policy is not None and isinstance(policy, np.ndarray | list | tuple):
@@ -96,19 +94,17 @@ def measure_gap(
 
 def table_of(policy: Any, env: Any) -> Any:
     """The gains that a policy applies, if that table is all there is to it; or else None."""
-    with borrowed_randomness(0, policy, env):
-        scored = prepare(policy, env)
-        with suppress(NeedsStepping):
-            table = scored.table_of_gains()
-            scored.check_no_memory()
-            return table
+    with measuring(policy, env, 0) as scored, suppress(NeedsStepping):
+        table = scored.table_of_gains()
+        scored.check_no_memory()
+        return table
     return None
 
 
 def first_gains_of(policy: Any, env: Any) -> Floats:
     """The mean gains [regime, side, n] that any policy applies at t = 0 and a scalar |x| = 1."""
-    with borrowed_randomness(0, policy, env):
-        return prepare(policy, env).first_gains()
+    with measuring(policy, env, 0) as scored:
+        return scored.first_gains()
 
 
 def _by_first_way(
@@ -125,7 +121,7 @@ def _by_first_way(
                 excess = grid_excess(scored, solution, seed)
             else:
                 controller = scored.stepped() if way == "stepped" else scored.batched()
-                with borrowed_generators(seed):  # the probes left them at fixed seeds
+                with borrowed_generators(seed):  # the checks left them at fixed seeds
                     estimator = Estimator(solution, controller, paths, np.random.default_rng(seed))
                     excess = estimator.plain() if method == "plain" else estimator.tilted()
             if can_step and way != "stepped":

@@ -1,1 +1,1 @@
-"""The declared `Policy`, tables of gains, and what other libraries' policies need."""
+"""The declared `Policy`, and our own policies: tables of gains, and the random one."""

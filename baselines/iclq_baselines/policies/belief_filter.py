@@ -1,16 +1,16 @@
 """Forms the belief over hidden regimes from the outcomes that observations show."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.systems.hidden import HiddenSystem
 
 
-class StateLeftOut(UserWarning):
+class StateLeftOut(InputError):
     """A policy that keeps a belief was asked about a later step without its state."""
 
 
@@ -26,13 +26,15 @@ class BeliefFilter:
         """Write the belief into rows that show the last (A, B), and return the new memory.
 
         An episode at t = 0 forgets all by itself.
+
+        Raises:
+            StateLeftOut: If a later step comes without a memory.
         """
         if memory is None and t.any():
-            warnings.warn(
-                "policy: it has lost its belief, and acts otherwise than it would. Pass the state "
-                "that predict() returned back to it, as predict(observation, state)",
-                StateLeftOut,
-                stacklevel=3,
+            raise StateLeftOut(
+                "policy: it has lost its belief. Pass the state that predict() returned back to "
+                "it, as predict(observation, state). To measure_gap, pass the policy itself, or "
+                "iclq_baselines.Policy(act, recurrent=True) with an act that hands the state on"
             )
         system, beliefs = self.system, rows[:, self.system.belief_columns]
         width = self.window or beliefs.shape[1]

@@ -13,26 +13,39 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
-from iclq_baselines.policies.jax_functions import draw_entropy, key_of
+from iclq_baselines.policies.global_randomness import draw_entropy, key_of
 from iclq_gym.errors import InputError, NanAction, require_extra
 from iclq_gym.model.arrays import Ints
 
 HOW_TO_DECLARE = "If it is not called as it should be, say how with iclq_baselines.Policy"
-
-Respond = Callable[[Batch, Any, Any], tuple[Batch, Any]]  # also from a memory and masks, and to one
+HOW_TO_DECLARE_STATE = (
+    "For a policy with a state, write iclq_baselines.Policy(act, recurrent=True), where "
+    "act(observations, state) returns (actions, state), and the state starts as None"
+)
 
 
 class UnusablePolicy(InputError):
     """A policy raised, or gave no actions."""
 
 
+class ReturnsTuple(UnusablePolicy):
+    """A policy gave several results, which may be a mean and a deviation, or include a state."""
+
+    def __str__(self) -> str:
+        return (
+            "the policy returned a tuple, and nothing says which entry is the action. Pass a "
+            "function that returns the action alone, after any tanh; for CleanRL's SAC actor, "
+            f"lambda observations: actor.get_action(observations)[2]. {HOW_TO_DECLARE_STATE}"
+        )
+
+
 @dataclass(frozen=True)
 class Policy:
     """Says outright how a policy is called. Whatever takes a policy takes this.
 
-    Any other policy is probed, which finds out how to call it, and refuses one that has a hidden
-    memory, mixes the rows of a batch or reads the live environment. This one is trusted: if it does
-    any of those, its gap is wrong. It is also called as it is, so switch off any dropout yourself.
+    Any other policy is checked for a hidden memory, and for mixing the rows of a batch. This one is
+    trusted: if it does either, its gap is wrong. It is also called as it is, so switch off any
+    dropout yourself.
 
     Args:
         act: From NumPy observations to actions, which may be arrays of NumPy, torch or JAX. After
@@ -88,19 +101,23 @@ class Caller:
     Args:
         policy: The policy.
         action_space: The space of one action, as the environment declares it.
-        deterministic: False lets the policy sample its actions.
-
-    Attributes:
-        is_recurrent: Whether it has ever handed back a memory.
+        deterministic: False takes the policy's `sample`, if it has one.
+        is_recurrent: Whether it is known to have a memory. This turns True when it returns one.
     """
 
-    def __init__(self, policy: Policy, action_space: gym.Space[Any], deterministic: bool) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        action_space: gym.Space[Any],
+        deterministic: bool = True,
+        is_recurrent: bool = False,
+    ) -> None:
         self.policy, self.action_space, self.deterministic = policy, action_space, deterministic
-        self.is_recurrent = False
+        self.is_recurrent = is_recurrent
 
     @property
     def is_declared_random(self) -> bool:
-        """Whether it is called by its `sample`, so that no probe needs to catch it sampling."""
+        """Whether it is called by its `sample`, so that no check needs to catch it sampling."""
         return self.policy.sample is not None and not self.deterministic
 
     def act(self, observations: Batch, memory: Any = None, masks: Any = None) -> tuple[Batch, Any]:
@@ -112,9 +129,10 @@ class Caller:
         """
         try:
             actions, memory = self.act_unchecked(observations, memory, masks)
+        except ReturnsTuple:
+            raise
         except UnusablePolicy as error:
             raise UnusablePolicy(f"{error}. {HOW_TO_DECLARE}") from None
-        self.is_recurrent |= memory is not None
         if np.isnan(batches.flatten(actions)).any():
             raise NanAction(f"policy: it returned an action that contains NaN. {HOW_TO_DECLARE}")
         return actions, memory
@@ -126,7 +144,8 @@ class Caller:
         if self.policy.batched:
             actions, memory = self._respond(observations, memory, masks)
         else:
-            actions, memory = row_by_row(self._respond, observations, memory, masks)
+            actions, memory = self._row_by_row(observations, memory, masks)
+        self.is_recurrent |= memory is not None
         for array in batches.leaves(actions):
             if array.dtype.kind not in "fiub":
                 raise UnusablePolicy(
@@ -138,6 +157,19 @@ class Caller:
                     f"the policy gave {count} observations the shape {array.shape}"
                 )
         return self._fitted_to_space(actions, count), memory
+
+    def _row_by_row(self, observations: Batch, memory: Any, masks: Any) -> tuple[Batch, Any]:
+        """Ask for each row apart, with a memory of its own."""
+        count, answers = batches.count_rows(observations), []
+        memories = np.full(count, None) if memory is None else memory.copy()
+        for row in range(count):
+            answer, memories[row] = self._respond(
+                batches.take(observations, row),
+                copy.deepcopy(memories[row]),  # resampled paths share theirs
+                None if masks is None else masks[row],
+            )
+            answers.append(batches.map_leaves(_without_leading_ones, answer))
+        return batches.stack(answers), None if all(m is None for m in memories) else memories
 
     def _respond(self, observations: Batch, memory: Any, masks: Any) -> tuple[Batch, Any]:
         policy = self.policy
@@ -155,10 +187,7 @@ class Caller:
         actions, memory = answer if policy.recurrent else (answer, None)
         if isinstance(actions, tuple) and not isinstance(self.action_space, gym.spaces.Tuple):
             if not all(map(np.isscalar, actions)):
-                raise UnusablePolicy(
-                    "the policy returned a tuple. Return the actions alone, or if the second entry "
-                    "is its state, declare it as recurrent"
-                )
+                raise ReturnsTuple
             actions = list(actions)
         return batches.map_leaves(batches.to_numpy, actions), memory
 
@@ -173,23 +202,6 @@ class Caller:
         if _core(actions.shape[1:]) == _core(space.shape):
             return actions.reshape(count, *space.shape)
         return actions
-
-
-def row_by_row(
-    respond: Respond, observations: Batch, memory: Any, masks: Any, keeps_axis: bool = False
-) -> tuple[Batch, Any]:
-    """Ask for each row apart, with a memory of its own; with `keeps_axis`, as a batch of one."""
-    count, answers = batches.count_rows(observations), []
-    memories = np.full(count, None) if memory is None else memory.copy()
-    for row in range(count):
-        at = slice(row, row + 1) if keeps_axis else row
-        answer, memories[row] = respond(
-            batches.take(observations, at),
-            copy.deepcopy(memories[row]),  # resampled paths share theirs
-            None if masks is None else masks[at],
-        )
-        answers.append(batches.map_leaves(_without_leading_ones, answer))
-    return batches.stack(answers), None if all(m is None for m in memories) else memories
 
 
 def take_memory(memory: Any, rows: Ints) -> Any:

@@ -8,6 +8,8 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.global_randomness import global_generator
+from iclq_baselines.policies.policy import Policy
 from iclq_gym.model.arrays import without_numpy
 
 
@@ -38,3 +40,10 @@ class RandomPolicy:
         if isinstance(space, gym.spaces.Discrete):
             return space.start + self._rng.integers(space.n, size=rows or None)
         return batches.stack([space.sample() for _ in range(rows[0])]) if rows else space.sample()
+
+    def declared(self) -> Policy:
+        """A twin that draws from the global stream, so that measuring leaves this one's alone."""
+        twin = copy.deepcopy(self)
+        twin._rng = global_generator()
+        twin._space.seed(int(twin._rng.integers(2**31)))
+        return Policy(twin)

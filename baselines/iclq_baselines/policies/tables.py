@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.policies.belief_grid import BeliefGrid
+from iclq_baselines.policies.policy import HOW_TO_DECLARE
 from iclq_gym.envs.actions import ActionMap
 from iclq_gym.envs.mapped_actions import MappedPartsAction
-from iclq_gym.errors import InputError, warn_user
+from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import TINY, Floats, Ints
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.matrices import MatrixSystem
@@ -133,10 +134,7 @@ class MatrixTable(GainTable):
     @staticmethod
     def read(given: Any, problem: Problem) -> Floats:
         shape = (problem.steps, problem.regimes, problem.controls, problem.states)
-        try:
-            given = np.array(given, dtype=np.float64)
-        except (TypeError, ValueError):
-            given = np.empty(0)
+        given = _real_numbers("gains", given)
         own_states = problem.states - MatrixSystem.of(problem.system).has_constant
         if given.shape[-1:] == (own_states,) != shape[-1:]:
             given = np.insert(given, own_states, 0.0, axis=-1)
@@ -206,24 +204,32 @@ def projected(gains: Floats, problem: Problem) -> Floats:
 
 
 def _read_by_side(key: str, given: Any, shape: tuple[int, ...]) -> Floats:
-    table = _broadcast(key, given, shape)
-    if np.shape(given)[-2:-1] != (2,) and table.any():
-        warn_user(
-            f"{key}: the array has no axis for the side of x, so it means u = K |x| on both "
-            "sides. For an LQR gain, u = -K x, pass [-K, K] with the shape (2, controls); for "
-            "the same gain on both sides, pass [K, K]"
+    numbers = _real_numbers(key, given)
+    table = _broadcast(key, numbers, shape)
+    if numbers.shape[-2:] != shape[-2:] and table.any():
+        raise InputError(
+            f"{key}: the array must end in the axes (side, controls), which are {shape[-2:]}, "
+            "since it means u = K |x| on each side of 0. For an LQR gain, u = -K x, pass [-K, K]; "
+            "for the same gain on both sides, pass [K, K], each K with one entry for each control"
         )
     return table
 
 
-def _broadcast(key: str, given: Any, shape: tuple[int, ...]) -> Floats:
+def _real_numbers(key: str, given: Any) -> Floats:
     try:
-        table = np.broadcast_to(np.array(given, dtype=np.float64), shape)
+        numbers = np.asarray(given).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
-        raise InputError(f"{key}: this problem needs the shape {shape}") from None
-    if not np.isfinite(table).all():
+        raise InputError(f"{key}: expected an array of real numbers. {HOW_TO_DECLARE}") from None
+    if not np.isfinite(numbers).all():
         raise InputError(f"{key}: expected finite numbers")
-    return table
+    return numbers
+
+
+def _broadcast(key: str, numbers: Floats, shape: tuple[int, ...]) -> Floats:
+    try:
+        return np.broadcast_to(numbers, shape)
+    except ValueError:
+        raise InputError(f"{key}: this problem needs the shape {shape}. {HOW_TO_DECLARE}") from None
 
 
 def _directions(x: Floats) -> Floats:

@@ -16,6 +16,7 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.wrapped_envs.copying import snapshot
 from iclq_baselines.wrapped_envs.roles import Role, role_of
+from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import is_sb3_vector, layers_down_to_first_env, single_spaces
@@ -26,7 +27,7 @@ Transform = Callable[[Batch], Batch]
 
 
 class NeedsStepping(Exception):
-    """The stack has to be stepped. The message says why, as a clause."""
+    """The wrappers have to be stepped. The message says why, as a clause."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class BatchedWrappers:
 
     @classmethod
     def propose(cls, wrapped: WrappedEnv) -> "BatchedWrappers":
-        """What the classes of the stack's layers suggest. It is not checked here.
+        """What the classes of the layers suggest. It is not checked here.
 
         Raises:
             NeedsStepping: If a layer may do more than transform observations or actions.
@@ -63,10 +64,7 @@ class BatchedWrappers:
 
     def observe(self, t: Ints, regime: Ints, x: Floats) -> Batch:
         """What the policy sees in these states."""
-        return self.show(self.env_options.observation_map.encode(t, regime, x))
-
-    def show(self, observations: Batch) -> Batch:
-        """What the policy sees of the environment's own observations."""
+        observations = self.env_options.observation_map.encode(t, regime, x)
         for step in self.observation_steps:
             observations = step(observations)
         return observations
@@ -110,6 +108,7 @@ class _RowByRow:
         self.name, self._wrapper = type(wrapper).__name__, wrapper
         self._function, self._before = getattr(wrapper, method), snapshot(wrapper)
 
+    @in_a_copy()
     def __call__(self, batch: Batch) -> Batch:
         batch = batches.map_leaves(np.array, batch)  # the wrapper may work in place
         rows = batch

@@ -1,16 +1,15 @@
 """A policy with its wrappers, as all that an estimate needs of them: controls for episodes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from iclq_baselines.adapters.normal_actions import NormalActions
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.gain_policy import GainPolicy
-from iclq_baselines.policies.normal_actions import NormalActions
 from iclq_baselines.policies.policy import HOW_TO_DECLARE, Caller, take_memory
 from iclq_baselines.wrapped_envs.batched_wrappers import BatchedWrappers
 from iclq_baselines.wrapped_envs.env_copies import EnvCopies
@@ -49,7 +48,7 @@ class SteppedController(Controller):
 
     Args:
         wrapped: The user's environment.
-        caller_for: Gives the policy, from the first observations.
+        caller: The policy.
 
     Attributes:
         copies: The copies, once it has begun.
@@ -58,18 +57,17 @@ class SteppedController(Controller):
 
     is_stepped = True
 
-    def __init__(self, wrapped: WrappedEnv, caller_for: Callable[[Batch], Caller]) -> None:
-        self._wrapped, self._caller_for = wrapped, caller_for
+    def __init__(self, wrapped: WrappedEnv, caller: Caller) -> None:
+        self._wrapped, self._caller = wrapped, caller
         self.env_options, self.width = wrapped.env_options, wrapped.width
 
     def begin(self, episodes: Episodes, rng: np.random.Generator) -> None:
         self.copies = EnvCopies(self._wrapped.template.copy, self.width, episodes, rng)
         self._memory: Any = None
-        self._caller = caller = self._caller_for(self.copies.observations)
-        table = GainPolicy.behind(caller.policy)
+        table = GainPolicy.behind(self._caller.policy)
         if table is not None and table.env_options.hides_needed_size:
             reading = replace(table, simulator=episodes).declared()
-            self._caller = Caller(reading, caller.action_space, deterministic=True)
+            self._caller = Caller(reading, self._caller.action_space)
 
     def act(self) -> None:
         copies = self.copies

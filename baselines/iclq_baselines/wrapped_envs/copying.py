@@ -5,13 +5,14 @@ copy the same random numbers, parts an array from its views, loses what `__getst
 and fails on an open file.
 """
 
-import ast
+import copy
 import inspect
 import io
-import itertools
 import pickle
+import sys
+import threading
 import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -20,14 +21,16 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from iclq_baselines.policies.global_randomness import global_counterpart, global_generator
+from iclq_baselines.wrapped_envs.stand_ins import Discard, Uncopied, is_output, without_finaliser
+from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import has_ancestor, is_env
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.envs.usage import Usage
-from iclq_gym.errors import warn_user
 from iclq_gym.problem import Problem
 
 _IMMUTABLE = (type, types.ModuleType, types.CodeType, np.dtype, EnvOptions, EnvSpec, Problem)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
 # What stepping only reads, or what a copy is meant to share: (package, class, attributes).
 _SHARED_ATTRIBUTES = (
     ("iclq_gym", "Simulator", ("transition_source",)),
@@ -36,7 +39,6 @@ _SHARED_ATTRIBUTES = (
     ("stable_baselines3", "VecEnvWrapper", ("class_attributes",)),
 )
 _COMMON = {bool, dict, float, int, list, str, tuple, type(None)}  # most of what a pickler meets
-_OF_ITERATORS = ("builtins", "itertools")  # generators, and the like that are nothing else
 _TRACKING_ID = "class_tracker_id"  # among the arguments with which cloudpickle rebuilds a class
 
 
@@ -44,22 +46,35 @@ class Template:
     """Makes copies of an object quickly: it is pickled once, and unpickled for each.
 
     Generators in the copies draw from the global streams, so each copy has noise of its own. What
-    they write to files is discarded. What cannot be copied, such as a lock, is shared.
+    they write to open files is discarded. What cannot be copied refuses to be used.
 
     Args:
         original: The object to copy, usually an environment.
         substitutes: What stands in the copies for some objects, by their id.
+        copies_weights: The copies share torch's weights. With this, they are not the original's.
     """
 
-    def __init__(self, original: Any, substitutes: Mapping[int, Any] | None = None) -> None:
+    def __init__(
+        self,
+        original: Any,
+        substitutes: Mapping[int, Any] | None = None,
+        copies_weights: bool = False,
+    ) -> None:
         file = io.BytesIO()
-        pickler = _LocalPickler(file, substitutes or {})
+        pickler = _LocalPickler(file, substitutes or {}, copies_weights)
         pickler.dump(original)
         self._pickled, self._shared = file.getvalue(), pickler.shared
 
+    @in_a_copy()
     def copy(self) -> Any:
         """A new copy of the object as it was when the template was made."""
         return _Unpickler(self._pickled, self._shared).load()
+
+    @property
+    def jax_keys(self) -> list[Any]:
+        """Those that the object holds: typed keys, or the raw words of one."""
+        arrays = filter(_is_jax_array, self._shared)
+        return [each for each in arrays if str(each.dtype).startswith(("key<", "uint32"))]
 
 
 def snapshot(value: Any) -> bytes:
@@ -74,43 +89,6 @@ def to_portable_bytes(env: Any, substitutes: Mapping[int, Any]) -> bytes:
     file = io.BytesIO()
     _PortablePickler(file, substitutes).dump(env)
     return file.getvalue()
-
-
-class _Discard:
-    """Stands for an open file or a CSV writer, and ignores every call."""
-
-    def __getattr__(self, name: str) -> Callable[..., None]:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return lambda *args, **kwargs: None
-
-
-class _SharedIterator:
-    """Stands for an iterator that cannot be copied, and says so when a copy advances it."""
-
-    def __init__(self, iterator: Iterator[Any]) -> None:
-        self._iterator, self._has_warned = iterator, False
-
-    def __iter__(self) -> "_SharedIterator":
-        return self
-
-    def __next__(self) -> Any:
-        self._warn()
-        return next(self._iterator)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        self._warn()  # as for a generator's send()
-        return getattr(self._iterator, name)
-
-    def _warn(self) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            warn_user(
-                f"env: a wrapper's iterator ({type(self._iterator).__name__}) cannot be copied, so "
-                "measuring advances your own. Keep its position as a number on the wrapper instead"
-            )
 
 
 class _Shared(NamedTuple):
@@ -130,12 +108,10 @@ class _EnvPickler(cloudpickle.Pickler):
         if _is_view(value):
             offset = value.ctypes.data - value.base.ctypes.data
             return np.ndarray, (value.shape, value.dtype, value.base, offset, value.strides)
-        if _is_writable_file(value):
-            return _Discard, ()
+        if is_output(value):
+            return Discard, ()
         if isinstance(value, Usage):  # a measurement's steps are not the learner's
             return Usage, ()
-        if (arguments := _arguments_of_counter(value)) is not None:
-            return itertools.count, arguments
         if is_env(value) or isinstance(value, Simulator | gym.Space):
             return object.__new__, (type(value),), self._attributes(value), None, None, _fill
         return super().reducer_override(value)
@@ -160,8 +136,11 @@ class _PortablePickler(_EnvPickler):
 
 
 class _LocalPickler(_EnvPickler):
-    def __init__(self, file: io.BytesIO, substitutes: Mapping[int, Any]) -> None:
+    def __init__(
+        self, file: io.BytesIO, substitutes: Mapping[int, Any], copies_weights: bool = False
+    ) -> None:
         super().__init__(file, substitutes)
+        self._copies_weights = copies_weights
         self.shared: list[Any] = []
 
     def persistent_id(self, value: Any) -> int | None:
@@ -177,15 +156,24 @@ class _LocalPickler(_EnvPickler):
     def reducer_override(self, value: Any) -> Any:
         if type(value) is np.ndarray and value.dtype != object and not _is_view(value):
             return self._reduce_array(value)
-        if type(value) is _SharedIterator:
-            return _same, (_Shared(value),)
-        if (generator := global_counterpart(value)) is not None:
-            return _same, (_Shared(generator),)
+        if (shared := self._shared_in_place_of(value)) is not None:
+            return _same, (_Shared(shared),)
+        is_replaced = id(value) in self._substitutes or is_output(value)
+        if not is_replaced and (kind := without_finaliser(value.__class__)) is not None:
+            return object.__new__, (kind,), self._attributes(value), None, None, _fill
         reduced = super().reducer_override(value)
-        if reduced is NotImplemented and self._must_be_shared(value):
-            is_iterator = isinstance(value, Iterator) and type(value).__module__ in _OF_ITERATORS
-            return _same, (_Shared(_SharedIterator(value) if is_iterator else value),)
+        if reduced is NotImplemented and not self._can_be_pickled(value):
+            return Uncopied, (type(value).__name__,)
         return reduced
+
+    def _shared_in_place_of(self, value: Any) -> Any:
+        if has_ancestor(value, "torch", "Parameter") or has_ancestor(
+            value, "torch", "ScriptModule"
+        ):
+            return copy.deepcopy(value) if self._copies_weights else value
+        if isinstance(value, _LOCKS) or _is_jax_array(value):
+            return value
+        return global_counterpart(value)
 
     def _reduce_array(self, array: np.ndarray) -> Any:
         if not array.flags.writeable:
@@ -201,20 +189,20 @@ class _LocalPickler(_EnvPickler):
             attributes["_np_random"] = global_generator()
         return attributes
 
-    def _must_be_shared(self, value: Any) -> bool:
-        """Weights, which stepping only reads; owners of a resource; and what pickle refuses."""
-        if has_ancestor(value, "torch", "Parameter") or hasattr(type(value), "__del__"):
-            return True
+    def _can_be_pickled(self, value: Any) -> bool:
         if isinstance(value, types.FunctionType) or type(value) in self.dispatch_table:
-            return False
+            return True
         try:
             value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
         except Exception:
-            return True
-        return False
+            return False
+        return True
 
 
 class _SnapshotPickler(_LocalPickler):
+    def _shared_in_place_of(self, value: Any) -> Any:
+        return None if _is_jax_array(value) else super()._shared_in_place_of(value)
+
     def _reduce_array(self, array: np.ndarray) -> Any:
         return _same, (array.tobytes(),)
 
@@ -235,21 +223,8 @@ def _is_view(value: Any) -> bool:
     return value.size > 0 and value.dtype != object and value.base.flags.forc
 
 
-def _arguments_of_counter(value: Any) -> tuple[Any, ...] | None:
-    """Those that make an itertools.count again. From Python 3.14 only its repr shows them."""
-    if type(value) is not itertools.count:
-        return None
-    try:
-        return tuple(ast.literal_eval(repr(value).removeprefix("count").replace(")", ",)")))
-    except (ValueError, SyntaxError):  # it counts in something else than plain numbers
-        return None
-
-
-def _is_writable_file(value: Any) -> bool:
-    is_on_disk = isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO)
-    return has_ancestor(value, "_csv", "writer") or (
-        is_on_disk and (value.closed or value.writable())
-    )
+def _is_jax_array(value: Any) -> bool:
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].Array)
 
 
 def _same(value: Any) -> Any:

@@ -12,6 +12,7 @@ from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.wrapped_envs.copying import Template
 from iclq_baselines.wrapped_envs.episodes import Episodes, changed_dynamics, ended_early
+from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_gym.envs.layers import is_sb3_vector, layers_of
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.model.arrays import Ints
@@ -28,6 +29,9 @@ class EnvCopies:
         width: The environments in one copy.
         episodes: Drives the simulators. Its rows must be a multiple of the width.
         rng: Gives the seeds of the copies.
+
+    Attributes:
+        has_reported_end: Whether each row was terminated or truncated in its last step.
     """
 
     def __init__(
@@ -44,23 +48,21 @@ class EnvCopies:
         return self._copies[0]
 
     @property
-    def each(self) -> list[Any]:
-        """All the copies."""
-        return list(self._copies)
-
-    @property
     def observations(self) -> Batch:
         """What the policy sees now, for all rows."""
         return self._api.gather(self._observations)
 
+    @in_a_copy()
     def restart(self, episodes: Episodes, rng: np.random.Generator) -> None:
         """Reset the same copies for new episodes."""
         self.episodes, self._idle_steps = episodes, np.zeros(len(episodes.x), np.int64)
+        self.has_reported_end = np.zeros(len(episodes.x), dtype=np.bool_)
         self._attach()
         seeds = rng.integers(_LARGEST_SEED, size=len(self._copies)).tolist()
         pairs = zip(self._copies, seeds, strict=True)
         self._observations = [self._api.reset(env, seed) for env, seed in pairs]
 
+    @in_a_copy()
     def step(self, actions: Batch) -> None:
         """Step every copy whose episodes are not all finished, with an action for each row."""
         before = self.episodes.t.copy()
@@ -70,13 +72,13 @@ class EnvCopies:
         copy = sample.new_tensor if hasattr(sample, "new_tensor") else np.array
         actions = batches.map_leaves(copy, actions)
         by_copy = self._api.scatter(actions, self._width)
-        has_ended = np.zeros(len(self._copies), dtype=np.bool_)
+        has_stopped = np.zeros(len(self._copies), dtype=np.bool_)
+        has_reported_end = self.has_reported_end.reshape(-1, self._width)
         with np.errstate(over="ignore", invalid="ignore"):  # tilted paths reach enormous rewards
             for index in np.flatnonzero(is_running).tolist():
-                self._observations[index], has_ended[index] = self._api.step(
-                    self._copies[index], by_copy[index]
-                )
-        if (has_ended.repeat(self._width) & ~self.episodes.is_finished).any():
+                answer = self._api.step(self._copies[index], by_copy[index])
+                self._observations[index], has_stopped[index], has_reported_end[index] = answer
+        if (has_stopped.repeat(self._width) & ~self.episodes.is_finished).any():
             raise ended_early()
         is_stuck = (self.episodes.t == before) & ~self.episodes.is_finished
         self._idle_steps = (self._idle_steps + 1) * is_stuck
@@ -99,6 +101,7 @@ class EnvCopies:
         self._observations = [self._observations[source] for source in sources]
         self._attach()
 
+    @in_a_copy()
     def action_masks(self) -> Any:
         """The valid actions of each row, if the environments tell them as sb3-contrib expects."""
         envs = [
@@ -120,8 +123,8 @@ class _Api(ABC):
         return env.reset(seed=seed)[0]
 
     @abstractmethod
-    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
-        """The next observations, and whether the copy has ended with no reset to follow."""
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool, Any]:
+        """The observations, whether the copy ended with no reset to follow, and each row's end."""
 
     def gather(self, observations: list[Batch]) -> Batch:
         return batches.concatenate(observations)
@@ -132,9 +135,9 @@ class _Api(ABC):
 
 
 class _Single(_Api):
-    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
-        observation, _, terminated, _, _ = env.step(actions)  # truncation is only a time limit
-        return observation, terminated
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool, Any]:
+        observation, _, terminated, truncated, _ = env.step(actions)
+        return observation, terminated, terminated or truncated  # that is only a time limit
 
     def gather(self, observations: list[Batch]) -> Batch:
         return batches.stack(observations)
@@ -146,14 +149,13 @@ class _Single(_Api):
 
 
 class _GymnasiumVector(_Api):
-    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
-        observations, _, terminated, _, _ = env.step(actions)
-        terminated = batches.to_numpy(terminated)
-        if terminated.all():
-            return observations, True
-        if terminated.any() and env.metadata.get("autoreset_mode") is AutoresetMode.DISABLED:
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool, Any]:
+        observations, _, terminated, truncated, _ = env.step(actions)
+        terminated, truncated = batches.to_numpy(terminated), batches.to_numpy(truncated)
+        resets_itself = env.metadata.get("autoreset_mode") is not AutoresetMode.DISABLED
+        if terminated.any() and not (terminated.all() or resets_itself):
             observations, _ = env.reset(options={"reset_mask": terminated.copy()})
-        return observations, False
+        return observations, bool(terminated.all()), terminated | truncated
 
 
 class _Sb3Vector(_Api):
@@ -161,8 +163,9 @@ class _Sb3Vector(_Api):
         env.seed(seed)
         return env.reset()
 
-    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool]:
-        return env.step(actions)[0], False
+    def step(self, env: Any, actions: Batch) -> tuple[Batch, bool, Any]:
+        observations, _, dones, _ = env.step(actions)
+        return observations, False, dones
 
 
 def _api_for(env: Any) -> _Api:

@@ -1,6 +1,6 @@
-"""The driver of the simulators in copies of a user's environment.
+"""The source of transitions for the simulators in copies of a user's environment.
 
-It chooses each start and each outcome, and refuses a stack in which anything else moves the state.
+It chooses each start and each outcome, and refuses wrappers that move the state themselves.
 """
 
 from abc import ABC, abstractmethod
@@ -115,9 +115,11 @@ class Script(NamedTuple):
     x: Floats
 
     @classmethod
-    def draw(cls, problem: Problem, count: int, rng: np.random.Generator) -> "Script":
+    def draw(
+        cls, problem: Problem, count: int, rng: np.random.Generator, steps: int = _SCRIPT_STEPS
+    ) -> "Script":
         """The problem's own starts, then states in every regime and direction."""
-        system, shape = problem.system, (_SCRIPT_STEPS, count)
+        system, shape = problem.system, (steps, count)
         sizes = system.start_size * np.exp(rng.uniform(-_SCRIPT_SPREAD, _SCRIPT_SPREAD, shape))
         regimes, directions = system.draw_regimes(shape, rng), system.draw_directions(shape, rng)
         script = cls(regimes, (directions.T * sizes.T).T)
@@ -130,7 +132,7 @@ class Script(NamedTuple):
 
 
 class ScriptedEpisodes(Episodes):
-    """Episodes that follow a script, to show what a stack does with given states."""
+    """Episodes that follow a script, to show what wrappers do with given states."""
 
     def __init__(self, problem: Problem, script: Script) -> None:
         super().__init__(problem, script.regime[0], script.x[0])
@@ -150,7 +152,7 @@ class ScriptedEpisodes(Episodes):
 
 
 def changed_dynamics() -> InputError:
-    """The error for a stack that moves the state itself, or bypasses the simulator."""
+    """The error for wrappers that move the state themselves, or bypass the simulator."""
     return InputError(
         "env: a wrapper or subclass changes the dynamics, so the problem's optimum is not this "
         "environment's. Remove it, or state the change in a problem of your own and pass that to "
@@ -159,7 +161,7 @@ def changed_dynamics() -> InputError:
 
 
 def ended_early() -> InputError:
-    """The error for a stack that ends an episode before the problem does."""
+    """The error for wrappers that end an episode before the problem does."""
     return InputError(
         "env: a wrapper or subclass ends episodes early, or changes the dynamics, so the problem's "
         "optimum is not this environment's. Remove it; to cut episodes short for training, use "

@@ -1,4 +1,4 @@
-"""The units of the rewards that a stack gives, beside the problem's own."""
+"""The units of the rewards that wrappers give, beside the problem's own."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 
 from iclq_baselines.wrapped_envs.batched_wrappers import NeedsStepping, NoSimulator
 from iclq_baselines.wrapped_envs.copying import snapshot
+from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
@@ -14,12 +15,12 @@ from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
 _PROBED_REWARDS = -np.logspace(-6, 6, 13)
-_ALIKE = 1.1  # the ratio of two environments' scales that is worth no remark
+_ALIKE = 1.1  # the ratio of two environments' scales within which their mean serves
 _PROPORTIONAL = 1e-5  # the relative error of a wrapper that works in float32, with a margin
 
 
 class RewardUnits(NamedTuple):
-    """A stack's reward is `scale` times the problem's, and under ScaleFree divided by x^2."""
+    """The wrappers' reward is `scale` times the problem's, and under ScaleFree divided by x^2."""
 
     scale: float = 1.0
     is_scale_free: bool = False
@@ -27,24 +28,26 @@ class RewardUnits(NamedTuple):
     remarks: tuple[str, ...] = ()  # on how far that holds
 
     def in_problems_units(self, x: Floats) -> Floats:
-        """What one unit of the stack's reward is in the problem's, in these states."""
+        """What one unit of the wrappers' reward is in the problem's, in these states."""
         return (x**2 if self.is_scale_free else np.ones_like(x)) / self.scale
 
 
+@in_a_copy()
 def reward_units(wrapped: WrappedEnv) -> RewardUnits:
-    """Read the units from the stack's layers, with normalisers as they stand now.
+    """Read the units from the layers, with normalisers as they stand now.
 
     Raises:
-        InputError: If a wrapper does more to the reward than to scale it.
+        InputError: If a wrapper does more to the reward than to scale it, or the scales differ.
     """
     scales, remarks = [], []
     for layers in WrappedEnv(wrapped.copy()).layers_of_each_env:
         layers[-1].simulator = NoSimulator()
         scales.append(np.prod([_scale_of(layer) for layer in layers]))
     if (ratio := max(scales) / min(scales)) > _ALIKE:
-        remarks.append(
-            f"its environments scale their rewards by factors that differ {ratio:.2g}-fold, so the "
-            "critic has no single unit. Their mean is used; one normaliser for all avoids that"
+        raise InputError(
+            f"env: its environments scale their rewards by factors that differ {ratio:.2g}-fold, "
+            "so the critic has no single unit. Pass one of them, as envs.envs[0], or train behind "
+            "one normaliser for all"
         )
     for layer in filter(_is_sb3_reward_normaliser, wrapped.layers):
         if np.isfinite(layer.clip_reward):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from iclq_baselines.policies.held_objects import is_running_statistics
+STATISTICS = ("mean", "var", "count")  # what every library's RunningMeanStd holds
 
 
 class _FrozenCount(float):
@@ -17,7 +17,7 @@ def running_statistics(layers: list[Any]) -> Iterator[Any]:
     for layer in layers:
         held = [layer, *vars(layer).values()]
         held += [each for table in held if isinstance(table, dict) for each in table.values()]
-        yield from filter(is_running_statistics, held)
+        yield from filter(_is_running_statistics, held)
 
 
 def freeze(statistics: Any) -> None:
@@ -27,6 +27,11 @@ def freeze(statistics: Any) -> None:
     if isinstance(statistics.count, numbers.Real):
         statistics.count = _FrozenCount(statistics.count)
     statistics.update = partial(_update_if_cleared, statistics)
+
+
+def _is_running_statistics(value: Any) -> bool:
+    attributes = getattr(value, "__dict__", None)  # a proxy may answer with anything
+    return isinstance(attributes, dict) and set(STATISTICS) <= set(attributes)
 
 
 def _update_if_cleared(statistics: Any, *args: Any, **kwargs: Any) -> None:

@@ -11,6 +11,8 @@ from iclq_baselines.wrapped_envs.roles import Role, role_of, without_recorders
 from iclq_gym.envs.layers import call_workers, is_sb3_vector, layers_of
 from iclq_gym.errors import InputError
 
+_SEND_COPY = "_send_iclq_copy"
+
 
 def fetch_members(vector: Any) -> list[Any]:
     """A copy of each worker's environment. The workers are left as they were.
@@ -20,8 +22,10 @@ def fetch_members(vector: Any) -> list[Any]:
     """
     if role_of(vector) is not Role.PASSIVE:
         raise _unreachable(f"{type(vector).__name__} is a class of unknown effect")
+    # A worker only calls methods by name, and none of a wrapper's would send the wrapper itself.
+    call_workers(vector, "_lend_method", _SEND_COPY, _pickle_in_worker)
     members = []
-    for sent in call_workers(vector, "_apply_to_outermost", _pickle_in_worker):
+    for sent in call_workers(vector, _SEND_COPY):
         if isinstance(sent, str):
             raise _unreachable(sent)
         try:
@@ -45,8 +49,7 @@ def local_vector(vector: Any, members: Sequence[Any]) -> Any:
 
 def _pickle_in_worker(env: Any) -> bytes | str:
     """The pickle, or why there is none: raising would end the user's worker."""
-    if env is None:
-        return "the worker runs a loop of its own"
+    delattr(gym.Env, _SEND_COPY)
     try:
         return to_portable_bytes(env, without_recorders(layers_of(env)))
     except Exception as error:

@@ -1,16 +1,13 @@
 """A user's environment with all its layers, and private copies of it that are fit to be stepped."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
-from iclq_baselines.policies.held_objects import STATISTICS
 from iclq_baselines.wrapped_envs.copying import Template
 from iclq_baselines.wrapped_envs.roles import Role, is_time_limit, role_of, without_recorders
-from iclq_baselines.wrapped_envs.running_statistics import freeze, running_statistics
+from iclq_baselines.wrapped_envs.running_statistics import STATISTICS, freeze, running_statistics
 from iclq_baselines.wrapped_envs.workers import fetch_members, local_vector
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import default_options, gymnasium_twin, not_iclq
@@ -18,7 +15,6 @@ from iclq_gym.envs.layers import (
     has_workers,
     is_env,
     is_sb3_vector,
-    layers_down_to_first_env,
     layers_of,
     normalises_observations,
     single_spaces,
@@ -26,7 +22,6 @@ from iclq_gym.envs.layers import (
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.envs.single import bare_env
 from iclq_gym.errors import InputError
-from iclq_gym.problem import Problem
 
 
 class WrappedEnv:
@@ -34,39 +29,30 @@ class WrappedEnv:
 
     Args:
         env: A Gymnasium environment or vector environment, or an SB3 VecEnv.
-        problem: Another problem of the same sizes, to put beneath the wrappers in the copies.
-        stand_in: The options to assume for workers that are closed, instead of refusing.
 
     Raises:
         InputError: If it is no iclq environment, or a vector of environments that differ.
     """
 
-    def __init__(
-        self, env: Any, problem: Problem | None = None, stand_in: EnvOptions | None = None
-    ) -> None:
+    def __init__(self, env: Any) -> None:
         self.env, self._outer = env, layers_of(env)
-        self._members = [layers_of(member) for member in _members_of(self._outer[-1], stand_in)]
+        self._members = [layers_of(member) for member in _members_of(self._outer[-1])]
         self.layers = self._outer + (self._members[0] if self._members else [])
         for base in self._bases:
             if not isinstance(vars(base).get("simulator"), Simulator):
                 raise not_iclq(base)
+        # In the order of a vector env's rows. The attribute itself is off limits while measuring.
+        self.simulators: list[Simulator] = [vars(base)["simulator"] for base in self._bases]
+        self.env_options: EnvOptions = self.simulators[0].env_options
         self._check_members_are_built_alike()
-        self.env_options: EnvOptions = self._bases[0].simulator.env_options
-        if problem is not None and problem != self.env_options.problem:
-            self.env_options = replace(self.env_options, problem=problem)
         self.observation_space, self.action_space = single_spaces(env)
         self.width = sum(len(simulator.x) for simulator in self.simulators)
 
     @classmethod
     def of(cls, source: Any) -> "WrappedEnv":
-        """The stack of an environment, or of a bare one for a task or a problem."""
+        """An environment, or a bare one for a task or a problem."""
         source = gymnasium_twin(source)
         return cls(source if is_env(source) else bare_env(default_options(source)))
-
-    @property
-    def simulators(self) -> list[Simulator]:
-        """The simulators at the bottom, in the order of a vector env's rows."""
-        return [base.simulator for base in self._bases]
 
     @property
     def layers_of_each_env(self) -> list[list[Any]]:
@@ -76,7 +62,7 @@ class WrappedEnv:
     @cached_property
     def wrappers(self) -> list[Any]:
         """The layers that may change what a policy sees or does, outermost first."""
-        return _active(self.layers)
+        return wrappers_among(self.layers)
 
     @property
     def has_scale_free(self) -> bool:
@@ -96,6 +82,12 @@ class WrappedEnv:
         return [layer for layer in self.layers if normalises_observations(layer)]
 
     @property
+    def offers_masks(self) -> bool:
+        """Whether a layer tells the valid actions, as sb3-contrib expects."""
+        name = "action_masks"
+        return any(hasattr(type(each), name) or name in vars(each) for each in self.layers)
+
+    @cached_property
     def is_passive(self) -> bool:
         """Whether every layer is a library's own, and known to change nothing that matters."""
         return all(role_of(layer) is Role.PASSIVE for layer in self._every_layer)
@@ -142,7 +134,7 @@ class WrappedEnv:
         substitutes = without_recorders(self._every_layer)
         if has_workers(vector := self._outer[-1]):
             substitutes[id(vector)] = local_vector(vector, [each[0] for each in self._members])
-        return Template(self.env, substitutes)
+        return Template(self.env, substitutes, copies_weights=True)
 
     def _frozen_copy(self) -> "WrappedEnv":
         private = WrappedEnv(self._original.copy())
@@ -154,10 +146,6 @@ class WrappedEnv:
 
     def _private_copy(self) -> "WrappedEnv":
         private = self._frozen_copy()
-        if self.env_options != private.env_options:
-            for base in private._bases:
-                base.env_options, base.problem = self.env_options, self.env_options.problem
-                base.simulator = base.simulator.under(self.env_options)
         private._lift_time_limits()
         return private
 
@@ -171,27 +159,18 @@ class WrappedEnv:
             self._outer[-1].envs = [_NeverTruncated(layers[0]) for layers in self._members]
 
     def _check_members_are_built_alike(self) -> None:
-        def build(layers: list[Any]) -> tuple[EnvOptions, list[str]]:
-            names = [type(layer).__qualname__ for layer in _active(layers)]
-            return layers[-1].simulator.env_options, names
-
-        builds = [build(layers) for layers in self._members]
+        builds = [
+            (simulator.env_options, [type(each).__qualname__ for each in wrappers_among(layers)])
+            for simulator, layers in zip(self.simulators, self._members, strict=False)
+        ]
         for index, each in enumerate(builds):
             if each != builds[0]:
                 raise members_differ(index, "in their problem, observation, action or wrappers")
 
 
-def generators_of(env: Any) -> list[np.random.Generator]:
-    """The generators of an environment and of its action spaces, which a policy may draw from."""
-    if not is_env(env):
-        return []
-    layers = layers_down_to_first_env(env)
-    holders = [
-        *layers,
-        *(space for each in layers for space in (each.action_space, single_spaces(each)[1])),
-    ]
-    found = (vars(holder).get("_np_random") for holder in holders)
-    return list({id(each): each for each in found if each is not None}.values())
+def wrappers_among(layers: list[Any]) -> list[Any]:
+    """The layers that may change what a policy sees or does."""
+    return [layer for layer in layers if role_of(layer) not in (Role.PASSIVE, Role.NEUTRAL)]
 
 
 def members_differ(index: int, how: str) -> InputError:
@@ -222,14 +201,6 @@ class _NeverTruncated(gym.Wrapper[Any, Any, Any, Any]):
         return observation, reward, terminated, False, info
 
 
-def _active(layers: list[Any]) -> list[Any]:
-    return [layer for layer in layers if role_of(layer) not in (Role.PASSIVE, Role.NEUTRAL)]
-
-
-def _members_of(vector: Any, stand_in: EnvOptions | None) -> list[Any]:
+def _members_of(vector: Any) -> list[Any]:
     """The environments of a vector env that holds separate ones; none for any other layer."""
-    if not has_workers(vector):
-        return list(vars(vector).get("envs", ()))
-    if vector.closed and stand_in is not None:
-        return [bare_env(stand_in) for _ in range(vector.num_envs)]
-    return fetch_members(vector)
+    return fetch_members(vector) if has_workers(vector) else list(vars(vector).get("envs", ()))

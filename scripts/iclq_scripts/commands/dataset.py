@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.commands.options import Json, Loader, Mapping, Overwrite, Seed, Task
+from iclq_scripts.commands.options import AllowPickle, Json, Loader, Mapping, Overwrite, Seed, Task
 
 
 def command(
@@ -25,6 +25,7 @@ def command(
     action: Annotated[str | None, typer.Option(help="The action mode.")] = None,
     mapping: Mapping = None,
     agent: Loader = None,
+    allow_pickle: AllowPickle = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -42,6 +43,7 @@ def command(
         load_problem(task),
         seed,
         agent,
+        allow_pickle,
         observation=observation,
         action=action,
         mapping=mapping,

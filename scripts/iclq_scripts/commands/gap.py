@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from iclq_scripts.commands.options import Json, Loader, Mapping, Seed, Task, read_task
+from iclq_scripts.commands.options import AllowPickle, Json, Loader, Mapping, Seed, Task, read_task
 
 
 def command(
@@ -22,15 +22,18 @@ def command(
     ] = None,
     seed: Seed = 0,
     observation: Annotated[str | None, typer.Option(help="What a module:callable sees.")] = None,
-    action: Annotated[str | None, typer.Option(help="What a module:callable returns.")] = None,
+    action: Annotated[
+        str | None, typer.Option(help="What a module:callable or a zip returns: gain or control.")
+    ] = None,
     mapping: Mapping = None,
     agent: Loader = None,
+    allow_pickle: AllowPickle = False,
     stochastic: Annotated[
         bool, typer.Option("--stochastic", help="Let a model sample its actions.")
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Measure how far policies are from the optimum. Give it only zips that you trust."""
+    """Measure how far policies are from the optimum."""
     problem = read_task(task)
 
     from iclq_agents.learners.user_code import reporting_faults_of
@@ -46,7 +49,14 @@ def command(
     with progress_bar() as bar:
         for name in bar.track(policies, description="measuring"):
             policy, env = load_policy(
-                name, problem, seed, agent, observation=observation, action=action, mapping=mapping
+                name,
+                problem,
+                seed,
+                agent,
+                allow_pickle,
+                observation=observation,
+                action=action,
+                mapping=mapping,
             )
             is_table_alone = name in POLICY_NAMES and not (observation or action or mapping)
             if is_table_alone and problem.system.is_scalar:  # others' tables are never cut

@@ -34,6 +34,10 @@ Loader = Annotated[
         help="For a run that saved its own policy, the code whose `load` rebuilds it.",
     ),
 ]
+AllowPickle = Annotated[
+    bool,
+    typer.Option("--allow-pickle", help="Open SB3 zips, which runs any code that is in them."),
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting; may be repeated."),

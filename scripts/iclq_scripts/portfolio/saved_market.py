@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_baselines import Plan, mean_variance
-from iclq_baselines.checks.front_door import prepare
 from iclq_baselines.gap.measure import first_gains_of, table_of
-from iclq_baselines.policies.global_randomness import borrowed_generators
+from iclq_baselines.gap.policy_in_env import measuring
 from iclq_baselines.portfolio.moments import final_mean, penalty_and_square
 from iclq_baselines.wrapped_envs.batched_wrappers import NeedsStepping
 from iclq_gym import Problem
@@ -111,8 +110,8 @@ def _quoted(name: str) -> str:
 
 def _simulate(problem: Problem, policy: Any, env: Any, deterministic: bool) -> tuple[float, float]:
     """E[x_T] and E[sum of u'Ru]."""
-    with borrowed_generators(0):
-        controller, rng = prepare(policy, env, deterministic).batched(), np.random.default_rng(0)
+    with measuring(policy, env, 0, deterministic) as scored:
+        controller, rng = scored.batched(), np.random.default_rng(0)
         (regime, x), penalty = problem.system.draw_starts(_PATHS, rng), 0.0
         for t in range(problem.steps):
             stage, now = problem.stage(t), regime.copy()

@@ -16,8 +16,8 @@ from iclq_agents.diagnosis.finding import finding_of
 from iclq_agents.learners.catalogue import compiles_for_each_task
 from iclq_agents.sb3 import ScaleFreePPO, ScaleFreeReplayBuffer, make_sb3_env
 from iclq_baselines import measure_gap, policy_values
-from iclq_baselines.checks.front_door import prepare
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
+from iclq_baselines.gap.policy_in_env import measuring
 from iclq_gym import InputError
 from wrapped import DelayAction, custom
 
@@ -52,7 +52,9 @@ def test_the_true_gradient_agrees_with_finite_differences_of_the_grids_cost(task
     differences = np.array(
         [(values_at(weights + step).cost - values_at(weights - step).cost) / 0.02 for step in steps]
     )
-    evaluation, actor = values_at(weights)._refined.evaluation, prepare(model, env, False).batched()
+    evaluation = values_at(weights)._refined.evaluation
+    with measuring(model, env, 0, deterministic=False) as scored:
+        actor = scored.batched()
     gradient = true_gradient(evaluation, actor, parameters, np.random.default_rng(0))
     assert cosine(gradient, differences) > 0.999
     assert np.linalg.norm(gradient) == pytest.approx(np.linalg.norm(differences), rel=0.03)

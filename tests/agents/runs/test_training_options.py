@@ -26,20 +26,26 @@ def test_runs_and_zips_remember_their_mapping(iclq):
     ).json
     model, env = load_run("run").policy_and_env()
     model.save("model.zip")
-    gaps = [each["gap"] for each in iclq(f"gap {SLANTED} run model.zip --json").json["results"]]
+    gaps = [
+        each["gap"]
+        for each in iclq(f"gap {SLANTED} run model.zip --allow-pickle --json").json["results"]
+    ]
     assert (env.env_options.mapping, gaps) == ("gauge", pytest.approx([trained["gap"]] * 2))
-    assert "with mapping 'gauge'" in iclq(f"gap {SLANTED} model.zip --mapping alpha", status=2).err
+    assert (
+        "with mapping 'gauge'"
+        in iclq(f"gap {SLANTED} model.zip --allow-pickle --mapping alpha", status=2).err
+    )
     with pytest.raises(InputError, match="mapping='gauge'"):
         measure_gap(model.policy, gym.make(SLANTED))
 
 
-def test_a_zip_whose_wrapper_hid_its_mapping_is_told_it_or_warned_about(iclq):
+def test_a_zip_whose_wrapper_hid_its_mapping_is_refused_until_it_is_told(iclq):
     env = RescaleAction(gym.make(SLANTED, mapping="gauge"), np.float32(-1), np.float32(1))
     model = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(64)
     model.save("model.zip")
-    expected = measure_gap(model, gym.make(SLANTED, mapping="gauge")).gap
-    assert "does not say what its actions mean" in iclq(f"gap {SLANTED} model.zip").err
-    told = iclq(f"gap {SLANTED} model.zip --mapping gauge --json")
+    expected, line = measure_gap(model, env).gap, f"gap {SLANTED} model.zip --allow-pickle"
+    assert "does not say what its actions mean" in iclq(line, status=2).err
+    told = iclq(f"{line} --action gain --mapping gauge --json")
     assert told.json["gap"] == pytest.approx(expected, rel=1e-4)
 
 
@@ -82,7 +88,9 @@ def test_a_model_goes_on_under_another_mapping_only_with_its_space(first, second
     model.learn(64).save("second.zip")
     expected = measure_gap(lambda seen: model.predict(seen, deterministic=True)[0], new).gap
     assert measure_gap(model, new).gap == pytest.approx(expected)
-    assert iclq(f"gap {SLANTED} second.zip --json").json["gap"] == pytest.approx(expected)
+    assert iclq(f"gap {SLANTED} second.zip --allow-pickle --json").json["gap"] == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])

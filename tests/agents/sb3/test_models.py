@@ -1,4 +1,6 @@
+import os
 import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -13,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from cases import BOX3, box3, constant, scalar
 from iclq_agents.sb3 import GapCallback, ScaleFreePPO, ScaleFreeReplayBuffer, make_sb3_env
-from iclq_baselines import measure_gap, solve
+from iclq_baselines import Policy, measure_gap, solve
 from iclq_gym import InputError
 from wrapped import assert_matches, custom, simulated_costs
 
@@ -75,7 +77,7 @@ def test_a_callback_starts_anew_for_a_new_run():
         assert callback.curve == [(64, measure_gap(again, env))]
 
 
-def test_a_model_behind_vecnormalize_is_scored_right_or_warned_about(tmp_path, iclq):
+def test_a_model_behind_vecnormalize_is_scored_right_or_refused(tmp_path, iclq):
     env = VecNormalize(make_vec_env(BOX3, 2, env_kwargs={"observation": "scale_free"}))
     model, bare = small_ppo(env, learning_rate=0.02), gym.make(BOX3, observation="scale_free")
     right = measure_gap(
@@ -84,24 +86,25 @@ def test_a_model_behind_vecnormalize_is_scored_right_or_warned_about(tmp_path, i
     assert right != measure_gap(lambda seen: model.predict(seen, deterministic=True)[0], bare)
     model.save(tmp_path / "model.zip")
     loaded = PPO.load(tmp_path / "model.zip")
-    assert measure_gap(model, env) == measure_gap(model, bare) == measure_gap(loaded, env) == right
+    assert measure_gap(model, model.get_env()) == measure_gap(loaded, env) == right
     assert measure_gap(PPO.load(tmp_path / "model.zip", env=bare), env) == right
     trained_elsewhere = VecNormalize(
         make_vec_env(BOX3, 2, env_kwargs={"observation": "scale_free"})
     )
     small_ppo(trained_elsewhere, 32)
     for policy, other, cause in (
-        (loaded, bare, "trained on normalised"),
-        (loaded, gym.wrappers.FlattenObservation(bare), "trained on normalised"),
-        (model, gym.wrappers.StickyAction(bare, 0.1), "trained on normalised"),
+        (model, bare, r"behind VecNormalize, which this environment lacks.*get_env"),
+        (loaded, bare, "learned on normalised"),
+        (loaded, gym.wrappers.FlattenObservation(bare), "learned on normalised"),
+        (model, gym.wrappers.StickyAction(bare, 0.1), "behind VecNormalize"),
         (PPO.load(tmp_path / "model.zip", env=bare), bare, "behind a VecNormalize"),
         (loaded, VecNormalize(env.venv), "seen no data"),
-        (model, trained_elsewhere, "statistics differ"),
-        (small_ppo(bare, 32), env, "trained on raw"),
+        (model, trained_elsewhere, "other statistics"),
+        (small_ppo(bare, 32), env, "learned on raw"),
     ):
-        with pytest.warns(UserWarning, match=cause):
+        with pytest.raises(InputError, match=cause):
             measure_gap(policy, other, paths=128)
-    assert "VecNormalize.load" in iclq(f"gap {BOX3} model.zip", status=2).err
+    assert "VecNormalize.load" in iclq(f"gap {BOX3} model.zip --allow-pickle", status=2).err
 
 
 def test_a_model_whose_vecnormalize_touched_only_rewards_needs_no_wrapper(tmp_path):
@@ -110,43 +113,102 @@ def test_a_model_whose_vecnormalize_touched_only_rewards_needs_no_wrapper(tmp_pa
     with warnings.catch_warnings(action="error"):
         expected = measure_gap(model, BOX3)
         assert measure_gap(PPO.load(tmp_path / "model.zip").predict, BOX3) == expected
-    with pytest.warns(UserWarning, match="may have normalised"):
-        assert measure_gap(PPO.load(tmp_path / "model.zip", env=gym.make(BOX3)), BOX3) == expected
+    in_doubt = PPO.load(tmp_path / "model.zip", env=gym.make(BOX3))
+    with pytest.raises(InputError, match=r"may have changed.*model\.policy"):
+        measure_gap(in_doubt, BOX3)
+    assert measure_gap(in_doubt.policy, BOX3) == expected
 
 
-@pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize])
-def test_a_model_whose_workers_are_closed_is_scored_on_a_new_env(wrap):
+def test_a_model_whose_workers_are_closed_is_scored_on_a_new_env_with_its_normaliser(tmp_path):
     options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
-    env = wrap(make_vec_env(BOX3, 2, **options))
+    env = VecNormalize(make_vec_env(BOX3, 2, **options))
     model = small_ppo(env, 64)
     expected = measure_gap(model, env)
+    env.save(tmp_path / "norm.pkl")
     env.close()
-    with pytest.warns(UserWarning, match="workers are closed"):
-        assert measure_gap(model, gym.make(BOX3)) == expected
+    with pytest.raises(InputError, match="behind VecNormalize"):
+        measure_gap(model, gym.make(BOX3))
+    assert (
+        measure_gap(model, VecNormalize.load(tmp_path / "norm.pkl", make_vec_env(BOX3))) == expected
+    )
 
 
-def test_on_a_bare_env_a_models_own_wrappers_count_only_if_it_needs_them():
+class RandomStart(gym.Wrapper):
+    def reset(self, seed=None, options=None):
+        return self.env.reset(seed=seed, options={"x": self.np_random.normal()})
+
+
+def test_a_model_is_refused_without_its_wrappers_and_each_way_out_works():
     stacked = small_ppo(VecFrameStack(make_sb3_env(BOX3, 8), 2), 32)
-    with pytest.warns(UserWarning, match="behind the wrappers of its own"):
-        assert measure_gap(stacked, BOX3) == measure_gap(stacked, stacked.get_env())
-    longer = box3(horizon=6)
-    with pytest.warns(UserWarning, match="behind the wrappers of its own"):
-        assert measure_gap(stacked, longer, paths=128).optimal_cost == solve(longer).cost
     sticky = small_ppo(gym.wrappers.StickyAction(gym.make(BOX3), 0.5), 32)
-    with pytest.warns(UserWarning, match="scored without"):
-        assert measure_gap(sticky, BOX3) == measure_gap(sticky.policy, BOX3)
+    elsewhere = small_ppo(RandomStart(gym.make(BOX3)), 32)
+    for model, name in (
+        (stacked, "VecFrameStack"),
+        (sticky, "StickyAction"),
+        (elsewhere, "RandomStart"),
+    ):
+        with pytest.raises(
+            InputError, match=f"learned behind {name}, which this environment lacks"
+        ):
+            measure_gap(model, BOX3)
+    assert measure_gap(stacked, stacked.get_env(), paths=128).method == "stepped"
+    longer = VecFrameStack(make_sb3_env(box3(horizon=6), 8), 2)
+    assert measure_gap(stacked, longer, paths=128).optimal_cost == solve(box3(horizon=6)).cost
+    by_hand = measure_gap(lambda seen: elsewhere.predict(seen, deterministic=True)[0], BOX3)
+    assert measure_gap(elsewhere.policy, BOX3) == by_hand
 
 
-def test_a_model_trained_on_other_starts_or_problems_is_scored_on_a_bare_env():
-    class RandomStart(gym.Wrapper):
-        def reset(self, seed=None, options=None):
-            return self.env.reset(seed=seed, options={"x": self.np_random.normal()})
-
-    model = small_ppo(RandomStart(gym.make(BOX3)), 32)
-    with pytest.warns(UserWarning, match="scored without"):
-        assert measure_gap(model, BOX3) == measure_gap(model.policy, BOX3)
+def test_a_model_may_be_scored_behind_more_wrappers_or_on_one_of_its_problems():
     model = small_ppo(DummyVecEnv([lambda: custom(box3(horizon=2)), lambda: gym.make(BOX3)]), 32)
-    assert measure_gap(model, BOX3) == measure_gap(model.policy, BOX3)
+    for env in (BOX3, gym.wrappers.StickyAction(gym.make(BOX3), 0.5)):
+        assert measure_gap(model, env, paths=128) == measure_gap(model.policy, env, paths=128)
+
+
+def rescaled(**options):
+    return gym.wrappers.RescaleAction(gym.make(BOX3, **options), np.float32(-1), np.float32(1))
+
+
+def test_equal_wrappers_over_another_action_are_refused():
+    with pytest.raises(InputError, match="the policy uses 'control'"):
+        measure_gap(small_ppo(rescaled(action="control"), 32), rescaled())
+
+
+def test_a_zip_is_refused_without_its_wrapper_of_actions(iclq):
+    env = rescaled(action="control")
+    model = small_ppo(env, 32)
+    model.save("model.zip")
+    assert "inside the same wrappers" in iclq("gap Box3 model.zip --allow-pickle", status=2).err
+    for loaded in (PPO.load("model.zip"), PPO.load("model.zip", env=gym.make(BOX3))):
+        with pytest.raises(InputError, match="behind a wrapper of actions"):
+            measure_gap(loaded, BOX3)
+        assert measure_gap(loaded.policy, env) == measure_gap(model, env)
+    assert measure_gap(PPO.load("model.zip"), env) == measure_gap(model, env)
+
+
+class MakesAFolder:
+    def __reduce__(self):
+        return os.makedirs, ("marker", 0o777, True)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["gap Box3 model.zip --paths 128", "dataset Box3 --policy model.zip --episodes 2 --out data"],
+)
+def test_a_zip_runs_its_code_only_with_leave(line, iclq):
+    model = PPO("MlpPolicy", gym.make(BOX3), seed=0)
+    model.note = MakesAFolder()
+    model.save("model.zip")
+    assert "--allow-pickle" in iclq(line, status=2).err
+    assert not Path("marker").exists()
+    iclq(line, "--allow-pickle")
+    assert Path("marker").exists()
+
+
+def test_a_model_stays_in_training_mode():
+    model = small_ppo(gym.make(BOX3), 32)
+    model.policy.set_training_mode(True)
+    measure_gap(model, BOX3, paths=128, deterministic=False)
+    assert all(layer.training for layer in model.policy.modules())
 
 
 @pytest.mark.parametrize("kind", [PPO, SAC])
@@ -156,7 +218,6 @@ def test_state_dependent_noise_is_drawn_for_each_path(kind):
     network = getattr(model.policy, "actor", model.policy)
     matrix = network.action_dist.exploration_mat
     result = measure_gap(model, env, deterministic=False)
-    assert_matches(measure_gap(lambda seen: model.predict(seen), env), result.cost)
     assert network.action_dist.exploration_mat is matrix
 
     def with_new_noise(seen):
@@ -173,10 +234,14 @@ def test_a_masked_model_gets_its_masks():
     assert_matches(measure_gap(MaskablePPO("MlpPolicy", env, seed=0), env), forced.cost)
 
 
-def test_a_recurrent_model_inside_a_function_is_warned_about():
+def test_a_recurrent_model_inside_a_function_is_refused_until_its_state_is_declared():
     model = RecurrentPPO("MlpLstmPolicy", custom(), policy_kwargs={"lstm_hidden_size": 4})
-    with pytest.warns(UserWarning, match="forgot everything"):
-        measure_gap(lambda seen: model.predict(seen, deterministic=True)[0], custom(), paths=128)
+    with pytest.raises(InputError, match="recurrent=True"):
+        measure_gap(lambda seen: model.predict(seen, deterministic=True), custom())
+    declared = Policy(
+        lambda seen, state: model.predict(seen, state, deterministic=True), recurrent=True
+    )
+    assert measure_gap(declared, custom(), paths=128) == measure_gap(model, custom(), paths=128)
 
 
 def test_dqn_explores_on_each_path_by_itself():
@@ -212,7 +277,9 @@ def test_a_model_from_another_mode_is_refused_and_its_zip_is_recognised(mode, ic
         with pytest.raises(InputError, match=next(iter(mode))):
             measure_gap(policy, gym.make(BOX3))
     expected = measure_gap(model, gym.make(BOX3, **mode)).gap
-    assert iclq(f"gap {BOX3} model.zip --json").json["gap"] == pytest.approx(expected)
+    assert iclq(f"gap {BOX3} model.zip --allow-pickle --json").json["gap"] == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("algorithm", [A2C, ARS, CrossQ, DDPG, PPO, SAC, TD3, TQC, TRPO])
@@ -224,7 +291,9 @@ def test_each_algorithms_zip_has_the_gap_of_its_model(algorithm, iclq):
             weights.normal_(0, 0.3)
     model.save("model.zip")
     expected = measure_gap(model, env).gap
-    assert iclq("gap Slanted1 model.zip --json").json["gap"] == pytest.approx(expected)
+    assert iclq("gap Slanted1 model.zip --allow-pickle --json").json["gap"] == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("deterministic", [True, False])
@@ -272,6 +341,8 @@ def test_a_zip_knows_its_action_where_the_two_boxes_are_equal(iclq):
     model = small_ppo(custom(problem, action="control"), 32)
     model.save("model.zip")
     expected = measure_gap(model, model.get_env()).gap
-    assert iclq("gap narrow.toml model.zip --json").json["gap"] == pytest.approx(expected)
+    assert iclq("gap narrow.toml model.zip --allow-pickle --json").json["gap"] == pytest.approx(
+        expected
+    )
     with pytest.raises(InputError, match="the policy uses 'control'"):
         measure_gap(PPO.load("model.zip"), problem)

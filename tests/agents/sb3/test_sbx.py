@@ -44,11 +44,13 @@ def test_a_diagnosis_says_why_the_critic_is_left_out(name):
 def test_a_zip_has_the_gap_of_its_model(name, iclq):
     model = new_model(name)
     model.save("model.zip")
-    assert iclq("gap Box3 model.zip --json").json["gap"] == measure_gap(model, BOX3).gap
+    assert (
+        iclq("gap Box3 model.zip --allow-pickle --json").json["gap"] == measure_gap(model, BOX3).gap
+    )
 
 
 def test_without_sbx_its_zip_is_named_as_such(iclq, monkeypatch):
     monkeypatch.setitem(sys.modules, "sbx", None)
     with zipfile.ZipFile("model.zip", "w") as archive:
         archive.writestr("data", json.dumps({"policy_class": {"__module__": "sbx.sac.policies"}}))
-    assert "pip install sbx-rl" in iclq("gap Box3 model.zip", status=2).err
+    assert "pip install sbx-rl" in iclq("gap Box3 model.zip --allow-pickle", status=2).err

@@ -184,14 +184,14 @@ def test_a_critic_that_cannot_be_used_is_refused_with_the_cause(critic, message)
 
 
 @pytest.mark.parametrize("factors", [(0.5, 1.5), (1.5, 0.5)])
-def test_environments_with_different_reward_scales_count_by_their_mean(factors):
+def test_environments_with_different_reward_scales_are_refused_and_each_has_its_unit(factors):
     def maker(factor):
         return lambda: wrappers.TransformReward(custom(scalar(1, 0, 1)), lambda r: factor * r)
 
-    with pytest.warns(UserWarning, match="differ 3-fold"):
-        score = score_critic(
-            lambda seen: -1.0, constant([0.0]), gym.vector.SyncVectorEnv([*map(maker, factors)])
-        )
+    envs = gym.vector.SyncVectorEnv([*map(maker, factors)])
+    with pytest.raises(InputError, match=r"differ 3-fold.*envs\.envs\[0\]"):
+        score_critic(lambda seen: -factors[0], constant([0.0]), envs)
+    score = score_critic(lambda seen: -factors[0], constant([0.0]), envs.envs[0])
     assert score.error == pytest.approx(0, abs=1e-6)
 
 

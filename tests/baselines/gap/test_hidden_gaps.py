@@ -194,23 +194,24 @@ def test_a_policy_is_refused_that_gets_the_true_regime_beside_its_observation():
         measure_gap(Policy(lambda seen, masks: masks - 0.5, takes_masks=True), env)
     env = NotesRegime(make(telling(), observation="state"))
     env.reset(seed=0)
-    with pytest.raises(InputError, match="reads the state of the environment"):
+    with pytest.raises(InputError, match="reads the `regime` of its NotesRegime"):
         measure_gap(lambda seen: 0 * seen[:, :1] + env.regime, env)
     idle = measure_gap(np.full((2, 1), 0.1), telling()).gap
     assert measure_gap(lambda seen: 0 * seen[:, :1], env).gap == pytest.approx(idle, rel=0.03)
 
 
-def test_a_state_that_is_left_out_is_warned_about():
+def test_a_state_that_is_left_out_is_refused():
     def misnamed(observations, hidden=None):
         actions, total = summing(observations, hidden)
         return actions, np.column_stack([total, total])
 
     env = make(telling(), observation="state")
-    with pytest.warns(UserWarning, match="forgot everything"):
+    with pytest.raises(InputError, match="forgot everything"):
         measure_gap(misnamed, env, paths=128)
     optimal = heuristic("optimal", env)
-    with pytest.warns(UserWarning, match="lost its belief"):
-        measure_gap(lambda seen: optimal.predict(seen)[0], env, paths=128)
+    for declare in (lambda act: act, Policy):
+        with pytest.raises(InputError, match=r"^policy: it has lost its belief"):
+            measure_gap(declare(lambda seen: optimal.predict(seen)[0]), env, paths=128)
     with warnings.catch_warnings(action="error"):
         passing_on = Policy(lambda seen, state: optimal.predict(seen, state), recurrent=True)
         assert measure_gap(passing_on, env, paths=128).gap < 1e-3

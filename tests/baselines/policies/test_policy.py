@@ -1,13 +1,9 @@
-import signal
-import sys
-
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from cases import BOX3
 from iclq_baselines import Policy, heuristic, measure_gap
-from iclq_baselines.checks import live_env
 from iclq_gym import InputError
 
 GREEDY = heuristic("greedy", BOX3)
@@ -203,37 +199,3 @@ def test_masks_that_are_set_on_the_environment_reach_the_policy():
     masked = Policy(lambda seen, masks: masks * GREEDY(seen), takes_masks=True)
     idle = measure_gap(lambda seen: [0, 0, 0], BOX3).gap
     assert measure_gap(masked, env, paths=128).gap == pytest.approx(idle, rel=0.05)
-
-
-def test_ctrl_c_at_any_line_of_the_probe_leaves_the_live_environment_as_it_was(request):
-    env, handler = gym.make(BOX3), signal.default_int_handler
-    inherited = signal.signal(signal.SIGINT, handler)  # a job in the background ignores it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    env.reset(seed=0)
-    stack, before = live_env.WrappedEnv(env), dict(vars(env.unwrapped.simulator))
-
-    def is_interrupted_at(line):
-        lines = iter(range(10**6))
-
-        def trace(frame, event, argument):
-            if event == "line" and next(lines) == line:
-                signal.raise_signal(signal.SIGINT)
-            return trace if frame.f_code.co_filename == live_env.__file__ else None
-
-        earlier = sys.gettrace()
-        sys.settrace(trace)
-        try:
-            with live_env.users_env_moved(stack):
-                assert env._elapsed_steps > 0
-        except KeyboardInterrupt:
-            return True
-        finally:
-            sys.settrace(earlier)
-        return False
-
-    line = 0
-    while is_interrupted_at(line):
-        assert all(vars(env.unwrapped.simulator)[name] is before[name] for name in before)
-        assert (env._elapsed_steps, signal.getsignal(signal.SIGINT)) == (0, handler)
-        line += 1
-    assert line > 30

@@ -1,4 +1,4 @@
-"""What a gap does to the user's environment, and the stacks that have no single gap."""
+"""What a gap does to the user's environment, and the wrappers that have no single gap."""
 
 import contextlib
 import copy
@@ -20,7 +20,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
 
 import wrapped
-from cases import BOX3, scalar
+from cases import BOX3
 from iclq_baselines import heuristic, measure_gap, solve
 from iclq_gym import InputError
 from wrapped import SMALL, assert_matches, custom, network, simulated_costs, walked_cost
@@ -201,18 +201,6 @@ def test_memory_across_episodes_is_warned_about():
     assert_matches(result, walked_cost(wrapped.DelayAction(custom()), POLICY))
 
 
-def test_a_warm_up_across_episodes_is_warned_about():
-    class WarmUp(gym.ActionWrapper):
-        steps = 0
-
-        def action(self, action):
-            self.steps += 1
-            return action * (self.steps > 2000)
-
-    with pytest.warns(UserWarning, match="next episode"):
-        measure_gap(POLICY, WarmUp(custom()), paths=128)
-
-
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 @pytest.mark.parametrize("is_sb3", [False, True])
 def test_wrappers_in_workers_are_fetched_with_their_statistics(is_sb3, start):
@@ -297,8 +285,8 @@ def test_another_librarys_object_is_told_what_to_pass():
 @pytest.mark.parametrize(
     "make", [wrappers.NormalizeObservation, lambda env: VecNormalize(DummyVecEnv([lambda: env]))]
 )
-def test_a_normaliser_that_has_seen_no_data_is_warned_about(make):
-    with pytest.warns(UserWarning, match="seen no data"):
+def test_a_normaliser_that_has_seen_no_data_is_refused(make):
+    with pytest.raises(InputError, match="seen no data"):
         measure_gap(POLICY, make(custom()), paths=128)
 
 
@@ -307,8 +295,9 @@ def test_a_table_of_gains_passes_wrappers_that_leave_its_actions_alone():
     expected = measure_gap(heuristic("greedy", BOX3), BOX3).gap
     with warnings.catch_warnings(action="error"):
         assert measure_gap(heuristic("greedy", envs), envs).gap == pytest.approx(expected, 0.01)
-    with pytest.warns(UserWarning, match="table's own gap"):
-        measure_gap(solve(SMALL).policy(SMALL), halved(custom()))
+    halving = halved(custom())
+    optimal = solve(SMALL).policy(SMALL)
+    assert_matches(measure_gap(optimal, halving), walked_cost(halving, optimal))
     for wrap in (wrappers.NormalizeObservation, lambda e: wrappers.FrameStackObservation(e, 2)):
         with pytest.raises(InputError, match="without them"):
             heuristic("greedy", wrap(custom()))
@@ -337,15 +326,6 @@ def test_the_random_heuristic_draws_discrete_actions():
     )
 
 
-def test_an_array_without_sides_is_warned_about_and_the_advice_gives_the_lqr_policy():
-    problem = scalar(1.1, 0.5)
-    K = -solve(problem).gains[0, 0, 0]
-    with pytest.warns(UserWarning, match=r"pass \[-K, K\]"):
-        assert measure_gap(-K, problem).gap == np.inf
-    with warnings.catch_warnings(action="error"):
-        assert measure_gap(np.array([-K, K]), problem).gap < 1e-12
-
-
 def test_the_time_limit_that_rl_zoo3_patches_in_is_known():
     code = "import rl_zoo3, gymnasium as gym; from iclq_baselines import measure_gap\n"
     code += f"print(measure_gap([[0.1] * 3] * 2, gym.make('{BOX3}')).method)"
@@ -362,17 +342,14 @@ class Counted(gym.Wrapper):
         return self.env.step(action)
 
 
-def test_a_wrappers_counter_is_copied():
-    env = Counted(gym.make(BOX3), itertools.count(3, 2))
-    with warnings.catch_warnings(action="error"):
-        measure_gap(lambda seen: np.zeros(3), env, paths=128)
-    assert next(env.steps) == 3
-
-
-def test_an_iterator_that_cannot_be_copied_is_not_advanced_in_silence():
+def test_an_iterator_that_cannot_be_copied_is_refused_once_it_is_used_and_never_advanced():
     env = Counted(gym.make(BOX3), (step for step in itertools.count()))
-    with pytest.warns(UserWarning, match="measuring advances your own"):
+    with pytest.raises(InputError, match="uses a generator, which cannot be copied"):
         measure_gap(lambda seen: np.zeros(3), env, paths=128)
+    assert next(env.steps) == 0
+    env.unused, env.steps = env.steps, iter(range(10**6))
+    assert measure_gap(lambda seen: np.zeros(3), env, paths=128).method == "stepped"
+    assert (next(env.unused), next(env.steps)) == (1, 0)
 
 
 @pytest.mark.parametrize("splits", [True, False])

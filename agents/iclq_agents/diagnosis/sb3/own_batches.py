@@ -4,7 +4,6 @@ import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import gymnasium as gym
@@ -12,10 +11,11 @@ import numpy as np
 import torch
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
+from iclq_baselines.adapters.sb3 import fresh_gsde_noise
 from iclq_baselines.diagnosis.gradient import flat_gradient
 from iclq_baselines.policies.batches import round_up
-from iclq_baselines.policies.sb3_noise import fresh_exploration_matrices
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
+from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
@@ -31,12 +31,13 @@ def batch_gradients(model: Any, wrapped: WrappedEnv, parameters: Sequence[Any]) 
     A rollout has the model's own advantages, and counts whole. No bonus for entropy is added.
     """
     env = _copy_to_train_on(wrapped, model.n_envs)
-    twin = _twin_on(model, env)
+    with in_a_copy():
+        twin = _twin_on(model, env)
     callback = twin._init_callback(None)
     steps = round_up(_LEAST_STEPS, wrapped.episode_steps or BREAKDOWN_STEPS)
     for _ in range(min(math.ceil(steps / model.n_steps), _MOST_BATCHES)):
         # Collecting draws new gSDE noise, and the model is to go on with the noise that it had.
-        with fresh_exploration_matrices(model, 1) if model.use_sde else nullcontext():
+        with fresh_gsde_noise(model, 1), in_a_copy():
             twin.collect_rollouts(env, callback, twin.rollout_buffer, model.n_steps)
         [batch] = twin.rollout_buffer.get(batch_size=None)
         advantages = batch.advantages

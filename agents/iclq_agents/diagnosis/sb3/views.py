@@ -14,9 +14,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from iclq_agents.diagnosis.learner_view import LearnerView
 from iclq_agents.diagnosis.sb3.own_batches import batch_gradients
 from iclq_agents.diagnosis.sb3.replay_sample import sample_of_replay
+from iclq_baselines.adapters.normal_actions import why_not_normal
+from iclq_baselines.adapters.sb3 import is_sbx_policy
 from iclq_baselines.policies.batches import Batch, to_numpy
-from iclq_baselines.policies.normal_actions import why_not_normal
-from iclq_baselines.policies.sb3_noise import is_sbx_policy
 from iclq_baselines.wrapped_envs.roles import Role, role_of
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.layers import has_ancestor, has_workers, layers_of

@@ -2,14 +2,19 @@
 
 import numpy as np
 
-from iclq_baselines.checks.front_door import PolicyInEnv
 from iclq_baselines.gap.estimator import Estimator
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances, evaluate_table, refine
+from iclq_baselines.gap.policy_in_env import PolicyInEnv
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.wrapped_envs.batched_wrappers import NeedsStepping
+from iclq_baselines.wrapped_envs.controllers import BatchedController
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.problem import Problem
+
+_CHECKED_ACTIONS = 2**19  # over all paths and steps
+_CHECKED_PATHS = (2**12, 2**16)
+_USUAL_STEPS = 128  # of an estimate over an infinite horizon
 
 
 class InfiniteCost(NotConverged):
@@ -64,6 +69,8 @@ def evaluate_policy(
             raise InfiniteCost(unstable.growth_rate or 1.0)
         if (gains := scored.table_of_gains()) is None:
             refined = refine(solution, controller, tolerances, rng)
+            if refined.evaluation.is_random and controller.normal_actions is None:
+                refined = _with_rare_actions(refined, solution, controller, tolerances, rng)
         else:
             refined = evaluate_table(solution, gains, tolerances)
         scored.check_no_memory()
@@ -83,3 +90,28 @@ def grid_excess(scored: PolicyInEnv, solution: Solution, seed: int | None) -> Ex
         return Excess(np.inf, growth_rate=infinite.rate)
     excess = evaluation.start_excess
     return Excess(excess, error * (solution.cost + excess), evaluation.breakdown())
+
+
+def _with_rare_actions(
+    refined: Refined,
+    solution: Solution,
+    controller: BatchedController,
+    tolerances: Tolerances,
+    rng: np.random.Generator,
+) -> Refined:
+    """Let the error cover the difference from an estimate, whose paths meet far rarer actions.
+
+    A node's few draws can all miss an action, and their spread then says nothing of it.
+    """
+    count = np.clip(_CHECKED_ACTIONS // (solution.problem.horizon or _USUAL_STEPS), *_CHECKED_PATHS)
+    estimate = Estimator(solution, controller, int(count), rng).tilted()
+    cost = (solution.cost + refined.evaluation.start_excess) or 1.0
+    difference = abs(estimate.mean - refined.evaluation.start_excess) / cost
+    margin, tolerance = estimate.margin / cost, tolerances.if_random
+    if not difference - 2 * margin <= tolerance:
+        raise NotConverged(
+            f"the policy's cost on the grid is off by {difference:.2g}, since it has costly "
+            "actions that are too rare for the grid's draws. Pass a larger `tolerance`, or measure "
+            'its gap with method="auto"'
+        )
+    return refined._replace(error=max(refined.error, min(difference + margin, tolerance)))

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from iclq_baselines.adapters.normal_actions import quasi_normals
 from iclq_baselines.checks.randomness import PROBED_DRAWS, is_random
 from iclq_baselines.gap.grid import accuracy
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.gap.grid.nodes import Grid
 from iclq_baselines.gap.grid.outcomes import count_outcomes
 from iclq_baselines.policies import batches
-from iclq_baselines.policies.normal_actions import quasi_normals
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.wrapped_envs.controllers import BatchedController
 from iclq_gym.errors import InputError, NotConverged

@@ -4,16 +4,14 @@ import functools
 import random
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
-from gymnasium.wrappers.utils import RunningMeanStd
 
 from cases import BOX3, scalar
-from iclq_baselines import measure_gap
+from iclq_baselines import heuristic, measure_gap
 from iclq_gym import InputError
 from wrapped import SMALL, DelayAction, assert_matches, custom
 
@@ -26,6 +24,9 @@ def linear(dtype=torch.float32):
     return module
 
 
+WEIGHT = linear().weight
+
+
 class Predicts:
     exploration_rate = 0.5  # which does not make it a DQN
 
@@ -35,7 +36,7 @@ class Predicts:
 
 class Distributes(torch.nn.Module):
     def forward(self, observations):
-        return torch.distributions.Normal(linear()(observations), 0.5)
+        return torch.distributions.Normal(observations @ WEIGHT.T, 0.5)
 
 
 FORMS = {
@@ -48,9 +49,10 @@ FORMS = {
     ),
     "one observation": lambda: lambda seen: K @ seen,
     "one observation, though a batch would pass": lambda: lambda state: state @ K.T * state[0] ** 2,
-    "one tensor": lambda: lambda seen: torch.mv(linear().weight, seen),
+    "one tensor": lambda: lambda seen: torch.mv(WEIGHT, seen),
     "tuple of numbers": lambda: lambda seen: tuple((K @ seen).tolist()),
-    "actions and more": lambda: lambda seen: (seen @ K.T, "log probabilities", None),
+    "method of a module": lambda: torch.nn.Sequential(linear(), torch.nn.Dropout(0.5)).forward,
+    "script": lambda: torch.jit.script(linear()),
     "predict alone": Predicts,
     "bound predict": lambda: Predicts().predict,
 }
@@ -61,13 +63,6 @@ def test_a_form_of_a_linear_policy(form):
     env = custom(BOX3, observation="scale_free")
     expected, result = measure_gap(lambda seen: seen @ K.T, env), measure_gap(FORMS[form](), env)
     assert (result.method, result.gap) == ("exact", pytest.approx(expected.gap, rel=1e-5))
-
-
-def test_a_module_keeps_its_mode_and_its_running_statistics():
-    module = torch.nn.Sequential(torch.nn.BatchNorm1d(4), torch.nn.Linear(4, 1))
-    measure_gap(module, SMALL, paths=128)
-    assert module.training
-    assert module[0].num_batches_tracked == 0
 
 
 def test_a_distribution_is_sampled_on_request():
@@ -101,31 +96,39 @@ def test_noise_that_a_batch_would_share_is_drawn_for_each_path(shared, own):
     assert_matches(measure_gap(shared, env), measure_gap(own, env, paths=2**16).cost)
 
 
-def test_one_coin_from_the_environments_generator_is_tossed_for_each_path():
-    env = custom(observation="scale_free")
-    env.reset(seed=0)
-    before = env.np_random.bit_generator.state
+def test_one_coin_from_a_generator_of_its_own_is_tossed_for_each_path():
+    env, rng = custom(observation="scale_free"), np.random.default_rng(0)
 
     def epsilon_greedy(seen):
-        return np.ones(1) if env.np_random.random() < 0.02 else 0 * seen[..., :1]
+        return 0 * seen[..., :1] + (rng.random() < 0.1)
 
-    expected = measure_gap(lambda seen: np.random.random(len(seen)) < 0.02, env, paths=2**16)
+    expected = measure_gap(lambda seen: np.random.random(len(seen)) < 0.1, env, paths=2**16)
     assert_matches(measure_gap(epsilon_greedy, env), expected.cost)
-    assert env.np_random.bit_generator.state == before
 
 
-def test_the_running_statistics_behind_a_function_stand_still():
-    layer, statistics = torch.nn.BatchNorm1d(4), RunningMeanStd(shape=(4,))
+@pytest.mark.parametrize("draw", [np.random.random, random.random, lambda: torch.rand(()).item()])
+def test_a_policy_that_draws_from_a_global_generator_is_random_whatever_it_shows(draw):
+    def all_but_constant(seen):
+        return [float(draw() < 1e-12)]
+
+    assert (
+        measure_gap(all_but_constant, custom(observation="scale_free"), paths=128).method
+        == "tilted"
+    )
+
+
+def test_running_statistics_behind_a_function_are_refused_until_they_stand_still():
+    layer = torch.nn.BatchNorm1d(4)
 
     def policy(seen):
-        statistics.update(seen)
         return layer(torch.as_tensor(seen))[:, :1]
 
-    assert measure_gap(policy, SMALL).gap == pytest.approx(
-        measure_gap(lambda seen: seen[:, :1], SMALL).gap, rel=1e-4
-    )
-    assert (layer.training, layer.num_batches_tracked, statistics.count) == (True, 0, 1e-4)
-    assert "update" not in vars(statistics)
+    with pytest.raises(InputError, match="in eval mode"):
+        measure_gap(policy, SMALL)
+    layer.eval()
+    mean, deviation = layer.running_mean[0].item(), (layer.running_var[0].item() + layer.eps) ** 0.5
+    by_hand = measure_gap(lambda seen: (seen[:, :1] - mean) / deviation, SMALL)
+    assert measure_gap(policy, SMALL).gap == pytest.approx(by_hand.gap, rel=1e-4)
 
 
 def test_actions_of_the_wrong_shape_behind_a_wrapper_are_named():
@@ -159,19 +162,15 @@ def test_hidden_memory_in_a_function_of_one_observation_is_refused(wrap, make):
         measure_gap(make(), wrap(custom()))
 
 
-def test_a_policy_may_read_the_polytopes_rows_but_not_the_state():
-    env = custom()
-    env.reset(seed=0)
-    assert measure_gap(lambda seen: env.unwrapped.polytope()[0][0], env) == measure_gap(
-        lambda seen: [1.0], env
-    )
-    counted = wrappers.RecordEpisodeStatistics(env)
-    for policy in (
-        lambda seen: env.unwrapped.polytope()[1][:1],
-        lambda seen: [float(counted.episode_lengths >= 2)],
-    ):
-        with pytest.raises(InputError, match="into a wrapper"):
-            measure_gap(policy, counted)
+def test_a_memory_that_episode_start_clears_is_not_hidden_by_it():
+    class Remembers:
+        def predict(self, observation, state=None, episode_start=None):
+            before = 0.0 if episode_start or not vars(self) else self.sign
+            self.sign = float(observation[0])
+            return [before], None
+
+    with pytest.raises(InputError, match="earlier calls"):
+        measure_gap(Remembers(), SMALL)
 
 
 def test_a_policy_that_fails_is_refused_with_both_causes():
@@ -183,21 +182,6 @@ def test_a_policy_that_fails_is_refused_with_both_causes():
 def test_sampling_from_a_policy_that_cannot_is_warned_about(policy):
     with pytest.warns(UserWarning, match="deterministic=False has no effect"):
         measure_gap(policy, custom(BOX3, observation="scale_free"), deterministic=False)
-
-
-def test_a_recurrent_module_without_a_state_is_warned_about():
-    with pytest.warns(UserWarning, match="forgot everything"):
-        measure_gap(Cell(), SMALL, paths=128)
-
-
-class Cell(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.cell = torch.nn.GRUCell(4, 1)
-
-    def forward(self, observations, hidden=None):
-        hidden = self.cell(observations, hidden)
-        return hidden, hidden
 
 
 def test_a_function_that_samples_is_not_told_to():
@@ -243,50 +227,9 @@ def test_actions_in_the_bfloat16_of_jax():
     assert result.gap == pytest.approx(measure_gap(lambda seen: action, BOX3).gap)
 
 
-@pytest.mark.parametrize(
-    ("beside", "is_in_doubt"),
-    [
-        (lambda actions: [0 * actions], True),
-        (lambda actions: [np.zeros(3)], True),  # one log deviation for all states
-        (lambda actions: [actions[:, :1], np.tanh(actions)], True),
-        (lambda actions: [actions[:, 0], actions[:, :1]], False),  # a log density and a value
-        (lambda actions: [None, {}], False),
-    ],
-)
-def test_a_tuple_with_a_second_array_like_an_action_is_warned_about(beside, is_in_doubt):
-    with warnings.catch_warnings(record=True, action="always") as told:
-        measure_gap(lambda seen: (seen[:, :3], *beside(seen[:, :3])), BOX3, paths=128)
-    assert ["before any tanh" in str(each.message) for each in told] == [True] * is_in_doubt
-
-
-class KeepsItsOwnNoise:
-    def __init__(self):
-        self.numpy, self.legacy = np.random.default_rng(0), np.random.RandomState(0)
-        self.python, self.torch = random.Random(0), torch.Generator().manual_seed(0)
-        self.key = jax.random.key(0)
-
-    def predict(self, seen):
-        self.key, key = jax.random.split(self.key)
-        count = len(seen[:, 0])
-        draws = [
-            self.numpy.random(count),
-            self.legacy.rand(count),
-            jax.random.uniform(key, (count,)),
-        ]
-        draws += [torch.rand(count, generator=self.torch), [self.python.random() for _ in seen]]
-        return sum(map(np.asarray, draws))[:, None] / 5
-
-
-def test_a_policys_own_generators_and_keys_are_left_as_they_were():
-    measured = KeepsItsOwnNoise()
-    assert measure_gap(measured, SMALL, paths=128) == measure_gap(measured, SMALL, paths=128)
-    seen = np.zeros((2, 4))
-    np.testing.assert_array_equal(measured.predict(seen), KeepsItsOwnNoise().predict(seen))
-
-
-def test_a_policys_own_generator_follows_the_seed():
-    rng, certain = np.random.default_rng(0), scalar(1.0, 1.0, 2, start={"x": [1.0]})
-    first, again, other = (
-        measure_gap(lambda seen: rng.random((len(seen), 1)), certain, seed) for seed in (0, 0, 1)
-    )
+def test_the_random_heuristic_follows_the_seed_and_keeps_its_own_draws():
+    certain = scalar(1.0, 1.0, 2, start={"x": [1.0]})
+    measured, untouched = (heuristic("random", certain, 5) for _ in range(2))
+    first, again, other = (measure_gap(measured, certain, seed, paths=128) for seed in (0, 0, 1))
     assert first == again != other
+    np.testing.assert_array_equal(measured(np.zeros((3, 4))), untouched(np.zeros((3, 4))))

@@ -21,7 +21,7 @@ def in_numpy(observations):
 
 @pytest.mark.parametrize(
     "policy",
-    [of_one, jax.jit(of_one), jax.vmap(of_one), lambda observation, rng: (of_one(observation), 7)],
+    [of_one, jax.jit(of_one), jax.vmap(of_one), lambda observation, rng: of_one(observation)],
 )
 def test_a_jax_policy_has_the_gap_of_its_numpy_twin(policy):
     env, params = iclq_gym.jax.make(SLANTED, mapping="gauge")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from iclq_baselines.adapters.sb3 import has_own_predict
 from iclq_baselines.policies.batches import Batch, to_numpy
-from iclq_baselines.policies.sb3_noise import is_sb3
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.model.arrays import Floats, Ints
 
@@ -77,7 +77,7 @@ class NormalActions:
 
 def why_not_normal(model: Any) -> str | None:
     """The reason why a model's actions are not known to follow such a law, if there is one."""
-    if not is_sb3(model):
+    if not has_own_predict(model):
         return "its predict() is not that of Stable-Baselines3"
     policy = _policy_of(model)
     network = _uncompiled(getattr(policy, "actor", policy))

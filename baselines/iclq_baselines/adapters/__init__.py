@@ -1,0 +1,1 @@
+"""From whatever a user passes as a policy to a `Policy`. Start at `choice.py`."""
