@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from cases import GAUSSIAN, random_document
 from iclq_baselines import solve
-from iclq_baselines.gap.proposals import proposal_for
 from iclq_baselines.gap.proposals.proposal import Controls, Sampling
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.solver.local_qp import add_cost
 from iclq_gym import Problem
 from iclq_gym.envs.step import Step
@@ -30,7 +30,7 @@ def one_step(document):
 
 
 def proposed_step(problem, regime, x, u, power, defensive_scale=0.0):
-    proposal, rng = proposal_for(solve(problem)), np.random.default_rng(1)
+    proposal, rng = resolve(kind_of(problem).proposal)(solve(problem)), np.random.default_rng(1)
     tilt = proposal.tilt_toward(proposal.solution.values) if power else proposal.even_tilt()
     t, f = np.zeros(DRAWS, int), np.full(DRAWS, defensive_scale)
     return proposal.draw(t, Controls(regime, x, u), f, Sampling(tilt, power, 0.01 * power), rng)

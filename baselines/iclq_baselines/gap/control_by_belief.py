@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.gap.paths import Paths, Start, Visits
-from iclq_baselines.gap.proposals import proposal_for
+from iclq_baselines.gap.proposals.hidden import HiddenProposal
 from iclq_baselines.policies.batches import groups_of, round_up
 from iclq_baselines.policies.tables import HiddenTable
 from iclq_baselines.solver.solution import Solution
@@ -28,7 +28,7 @@ def control_by_belief(solution: Solution, controller: Controller) -> dict[str, A
     """
     problem, rng = solution.problem, np.random.default_rng(0)
     start = Start(*problem.system.draw_starts(round_up(_EPISODES, controller.width), rng))
-    paths, each_action = Paths(proposal_for(solution), controller, start, rng), []
+    paths, each_action = Paths(HiddenProposal(solution), controller, start, rng), []
     while not paths.is_finished.all():
         each_action.append(paths.step_plain().visits)
     visits = Visits.join(each_action)

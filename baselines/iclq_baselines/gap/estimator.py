@@ -8,9 +8,9 @@ import numpy as np
 from iclq_baselines.gap.instability import find_instability
 from iclq_baselines.gap.islands import ISLANDS, OnVisits, draw_start, margin_of_mean, sum_advantages
 from iclq_baselines.gap.paths import Paths, Start, Visits
-from iclq_baselines.gap.proposals import proposal_for
-from iclq_baselines.gap.proposals.proposal import Controls
+from iclq_baselines.gap.proposals.proposal import Controls, Proposal
 from iclq_baselines.gap.trend import Negligible
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.batches import groups_of, round_up
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.excess import Excess
@@ -58,7 +58,8 @@ class Estimator:
             check_limit(
                 "paths", (count or 0) * (problem.states + problem.controls), "stored numbers"
             )
-        self._problem, self._proposal = problem, proposal_for(solution)
+        self._problem = problem
+        self._proposal: Proposal = resolve(kind_of(problem).proposal)(solution)
         self._controller, self._count, self._rng = controller, count, rng
         self._negligible = _NEGLIGIBLE_IF_STEPPED if self._is_stepped else _NEGLIGIBLE
 

@@ -10,7 +10,7 @@ from iclq_baselines.generator.dials import ONLY_FOR_HIDDEN, Dials
 from iclq_baselines.generator.hidden import hidden_document
 from iclq_baselines.generator.matrices import matrix_document
 from iclq_baselines.generator.scalar import scalar_document
-from iclq_baselines.heuristics.gains import heuristics_for
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.tables import table_for
 from iclq_baselines.solver.infinite import NoFiniteSolution
 from iclq_baselines.solver.solve import solve
@@ -104,7 +104,7 @@ def _with_round_gain_limit(problem: Problem) -> Problem:
     For a vector state it holds the heuristics too, whose gaps are exact only if nothing cuts them.
     """
     tables = [solve(problem).gains]
-    for rule in () if problem.system.is_scalar else heuristics_for(problem).values():
+    for rule in () if problem.system.is_scalar else resolve(kind_of(problem).heuristics).values():
         with suppress(NoFiniteSolution):
             tables.append(rule(problem))
     needed = max(table_for(problem)(problem, gains).needed_gain_limit() for gains in tables)

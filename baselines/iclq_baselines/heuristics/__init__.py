@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from iclq_baselines.gap.result import Gap, gap_between_bounds
-from iclq_baselines.heuristics.gains import heuristics_for
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.solver.excess import Excess
@@ -70,10 +70,8 @@ def why_undefined(name: str, problem: Problem) -> str | None:
         return "the problem has no regimes"
     if name in WINDOWS and not problem.system.hides_regime:
         return "the problem has no hidden regimes"
-    if name in TABLE_NAMES and name not in (offered := heuristics_for(problem)):
-        if not offered:
-            return "this kind of system has no heuristics"
-        return 'matrices have no constraint to project onto; try "certainty-equivalent"'
+    if name in TABLE_NAMES and name not in resolve(kind_of(problem).heuristics):
+        return kind_of(problem).why_no_heuristic
     return None
 
 
@@ -101,7 +99,7 @@ def _gains_of(name: str, problem: Problem) -> Any:
     if reason := why_undefined(name, problem):
         raise InputError(f"{name}: {reason}")
     try:
-        return heuristics_for(problem)[name](problem)
+        return resolve(kind_of(problem).heuristics)[name](problem)
     except NoFiniteSolution:
         optimum(problem)  # if the problem itself has no solution, that is the error to give
         raise InputError(f"{name}: its simplified problem has no finite solution") from None

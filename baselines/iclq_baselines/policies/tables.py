@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.policies.policy import HOW_TO_DECLARE
 from iclq_gym.envs.actions import ActionMap
@@ -15,7 +16,6 @@ from iclq_gym.model.arrays import TINY, Floats, Ints
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.model.systems.parts import PartsSystem, farthest_over_directions
-from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import scaled, size_of
 from iclq_gym.problem import Problem
 
@@ -185,17 +185,9 @@ class HiddenTable(ScalarTable):
         return grid.interpolate(self.gains[t], beliefs, np.signbit(x).astype(np.int64))
 
 
-_TABLES: dict[type, type[GainTable]] = {
-    ScalarSystem: ScalarTable,
-    PartsSystem: PartsTable,
-    MatrixSystem: MatrixTable,
-    HiddenSystem: HiddenTable,
-}
-
-
 def table_for(problem: Problem) -> type[GainTable]:
     """The class of the problem's tables."""
-    return _TABLES[type(problem.system)]
+    return resolve(kind_of(problem).table)
 
 
 def projected(gains: Floats, problem: Problem) -> Floats:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.solver.certificate import check_residual
 from iclq_baselines.solver.closed_loop import is_summable
 from iclq_baselines.solver.queries import Queries
-from iclq_baselines.solver.value_functions import ValueFunction, value_function_for
+from iclq_baselines.solver.value_functions.value_function import ValueFunction
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.problem import Problem
 
@@ -62,8 +63,8 @@ class Solution:
     @cached_property
     def value_function(self) -> ValueFunction:
         """The same, in the form that the estimators use."""
-        kind = value_function_for(self.problem)
-        return kind(self.problem, self.values, self.gains, self.kkt_residual)
+        value_function = resolve(kind_of(self.problem).value_function)
+        return value_function(self.problem, self.values, self.gains, self.kkt_residual)
 
     @cached_property
     def parts(self) -> tuple["Solution", ...]:

@@ -2,9 +2,10 @@
 
 from functools import lru_cache
 
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.solver.certificate import LARGEST_RESIDUAL
 from iclq_baselines.solver.solution import Solution
-from iclq_baselines.solver.value_functions import ValueFunction, value_function_for
+from iclq_baselines.solver.value_functions.value_function import ValueFunction
 from iclq_gym.errors import NotConverged, check_choice
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
@@ -38,7 +39,7 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
     """
     check_choice("backend", backend, ("daqp", "cvxpy"))
     problem = load_problem(problem)
-    solved = value_function_for(problem).solve(problem, backend)
+    solved = resolve(kind_of(problem).value_function).solve(problem, backend)
     solution = Solution(problem, solved.values, solved.gains, solved.kkt_residual)
     if backend == "cvxpy":  # Clarabel's tolerance can grow with x, and no residual shows that
         compare_with_cvxpy(optimum(problem), solved)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.solver.bellman import first_gains, sweep
 from iclq_baselines.solver.growth import Bracket, only_stage
-from iclq_baselines.solver.value_functions import value_function_for
 from iclq_gym.errors import InputError
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
@@ -37,7 +37,7 @@ def growth_rate(problem: ProblemSource) -> Bracket:
         0.25
     """
     problem = load_problem(problem)
-    return value_function_for(problem).least_growth(problem)
+    return resolve(kind_of(problem).value_function).least_growth(problem)
 
 
 def uncertainty_threshold(problem: ProblemSource) -> float:

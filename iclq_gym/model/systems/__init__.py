@@ -1,1 +1,1 @@
-"""The kinds of system: a scalar state, scalar parts side by side, and matrices."""
+"""The kinds of system: a scalar state, scalar parts side by side, matrices and hidden regimes."""

@@ -25,7 +25,7 @@ from iclq_gym.model.systems.system import OneBlockSystem, Starts
 class HiddenSystem(OneBlockSystem):
     """It is no ScalarSystem, so that nothing can take its regime for one that is seen."""
 
-    kind, hides_regime = "hidden", True
+    hides_regime = True
 
     shown: ScalarSystem  # the same, if the regime were seen
     start_x: Floats

@@ -16,8 +16,6 @@ from iclq_gym.model.systems.system import OneBlockSystem
 
 @dataclass(frozen=True, eq=False)
 class MatrixSystem(OneBlockSystem):
-    kind = "matrices"
-
     cost: Floats  # [m + n, m + n]: x'qx + u'Ru + 2 u'Sx as a form in (x, u)
     terminal: Floats  # [m, m]
     laws: tuple[MatrixLaw, ...]  # one for each regime

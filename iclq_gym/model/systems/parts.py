@@ -21,8 +21,6 @@ from iclq_gym.model.systems.system import Starts, System
 
 @dataclass(frozen=True, eq=False)
 class PartsSystem(System):
-    kind = "parts"
-
     parts: tuple[ScalarSystem, ...]  # copies of a part are one object
     Q: Floats  # [m, m], orthogonal
     M: Floats  # [n, n], orthogonal

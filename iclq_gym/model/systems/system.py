@@ -29,7 +29,6 @@ class Starts(NamedTuple):
 class System(ABC):
     """A problem but for its horizon, its discount and its gain limit."""
 
-    kind: ClassVar[str]  # other packages serve it from a module of this name
     hides_regime: ClassVar[bool] = False
 
     @property

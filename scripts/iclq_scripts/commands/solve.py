@@ -49,8 +49,8 @@ def command(
 
 
 def _show(solution: "Solution", facts: dict[str, Any]) -> None:
+    from iclq_baselines.display import show_tables
     from iclq_baselines.gap.gain_limit import why_optimum_is_cut
-    from iclq_scripts.display.solutions import show_tables
 
     show_tables(solution)
     (low, high), seen = solution.cost_bounds, facts.get("cost_if_seen")

@@ -70,9 +70,6 @@ class HiddenProposal(Proposal):
         return drawn
 
 
-PROPOSAL = HiddenProposal
-
-
 @kernel(allocates=False)
 def _draw(
     table_fields: Any,

@@ -95,9 +95,6 @@ class MatrixProposal(Proposal):
         return gains
 
 
-PROPOSAL = MatrixProposal
-
-
 class _Outcomes(NamedTuple):
     """y is centres[k] + w @ loadings, for one of the law's scenarios k and standard normal w."""
 

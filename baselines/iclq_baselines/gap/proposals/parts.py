@@ -99,9 +99,6 @@ class PartsProposal(Proposal):
         return Controls(as_rows(at.regime), z, v)
 
 
-PROPOSAL = PartsProposal
-
-
 @kernel(allocates=False)
 def _draw(
     table_fields: Any,

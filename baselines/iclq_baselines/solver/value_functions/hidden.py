@@ -156,6 +156,3 @@ def _finest_grid(problem: Problem, backend: str) -> BeliefGrid:
     outcomes = max(len(step.outcomes) for step in steps)
     points = min(_MOST_POINTS[backend] // problem.steps, _MOST_NUMBERS // outcomes)
     return BeliefGrid.of_size(problem, max(points, problem.regimes + 1, 6))
-
-
-VALUE_FUNCTION = HiddenValueFunction

@@ -152,6 +152,3 @@ def _next_values(problem: Problem, values: Floats) -> Floats:
 def _form_at(form: Floats, points: Floats) -> Floats:
     """Point' form point for each row, without rounding's negatives."""
     return np.einsum("ij,ij->i", points @ form, points).clip(0.0)
-
-
-VALUE_FUNCTION = MatrixValueFunction

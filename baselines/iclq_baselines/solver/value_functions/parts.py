@@ -108,6 +108,3 @@ class PartsValueFunction(ValueFunction):
         v[np.abs(v) <= ROTATION_ROUNDING * size_of(u)] = 0.0  # or a part at rest would seem to move
         for k, part in enumerate(self.parts):
             yield part, (regime[:, k], z[k], v[k, : part.problem.controls].T)
-
-
-VALUE_FUNCTION = PartsValueFunction

@@ -182,6 +182,3 @@ def expected_value(moments: Floats, law: Law, values: Floats) -> Floats:
     if infinite.any():
         total[flat @ (law.successors @ infinite).ravel() > 0] = np.inf
     return total
-
-
-VALUE_FUNCTION = ScalarValueFunction

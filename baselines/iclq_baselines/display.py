@@ -1,18 +1,18 @@
-"""The values and gains of a solution, as far as a terminal has room for them."""
+"""The values and gains of a solution, as far as a terminal has room for them.
+
+Each kind of system has a function here, which returns whether it showed everything.
+"""
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
-from iclq_baselines import Solution
+from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.belief_grid import BeliefGrid
+from iclq_baselines.solver.solution import Solution
 from iclq_baselines.text import print_table
 from iclq_gym.model.arrays import Floats
-from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.matrices import MatrixSystem
-from iclq_gym.model.systems.parts import PartsSystem
-from iclq_gym.model.systems.scalar import ScalarSystem
 
 _MOST_ROWS = 24
 _MOST_ENTRIES = 3  # shown of each gain
@@ -24,11 +24,11 @@ _SIDES = ["G, x >= 0", "G, x < 0", "K, x >= 0", "K, x < 0"]
 
 def show_tables(solution: Solution) -> None:
     """Print them, and say so if some are left out."""
-    if not _SHOW[type(solution.problem.system)](solution):
+    if not resolve(kind_of(solution.problem).display)(solution):
         print("The table is cut short; --json gives all of it.")
 
 
-def _show_scalar(solution: Solution) -> bool:
+def show_scalar(solution: Solution) -> bool:
     cells = itertools.islice(np.ndindex(solution.gains.shape[:2]), _MOST_ROWS)
     rows = [[t, regime, *_by_side(solution, t, regime)] for t, regime in cells]
     print_table(["t", "regime", *_SIDES], rows, labels=0)
@@ -36,7 +36,7 @@ def _show_scalar(solution: Solution) -> bool:
     return problem.steps * problem.regimes <= _MOST_ROWS and problem.controls <= _MOST_ENTRIES
 
 
-def _show_parts(solution: Solution) -> bool:
+def show_parts(solution: Solution) -> bool:
     rows = [
         [k, f"{part.cost:.7g}", regime, *_by_side(part, 0, regime)]
         for k, part in enumerate(solution.parts)
@@ -49,7 +49,7 @@ def _show_parts(solution: Solution) -> bool:
     return solution.problem.steps == 1 and len(rows) <= _MOST_ROWS and widest <= _MOST_ENTRIES
 
 
-def _show_matrices(solution: Solution) -> bool:
+def show_matrices(solution: Solution) -> bool:
     problem = solution.problem
     rows = [
         [f"{name}[{k}]", regime, *(f"{entry:.7g}" for entry in row[:_MOST_STATES])]
@@ -66,7 +66,7 @@ def _show_matrices(solution: Solution) -> bool:
     return problem.steps == 1 and len(rows) <= _MOST_ROWS and is_narrow
 
 
-def _show_hidden(solution: Solution) -> bool:
+def show_hidden(solution: Solution) -> bool:
     beliefs = solution.beliefs
     coarse = BeliefGrid(solution.problem.regimes, _SHOWN_DIVISIONS[solution.problem.regimes])
     points = np.abs(beliefs - coarse.beliefs[:, None]).sum(axis=2).argmin(axis=1)
@@ -77,14 +77,6 @@ def _show_hidden(solution: Solution) -> bool:
     print(f"At step 0, for some of the {len(beliefs):,} beliefs over the regimes that were solved.")
     print_table(["belief", *_SIDES], rows)
     return False
-
-
-_SHOW: dict[type, Callable[[Solution], bool]] = {  # each returns whether it showed everything
-    ScalarSystem: _show_scalar,
-    PartsSystem: _show_parts,
-    MatrixSystem: _show_matrices,
-    HiddenSystem: _show_hidden,
-}
 
 
 def _by_side(solution: Solution, t: int, regime: int) -> list[str]:
