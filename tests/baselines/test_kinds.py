@@ -4,13 +4,21 @@ import inspect
 import pkgutil
 from importlib import import_module
 
+import numpy as np
 import pytest
 
+from cases import BOX3
+from iclq_baselines import measure_gap, solve
 from iclq_baselines.gap.proposals.proposal import Proposal
+from iclq_baselines.gap.result import gap_between_bounds
 from iclq_baselines.heuristics import TABLE_NAMES
 from iclq_baselines.kinds import KINDS, resolve
 from iclq_baselines.policies.tables import GainTable
+from iclq_baselines.solver.excess import Excess
+from iclq_baselines.solver.solve import optimum
+from iclq_baselines.solver.value_functions.scalar import ScalarValueFunction
 from iclq_baselines.solver.value_functions.value_function import ValueFunction
+from iclq_gym import Problem, load_problem
 from iclq_gym.model import systems
 from iclq_gym.model.systems.system import System
 
@@ -36,3 +44,39 @@ def test_a_record_names_what_it_should(system):
     heuristics = resolve(kind.heuristics)
     assert heuristics.keys() <= set(TABLE_NAMES)
     assert all(map(callable, [*heuristics.values(), resolve(kind.display)]))
+
+
+@pytest.fixture
+def bracketed(monkeypatch):
+    """An optimum that is known to lie between 1 and 2, though no regime is hidden."""
+    monkeypatch.setattr(ScalarValueFunction, "cost_bounds", (1.0, 2.0))
+    return Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1)
+
+
+def test_any_bounds_on_the_optimum_widen_a_gap(bracketed):
+    over_lower = Excess(2.0, breakdown=np.array([[[0.5, 1.5]]]))
+    result = gap_between_bounds(over_lower, solve(bracketed), "exact")
+    assert (result.cost, result.optimal_cost, result.excess) == (3, 1.5, 1.5)
+    assert (result.low, result.gap, result.high) == (0.5, 1, 2)
+    assert result.excess_by()["excess_by_side"] == [0.375, 1.125]
+
+
+def test_any_bounds_on_the_optimum_are_printed(bracketed, iclq):
+    bracketed.save("bracketed.toml")
+    assert "Optimal cost: 1.5, and between 1 and 2" in iclq("solve bracketed.toml").out
+
+
+def test_bounds_that_meet_leave_no_negative_excess():
+    by_rounding = Excess(-1e-9, breakdown=np.array([[[1e-9, -2e-9]]]))
+    result = gap_between_bounds(by_rounding, optimum(load_problem(BOX3)), "tilted")
+    assert (result.low, result.gap, result.high, result.breakdown.any()) == (0, 0, 0, False)
+
+
+def test_the_value_function_names_the_axes_of_a_breakdown(monkeypatch):
+    monkeypatch.setattr(ScalarValueFunction, "cell_axes", {"part": 1, "regime": 2})
+    result = measure_gap(np.zeros((2, 3)), BOX3)
+    sums = result.excess_by()
+    assert result.breakdown_axes == ("step", "part", "regime")
+    assert sums["excess_by_part"] == [pytest.approx(result.excess)]
+    assert (len(sums["excess_by_regime"]), sums["excess_by_side"]) == (2, None)
+    assert not {"breakdown", "breakdown_axes"} & result.to_dict().keys()

@@ -14,10 +14,11 @@ from iclq_agents.diagnosis.diagnoser import Diagnoser
 from iclq_agents.runs.curve import Curve
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Environment, Record, Result, Status
-from iclq_baselines import Gap, measure_gap
+from iclq_baselines import measure_gap
 from iclq_baselines.checks.training import UntrainedNormaliser
 from iclq_baselines.gap.control_by_belief import control_by_belief
 from iclq_baselines.gap.policy_in_env import measuring
+from iclq_baselines.gap.result import gap_between_bounds
 from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import NotConverged, Problem
@@ -48,7 +49,7 @@ class Scorer:
         self.curve = Curve(budget, earlier)
         self.earlier_seconds = earlier.seconds if earlier else 0.0
         self.gap_seconds = earlier.gap_seconds if earlier else 0.0
-        self._gap = Gap.of(Excess(math.inf), optimum(problem).cost, "none")
+        self._gap = gap_between_bounds(Excess(math.inf), optimum(problem), "none")
         self._gains: Any = None
         self._by_belief: Any = None
         self._environment: Environment | None = None

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from iclq_baselines.solver.excess import Excess, breakdown_axes
+from iclq_baselines.solver.excess import Excess
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.model.arrays import Floats
+
+_NOT_IN_JSON = ("breakdown", "breakdown_axes")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Gap:
         growth_rate: For an infinite horizon, the factor on E[x^2] a step, where it is known.
         breakdown: The excess by [t, regime, side], or None. For parts it is by
             [t, part, regime, side], and for matrices by [t, regime].
+        breakdown_axes: The names of its axes, such as ("step", "regime", "side").
 
     Examples:
         >>> env = gym.make("iclq/Box3-v0")
@@ -46,40 +49,7 @@ class Gap:
     method: str
     growth_rate: float | None
     breakdown: Floats | None = field(repr=False, compare=False)
-
-    @classmethod
-    def of(cls, excess: Excess, optimal_cost: float, method: str) -> "Gap":
-        """Put an estimator's result in relation to the optimal cost.
-
-        Args:
-            excess: The policy's expected cost less the optimal one, with its margin of error.
-            optimal_cost: The least expected cost.
-            method: The estimator's name.
-
-        Returns:
-            The gap.
-
-        Examples:
-            >>> from iclq_baselines.solver.excess import Excess
-            >>> result = Gap.of(Excess(mean=1.0, margin=0.5), optimal_cost=4.0, method="tilted")
-            >>> result.low, result.gap, result.high
-            (0.125, 0.25, 0.375)
-        """
-        unit, mean = optimal_cost or 1.0, float(excess.mean)
-        margin = float(excess.margin) if math.isfinite(mean) else 0.0
-        low = mean - margin if method == "plain" else max(mean - margin, 0.0)
-        return cls(
-            gap=mean / unit,
-            low=low / unit,
-            high=(mean + margin) / unit,
-            cost=optimal_cost + mean,
-            optimal_cost=optimal_cost,
-            excess=mean,
-            relative=optimal_cost > 0,
-            method=method,
-            growth_rate=excess.growth_rate,
-            breakdown=excess.breakdown if math.isfinite(mean) else None,
-        )
+    breakdown_axes: tuple[str, ...] = field(repr=False, compare=False)
 
     def excess_by(self) -> dict[str, Any]:
         """Sum the breakdown along each of its axes.
@@ -95,7 +65,7 @@ class Gap:
         """
         sums = dict.fromkeys(("step", "regime", "side"))
         if (breakdown := self.breakdown) is not None:
-            for axis, name in enumerate(breakdown_axes(breakdown.ndim)):
+            for axis, name in enumerate(self.breakdown_axes):
                 others = tuple(other for other in range(breakdown.ndim) if other != axis)
                 sums[name] = breakdown.sum(others).tolist()
         return {f"excess_by_{name}": totals for name, totals in sums.items()}
@@ -104,30 +74,61 @@ class Gap:
         """Give the fields as strict JSON holds them.
 
         Returns:
-            Every field but the breakdown. An infinite number is None.
+            Every field but the breakdown and its axes. An infinite number is None.
 
         Examples:
             >>> measure_gap(np.zeros((2, 3)), gym.make("iclq/Box3-v0")).to_dict()["method"]
             'exact'
         """
-        fields = {name: value for name, value in vars(self).items() if name != "breakdown"}
+        fields = {name: value for name, value in vars(self).items() if name not in _NOT_IN_JSON}
         return {name: None if value == math.inf else value for name, value in fields.items()}
 
 
-def gap_between_bounds(over_lower: Excess, solution: Solution, method: str) -> Gap:
+def gap_between_bounds(excess: Excess, solution: Solution, method: str) -> Gap:
     """From an excess over the optimum's lower bound. The interval grows by the bounds' width."""
-    (low, high), optimal_cost = solution.cost_bounds, solution.cost
-    if not (solution.problem.system.hides_regime and high):
-        return Gap.of(over_lower, optimal_cost, method)
+    low, high = solution.cost_bounds
+    if not math.isfinite(excess.mean):
+        return _in_relation(excess._replace(margin=0.0, breakdown=None), solution, method)
+    over_low = max(float(excess.mean), _least_excess(method))
+    if low == high:
+        return _in_relation(_with_mean(excess, over_low), solution, method)
     # The policy's cost is its own, even where that lies below the middle of the bounds.
-    floor = -math.inf if method == "plain" else 0.0
-    cost = low + max(float(over_lower.mean), floor)
-    mean, breakdown = max(cost - optimal_cost, floor), over_lower.breakdown
-    if breakdown is not None and (total := (breakdown := breakdown.clip(0.0)).sum()):
-        breakdown *= mean / total
-    gap = Gap.of(over_lower._replace(mean=mean, breakdown=breakdown), optimal_cost, method)
-    if not math.isfinite(mean):
-        return gap
-    lowest = max((cost - over_lower.margin) / high - 1, floor)
-    highest = max((cost + over_lower.margin) / low - 1, gap.gap) if low else math.inf
+    cost = low + over_low
+    over_middle = max(cost - solution.cost, _least_excess(method))
+    gap = _in_relation(_with_mean(excess, over_middle), solution, method)
+    lowest = max((cost - excess.margin) / high - 1, _least_excess(method))
+    highest = max((cost + excess.margin) / low - 1, gap.gap) if low else math.inf
     return replace(gap, cost=cost, low=lowest, high=highest)
+
+
+def _least_excess(method: str) -> float:
+    """A plain average is reported as it falls, since it is there for comparison."""
+    return -math.inf if method == "plain" else 0.0
+
+
+def _with_mean(excess: Excess, mean: float) -> Excess:
+    """With a breakdown that sums to that mean. Interpolated values can make a cell negative."""
+    breakdown = excess.breakdown
+    if breakdown is not None and (mean != excess.mean or (breakdown < 0).any()):
+        breakdown = breakdown.clip(0.0)
+        breakdown *= mean / (breakdown.sum() or 1.0)
+    return excess._replace(mean=mean, breakdown=breakdown)
+
+
+def _in_relation(excess: Excess, solution: Solution, method: str) -> Gap:
+    """From an excess over `solution.cost`."""
+    optimal_cost, mean, margin = solution.cost, float(excess.mean), float(excess.margin)
+    unit = optimal_cost or 1.0
+    return Gap(
+        gap=mean / unit,
+        low=max(mean - margin, _least_excess(method)) / unit,
+        high=(mean + margin) / unit,
+        cost=optimal_cost + mean,
+        optimal_cost=optimal_cost,
+        excess=mean,
+        relative=optimal_cost > 0,
+        method=method,
+        growth_rate=excess.growth_rate,
+        breakdown=excess.breakdown,
+        breakdown_axes=solution.value_function.breakdown_axes,
+    )

@@ -82,7 +82,7 @@ def heuristic_gaps(problem: Problem) -> dict[str, float]:
 
 def best_heuristic(problem: Problem) -> Rival:
     """The one with the least exact gap."""
-    none = ("none", Gap.of(Excess(math.inf), optimum(problem).cost, "exact"))
+    none = ("none", gap_between_bounds(Excess(math.inf), optimum(problem), "exact"))
     return Rival(*min(_results(problem).items(), key=lambda pair: pair[1].gap, default=none))
 
 

@@ -8,11 +8,6 @@ import numpy as np
 from iclq_gym.model.arrays import Floats
 
 BREAKDOWN_STEPS = 100  # of an infinite horizon; the last row holds all later steps too
-_AXES = {
-    2: ("step", "regime"),
-    3: ("step", "regime", "side"),
-    4: ("step", "part", "regime", "side"),
-}
 
 
 class Excess(NamedTuple):
@@ -24,11 +19,6 @@ class Excess(NamedTuple):
     growth_rate: float | None = None
     steps: int = 0  # how many were simulated
     effective_paths: float = math.inf  # how many evenly weighted paths the estimate is worth
-
-
-def breakdown_axes(count: int) -> tuple[str, ...]:
-    """The names of a breakdown's axes: for matrices, for a scalar state, or for parts."""
-    return _AXES[count]
 
 
 def excess_over(cost: Floats, least: Floats) -> Floats:

@@ -53,11 +53,12 @@ def _show(solution: "Solution", facts: dict[str, Any]) -> None:
     from iclq_baselines.gap.gain_limit import why_optimum_is_cut
 
     show_tables(solution)
-    (low, high), seen = solution.cost_bounds, facts.get("cost_if_seen")
-    if seen is None:
+    low, high = solution.cost_bounds
+    if low == high:
         print(f"\nOptimal cost: {solution.cost:.10g}")
     else:
         print(f"\nOptimal cost: {solution.cost:.5g}, and between {low:.7g} and {high:.7g}")
+    if (seen := facts.get("cost_if_seen")) is not None:
         saving = max(1 - seen / solution.cost, 0.0) if solution.cost else 0.0
         print(f"Seeing the regime would save {saving:.1%}, for a cost of {seen:.10g}.")
     print(f"Residuals: KKT {solution.kkt_residual:.1e}, Bellman {solution.bellman_residual:.1e}")

@@ -10,7 +10,6 @@ from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import is_heuristic
 from iclq_agents.studies.statistics import profile
 from iclq_agents.studies.summary import Summary
-from iclq_baselines.solver.excess import breakdown_axes
 from iclq_baselines.solver.solve import optimum
 from iclq_scripts.report.selection import Selection
 from iclq_scripts.report.tables import median_diagnosed_run, median_run
@@ -51,7 +50,7 @@ def _task(summary: Summary, task: str) -> dict[str, Any]:
     agents = [agent for agent in summary.agents if (task, agent) in summary.cells]
     data = {
         "heuristics": summary.heuristic_gaps[task],
-        "breakdowns": breakdown_axes(1 + len(optimum(problem).value_function.cells)),
+        "breakdowns": optimum(problem).value_function.breakdown_axes,
         "agents": [_agent(summary.cells[task, agent]) for agent in agents],
     }
     if not problem.system.is_tabular:  # its control cannot be drawn against x

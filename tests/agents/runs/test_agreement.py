@@ -2,12 +2,15 @@ import pytest
 
 from iclq_agents.runs.agreement import agrees
 from iclq_agents.runs.record import Result
-from iclq_baselines import Gap
+from iclq_baselines import solve
+from iclq_baselines.gap.result import gap_between_bounds
 from iclq_baselines.solver.excess import Excess
+from iclq_gym import Problem
 
 
 def gap(mean, margin):
-    return Gap.of(Excess(mean, margin), optimal_cost=1.0, method="tilted")
+    costs_one = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1))
+    return gap_between_bounds(Excess(mean, margin), costs_one, "tilted")
 
 
 @pytest.mark.parametrize(

@@ -88,8 +88,8 @@ class HiddenValueFunction(ValueFunction):
         return sum(self.cost_bounds) / 2
 
     @property
-    def cells(self) -> tuple[int, ...]:
-        return (self.problem.regimes, 2)
+    def cell_axes(self) -> dict[str, int]:
+        return {"regime": self.problem.regimes, "side": 2}
 
     def value(self, t: int, regime: Any, x: Floats) -> Floats:
         beliefs = regime[:, self._system.belief_columns]

@@ -55,8 +55,8 @@ class MatrixValueFunction(ValueFunction):
         return float(terms.sum()) if terms.sum() > _VALUE_ROUNDING * np.abs(terms).sum() else 0.0
 
     @property
-    def cells(self) -> tuple[int, ...]:
-        return (self.problem.regimes,)
+    def cell_axes(self) -> dict[str, int]:
+        return {"regime": self.problem.regimes}
 
     def value(self, t: int, regime: Ints, x: Floats) -> Floats:
         values = np.empty(len(x))

@@ -53,8 +53,8 @@ class PartsValueFunction(ValueFunction):
         return sum(part.cost for part in self.parts)
 
     @property
-    def cells(self) -> tuple[int, ...]:
-        return (len(self.parts), self.problem.regimes, 2)
+    def cell_axes(self) -> dict[str, int]:
+        return {"part": len(self.parts), "regime": self.problem.regimes, "side": 2}
 
     def value(self, t: int, regime: Ints, x: Floats) -> Floats:
         states = zip(self.parts, regime.T, self._system.hidden_states(x), strict=True)

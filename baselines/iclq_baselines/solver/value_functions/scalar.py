@@ -66,8 +66,8 @@ class ScalarValueFunction(ValueFunction):
         return float(times_or_zero(self.problem.start_moments(), self.values[0]).sum())
 
     @property
-    def cells(self) -> tuple[int, ...]:
-        return (self.problem.regimes, 2)
+    def cell_axes(self) -> dict[str, int]:
+        return {"regime": self.problem.regimes, "side": 2}
 
     def value(self, t: int, regime: Ints, x: Floats) -> Floats:
         return times_or_zero(x**2, self.values[t, regime, (x < 0).astype(int)])

@@ -48,8 +48,8 @@ class ValueFunction(ABC):
 
     @property
     @abstractmethod
-    def cells(self) -> tuple[int, ...]:
-        """The shape of one step's row in a breakdown."""
+    def cell_axes(self) -> dict[str, int]:
+        """The name and the length of each axis of one step's row in a breakdown, in order."""
 
     @abstractmethod
     def value(self, t: int, regime: Ints, x: Floats) -> Floats:
@@ -87,6 +87,16 @@ class ValueFunction(ABC):
     def cost_bounds(self) -> tuple[float, float]:
         """Bounds on the true optimum. Advantages and excesses are taken over the lower one."""
         return self.cost, self.cost
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The shape of one step's row in a breakdown."""
+        return tuple(self.cell_axes.values())
+
+    @property
+    def breakdown_axes(self) -> tuple[str, ...]:
+        """The names of all a breakdown's axes."""
+        return ("step", *self.cell_axes)
 
     def next_values(self, t: int) -> Any:
         """The discounted values one step later."""
