@@ -17,9 +17,8 @@ from iclq_gym.errors import InputError
 from iclq_gym.formats import array_files
 from iclq_gym.formats.files import PathLike, read_document
 from iclq_gym.formats.input_hints import refuse_output_matrix
-from iclq_gym.formats.problem_fields import SCALAR_FORMAT, ProblemFields, read_horizon
+from iclq_gym.formats.problem_fields import ProblemFields
 from iclq_gym.formats.problem_reader import read_problem
-from iclq_gym.formats.problem_writer import stage_tables
 from iclq_gym.formats.state_space import LinearQuadratic, model_of
 from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.digest import digest
@@ -225,48 +224,6 @@ class Problem:
         self.__dict__["is_state_space_model"] = is_state_space_model
         return self
 
-    @classmethod
-    def from_stages(
-        cls, stages: Sequence[Stage], like: "Problem", horizon: int | str = _NOT_GIVEN
-    ) -> "Problem":
-        """Make a problem from stages that are already checked, such as those of other problems.
-
-        Args:
-            stages: One for each step, or a single one for all.
-            like: The problem whose discount, terminal cost, gain limit and start it takes. If the
-                stages have another number of regimes, each is equally likely at the start.
-            horizon: The number of steps, or "infinite"; by default `like`'s.
-
-        Returns:
-            The problem.
-
-        Raises:
-            InputError: If the stages do not fit the horizon, or differ in their sizes.
-
-        Examples:
-            >>> seasons = load_problem("iclq/Seasons1-v0")
-            >>> Problem.from_stages(seasons.stages[:2], like=seasons, horizon=2)
-            Problem(horizon=2, controls=2, regimes=1)
-        """
-        steps = like.horizon if horizon is _NOT_GIVEN else read_horizon(horizon)
-        if len(stages) not in (1, steps):
-            raise InputError(f"stages: got {len(stages)} for a horizon of {steps or 'infinite'}")
-        if len({(stage.polytope.controls, len(stage.laws)) for stage in stages}) > 1:
-            raise InputError("stages: their numbers of controls or of regimes differ")
-        regimes = len(stages[0].laws)
-        evenly = frozen(np.full(regimes, 1 / regimes))
-        start_regimes = like.start_regimes if regimes == like.regimes else evenly
-        terminal = like.terminal if steps else 0.0
-        problem = cls.__new__(cls)
-        problem.__dict__.update(
-            horizon=steps,
-            discount=like.discount,
-            gain_limit=like.gain_limit,
-            system=ScalarSystem(tuple(stages), terminal, like.start_x, start_regimes),
-            parts=(),
-        )
-        return problem
-
     @property
     def states(self) -> int:
         """The number m of entries in a state. Additive noise adds one, which stays at 1."""
@@ -415,22 +372,8 @@ class Problem:
 
     @cached_property
     def _document(self) -> dict[str, Any]:
-        """Written on demand for a problem made from stages; others keep what was read."""
-        starting = np.flatnonzero(self.start_regimes)
-        is_one = len(starting) == 1 and self.regimes > 1
-        start = {"x": self.start_x} | ({"regime": int(starting[0])} if is_one else {})
-        # A start in any of the first few regimes is stated by a first stage with only those.
-        counts = [self.regimes if is_one else len(starting)] + [self.regimes] * len(self.stages)
-        tables = list(map(stage_tables, self.stages, counts))
-        document: dict[str, Any] = tables[0] if len(tables) == 1 else {"stages": tables}
-        return document | {
-            "format_version": SCALAR_FORMAT,
-            "horizon": self.horizon or "infinite",
-            "discount": self.discount,
-            "gain_limit": self.gain_limit,
-            "cost": document.get("cost", {}) | {"terminal": self.terminal},
-            "start": start,
-        }
+        """A problem that was read has its own, in place of this."""
+        raise TypeError("a problem from with_stages has no document, so it cannot be stored")
 
     @cached_property
     def _meaning(self) -> bytes:
@@ -506,6 +449,25 @@ def load_problem(source: ProblemSource) -> Problem:
         return Problem.from_dict(document, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def with_stages(problem: Problem, stages: Sequence[Stage]) -> Problem:
+    """A scalar problem with other stages, which are not checked. It can be solved, but not stored.
+
+    If they have another number of regimes, each is equally likely at the start.
+    """
+    regimes = len(stages[0].laws)
+    evenly = frozen(np.full(regimes, 1 / regimes))
+    start_regimes = problem.start_regimes if regimes == problem.regimes else evenly
+    changed = Problem.__new__(Problem)
+    changed.__dict__.update(
+        horizon=problem.horizon,
+        discount=problem.discount,
+        gain_limit=problem.gain_limit,
+        system=ScalarSystem(tuple(stages), problem.terminal, problem.start_x, start_regimes),
+        parts=(),
+    )
+    return changed
 
 
 def _plain(value: Any, infinite_bounds: bool = False) -> Any:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from cases import BOX3, GAUSSIAN, box3, scalar
 from iclq_gym import InputError, Problem, list_tasks, load_problem
+from iclq_gym.problem import with_stages
 
 SMALL = {
     "horizon": 3,
@@ -227,19 +228,12 @@ def test_problems_that_differ_in_anything_are_not(change):
 
 
 @pytest.mark.parametrize("task", list_tasks())
-def test_a_problem_from_stages_is_the_same_problem_and_can_be_saved(task, tmp_path):
+def test_a_problem_with_its_own_stages_is_the_same_but_cannot_be_stored(task):
     problem = load_problem(task)
-    built = Problem.from_stages(problem.stages, like=problem)
-    built.save(tmp_path / "built.json")
-    assert built == problem == load_problem(tmp_path / "built.json")
-    assert pickle.loads(pickle.dumps(built)) == built
-
-
-@pytest.mark.parametrize("horizon", [99, "infinite", 2.5])
-def test_stages_must_fit_the_horizon(horizon):
-    problem = load_problem("iclq/Seasons1-v0")
-    with pytest.raises(InputError, match=r"^(stages|horizon): "):
-        Problem.from_stages(problem.stages, like=problem, horizon=horizon)
+    built = with_stages(problem, problem.stages)
+    assert built == problem
+    with pytest.raises(TypeError, match="has no document"):
+        built.to_dict()
 
 
 @pytest.mark.parametrize(

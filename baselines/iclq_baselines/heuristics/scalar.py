@@ -14,7 +14,7 @@ from iclq_gym.model.noise.law import ONE_REGIME, Law
 from iclq_gym.model.noise.scenarios import Scenarios
 from iclq_gym.model.polytope import Polytope
 from iclq_gym.model.stage import Stage
-from iclq_gym.problem import Problem
+from iclq_gym.problem import Problem, with_stages
 
 
 def _projected(problem: Problem) -> Floats:
@@ -57,7 +57,7 @@ def pooled_problem(problem: Problem) -> Problem:
     shares = chances if len(problem.stages) > 1 else chances.mean(axis=0, keepdims=True)
     pairs = zip(problem.stages, shares, strict=True)
     stages = [replace(stage, laws=(_pooled(stage.laws, share),)) for stage, share in pairs]
-    return Problem.from_stages(stages, like=problem)
+    return with_stages(problem, stages)
 
 
 def _nearest_zero(problem: Problem) -> Floats:
@@ -75,7 +75,7 @@ HEURISTICS = {
 
 
 def _solve_with(problem: Problem, stages: list[Stage]) -> Floats:
-    return projected(solve(Problem.from_stages(stages, like=problem)).gains, problem)
+    return projected(solve(with_stages(problem, stages)).gains, problem)
 
 
 def _at_its_mean(law: Law) -> Law:

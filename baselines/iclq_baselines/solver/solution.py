@@ -14,7 +14,7 @@ from iclq_baselines.solver.certificate import check_residual
 from iclq_baselines.solver.closed_loop import is_summable
 from iclq_baselines.solver.queries import Queries
 from iclq_baselines.solver.value_functions.value_function import ValueFunction
-from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 
@@ -207,43 +207,6 @@ class Solution:
             return self.value_function.charge(*batch).advantage.sum(axis=1).clip(0.0)
 
         return self._evaluate(advantage, t, regime, belief, x, u)[()]
-
-    def next_values(self, t: int) -> Any:
-        """Look up the discounted values one step later.
-
-        Args:
-            t: The present step.
-
-        Returns:
-            discount * values[t + 1]; for a scalar state that is [regimes, 2].
-
-        Examples:
-            >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
-            >>> solution.next_values(0).tolist()
-            [[1.0, 1.0]]
-        """
-        return self.value_function.next_values(t)
-
-    following = next_values  # its name in release 0.1
-
-    def cost_after(self, t: int, regime: Ints, x: Floats, u: Floats) -> Floats:
-        """Evaluate Q* at one step, quickly: nothing is checked or projected.
-
-        Args:
-            t: The step.
-            regime: The regimes [batch].
-            x: The states [batch].
-            u: Feasible controls [batch, n].
-
-        Returns:
-            The costs [batch].
-
-        Examples:
-            >>> solution = solve(Problem.from_arrays(horizon=1, A=1, B=1, R=1, q=1, terminal=1))
-            >>> solution.cost_after(0, np.array([0]), np.array([1.0]), np.array([[0.0]])).tolist()
-            [2.0]
-        """
-        return self.value_function.cost_after(t if self.problem.horizon else 0, regime, x, u)
 
     def _evaluate(
         self,

@@ -10,11 +10,10 @@ from iclq_scripts.portfolio.cautions import cautions
 
 _OF_A_PLAN = ("wealth", "target", "multiplier", "mean", "variance", "penalty", "thresholds")
 _ON_THE_WAY = ("ruined", "lowest_wealth", "peak_leverage")
-_UNKNOWN_IN_SAMPLE = {"worst": None, "reached_target": None}  # release 0.1 had these keys there
 
 
 def to_document(analysis: Analysis) -> dict[str, Any]:
-    in_sample = {k: each._asdict() | _UNKNOWN_IN_SAMPLE for k, each in analysis.in_sample.items()}
+    in_sample = {name: each._asdict() for name, each in analysis.in_sample.items()}
     out_of_sample = {name: _of_record(each) for name, each in analysis.out_of_sample.items()}
     surplus_plan = _of_plan(analysis, analysis.surplus_plan) | {
         "surplus": analysis.surplus_plan.surplus,

@@ -34,7 +34,7 @@ class Evaluation:
         regime, side, node, _ = np.indices(advantages.shape[1:]).reshape(4, -1)
         x = SIGNS[side] * grid.sizes[node]
         for t, u in enumerate(controls):
-            costs = solution.cost_after(t, regime, x, u.reshape(len(x), -1))
+            costs = solution.value_function.cost_after(t, regime, x, u.reshape(len(x), -1))
             least = times_or_zero(x**2, solution.values[t, regime, side])
             advantages[t] = excess_over(costs, least).reshape(advantages[t].shape)
         return cls(solution, Chain(solution.problem, grid, controls), advantages)
@@ -122,6 +122,7 @@ class Evaluation:
     def q_values(self, t: Ints, regime: Ints, x: Floats, u: Floats) -> Floats:
         """Q of feasible controls, with the arguments of `mean_after`."""
         costs = self.mean_after(self.excess, t, regime, x, u)
+        optimal = self.solution.value_function
         for rows in groups_of(t):
-            costs[rows] += self.solution.cost_after(t[rows[0]], regime[rows], x[rows], u[rows])
+            costs[rows] += optimal.cost_after(t[rows[0]], regime[rows], x[rows], u[rows])
         return costs
