@@ -1,5 +1,6 @@
 """Each kind of system is one record, and nothing else takes a new kind for an old one."""
 
+import copy
 import inspect
 import pkgutil
 from importlib import import_module
@@ -20,6 +21,7 @@ from iclq_baselines.solver.value_functions.scalar import ScalarValueFunction
 from iclq_baselines.solver.value_functions.value_function import ValueFunction
 from iclq_gym import Problem, load_problem
 from iclq_gym.model import systems
+from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.system import System
 
 
@@ -80,3 +82,14 @@ def test_the_value_function_names_the_axes_of_a_breakdown(monkeypatch):
     assert sums["excess_by_part"] == [pytest.approx(result.excess)]
     assert (len(sums["excess_by_regime"]), sums["excess_by_side"]) == (2, None)
     assert not {"breakdown", "breakdown_axes"} & result.to_dict().keys()
+
+
+def test_a_new_kind_is_not_taken_for_the_one_that_it_resembles():
+    class Other(HiddenSystem):
+        hides_regime = False
+
+    problem = copy.copy(load_problem(BOX3))
+    vars(problem)["system"] = Other.hiding(problem.system)
+    assert (problem.system.is_scalar, problem.system.is_tabular) == (True, False)
+    with pytest.raises(KeyError, match="Other"):
+        solve(problem)

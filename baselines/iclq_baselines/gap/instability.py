@@ -60,7 +60,7 @@ def find_instability(
     """
     if (
         isinstance(controller, BatchedController)
-        and problem.system.is_scalar
+        and problem.system.is_tabular
         and not controller.is_recurrent
     ):
         if (rate := _exact_rate_far_away(problem, controller, new_paths)) is not None:

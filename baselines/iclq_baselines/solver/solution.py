@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from iclq_baselines.kinds import kind_of, resolve
-from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.solver.certificate import check_residual
 from iclq_baselines.solver.closed_loop import is_summable
@@ -87,9 +86,7 @@ class Solution:
     @property
     def beliefs(self) -> Floats:
         """For hidden regimes, the belief [rows, regimes] in each row of the tables."""
-        if not self.problem.system.hides_regime:
-            raise AttributeError("beliefs: this problem's regime is seen, and so it has none")
-        return BeliefGrid.of_size(self.problem, self.values.shape[1]).beliefs
+        return self.value_function.beliefs
 
     @cached_property
     def bellman_residual(self) -> float:

@@ -14,6 +14,8 @@ from iclq_gym.model.systems.system import OneBlockSystem
 
 @dataclass(frozen=True, eq=False)
 class ScalarSystem(OneBlockSystem):
+    is_tabular = True
+
     stages: tuple[Stage, ...]  # one for each step, or a single one for all
     terminal: float
     start_x: Floats

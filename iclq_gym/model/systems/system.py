@@ -30,6 +30,9 @@ class System(ABC):
     """A problem but for its horizon, its discount and its gain limit."""
 
     hides_regime: ClassVar[bool] = False
+    # Whether the optimum is a table over the step, a regime that is seen, and the sign of x. Exact
+    # gaps and growth rates rest on that, so a kind must claim it, and a scalar state is not enough.
+    is_tabular: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -161,11 +164,6 @@ class System(ABC):
     def is_scalar(self) -> bool:
         """Whether a state is a plain number."""
         return not self.state_shape
-
-    @property
-    def is_tabular(self) -> bool:
-        """Whether the optimum is a table over the step, a regime that is seen, and a sign."""
-        return self.is_scalar and not self.hides_regime
 
     def with_evidence(self, regime: Any) -> Any:
         """Regimes as a batch of states holds them: if they are hidden, with what a start knows."""

@@ -74,6 +74,10 @@ class HiddenValueFunction(ValueFunction):
         """The beliefs at which it has values."""
         return BeliefGrid.of_size(self.problem, self.values.shape[1])
 
+    @property
+    def beliefs(self) -> Floats:
+        return self.grid.beliefs
+
     @cached_property
     def cost_bounds(self) -> tuple[float, float]:
         x = self._system.start_x

@@ -89,6 +89,11 @@ class ValueFunction(ABC):
         return self.cost, self.cost
 
     @property
+    def beliefs(self) -> Floats:
+        """The belief [rows, regimes] in each row of its tables, if they are laid out so."""
+        raise AttributeError("beliefs: only the solution of hidden regimes has them")
+
+    @property
     def cells(self) -> tuple[int, ...]:
         """The shape of one step's row in a breakdown."""
         return tuple(self.cell_axes.values())
