@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from cases import BOX3
-from iclq_baselines import measure_gap, solve
+from iclq_agents.learners.matrix_model_based import MatrixModelBased
+from iclq_agents.runs.record import Record
+from iclq_baselines import heuristic, measure_gap, solve
 from iclq_baselines.gap.proposals.proposal import Proposal
 from iclq_baselines.gap.result import gap_between_bounds
 from iclq_baselines.heuristics import TABLE_NAMES
@@ -24,6 +26,9 @@ from iclq_gym.model import systems
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.system import System
 
+# A small problem of each kind, from anything that load_problem takes.
+EXAMPLES = [BOX3, "iclq/Parts1-v0", "iclq/Matrix1-v0", "iclq/Hidden1-v0"]
+
 
 def every_system():
     for module in pkgutil.iter_modules(systems.__path__, f"{systems.__name__}."):
@@ -32,8 +37,9 @@ def every_system():
                 yield each
 
 
-def test_every_system_has_a_record():
-    assert set(every_system()) == set(KINDS)
+def test_every_system_has_a_record_and_an_example():
+    with_example = {type(load_problem(each).system) for each in EXAMPLES}
+    assert set(every_system()) == set(KINDS) == with_example
 
 
 @pytest.mark.parametrize("system", KINDS)
@@ -46,6 +52,14 @@ def test_a_record_names_what_it_should(system):
     heuristics = resolve(kind.heuristics)
     assert heuristics.keys() <= set(TABLE_NAMES)
     assert all(map(callable, [*heuristics.values(), resolve(kind.display)]))
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_a_kind_has_a_breakdown_that_a_run_can_store(example):
+    problem = load_problem(example)
+    result = measure_gap(heuristic("optimal", problem), problem, paths=256, method="tilted")
+    assert result.breakdown.ndim == len(result.breakdown_axes)
+    assert result.excess_by().keys() <= Record.model_fields.keys()
 
 
 @pytest.fixture
@@ -91,5 +105,6 @@ def test_a_new_kind_is_not_taken_for_the_one_that_it_resembles():
     problem = copy.copy(load_problem(BOX3))
     vars(problem)["system"] = Other.hiding(problem.system)
     assert (problem.system.is_scalar, problem.system.is_tabular) == (True, False)
+    assert "this kind of system" in MatrixModelBased.why_unfit(problem)
     with pytest.raises(KeyError, match="Other"):
         solve(problem)

@@ -15,6 +15,8 @@ from iclq_agents.learners.moments import MomentModel, Samples
 from iclq_agents.learners.rounds import RoundLearner, is_usable
 from iclq_agents.learners.training import Training
 from iclq_gym.model.arrays import Floats, Ints
+from iclq_gym.model.systems.matrices import MatrixSystem
+from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.problem import Problem
 
 _MOST_ENTRIES = 64  # of x and u together: the regression's time grows with their fourth power
@@ -30,6 +32,8 @@ class MatrixModelBased(RoundLearner):
 
     @classmethod
     def why_unfit(cls, problem: Problem) -> str | None:
+        if not isinstance(problem.system, MatrixSystem | PartsSystem):
+            return "it fits matrices, whose gains mean something else to this kind of system"
         if problem.parts and problem.regimes > 1:
             return "it fits parts as one system of matrices, which cannot have a regime for each"
         if problem.states + problem.controls > _MOST_ENTRIES:
