@@ -7,7 +7,7 @@ logarithm. Then float32 suffices however far x grows or shrinks.
 import importlib.util
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import jax
@@ -27,58 +27,17 @@ from iclq_gym.jax.arrays import LARGEST_FACTOR, direction_and_size, log_of_size,
 from iclq_gym.jax.blocks import Blocks, Draws
 from iclq_gym.jax.range_check import check_fits_float32
 from iclq_gym.jax.spaces import Box
-from iclq_gym.limits import BLOW_UP
+from iclq_gym.jax.state import EnvParams, EnvState, StepResult, endings_of
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.systems.parts import PartsSystem
 from iclq_gym.problem import ProblemSource, load_problem
 from iclq_gym.tasks import TIME_LIMIT
 
+if TYPE_CHECKING:
+    from iclq_gym.jax.gymnax_env import GymnaxEnv
+
 _OBSERVATIONS = ("features", "scale_free", "belief", "scale_free_belief")  # x itself would overflow
 _NO_LIMIT = 2**31 - 1
-
-Step = tuple[jax.Array, "EnvState", jax.Array, jax.Array, dict[str, jax.Array]]
-
-
-class EnvParams(NamedTuple):
-    """What a caller may vary under `jit`. It tells nothing of the problem's numbers.
-
-    Attributes:
-        max_steps_in_episode: The horizon; or if that is infinite, where episodes are truncated.
-    """
-
-    max_steps_in_episode: int
-
-    def replace(self, **changes: Any) -> "EnvParams":
-        """A copy with these fields changed, as in gymnax."""
-        return self._replace(**changes)
-
-
-class EnvState(NamedTuple):
-    """Where an episode stands.
-
-    Attributes:
-        time: The steps so far.
-        regime: The regime [parts] of each part; a problem without parts has one. A hidden one is
-            followed by the last (A, B) and the belief, all as floats.
-        direction: x / |x|, as [parts, states of each]. Parts are in their hidden coordinates.
-        log_size: log|x|, which is -inf at x = 0.
-    """
-
-    time: jax.Array
-    regime: jax.Array
-    direction: jax.Array
-    log_size: jax.Array
-
-    def replace(self, **changes: Any) -> "EnvState":
-        """A copy with these fields changed, as in gymnax."""
-        return self._replace(**changes)
-
-
-def endings_of(state: EnvState, horizon: int | None, params: EnvParams) -> dict[str, jax.Array]:
-    """Whether an episode that has reached this state is terminated, truncated or blown up."""
-    terminated, blown_up = state.time == (horizon or -1), state.log_size > np.log(BLOW_UP)
-    truncated = ~terminated & (blown_up | (state.time >= params.max_steps_in_episode))
-    return {"terminated": terminated, "truncated": truncated, "blown_up": blown_up}
 
 
 @dataclass(frozen=True)
@@ -151,7 +110,7 @@ class JaxEnv:
 
     def step(
         self, key: jax.Array, state: EnvState, action: Any, params: EnvParams | None = None
-    ) -> Step:
+    ) -> StepResult:
         """Apply an action.
 
         Args:
@@ -172,7 +131,7 @@ class JaxEnv:
 
     def step_env(
         self, key: jax.Array, state: EnvState, action: Any, params: EnvParams | None = None
-    ) -> Step:
+    ) -> StepResult:
         """As `step`, but without starting a new episode."""
         return self._step(self._blocks.draw(key), state, action, params or self.default_params)
 
@@ -254,11 +213,12 @@ class JaxEnv:
         env = IclqEnv(problem, observation, time_limit=self.time_limit, mapping=mapping)
         return ScaleFree(env) if self.scale_free else env
 
-    def to_gymnax(self) -> Any:
+    def to_gymnax(self) -> "GymnaxEnv":
         """The same as a real gymnax `Environment`, which its wrappers take.
 
         Returns:
-            That environment. It takes the same `params`.
+            That environment. It takes the same `params`. Like gymnax's own, it stops gradients at
+            the next observation and state, unless you ask for `with_transition_gradients()`.
 
         Raises:
             InputError: If gymnax is not installed.
@@ -269,7 +229,7 @@ class JaxEnv:
 
         return GymnaxEnv(self)
 
-    def _step(self, draws: Draws, state: EnvState, action: Any, params: EnvParams) -> Step:
+    def _step(self, draws: Draws, state: EnvState, action: Any, params: EnvParams) -> StepResult:
         time, z = state.time + 1, state.direction
         v, distance = self._actions.controls(state.time, z, self._checked(action))
         regime, next_z, costs, terminal_costs = self._blocks.step(

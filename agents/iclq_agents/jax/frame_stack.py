@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from iclq_gym.jax.env import EnvState, JaxEnv
+from iclq_gym.jax.env import JaxEnv
 from iclq_gym.jax.spaces import Box
+from iclq_gym.jax.state import EnvState
 
 
 class StackState(NamedTuple):

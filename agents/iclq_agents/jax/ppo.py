@@ -20,7 +20,8 @@ from iclq_agents.jax.loop import STATIC, threefry_key
 from iclq_agents.jax.networks import ACTIVATIONS, Layer, apply_network, check_widths, new_network
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.jax.arrays import norm
-from iclq_gym.jax.env import EnvState, JaxEnv
+from iclq_gym.jax.env import JaxEnv
+from iclq_gym.jax.state import EnvState
 from iclq_gym.model.arrays import namespace_of
 
 _ADAM = optax.scale_by_adam(eps=1e-5)

@@ -12,7 +12,8 @@ import optax
 
 from iclq_agents.jax.loop import STATIC, threefry_key
 from iclq_gym.errors import InputError
-from iclq_gym.jax.env import EnvState, JaxEnv
+from iclq_gym.jax.env import JaxEnv
+from iclq_gym.jax.state import EnvState
 
 _ADAM = optax.scale_by_adam()
 

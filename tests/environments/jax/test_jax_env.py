@@ -10,7 +10,7 @@ from iclq_baselines import heuristic, solve
 from iclq_gym import InputError, Problem, list_tasks
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.jax.blocks import Draws
-from iclq_gym.jax.env import EnvState
+from iclq_gym.jax.state import EnvState
 from vector_cases import FIRST_PART, SWITCHING_PART, plain_parts, random_matrices, two_parts
 
 COUNT = 16
