@@ -30,7 +30,7 @@ settings.load_profile("quick")
 gc.set_threshold(20_000)  # with torch and JAX loaded, a full collection takes about a second
 
 
-class Outcome:
+class CommandResult:
     def __init__(self, status, out, err):
         self.status, self.out, self.err = status, out, err
 
@@ -47,7 +47,7 @@ def iclq(capsys, tmp_path, monkeypatch):
     def run(line, *more, status=0):
         with pytest.raises(SystemExit) as stop:
             main([*line.split(), *map(str, more)])
-        outcome = Outcome(stop.value.code, *capsys.readouterr())
+        outcome = CommandResult(stop.value.code, *capsys.readouterr())
         assert outcome.status == status, outcome.err
         return outcome
 

@@ -21,7 +21,7 @@ _SAMPLE = 50  # cells of a column
 
 
 @dataclass
-class Block:
+class RowBlock:
     """Rows of data, with the rows of text above them."""
 
     above: list[Row]
@@ -94,7 +94,7 @@ def _is_upper_level(cells: list[str], lower: list[str]) -> bool:
 
 def choose_block(
     placed: Placed, date_name: str | None, options: ReadOptions
-) -> tuple[Block, list[str]]:
+) -> tuple[RowBlock, list[str]]:
     """The table to read, and notes on what else the file holds. The dates' column may be named."""
     if date_name is None and (undated := _undated_block(placed, options)):
         return undated, []
@@ -112,7 +112,7 @@ def choose_block(
     return blocks[number - 1], notes
 
 
-def _undated_block(placed: Placed, options: ReadOptions) -> Block | None:
+def _undated_block(placed: Placed, options: ReadOptions) -> RowBlock | None:
     """The rows of numbers, unless something among them may be a date or a name."""
     rows = placed.rows
     data = [k for k, (_, cells) in enumerate(rows) if any(map(is_number, cells[1:] or cells))]
@@ -124,7 +124,7 @@ def _undated_block(placed: Placed, options: ReadOptions) -> Block | None:
     if not data:
         return None
     above = rows[: placed.start if placed.header_count else data[0]]
-    block = Block(above, None, rows[data[0] : data[-1] + 1], placed.header_count)
+    block = RowBlock(above, None, rows[data[0] : data[-1] + 1], placed.header_count)
     if options.date_column == [NO_DATES]:
         if END_OF_SHEET in block.rows:
             raise TableNotFound("several sheets have numbers; choose one")
@@ -143,7 +143,7 @@ def _are_codes(cells: list[str], below: list[str]) -> bool:
     return sum(not 0.5 < value / max(int(cell), 1) < 2 for cell, value in pairs) > len(pairs) / 2
 
 
-def _may_place_rows(block: Block, column: int, options: ReadOptions) -> bool:
+def _may_place_rows(block: RowBlock, column: int, options: ReadOptions) -> bool:
     """Whether a column may give each row its date or its asset."""
     cells = [cell for cell in block.column(column) if not is_missing(cell, options)]
     if column == 0 and is_clock(cells):
@@ -161,16 +161,16 @@ def _may_place_rows(block: Block, column: int, options: ReadOptions) -> bool:
     return not may_be_prices and 2 * sum(bool(parse_date(c)) for c in sample) > len(sample)
 
 
-def _find_blocks(placed: Placed, date_name: str | None) -> tuple[list[Block], list[int]]:
+def _find_blocks(placed: Placed, date_name: str | None) -> tuple[list[RowBlock], list[int]]:
     """The tables, and the lines after the last one's start that were passed over as text."""
-    blocks: list[Block] = []
+    blocks: list[RowBlock] = []
     pending = placed.rows[: placed.start]
     passed: list[int] = []
-    block: Block | None = None
+    block: RowBlock | None = None
     for line, cells in placed.rows[placed.start :]:
         if block is not None and parse_date(cell_at(cells, block.date_column)):
             if pending and _starts_a_table(pending, block):
-                block = Block(pending, block.date_column)
+                block = RowBlock(pending, block.date_column)
                 blocks.append(block)
             elif pending:
                 passed += _stray_lines(pending, block)
@@ -180,7 +180,7 @@ def _find_blocks(placed: Placed, date_name: str | None) -> tuple[list[Block], li
             block = (
                 _first_block(pending, column, cells, placed)
                 if block is None
-                else Block(pending, column)
+                else RowBlock(pending, column)
             )
             blocks.append(block)
         else:
@@ -196,9 +196,11 @@ def _find_blocks(placed: Placed, date_name: str | None) -> tuple[list[Block], li
     return tables, passed
 
 
-def _first_block(above: list[Row], column: int, first_cells: list[str], placed: Placed) -> Block:
+def _first_block(above: list[Row], column: int, first_cells: list[str], placed: Placed) -> RowBlock:
     """A first row whose date is unreadable must not pass for a title or a header."""
-    block = Block(above[: placed.start] if placed.start else above, column, [], placed.header_count)
+    block = RowBlock(
+        above[: placed.start] if placed.start else above, column, [], placed.header_count
+    )
     doubtful = (
         above[placed.start :]
         if placed.start
@@ -258,7 +260,7 @@ def _first_date_column(cells: list[str], above: list[Row], name: str | None) -> 
     return min(found)[-1] if len(cells) > 1 else None
 
 
-def _starts_a_table(pending: list[Row], block: Block) -> bool:
+def _starts_a_table(pending: list[Row], block: RowBlock) -> bool:
     """Whether these lines end in a header. The same header again, alone, is a page break."""
     cells = pending[-1][1]
     if len(pending) == 1 and block.above and cells == block.above[-1][1]:
@@ -270,7 +272,7 @@ def _starts_a_table(pending: list[Row], block: Block) -> bool:
     return is_title or (is_text and width_of(cells) > 1)
 
 
-def _stray_lines(pending: list[Row], block: Block, is_footer: bool = False) -> list[int]:
+def _stray_lines(pending: list[Row], block: RowBlock, is_footer: bool = False) -> list[int]:
     """Text may be passed over; a row of numbers whose date is unreadable may not."""
     for line, cells in pending:
         date = cell_at(cells, block.date_column)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.formats.numerals import is_number
-from iclq_gym.histories.blocks import Block, is_clock, is_counter
+from iclq_gym.histories.blocks import RowBlock, is_clock, is_counter
 from iclq_gym.histories.cells import is_missing
 from iclq_gym.histories.dates import parse_date, piece_named
 from iclq_gym.histories.fields import (
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
     row_assets: list[str] | None = None  # of a long table
 
 
-def find_layout(block: Block, options: ReadOptions, file_name: str) -> Layout:
+def find_layout(block: RowBlock, options: ReadOptions, file_name: str) -> Layout:
     levels = _header_levels(block, options)
     names = [" ".join(filter(None, parts)) for parts in zip(*levels, strict=True)]
     numeric, textual = _sort_columns(block, names, options)
@@ -92,7 +92,7 @@ def _repeated(name: str) -> TableNotFound:
     )
 
 
-def _header_levels(block: Block, options: ReadOptions) -> list[list[str]]:
+def _header_levels(block: RowBlock, options: ReadOptions) -> list[list[str]]:
     """Without a header, the columns are named by their numbers."""
     header = block.header or [[str(k + 1) for k in range(len(block.rows[0][1]))]]
     width = max(len(cells) for cells in header)
@@ -123,7 +123,7 @@ def _header_levels(block: Block, options: ReadOptions) -> list[list[str]]:
 
 
 def _sort_columns(
-    block: Block, names: list[str], options: ReadOptions
+    block: RowBlock, names: list[str], options: ReadOptions
 ) -> tuple[list[int], list[int]]:
     numeric: list[int] = []
     textual: list[int] = []
@@ -153,7 +153,7 @@ def _check_are_no_months(names: list[str], options: ReadOptions) -> None:
 
 
 def _check_one_calendar(
-    block: Block, names: list[str], used: list[int], textual: list[int]
+    block: RowBlock, names: list[str], used: list[int], textual: list[int]
 ) -> None:
     """Some vendors put a column of dates before each asset. Its rows need not line up."""
     for k in textual:
@@ -167,7 +167,7 @@ def _check_one_calendar(
 
 
 def _asset_column(
-    block: Block, names: list[str], numeric: list[int], textual: list[int], options: ReadOptions
+    block: RowBlock, names: list[str], numeric: list[int], textual: list[int], options: ReadOptions
 ) -> int | None:
     if options.asset_column is not None:
         return _named(options.asset_column, dict(enumerate(names)), "asset_column")
@@ -184,7 +184,7 @@ def _asset_column(
     return None
 
 
-def _row_assets(block: Block, column: int, naming: list[int], options: ReadOptions) -> list[str]:
+def _row_assets(block: RowBlock, column: int, naming: list[int], options: ReadOptions) -> list[str]:
     """Numbered assets go by their latest names, unless the user goes by their numbers."""
     codes = block.column(column)
     if not (options.asset_column or {*codes} & {*(options.assets or ())}) and is_number(codes[0]):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.formats.numerals import detect_decimal
-from iclq_gym.histories.blocks import Block
+from iclq_gym.histories.blocks import RowBlock
 from iclq_gym.histories.cells import SENTINELS, is_missing, to_number
 from iclq_gym.histories.cleaning import without_repeats
 from iclq_gym.histories.columns import find_layout
@@ -27,7 +27,9 @@ class Values(NamedTuple):
     caption: str = ""  # the text that may state the units
 
 
-def values_of_block(block: Block, decimal: str | None, options: ReadOptions, name: str) -> Values:
+def values_of_block(
+    block: RowBlock, decimal: str | None, options: ReadOptions, name: str
+) -> Values:
     """`decimal` is the mark that the kind of file settles, and `name` that of a single asset."""
     layout = find_layout(block, options, name)
     notes = [layout.note]

@@ -30,7 +30,7 @@ class _GainBox(NamedTuple):
         return self.middle + self.half_width * action
 
 
-class GainAction:
+class JaxGainAction:
     """For a scalar state and for matrices, which are one block."""
 
     def __init__(self, env_options: EnvOptions) -> None:
@@ -72,7 +72,7 @@ class GainAction:
         return _stacked_regions([vars(action_map.region(t)) for t in self._steps])
 
 
-class PartsGainAction(GainAction):
+class JaxPartsGainAction(JaxGainAction):
     """Each part takes its own share of the gain into its own polytope."""
 
     def __init__(self, env_options: EnvOptions) -> None:
@@ -118,7 +118,7 @@ class PartsGainAction(GainAction):
         return share * box.gain(point), is_free * scale * (gain - box.gain(meant))
 
 
-def gain_action_for(env_options: EnvOptions) -> GainAction:
+def gain_action_for(env_options: EnvOptions) -> JaxGainAction:
     """The action map of a JAX environment.
 
     Raises:
@@ -130,7 +130,7 @@ def gain_action_for(env_options: EnvOptions) -> GainAction:
             'mapping: "closest" has no closed form on a polytope with slanted faces, so JAX cannot '
             'apply it. Use mapping="gauge", or "alpha" or "radial"'
         )
-    return (PartsGainAction if problem.parts else GainAction)(env_options)
+    return (JaxPartsGainAction if problem.parts else JaxGainAction)(env_options)
 
 
 def _is_slanted(problem: Problem) -> bool:

@@ -22,7 +22,7 @@ from iclq_gym.envs.scale_free import ScaleFree
 from iclq_gym.envs.simulator import check_step_limit
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError
-from iclq_gym.jax.actions import GainAction, gain_action_for
+from iclq_gym.jax.actions import JaxGainAction, gain_action_for
 from iclq_gym.jax.arrays import LARGEST_FACTOR, direction_and_size, log_of_size, scaled_up, times
 from iclq_gym.jax.blocks import Blocks, Draws
 from iclq_gym.jax.range_check import check_fits_float32
@@ -291,7 +291,7 @@ class JaxEnv:
         return Blocks(self.env_options.problem)
 
     @cached_property
-    def _actions(self) -> GainAction:
+    def _actions(self) -> JaxGainAction:
         return gain_action_for(self.env_options)
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from iclq_gym.errors import InputError
-from iclq_gym.jax.actions import GainAction
+from iclq_gym.jax.actions import JaxGainAction
 from iclq_gym.jax.arrays import LARGEST_FACTOR
 from iclq_gym.jax.blocks import Blocks
 
 
-def check_fits_float32(blocks: Blocks, actions: GainAction) -> None:
+def check_fits_float32(blocks: Blocks, actions: JaxGainAction) -> None:
     """Raise InputError unless a step from |x| = 1 keeps to numbers of a moderate size."""
     table, gains = blocks.table, actions.largest_controls()
     point = np.append(np.ones(blocks.states), gains)

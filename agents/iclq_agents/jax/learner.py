@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
 from iclq_agents.jax.frame_stack import FrameStack
-from iclq_agents.jax.loop import Loop
+from iclq_agents.jax.loop import TrainingLoop
 from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
@@ -69,7 +69,7 @@ class JaxLearner(Learner):
             raise InputError(
                 f"learning_rate: expected a number from 0, got {fields['learning_rate']}"
             )
-        self._loop: Loop = pkgutil.resolve_name(loop)(env=env, **fields)
+        self._loop: TrainingLoop = pkgutil.resolve_name(loop)(env=env, **fields)
         self._loop.check()
         self._state = self._loop.start(training.seed)
 

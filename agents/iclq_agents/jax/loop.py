@@ -7,7 +7,7 @@ import jax
 STATIC = {"static": True}  # marks a setting whose change makes JAX compile anew
 
 
-class Loop(Protocol):
+class TrainingLoop(Protocol):
     """A dataclass of settings. Its state is a tree of arrays, with the policy's in `weights`."""
 
     bulky_fields: ClassVar[tuple[str, ...]]  # of the state, which a finished run does not store

@@ -68,7 +68,7 @@ class ReplayLoop(ABC):
 
     @abstractmethod
     def act(self, weights: Any, observations: Any, noise: Any) -> Any:
-        """As `Loop.act`."""
+        """As `TrainingLoop.act`."""
 
     @abstractmethod
     def loss(self, weights: Any, target_critic: Any, batch: Transitions, key: jax.Array) -> Any:

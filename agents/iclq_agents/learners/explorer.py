@@ -14,7 +14,7 @@ from iclq_gym.model.polytope import Polytope
 from iclq_gym.problem import Problem
 
 
-class Transitions(NamedTuple):
+class ScaledTransitions(NamedTuple):
     """Divided by |x|: z = (x, u) / |x|, y = x' / |x|, and the cost over x^2."""
 
     t: Ints
@@ -31,7 +31,7 @@ class Transitions(NamedTuple):
         return len(cls._fields) + controls
 
     @classmethod
-    def from_rows(cls, rows: Floats) -> "Transitions":
+    def from_rows(cls, rows: Floats) -> "ScaledTransitions":
         t, regime, next_regime = rows[:, :3].T.astype(np.int64)
         return cls(t, regime, next_regime, rows[:, 3], rows[:, 4], rows[:, 5], rows[:, 6:])
 

@@ -3,7 +3,7 @@
 import daqp
 import numpy as np
 
-from iclq_agents.learners.explorer import Explorer, Transitions
+from iclq_agents.learners.explorer import Explorer, ScaledTransitions
 from iclq_agents.learners.learner import Tensors
 from iclq_agents.learners.training import Training
 from iclq_gym.errors import InputError
@@ -46,7 +46,7 @@ class FittedQ(Explorer):
         return np.einsum("ijk,ik->ij", self.spreads[cells], normals)
 
     def improve(self, rows: Floats) -> None:
-        seen, shape = Transitions.from_rows(rows), self.values.shape
+        seen, shape = ScaledTransitions.from_rows(rows), self.values.shape
         cells = np.ravel_multi_index((seen.t, seen.regime, seen.z[:, 0] < 0), shape)
         next_cells = (np.minimum(seen.t + 1, shape[0] - 1), seen.next_regime, (seen.y < 0) * 1)
         discounts = self.training.discount * seen.y**2 * (1 - seen.is_last)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iclq_agents.learners.explorer import Explorer, Transitions
+from iclq_agents.learners.explorer import Explorer, ScaledTransitions
 from iclq_agents.learners.learner import Tensors
 from iclq_agents.learners.model_fit import fit_cost
 from iclq_agents.learners.regime_fit import fit_regimes
@@ -44,7 +44,7 @@ class ModelBased(Explorer):
 
     def __init__(self, training: Training) -> None:
         super().__init__(training)
-        self.seen = np.empty((0, Transitions.row_width(self.gains.shape[-1])))
+        self.seen = np.empty((0, ScaledTransitions.row_width(self.gains.shape[-1])))
 
     def goals(self) -> Floats:
         return ends_of_rounds(self.training.steps, self.settings["rounds"])
@@ -63,7 +63,7 @@ class ModelBased(Explorer):
         if not len(self.seen):
             return
         try:
-            model = self._model(Transitions.from_rows(self.seen))
+            model = self._model(ScaledTransitions.from_rows(self.seen))
             try:
                 self.gains = np.array(solve(model).gains)
             except NoFiniteSolution:  # then the best that can be done is to slow the growth
@@ -80,7 +80,7 @@ class ModelBased(Explorer):
         super().restore(tensors)
         self.seen = tensors.get("seen", self.seen)
 
-    def _model(self, seen: Transitions) -> Problem:
+    def _model(self, seen: ScaledTransitions) -> Problem:
         form, final_weight = fit_cost(seen.z, seen.cost, seen.is_last * seen.y**2)
         constraints = [{"constraint": {"H": each.H, "d": each.d}} for each in self.polytopes]
         discount = self.training.discount

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_agents.learners.explorer import Transitions
+from iclq_agents.learners.explorer import ScaledTransitions
 from iclq_agents.learners.model_fit import fit_noise
 from iclq_gym.model.arrays import TINY, Bools, Floats, Ints, square_root
 
@@ -18,7 +18,7 @@ _PRIOR_COUNT = 1e-3  # of each transition, so that an unseen regime has a row
 _ROWS_PER_UNKNOWN = 3  # fewer give no fit of their own
 
 
-def fit_regimes(seen: Transitions, regimes: int) -> dict[str, Any]:
+def fit_regimes(seen: ScaledTransitions, regimes: int) -> dict[str, Any]:
     """A normal law for each regime; or, if the data call for it, one for each next regime too."""
     counts = np.full((regimes, regimes), _PRIOR_COUNT)
     np.add.at(counts, (seen.regime, seen.next_regime), 1)
@@ -30,7 +30,7 @@ def fit_regimes(seen: Transitions, regimes: int) -> dict[str, Any]:
     return {"kind": "regimes", "laws": laws, "transition": transition}
 
 
-def _depends_on_next_regime(seen: Transitions, regimes: int) -> bool:
+def _depends_on_next_regime(seen: ScaledTransitions, regimes: int) -> bool:
     """Whether the mean of y is better fitted for each pair of regimes than for each regime.
 
     The Bayesian information criterion decides: rows log(sum of squares) + unknowns log(rows).
@@ -47,7 +47,7 @@ def _depends_on_next_regime(seen: Transitions, regimes: int) -> bool:
     return criterion(seen.regime * regimes + seen.next_regime) < criterion(seen.regime)
 
 
-def _by_next_regime(seen: Transitions, transition: Floats) -> dict[str, Any]:
+def _by_next_regime(seen: ScaledTransitions, transition: Floats) -> dict[str, Any]:
     """Each pair of regimes gets scenarios with the mean and covariance of its own fit.
 
     For a covariance of rank k, they are mean +- sqrt(k) r for each column r of its square root.
@@ -67,7 +67,7 @@ def _by_next_regime(seen: Transitions, transition: Floats) -> dict[str, Any]:
     return {"kind": "table", "A": rows[:, 0], "B": rows[:, 1:]} | table
 
 
-def _fit(seen: Transitions, *choices: Bools) -> tuple[Floats, Floats]:
+def _fit(seen: ScaledTransitions, *choices: Bools) -> tuple[Floats, Floats]:
     """From the first choice of rows that has enough of them, or else from all."""
     enough = _ROWS_PER_UNKNOWN * seen.z.shape[1]
     rows = next((each for each in choices if each.sum() > enough), slice(None))

@@ -20,14 +20,14 @@ from iclq_gym import InputError, NotConverged, load_problem
 from iclq_gym.errors import suggestion, warn_user
 from iclq_gym.tasks import TASKS
 
-Outcome = Literal["confirmed", "differs", "no policy", "not scored"]
+Finding = Literal["confirmed", "differs", "no policy", "not scored"]
 
 
 class Verdict(NamedTuple):
     """What came of scoring one run again."""
 
     folder: Path
-    outcome: Outcome
+    outcome: Finding
     recorded: float | None = None
     measured: float | None = None
     reason: str = ""
@@ -75,7 +75,7 @@ def _verdict(folder: Path, run: Run, seed: int, comparisons: int) -> Verdict:
         return Verdict(folder, "no policy", record.gap, reason="it did not call training.save")
     with reporting_faults_of(record.agent):
         gap: Gap = run.measure(seed=seed)
-    outcome: Outcome = "confirmed" if agrees(record.result, gap, comparisons) else "differs"
+    outcome: Finding = "confirmed" if agrees(record.result, gap, comparisons) else "differs"
     return Verdict(folder, outcome, record.gap, gap.gap)
 
 

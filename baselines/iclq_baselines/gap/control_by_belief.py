@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from iclq_baselines.gap.paths import Paths, Start, Visits
+from iclq_baselines.gap.paths import Paths, PathVisits, Start
 from iclq_baselines.gap.proposals.hidden import HiddenProposal
 from iclq_baselines.policies.batches import groups_of, round_up
 from iclq_baselines.policies.tables import HiddenTable
@@ -31,7 +31,7 @@ def control_by_belief(solution: Solution, controller: Controller) -> dict[str, A
     paths, each_action = Paths(HiddenProposal(solution), controller, start, rng), []
     while not paths.is_finished.all():
         each_action.append(paths.step_plain().visits)
-    visits = Visits.join(each_action)
+    visits = PathVisits.join(each_action)
     side = int((visits.x < 0).sum() > (visits.x > 0).sum())
     counted = visits.x < 0 if side else visits.x > 0
     t, (rows, x, learned) = visits.t[counted], visits.controls(counted)

@@ -7,7 +7,7 @@ import numpy as np
 
 from iclq_baselines.gap.instability import find_instability
 from iclq_baselines.gap.islands import ISLANDS, OnVisits, draw_start, margin_of_mean, sum_advantages
-from iclq_baselines.gap.paths import Paths, Start, Visits
+from iclq_baselines.gap.paths import Paths, PathVisits, Start
 from iclq_baselines.gap.proposals.proposal import Controls, Proposal
 from iclq_baselines.gap.trend import Negligible
 from iclq_baselines.kinds import kind_of, resolve
@@ -140,17 +140,17 @@ class _Record:
     """The earliest visits of a pilot run."""
 
     def __init__(self) -> None:
-        self._visits: list[Visits] = []
+        self._visits: list[PathVisits] = []
         self._numbers = 0
 
-    def add(self, visits: Visits) -> None:
+    def add(self, visits: PathVisits) -> None:
         if self._numbers < _REMEMBERED_NUMBERS:
             self._visits.append(visits)
             self._numbers += visits.x.size + visits.u.size
 
     def by_step(self, horizon: int | None) -> Callable[[int], Controls]:
         """The controls at a step. All steps of an infinite horizon count as step 0."""
-        visits = Visits.join(self._visits)
+        visits = PathVisits.join(self._visits)
         steps = visits.t * bool(horizon)
         rows = {int(steps[group[0]]): group for group in groups_of(steps)}
         return lambda t: visits.controls(rows.get(t, slice(0)))

@@ -2,8 +2,9 @@
 
     cost - optimal cost = E[sum over t of discount^t (Q* - V*)]
 
-The paths form independent islands. Each resamples by itself when its weights spread, and gives an
-unbiased estimate, so the spread between islands is an honest measure of the error.
+The paths form islands, which are independent groups of particles. Each resamples by itself when its
+weights spread, and gives an unbiased estimate, so the spread between islands is an honest measure
+of the error.
 """
 
 import math
@@ -12,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import stdtrit
 
-from iclq_baselines.gap.paths import Paths, Start, Visits
+from iclq_baselines.gap.paths import Paths, PathVisits, Start
 from iclq_baselines.gap.trend import Negligible, Trend
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS, Excess
@@ -32,7 +33,7 @@ _UNEVEN = 1.5  # an island resamples once its weights' mean square is this many 
 _DEFENSIVE_RANGE = 1e50
 _DEFENSIVE_STEP = 4.0  # the square of the defensive scale changes by at most this factor a step
 
-OnVisits = Callable[[Visits], None]
+OnVisits = Callable[[PathVisits], None]
 
 
 def draw_start(
@@ -109,6 +110,8 @@ def sum_advantages(
     breakdown[-1] += tail * (breakdown.sum(axis=0) / (breakdown.sum() or 1.0))
     mean = totals.mean() + tail
     _check_not_lost_in_rounding(paths, trend, mean)
+    # N paths may all miss an outcome whose chance is about 1/N, and then the spread between islands
+    # cannot show it. So the interval is widened by that share of the estimate.
     for_unseen_turns = abs(mean) / count
     margin = margin_of_mean(totals) + tail + for_unseen_turns
     effective = (

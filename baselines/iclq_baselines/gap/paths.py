@@ -42,7 +42,7 @@ class Start(NamedTuple):
     defensive_scale: float = 0.0
 
 
-class Visits(NamedTuple):
+class PathVisits(NamedTuple):
     """The states at which paths were given a control, and those controls, at a size of 1."""
 
     path: Ints
@@ -53,7 +53,7 @@ class Visits(NamedTuple):
     u: Floats
 
     @classmethod
-    def join(cls, visits: list["Visits"]) -> "Visits":
+    def join(cls, visits: list["PathVisits"]) -> "PathVisits":
         """Several as one."""
         if len(visits) == 1:
             return visits[0]
@@ -64,10 +64,10 @@ class Visits(NamedTuple):
         return Controls(self.regime[rows], self.x[rows], self.u[rows])
 
 
-class Outcome(NamedTuple):
+class ActionResult(NamedTuple):
     """What followed from one action of the policy, which wrappers may repeat or hold back."""
 
-    visits: Visits
+    visits: PathVisits
     factor: Floats  # [paths], on their weights
 
 
@@ -113,11 +113,11 @@ class Paths(Episodes):
         """How many every path has taken."""
         return int(self.t.min())
 
-    def step_plain(self) -> Outcome:
+    def step_plain(self) -> ActionResult:
         """Let the policy act, with outcomes drawn from the law itself."""
         return self._step(Sampling(self._even_tilt, 0), 0.0)
 
-    def step_tilted(self, next_defensive_scale: float) -> Outcome:
+    def step_tilted(self, next_defensive_scale: float) -> ActionResult:
         """The same, with outcomes in proportion to probability times the guide's next value."""
         cells = math.prod(self.solution.value_function.cells)
         least_share = min(_RARE_PATHS / len(self.t), _RARE_SHARE / cells)
@@ -127,7 +127,7 @@ class Paths(Episodes):
         """The same, with possible outcomes that make |x| as large as they can."""
         self._step(Sampling(self._even_tilt, _OUTWARD_POWER), 0.0)
 
-    def charge(self, visits: Visits) -> Charge:
+    def charge(self, visits: PathVisits) -> Charge:
         """The cost and the advantages of each visit, for each unit of its path's earlier weight."""
         steps, function = visits.t * bool(self.problem.horizon), self.solution.value_function
         if (steps == steps[:1]).all():
@@ -142,7 +142,7 @@ class Paths(Episodes):
         factor = visits.factor
         return Charge(times_or_zero(factor, cost), times_or_zero(factor[:, None], advantage), cell)
 
-    def costs(self, visits: Visits) -> Floats:
+    def costs(self, visits: PathVisits) -> Floats:
         """What each path paid in these visits, in the same unit."""
         return np.bincount(visits.path, self.charge(visits).cost, len(self.t)).astype(np.float64)
 
@@ -161,7 +161,7 @@ class Paths(Episodes):
         now = Controls(
             self.regime[at].copy(), self.unit_x[at].copy(), controls / self._shown_size[at]
         )
-        self._visits.append(Visits(path, t, self._factor[at].copy(), *now))
+        self._visits.append(PathVisits(path, t, self._factor[at].copy(), *now))
         f = self.defensive_scale / self.size[at]
         regime, y, factor, twist = self._proposal.draw(t, now, f, self._sampling, self._rng)
         self.regime[at] = regime.reshape(now.regime.shape)
@@ -182,16 +182,17 @@ class Paths(Episodes):
             self._shown_size,
         )
 
-    def _step(self, sampling: Sampling, next_defensive_scale: float) -> Outcome:
+    def _step(self, sampling: Sampling, next_defensive_scale: float) -> ActionResult:
         self._sampling, self.defensive_scale = sampling, next_defensive_scale
         self._controller.act()
-        outcome = Outcome(Visits.join(self._visits or [self._no_visits()]), self._factor.copy())
+        visits = PathVisits.join(self._visits or [self._no_visits()])
+        result = ActionResult(visits, self._factor.copy())
         self._visits, self._factor[:] = [], 1.0
-        return outcome
+        return result
 
-    def _no_visits(self) -> Visits:
+    def _no_visits(self) -> PathVisits:
         no_controls = np.empty((0, self.problem.controls))
-        return Visits(
+        return PathVisits(
             self.t[:0], self.t[:0], self.size[:0], self.regime[:0], self.x[:0], no_controls
         )
 

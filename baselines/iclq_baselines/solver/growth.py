@@ -39,7 +39,7 @@ class Bracket(NamedTuple):
     high: float
 
 
-class Layer(NamedTuple):
+class GrowthLayer(NamedTuple):
     """Pairs that share a growth rate, and gains that hold them and all slower pairs to it."""
 
     pairs: Bools
@@ -54,7 +54,7 @@ def only_stage(problem: Problem) -> Stage:
     return problem.stages[0]
 
 
-def layers(stage: Stage, counted: Bools, discount: float | None = None) -> Iterator[Layer]:
+def layers(stage: Stage, counted: Bools, discount: float | None = None) -> Iterator[GrowthLayer]:
     """The counted pairs by their growth rate, fastest first. Growth in other pairs is free.
 
     With a discount, the search ends at the first gains that make all remaining pairs summable.
@@ -69,26 +69,26 @@ def layers(stage: Stage, counted: Bools, discount: float | None = None) -> Itera
         pairs = np.isinf(values)  # these cannot avoid the layer before, so they share its rate
         if not pairs.any():
             pairs, bracket, gains = _fastest(stage, faster, left, gains, discount)
-        yield Layer(pairs, bracket, gains)
+        yield GrowthLayer(pairs, bracket, gains)
         left = left & ~pairs
 
 
 def _fastest(
     stage: Stage, faster: Floats, left: Bools, gains: Floats, discount: float | None
-) -> Layer:
+) -> GrowthLayer:
     """Policy iteration on h = 1 + L h / rate, with the rate just above the spectral radius."""
     flat, shift, previous = left.ravel(), _FIRST_SHIFT, np.inf
     for _ in range(_ITERATIONS):
         L = close_loop(stage, gains).L
         radius = spectral_radius(L, flat)
         if radius < _ZERO_RATE or (discount is not None and is_summable(discount, radius)):
-            return Layer(left, Bracket(0.0, radius), gains)
+            return GrowthLayer(left, Bracket(0.0, radius), gains)
         if radius > previous * (1 - shift / _SHIFT_DIVISOR):
             low, pairs = _lower_bound(stage, faster, left, gains, L / radius, radius)
             if low >= radius * (1 - _WIDTH) or (
                 shift < 10 * _LEAST_SHIFT and low >= radius * (1 - _WIDEST)
             ):
-                return Layer(pairs, Bracket(min(low, radius), radius), gains)
+                return GrowthLayer(pairs, Bracket(min(low, radius), radius), gains)
             shift = max(shift / _SHIFT_DIVISOR, _LEAST_SHIFT)
         h = geometric_sum(L / (radius * (1 + shift)), np.ones(len(flat)), flat).reshape(left.shape)
         gains, previous = sweep(stage, faster + h / h.max(), gains, pairs=left).gains, radius

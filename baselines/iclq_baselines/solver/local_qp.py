@@ -19,7 +19,7 @@ _STEP_SIZE, _GRADIENT_SIZE = 0, 1  # the rows of `sizes`
 _AT_UPPER, _AT_LOWER = 1, 3  # DAQP's flags for a bound that starts active
 
 
-class Faces(NamedTuple):
+class PolytopeArrays(NamedTuple):
     """A polytope's arrays. Kernels take them as a plain tuple, which Numba reads faster."""
 
     lower: Floats
@@ -140,7 +140,7 @@ def take_step(
     faces: Any,
 ) -> float:
     """Write the new gain, exactly on any bound that it meets; return the predicted decrease."""
-    lower, upper = Faces(*faces).lower, Faces(*faces).upper
+    lower, upper = PolytopeArrays(*faces).lower, PolytopeArrays(*faces).upper
     scale, predicted = sizes[_STEP_SIZE], 0.0
     for j in range(len(gain)):
         trial[j] = gain[j] + step[j] * scale[j]

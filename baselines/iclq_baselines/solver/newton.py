@@ -15,8 +15,8 @@ import numpy as np
 
 from iclq_baselines.solver.local_qp import (
     UNDERFLOW,
-    Faces,
     LocalQp,
+    PolytopeArrays,
     add_cost,
     kkt_residual,
     scale_qp,
@@ -107,14 +107,14 @@ class _Workspace(NamedTuple):
     slope: Floats  # the gradient at a trial point
     sizes: Floats  # as `scale_qp` fills them
     qp: tuple[Any, ...]  # the fields of a LocalQp
-    faces: tuple[Any, ...]  # the fields of Faces
+    faces: tuple[Any, ...]  # the fields of PolytopeArrays
 
 
 @lru_cache(maxsize=16)
 def _workspace(polytope: Polytope, thread: int) -> _Workspace:
     """Scratch arrays, kept because making them is a good part of a small minimisation."""
     n = polytope.controls
-    faces = tuple(getattr(polytope, name) for name in Faces._fields)
+    faces = tuple(getattr(polytope, name) for name in PolytopeArrays._fields)
     qp = tuple(LocalQp.empty(n, len(polytope.offsets)))
     return _Workspace(np.empty(n), np.empty((n, n)), np.empty(n), np.empty((2, n)), qp, faces)
 

@@ -36,8 +36,8 @@ class Forecast(NamedTuple):
     ruin_chance: float
 
 
-class Outcome(NamedTuple):
-    """Of final wealth over the windows. A window with ruin has not reached the target."""
+class FinalWealth(NamedTuple):
+    """Its statistics over the windows. A window with ruin has not reached the target."""
 
     mean: float
     deviation: float | None
@@ -45,11 +45,11 @@ class Outcome(NamedTuple):
     reached_target: float
 
 
-class Record(NamedTuple):
+class TrackRecord(NamedTuple):
     """How a strategy did, walking forward."""
 
-    outcome: Outcome
-    stopped_at_ruin: Outcome
+    outcome: FinalWealth
+    stopped_at_ruin: FinalWealth
     ruined: int
     lowest_wealth: float
     peak_leverage: float
@@ -94,7 +94,7 @@ class Analysis:
         return self._annual(self.plan.growth[0])
 
     @property
-    def out_of_sample(self) -> dict[str, Record]:
+    def out_of_sample(self) -> dict[str, TrackRecord]:
         if self.played is None:
             return {}
         return {name: self._record(self.played.of_strategy(name)) for name in STRATEGIES}
@@ -102,16 +102,16 @@ class Analysis:
     def _annual(self, growth: float) -> float | None:
         return None if self.years is None else compounded(growth, 1 / self.years)
 
-    def _record(self, played: WealthPaths) -> Record:
+    def _record(self, played: WealthPaths) -> TrackRecord:
         is_ruined = played.lowest <= 0
         reached = float((played.final_if_stopped >= self.plan.target).mean())
         as_played, stopped = (
-            Outcome(
+            FinalWealth(
                 final.mean(), final.std(ddof=1) if len(final) > 1 else None, final.min(), reached
             )
             for final in (played.final, played.final_if_stopped)
         )
-        return Record(
+        return TrackRecord(
             as_played,
             stopped,
             int(is_ruined.sum()),

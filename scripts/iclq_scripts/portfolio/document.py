@@ -5,7 +5,7 @@ from typing import Any
 
 from iclq_baselines import Plan
 from iclq_baselines.portfolio.strategies import SURPLUS
-from iclq_scripts.portfolio.analysis import Analysis, Record
+from iclq_scripts.portfolio.analysis import Analysis, TrackRecord
 from iclq_scripts.portfolio.cautions import cautions
 
 _OF_A_PLAN = ("wealth", "target", "multiplier", "mean", "variance", "penalty", "thresholds")
@@ -46,7 +46,7 @@ def _of_plan(analysis: Analysis, plan: Plan) -> dict[str, Any]:
     }
 
 
-def _of_record(record: Record) -> dict[str, Any]:
+def _of_record(record: TrackRecord) -> dict[str, Any]:
     on_the_way = {name: getattr(record, name) for name in _ON_THE_WAY}
     stopped = {"stopped_at_ruin": record.stopped_at_ruin._asdict()}
     return record.outcome._asdict() | on_the_way | stopped

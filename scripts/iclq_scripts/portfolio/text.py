@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from iclq_baselines.portfolio.strategies import DYNAMIC, SURPLUS
 from iclq_baselines.text import percent, print_table
-from iclq_scripts.portfolio.analysis import Analysis, Outcome
+from iclq_scripts.portfolio.analysis import Analysis, FinalWealth
 from iclq_scripts.portfolio.cautions import cautions
 from iclq_scripts.portfolio.money import Rows, holdings_rows, money, print_paragraph
 
@@ -87,7 +87,7 @@ def _in_sample(analysis: Analysis) -> Section:
 
 
 def _out_of_sample(analysis: Analysis) -> Section:
-    def row(name: str, outcome: Outcome) -> list[str]:
+    def row(name: str, outcome: FinalWealth) -> list[str]:
         return [name, *map(money, outcome[:3]), f"{outcome.reached_target:.0%}"]
 
     rows = [["strategy", "mean", "deviation", "worst", "reached the target"]]

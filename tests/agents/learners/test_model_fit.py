@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from iclq_agents.learners.explorer import Transitions
+from iclq_agents.learners.explorer import ScaledTransitions
 from iclq_agents.learners.model_fit import fit_cost, fit_noise
 from iclq_agents.learners.regime_fit import fit_regimes
 
@@ -24,7 +24,7 @@ def transitions_with(lift):
     z = np.column_stack([np.ones(count), rng.standard_normal(count)])
     y = 1 + z[:, 1] * (0.5 + lift * later + 0.1 * rng.standard_normal(count))
     zeros = np.zeros(count)
-    return Transitions(zeros, regime, later, zeros, y, zeros, z)
+    return ScaledTransitions(zeros, regime, later, zeros, y, zeros, z)
 
 
 def test_noise_that_is_independent_of_the_next_regime_gets_one_law_a_regime():

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from iclq_baselines.gap.grid.nodes import Grid, Transitions
+from iclq_baselines.gap.grid.nodes import Grid, NextStates
 from iclq_baselines.solver.closed_loop import MARGIN
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_gym.model.arrays import Bools, Floats
@@ -110,10 +110,10 @@ class Chain:
         later = np.sum([each.spread(states.ravel()) for each, states in pairs], axis=0)
         return later.reshape(now.shape)
 
-    def _transitions(self, t: int, within_grid: bool = False) -> list[Transitions]:
+    def _transitions(self, t: int, within_grid: bool = False) -> list[NextStates]:
         """One for each regime. They are not kept, since those of all steps would fill memory."""
         x, pairs = self.grid.x, zip(self.problem.stage(t).laws, self.controls[t], strict=True)
-        each = [Transitions.of(self.grid, law, x, u.reshape(-1, *u.shape[2:])) for law, u in pairs]
+        each = [NextStates.of(self.grid, law, x, u.reshape(-1, *u.shape[2:])) for law, u in pairs]
         return [transitions.within_grid() for transitions in each] if within_grid else each
 
     def _matrix(self, within_grid: bool) -> sparse.csr_array:

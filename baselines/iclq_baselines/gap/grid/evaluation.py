@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from iclq_baselines.gap.grid.chain import Chain
-from iclq_baselines.gap.grid.nodes import Grid, Transitions
+from iclq_baselines.gap.grid.nodes import Grid, NextStates
 from iclq_baselines.policies.batches import groups_of
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.excess import excess_over
@@ -115,7 +115,7 @@ class Evaluation:
             step = t[rows[0]]
             if step + 1 != problem.horizon:
                 law = problem.stage(step).laws[regime[rows[0]]]
-                moves = Transitions.of(self.grid, law, x[rows], u[rows, None])
+                moves = NextStates.of(self.grid, law, x[rows], u[rows, None])
                 means[rows] = moves.expect(function[step + 1 if problem.horizon else 0])
         return problem.discount * means
 

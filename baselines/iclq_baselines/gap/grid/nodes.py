@@ -106,7 +106,7 @@ class Grid:
         return tuple(_Index(squares, int(first), np.minimum(nodes, len(squares) - 2)))
 
 
-class Transitions(NamedTuple):
+class NextStates(NamedTuple):
     """Where some states go under one law."""
 
     grid: Grid
@@ -114,11 +114,11 @@ class Transitions(NamedTuple):
     successors: Floats  # [branches, regimes]
 
     @classmethod
-    def of(cls, grid: Grid, law: Law, x: Floats, u: Floats) -> "Transitions":
+    def of(cls, grid: Grid, law: Law, x: Floats, u: Floats) -> "NextStates":
         """For x [states], each under its equally likely controls u [states, draws, n]."""
         return cls(grid, outcomes_of(law, x, u, grid.quadrature_points), law.successors)
 
-    def within_grid(self) -> "Transitions":
+    def within_grid(self) -> "NextStates":
         """The same, but a state past the last node stops there, so that probability is kept."""
         last = self.grid.sizes[-1]
         return self._replace(outcomes=self.outcomes._replace(y=self.outcomes.y.clip(-last, last)))

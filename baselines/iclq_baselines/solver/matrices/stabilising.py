@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 from iclq_baselines.solver.matrices.closed_loop import MatrixLoop
 from iclq_baselines.solver.matrices.growth import Growth, least_growth
 from iclq_baselines.solver.matrices.krylov import OutOfSteps
-from iclq_baselines.solver.matrices.step import Minimum, compress, riccati_step, root_of
+from iclq_baselines.solver.matrices.step import RiccatiIterate, compress, riccati_step, root_of
 from iclq_baselines.solver.matrices.subspaces import Subspace
 from iclq_gym.model.arrays import Floats
 from iclq_gym.model.systems.matrices import MatrixSystem
@@ -68,10 +68,10 @@ def _without_noise(
 
 def _charging_for_size(
     system: MatrixSystem, discount: float, next_roots: Floats, subspace: Subspace
-) -> Minimum:
+) -> RiccatiIterate:
     """A step of the recursion that also charges for x's squared size, kept from overflowing."""
     roots, gains = riccati_step(system.laws, system.cost_root, np.sqrt(discount) * next_roots)
     largest = np.abs(roots @ subspace.to_state / subspace.units[:, None]).max()
     shrink = min(1.0, _LARGEST_ROOT / (largest or 1.0))
     stacked = np.hstack([shrink * subspace.seen(roots), subspace.size_roots])
-    return Minimum(np.array([compress(rows) for rows in stacked]), gains)
+    return RiccatiIterate(np.array([compress(rows) for rows in stacked]), gains)

@@ -27,12 +27,14 @@ class _Form(NamedTuple):
     terms: Floats  # [width], the length that each column would have were nothing to cancel
 
 
-class Minimum(NamedTuple):
+class RiccatiIterate(NamedTuple):
     roots: Floats  # [regimes, m, m]
     gains: Floats  # [regimes, n, m]
 
 
-def riccati_step(laws: tuple[MatrixLaw, ...], cost_root: Floats, next_roots: Floats) -> Minimum:
+def riccati_step(
+    laws: tuple[MatrixLaw, ...], cost_root: Floats, next_roots: Floats
+) -> RiccatiIterate:
     """The least cost now, given the roots [regimes, m, m] of the discounted next values."""
     roots, gains = np.zeros(next_roots.shape), []
     for regime, law in enumerate(laws):
@@ -40,7 +42,7 @@ def riccati_step(laws: tuple[MatrixLaw, ...], cost_root: Floats, next_roots: Flo
         gains.append(_best_gain(form, law.states))
         root = compress(form.rows @ with_state(gains[-1]))
         roots[regime, : len(root)] = root
-    return Minimum(roots, np.array(gains))
+    return RiccatiIterate(roots, np.array(gains))
 
 
 def best_gains(laws: tuple[MatrixLaw, ...], cost_root: Floats, next_roots: Floats) -> Floats:
