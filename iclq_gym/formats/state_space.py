@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Annotated, Any
+from typing import Annotated, Any, Protocol
 
 import numpy as np
 from pydantic import Field
@@ -13,6 +13,14 @@ from iclq_gym.limits import LARGEST_NUMBER, check_limit
 from iclq_gym.model.arrays import Floats, semidefinite, shaped, square
 
 _SAME_STEP = 1e-6  # relative; float32 rounds by less
+
+
+class StateSpace(Protocol):
+    """What is read of a StateSpace of SciPy or python-control."""
+
+    A: Floats
+    B: Floats
+    dt: float | bool | None  # the length of a step, or True for steps of no stated length
 
 
 class LinearQuadratic(Table):
@@ -50,7 +58,7 @@ class LinearQuadratic(Table):
         return A, shaped("B", B, (len(A), max(B.shape[-1], 1)), "states by controls")
 
 
-def model_of(system: Any, dt: Any) -> dict[str, Any]:
+def model_of(system: StateSpace, dt: float | None) -> dict[str, Any]:
     """A, B and the time over which to hold them, from a StateSpace of SciPy or python-control."""
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise InputError(

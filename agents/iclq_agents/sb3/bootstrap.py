@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 
 
@@ -14,12 +15,13 @@ class BatchedBootstrap(BaseCallback):
     SB3 calls the critic once for each of them, which takes most of the time if episodes are short.
     """
 
+    model: OnPolicyAlgorithm
+
     def _on_step(self) -> bool:
-        model: Any = self.model
         cut, values = pop_truncation_values(
-            model.policy, self.locals["infos"], self.locals["dones"]
+            self.model.policy, self.locals["infos"], self.locals["dones"]
         )
-        self.locals["rewards"][cut] += model.gamma * values
+        self.locals["rewards"][cut] += self.model.gamma * values
         return True
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
 from iclq_agents.diagnosis.diagnoser import Diagnoser
@@ -40,7 +41,7 @@ class GapCallback(BaseCallback):
         self.every, self.diagnose, self.options = every, diagnose, options
         self.curve: list[tuple[int, Gap]] = []
         self._diagnoser = Diagnoser(log=self._record)
-        self._measured_model: Any = None
+        self._measured_model: BaseAlgorithm | None = None
 
     @property
     def diagnoses(self) -> list[tuple[int, Diagnosis]]:

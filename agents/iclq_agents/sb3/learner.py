@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 from sb3_contrib import RecurrentPPO
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
@@ -65,7 +67,7 @@ class Sb3Learner(Learner):
             self.model.set_logger(Logger(None, []))
 
     @property
-    def policy(self) -> Any:
+    def policy(self) -> BaseAlgorithm | OnFrames:
         return self.model if self._frames == 1 else OnFrames(self._act_on_frames, self._frames)
 
     def learn(self) -> None:
@@ -112,7 +114,7 @@ class Sb3Learner(Learner):
     def _has_log(self) -> bool:
         return bool(self.model.tensorboard_log) and hasattr(self.model, "_logger")  # from learn()
 
-    def _act_on_frames(self, frames: Any, deterministic: bool) -> Any:
+    def _act_on_frames(self, frames: np.ndarray, deterministic: bool) -> np.ndarray:
         if normaliser := self.model.get_vec_normalize_env():
             frames = normaliser.normalize_obs(frames)
         return self.model.predict(frames, deterministic=deterministic)[0]
@@ -161,7 +163,7 @@ class Sb3Learner(Learner):
 
 
 class _Reporter(BaseCallback):
-    def __init__(self, training: Training, policy: Any) -> None:
+    def __init__(self, training: Training, policy: BaseAlgorithm | OnFrames) -> None:
         super().__init__()
         self._training, self._policy = training, policy
 
@@ -204,8 +206,9 @@ class _Reporter(BaseCallback):
             normaliser.ret_rms.count = min(normaliser.ret_rms.count, memory)
 
 
-def _check_finite(policy: Any) -> None:
+def _check_finite(policy: BasePolicy) -> None:
     if not all(weights.isfinite().all() for weights in policy.parameters()):
         raise Diverged("the network's weights are no longer finite")
-    if hasattr(policy, "log_std") and not policy.log_std.exp().log().isfinite().all():
+    log_std = getattr(policy, "log_std", None)
+    if log_std is not None and not log_std.exp().log().isfinite().all():
         raise Diverged("the deviation of the policy's noise went to 0 or to infinity")

@@ -9,6 +9,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
+from stable_baselines3.common.vec_env import VecNormalize
 
 from iclq_agents.sb3.bootstrap import pop_truncation_values
 from iclq_gym.errors import InputError
@@ -114,7 +115,9 @@ class ScaleFreeReplayBuffer(ReplayBuffer):
         self.discounts[self.pos] = self.gamma * _discounts(infos)
         super().add(obs, next_obs, action, reward, done, infos)
 
-    def _get_samples(self, batch_inds: np.ndarray, env: Any = None) -> ReplayBufferSamples:
+    def _get_samples(
+        self, batch_inds: np.ndarray, env: VecNormalize | None = None
+    ) -> ReplayBufferSamples:
         at = (batch_inds, np.random.randint(0, self.n_envs, len(batch_inds)))
         fields = (
             self._normalize_obs(self.observations[at], env),

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from iclq_agents.diagnosis.sb3.replay_sample import restore_sample, sample_of_replay
 from iclq_agents.learners.learner import Tensors
@@ -15,9 +18,9 @@ from iclq_gym.envs.actions import WidenedInFormat1
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
-def save_state(model: Any, with_replay: bool) -> Tensors:
+def save_state(model: BaseAlgorithm, with_replay: bool) -> Tensors:
     tensors = {name: to_numpy(value) for name, value in _weights(model)}
-    tensors["action_bound"] = model.action_space.high
+    tensors["action_bound"] = _action_box(model).high
     for name, optimizer in _optimizers(model):
         for index, state in optimizer.state_dict()["state"].items():
             tensors |= {f"{name}/{index}/{key}": to_numpy(value) for key, value in state.items()}
@@ -33,11 +36,11 @@ def save_state(model: Any, with_replay: bool) -> Tensors:
     return {name: np.array(value) for name, value in tensors.items()}
 
 
-def restore_state(model: Any, tensors: Tensors, steps: int) -> None:
+def restore_state(model: BaseAlgorithm, tensors: Tensors, steps: int) -> None:
     def under(prefix: str) -> Tensors:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
-    _restore_action_space(model.action_space, tensors.get("action_bound"))
+    _restore_action_space(_action_box(model), tensors.get("action_bound"))
     with torch.no_grad():
         for name, value in _weights(model):
             value.copy_(torch.tensor(tensors[name]))
@@ -59,29 +62,34 @@ def restore_state(model: Any, tensors: Tensors, steps: int) -> None:
     model.num_timesteps = steps
 
 
-def _restore_action_space(space: Any, bound: Any) -> None:
+def _action_box(model: BaseAlgorithm) -> Box:
+    assert isinstance(model.action_space, Box)
+    return model.action_space
+
+
+def _restore_action_space(space: Box, bound: np.ndarray | None) -> None:
     """A policy scales its output to the box that it learned in, which release 0.1 did not store."""
     if bound is None:
         bound = space.widened().high if isinstance(space, WidenedInFormat1) else space.high
     space.low[:], space.high[:] = -bound, bound
 
 
-def _weights(model: Any) -> Iterator[tuple[str, torch.Tensor]]:
+def _weights(model: BaseAlgorithm) -> Iterator[tuple[str, torch.Tensor]]:
     for name, value in model.policy.state_dict().items():
         yield f"policy/{name}", value
-    if getattr(model, "log_ent_coef", None) is not None:
-        yield "log_ent_coef", model.log_ent_coef
+    if (log_ent_coef := getattr(model, "log_ent_coef", None)) is not None:
+        yield "log_ent_coef", log_ent_coef
     if hasattr(model, "weights"):  # ARS searches over this copy of the policy's weights
         yield "search_weights", model.weights
 
 
-def _optimizers(model: Any) -> Iterator[tuple[str, torch.optim.Optimizer]]:
+def _optimizers(model: BaseAlgorithm) -> Iterator[tuple[str, torch.optim.Optimizer]]:
     for name in model._get_torch_save_params()[0]:
         if isinstance(part := attrgetter(name)(model), torch.optim.Optimizer):
             yield name, part
 
 
-def _statistics(model: Any) -> Iterator[tuple[str, Any]]:
+def _statistics(model: BaseAlgorithm) -> Iterator[tuple[str, RunningMeanStd]]:
     normaliser = model.get_vec_normalize_env()
     for name in ("ret_rms", "obs_rms"):
         if name in getattr(normaliser, "__dict__", ()):

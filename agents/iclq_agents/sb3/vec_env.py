@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from iclq_gym.envs.member import Member, set_member_attributes, split_info
 from iclq_gym.errors import InputError
@@ -26,7 +26,7 @@ class IclqVecEnv(VecEnv):
         self._has_reset = False
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
-    def reset(self) -> Any:
+    def reset(self) -> VecEnvObs:
         seed = self._seeds[0]
         for options, chosen in self._groups_of_equal_options():
             mask = {} if chosen.all() else {"reset_mask": chosen}
@@ -67,7 +67,7 @@ class IclqVecEnv(VecEnv):
     def close(self) -> None:
         self.env.close()
 
-    def get_images(self) -> Any:
+    def get_images(self) -> list[np.ndarray | None]:
         return self.env_method("render")
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
@@ -83,7 +83,7 @@ class IclqVecEnv(VecEnv):
     ) -> list[Any]:
         return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
     def _groups_of_equal_options(self) -> list[tuple[dict[str, Any], Bools]]:

@@ -4,11 +4,11 @@ import copy
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from iclq_baselines.adapters.sb3 import fresh_gsde_noise
@@ -25,7 +25,9 @@ _LEAST_STEPS = 128  # of each environment, over all batches; whole episodes are 
 _MOST_BATCHES = 64
 
 
-def batch_gradients(model: Any, wrapped: WrappedEnv, parameters: Sequence[Any]) -> Iterator[Floats]:
+def batch_gradients(
+    model: OnPolicyAlgorithm, wrapped: WrappedEnv, parameters: Sequence[torch.nn.Parameter]
+) -> Iterator[Floats]:
     """The policy gradient of each of several rollouts, as the model's own code collects them.
 
     A rollout has the model's own advantages, and counts whole. No bonus for entropy is added.
@@ -41,7 +43,7 @@ def batch_gradients(model: Any, wrapped: WrappedEnv, parameters: Sequence[Any]) 
             twin.collect_rollouts(env, callback, twin.rollout_buffer, model.n_steps)
         [batch] = twin.rollout_buffer.get(batch_size=None)
         advantages = batch.advantages
-        if model.normalize_advantage and len(advantages) > 1:
+        if model.normalize_advantage and len(advantages) > 1:  # type: ignore[attr-defined]
             advantages = advantages - advantages.mean()  # their scale turns no gradient
         with torch.enable_grad():
             _, log_density, _ = model.policy.evaluate_actions(batch.observations, batch.actions)
@@ -62,11 +64,12 @@ def _copy_to_train_on(wrapped: WrappedEnv, width: int) -> VecEnv:
     return DummyVecEnv([wrapped.copy_with_time_limits] * width)
 
 
-def _twin_on(model: Any, env: VecEnv) -> Any:
+def _twin_on(model: OnPolicyAlgorithm, env: VecEnv) -> OnPolicyAlgorithm:
     """A model with the same networks, and its own of all that collecting a rollout changes."""
     twin = copy.copy(model)
     twin.env, twin.rollout_buffer = env, copy.copy(model.rollout_buffer)  # its reset() allocates
     twin.ep_info_buffer, twin.ep_success_buffer = deque(maxlen=1), deque(maxlen=1)
     env.seed(np.random.randint(2**31))
-    twin._last_obs, twin._last_episode_starts = env.reset(), np.ones(env.num_envs, dtype=np.bool_)
+    twin._last_obs = env.reset()  # type: ignore[assignment]
+    twin._last_episode_starts = np.ones(env.num_envs, dtype=np.bool_)
     return twin

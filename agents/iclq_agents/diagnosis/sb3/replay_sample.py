@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from stable_baselines3.common.base_class import BaseAlgorithm
 
 _ROWS = 2048
 _ATTRIBUTE = "iclq_replay_sample"
 
 
-def sample_of_replay(model: Any) -> NDArray[Any] | None:
+def sample_of_replay(model: BaseAlgorithm) -> NDArray[Any] | None:
     """Some observations from the buffer; if that is empty, those restored with the model."""
     buffer = getattr(model, "replay_buffer", None)
     if buffer is None or not buffer.size() or not isinstance(buffer.observations, np.ndarray):
@@ -19,6 +20,6 @@ def sample_of_replay(model: Any) -> NDArray[Any] | None:
     return buffer.observations[steps, envs]
 
 
-def restore_sample(model: Any, observations: NDArray[Any]) -> None:
+def restore_sample(model: BaseAlgorithm, observations: NDArray[Any]) -> None:
     """Give a model the sample that was stored with it."""
     setattr(model, _ATTRIBUTE, observations)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3 import DQN
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
@@ -24,7 +25,7 @@ from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
 
-def view_of_model(model: Any) -> LearnerView:
+def view_of_model(model: BaseAlgorithm) -> LearnerView:
     """The view of any SB3 model."""
     if isinstance(model, OnPolicyAlgorithm):
         return _OnPolicy(model)
@@ -39,7 +40,7 @@ def view_of_model(model: Any) -> LearnerView:
 class _Model(LearnerView):
     is_learner = True
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: BaseAlgorithm) -> None:
         self._model, self.discount = model, getattr(model, "gamma", None)
 
     def choose_env(self, given: Any) -> Any:
@@ -84,6 +85,7 @@ class _Model(LearnerView):
 class _OnPolicy(_Model):
     """PPO, A2C and their kin: a critic of states, of the policy as it samples."""
 
+    _model: OnPolicyAlgorithm
     samples_actions = True
     has_critic = has_policy_gradient = True
 
@@ -97,7 +99,7 @@ class _OnPolicy(_Model):
                 "Pass the environment with it, as VecNormalize.load restores it"
             )
 
-    def parameters(self) -> list[Any]:
+    def parameters(self) -> list[torch.nn.Parameter]:
         return [each for each in self._model.policy.parameters() if each.requires_grad]
 
     def batch_gradients(self, wrapped: WrappedEnv) -> Iterator[Floats]:
@@ -111,7 +113,9 @@ class _OnPolicy(_Model):
         policy = self._model.policy
         policy.set_training_mode(False)
         values = to_numpy(policy.predict_values(policy.obs_to_tensor(observations)[0]))
-        return self._model._values_of(values) if _is_ours(self._model, "ScaleFreePPO") else values
+        if _is_ours(self._model, "ScaleFreePPO"):
+            return self._model._values_of(values)  # type: ignore[attr-defined]
+        return values
 
 
 class _OffPolicy(_Model):
@@ -119,13 +123,13 @@ class _OffPolicy(_Model):
 
     has_critic = True
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: OffPolicyAlgorithm) -> None:
         super().__init__(model)
         # A copy, since noise may have a state. A vector env's is made from that of one row.
         self._noise = copy.deepcopy(getattr(model.action_noise, "base_noise", model.action_noise))
         self._uses_discounts = _is_ours(model.replay_buffer, "ScaleFreeReplayBuffer")
         if self._uses_discounts:  # they take the place of the model's gamma
-            self.discount = model.replay_buffer.gamma
+            self.discount = model.replay_buffer.gamma  # type: ignore[union-attr]
         if model.get_env() is None:
             self.notes = (
                 "A loaded model does not say whether its rewards were normalised. They are taken "
@@ -157,6 +161,8 @@ class _OffPolicy(_Model):
 class _ActorCritic(_OffPolicy):
     """SAC, TQC, TD3, DDPG and their kin. The critic that is scored is the one the actor follows."""
 
+    _model: Any  # no class of SB3 declares the critic and the entropy weight that they share
+
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.samples_actions = hasattr(model, "ent_coef")
@@ -173,7 +179,7 @@ class _ActorCritic(_OffPolicy):
     def _values(self) -> Callable[..., Any]:
         return self._action_values
 
-    def _action_values(self, observations: Batch, actions: Floats) -> Any:
+    def _action_values(self, observations: Batch, actions: Floats) -> torch.Tensor:
         policy = self._model.policy
         policy.set_training_mode(False)
         scaled = torch.as_tensor(policy.scale_action(actions), dtype=torch.float32)
@@ -184,6 +190,8 @@ class _ActorCritic(_OffPolicy):
 
 
 class _Dqn(_OffPolicy):
+    _model: DQN
+
     def _values(self) -> Callable[..., Any]:
         return self._action_values
 
@@ -194,7 +202,7 @@ class _Dqn(_OffPolicy):
         return values[np.arange(len(values)), actions]
 
 
-def _is_ours(value: Any, class_name: str) -> bool:
+def _is_ours(value: object, class_name: str) -> bool:
     """By name, since `iclq_agents.sb3` builds on the diagnosis and cannot be imported here."""
     return has_ancestor(value, "iclq_agents.sb3", class_name)
 
