@@ -30,6 +30,16 @@ settings.load_profile("quick")
 gc.set_threshold(20_000)  # with torch and JAX loaded, a full collection takes about a second
 
 
+def pytest_sessionfinish():
+    """Collect garbage while a worker of xdist still has time, and leave nothing to scan later.
+
+    Once it has reported its end, it is sent SIGINT after five seconds. pytest's two last
+    collections can take longer, and the run would end with a traceback of KeyboardInterrupt.
+    """
+    gc.collect()
+    gc.freeze()
+
+
 class CommandResult:
     def __init__(self, status, out, err):
         self.status, self.out, self.err = status, out, err
