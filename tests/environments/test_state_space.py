@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import control
 import numpy as np
 import pytest
 from hypothesis import given
@@ -50,7 +51,6 @@ def test_a_continuous_system_has_the_optimum_of_scipys_riccati_equation(seed, st
 
 
 def test_python_controls_systems_have_the_gain_of_its_dlqr():
-    control = pytest.importorskip("control")
     continuous = control.ss(A, B, [[1, 0]], 0)
     discrete = control.c2d(continuous, 0.1)
     K, P, _ = control.dlqr(discrete, Q, R, N)
