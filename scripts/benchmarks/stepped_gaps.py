@@ -43,7 +43,7 @@ def check(policy: object, env: object) -> None:
 
 def agreement_check() -> None:
     """The checks before a gap, behind wrappers and without, for the same untrained network."""
-    stacks = {
+    wrapped = {
         "RescaleAction and NormalizeObservation": wrappers.NormalizeObservation(
             wrappers.RescaleAction(gym.make(BOX3), np.float32(0), np.float32(1))
         ),
@@ -52,7 +52,7 @@ def agreement_check() -> None:
     }
     bare = gym.make(BOX3)
     bare_model = PPO("MlpPolicy", bare, n_steps=64)
-    for name, env in stacks.items():
+    for name, env in wrapped.items():
         model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1).learn(64)
         wrapped, plain = seconds(
             lambda model=model, env=env: check(model, env), lambda: check(bare_model, bare)

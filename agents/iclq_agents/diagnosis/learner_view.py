@@ -14,7 +14,7 @@ class LearnerView:
 
     has_critic = False
     discount: float | None = None  # the critic's
-    entropy_weight = 0.0  # of the bonus in the critic's target, in the stack's rewards
+    entropy_weight = 0.0  # of the bonus in the critic's target, in the wrappers' rewards
     samples_actions = False  # whether its critic is of the policy as it samples
     is_learner = False  # whether it explores by sampling and `add_noise`, and learns from that
     has_policy_gradient = False
@@ -27,7 +27,7 @@ class LearnerView:
         return given
 
     def critic(self) -> Callable[..., Any]:
-        """Its critic, in the stack's rewards, as score_critic takes it.
+        """Its critic, in the wrappers' rewards, as score_critic takes it.
 
         Raises:
             InputError: If it has one that cannot be reached.

@@ -33,7 +33,7 @@ class UserFunction:
         module: The network that it is, or is a method of; or None.
         options: The names of the options that it is given.
         takes_key: Whether it needs a JAX key.
-        answers_in_jax: Whether its last answer was an array of JAX.
+        answers_in_jax: Whether it has answered with an array of JAX.
 
     Raises:
         InputError: If it has a parameter for a state that no protocol says how to pass.
@@ -77,10 +77,10 @@ class UserFunction:
             rows: The shape of the batch, which is () for one observation.
             entropy: Makes its key; by default a new one.
         """
-        # If one that returns no state were always told to start, it could hide a memory.
-        starts = np.full(rows, state is None and not self._is_stateless)
-        offered = {"state": state, "episode_start": starts[()], "action_masks": masks}
-        offered["deterministic"] = self._deterministic
+        offered = {"state": state, "action_masks": masks, "deterministic": self._deterministic}
+        if "episode_start" in self.options:
+            # If one that returns no state were always told to start, it could hide a memory.
+            offered["episode_start"] = np.full(rows, state is None and not self._is_stateless)[()]
         arguments, options = [observations], {name: offered[name] for name in self.options}
         if self._key is not None:
             key = key_of(draw_entropy() if entropy is None else entropy)
@@ -89,9 +89,12 @@ class UserFunction:
             else:
                 options[self._key.name] = key
         actions, state = self._split(self._function(*arguments, **options))
-        actions = self._drawn_from(actions)
         self._is_stateless = state is None
-        self.answers_in_jax = "jax" in sys.modules and isinstance(actions, sys.modules["jax"].Array)
+        if type(actions) not in (np.ndarray, list):
+            actions = self._drawn_from(actions)
+            self.answers_in_jax = "jax" in sys.modules and isinstance(
+                actions, sys.modules["jax"].Array
+            )
         return actions, state
 
     def _split(self, answer: Any) -> tuple[Any, Any]:

@@ -69,9 +69,10 @@ def independent_caller(
     """
     if function.answers_in_jax and (compiled := compiled_if_pure(function, action_space, examples)):
         return compiled
+    calls = _SMALL_CALLS if function.module is None else 2  # a module seldom has its own generator
     for form, caller in working_forms(function, action_space, examples):
         try:
-            if form.given is Given.BATCH and _shares_noise(partial(_ask, caller, examples)):
+            if form.given is Given.BATCH and _shares_noise(partial(_ask, caller, examples), calls):
                 caller = form._replace(given=Given.BATCH_OF_ONE).caller(function, action_space)
             if not _depends_on_others(partial(_ask, caller, examples)):
                 return caller
@@ -95,13 +96,13 @@ def _ask(caller: Caller, examples: Batch, rows: Ints) -> Floats:
     return batches.flatten(caller.act(batches.take(examples, rows))[0])
 
 
-def _shares_noise(ask: Ask) -> bool:
+def _shares_noise(ask: Ask, small_calls: int) -> bool:
     """Whether it draws once for a whole batch, as a function of one observation would."""
     position, rows = generators_position(), np.full(_ROWS, _SECOND)
     first = ask(rows)
-    if generators_position() != position and batches.agree(first[1:], first[:-1]):
-        return True
-    return means_differ(first, ask(rows)) or _differs_only_between_calls(ask, _SMALL_CALLS)
+    if not batches.agree(first[1:], first[:-1]):  # the rows have noise of their own, too
+        return means_differ(first, ask(rows))
+    return generators_position() != position or _differs_only_between_calls(ask, small_calls)
 
 
 def _differs_only_between_calls(ask: Ask, calls: int) -> bool:

@@ -21,7 +21,7 @@ class Returns:
 
         Q(s, a) = -cost + discount * E[V(s')],    V(s) = E[Q(s, a)] + entropy_weight * entropy(s)
 
-    The entropy's weight is in the units of the stack's rewards, as SAC and TQC have it. The cost
+    The entropy's weight is in the units of the wrappers' rewards, as SAC and TQC have it. The cost
     includes any penalty on infeasibility.
     """
 

@@ -6,7 +6,7 @@ env    --> its copies, or its wrappers on batches ------+
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -35,7 +35,7 @@ from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.interface import default_options, gymnasium_twin
 from iclq_gym.envs.layers import is_env
 from iclq_gym.envs.off_limits import off_limits
-from iclq_gym.envs.single import IclqEnv
+from iclq_gym.envs.single import IclqEnv, bare_env
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import SIGNS, Floats
 
@@ -64,12 +64,12 @@ def measuring(
     Raises:
         InputError: If the two do not go together, or have no single gap.
     """
-    policy, env = _with_table_as_policy(owner_of(policy), gymnasium_twin(env))
-    wrapped = WrappedEnv.of(env)
+    policy, env = _with_defaults(owner_of(policy), gymnasium_twin(env))
+    wrapped = WrappedEnv(env)
     with (
         borrowed_generators(seed),
         off_limits(wrapped.simulators),
-        copies_log_nothing(),
+        nullcontext() if wrapped.is_passive else copies_log_nothing(),
         sb3.keeping_its_mode(policy),
     ):
         yield PolicyInEnv.checked(policy, wrapped, deterministic, allows_memory)
@@ -167,17 +167,20 @@ class PolicyInEnv:
         return job(SteppedController(self.wrapped, self.caller))
 
 
-def _with_table_as_policy(policy: Any, env: Any) -> tuple[Any, Any]:
-    """Where no environment is given, a vector state's gains are applied uncut, and stay exact."""
-    is_by_default = isinstance(policy, GainPolicy) and not is_env(env)
-    if is_by_default and policy.env_options == default_options(env):
-        policy = policy.gains if policy.applied_gains() is None else policy
-    if not isinstance(policy, np.ndarray | list | tuple):
-        return policy, env
+def _with_defaults(policy: Any, env: Any) -> tuple[Any, Any]:
+    """An array as its policy, and a task as its environment.
+
+    Where no environment is given, a vector state's gains are applied uncut, and stay exact.
+    """
+    is_array = isinstance(policy, np.ndarray | list | tuple)
     if not is_env(env):
-        problem = default_options(env).problem
-        env = problem if problem.system.is_scalar else IclqEnv(problem, "state", "control")
-    return GainPolicy.for_env(policy, env), env
+        options = default_options(env)
+        is_made_for_these = isinstance(policy, GainPolicy) and policy.env_options == options
+        if is_made_for_these and policy.applied_gains() is None:
+            policy, is_array = policy.gains, True
+        is_uncut = is_array and not options.problem.system.is_scalar
+        env = IclqEnv(options.problem, "state", "control") if is_uncut else bare_env(options)
+    return GainPolicy.for_env(policy, env) if is_array else policy, env
 
 
 def _first_caller(

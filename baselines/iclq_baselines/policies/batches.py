@@ -16,6 +16,8 @@ _FLOAT32_BYTES = 4
 
 def map_leaves(function: Callable[..., Any], first: Batch, *others: Batch) -> Batch:
     """Apply a function to the matching arrays of several batches."""
+    if type(first) in (np.ndarray, list):  # nearly always, and the test for a Mapping is slow
+        return function(first, *others)
     if isinstance(first, Mapping):
         return {key: map_leaves(function, first[key], *(o[key] for o in others)) for key in first}
     if isinstance(first, tuple):
@@ -63,15 +65,16 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
 def flatten(batch: Batch) -> Floats:
     """Every number of each row, as [batch, numbers]."""
     arrays = [np.asarray(array, dtype=np.float64) for array in leaves(batch)]
-    return np.hstack([array.reshape(len(array), -1) for array in arrays])
+    return np.concatenate([array.reshape(len(array), -1) for array in arrays], axis=1)
 
 
 def agree(left: Batch, right: Batch, tolerance: float = FLOAT32_ERROR) -> bool:
     """Whether two batches have the same numbers in each row, but for rounding."""
     left, right = flatten(left), flatten(right)
-    return left.shape == right.shape and np.allclose(
-        left, right, rtol=tolerance, atol=tolerance, equal_nan=True
-    )
+    if left.shape != right.shape:
+        return False
+    is_equal = bool((left == right).all())  # the usual case, and far quicker to see
+    return is_equal or np.allclose(left, right, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
 def round_up(count: int, width: int) -> int:

@@ -161,13 +161,11 @@ class Caller:
     def _row_by_row(self, observations: Batch, memory: Any, masks: Any) -> tuple[Batch, Any]:
         """Ask for each row apart, with a memory of its own."""
         count, answers = batches.count_rows(observations), []
-        memories = np.full(count, None) if memory is None else memory.copy()
+        memories = np.full(count, None)
         for row in range(count):
-            answer, memories[row] = self._respond(
-                batches.take(observations, row),
-                copy.deepcopy(memories[row]),  # resampled paths share theirs
-                None if masks is None else masks[row],
-            )
+            own = None if memory is None else copy.deepcopy(memory[row])  # resampled paths share it
+            mask = None if masks is None else masks[row]
+            answer, memories[row] = self._respond(batches.take(observations, row), own, mask)
             answers.append(batches.map_leaves(_without_leading_ones, answer))
         return batches.stack(answers), None if all(m is None for m in memories) else memories
 

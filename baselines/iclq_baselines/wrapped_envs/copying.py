@@ -158,8 +158,8 @@ class _LocalPickler(_EnvPickler):
             return self._reduce_array(value)
         if (shared := self._shared_in_place_of(value)) is not None:
             return _same, (_Shared(shared),)
-        is_replaced = id(value) in self._substitutes or is_output(value)
-        if not is_replaced and (kind := without_finaliser(value.__class__)) is not None:
+        kind = without_finaliser(value.__class__)
+        if kind is not None and not (id(value) in self._substitutes or is_output(value)):
             return object.__new__, (kind,), self._attributes(value), None, None, _fill
         reduced = super().reducer_override(value)
         if reduced is NotImplemented and not self._can_be_pickled(value):

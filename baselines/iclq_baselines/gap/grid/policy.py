@@ -44,6 +44,11 @@ def require_scalar_state(problem: Problem) -> None:
             "problem: a grid of a policy's values needs a scalar state, and so does a diagnosis, "
             'which rests on it. This state is a vector. Its gap needs neither: use method="auto"'
         )
+    if not problem.system.is_tabular:
+        raise InputError(
+            "problem: this kind of system has no grid of a policy's values, and so no diagnosis. "
+            'Its gap needs neither: use method="auto"'
+        )
 
 
 def evaluate_policy(
