@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_baselines.checks.training import LearnedElsewhere
 from iclq_baselines.gap.policy_in_env import measuring
 from iclq_gym.envs.single import IclqEnv
 from iclq_gym.errors import InputError
@@ -26,8 +27,15 @@ class Behaviour:
             raise InputError('noise: expected a finite number from 0, and the "gain" action')
         if env.env_options.hides_needed_size:
             raise InputError('action: "control" needs |x|, which "scale_free" does not show')
-        with measuring(policy, env, seed) as scored:
-            self._caller = scored.caller
+        try:
+            with measuring(policy, env, seed) as scored:
+                self._caller = scored.caller
+        except LearnedElsewhere as error:
+            raise InputError(
+                f"policy: the model learned {error.args[0]}, and a dataset is recorded without "
+                "wrappers. Pass a function that does their work, such as lambda seen: "
+                "model.predict(env.normalize_obs(seen), deterministic=True)[0]"
+            ) from None
         self._noise, self._rng = noise, np.random.default_rng([seed, 1])
 
     def predict(self, observation: Any, state: Any = None) -> tuple[Any, Any]:

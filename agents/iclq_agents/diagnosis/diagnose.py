@@ -18,6 +18,7 @@ from iclq_baselines.diagnosis import behaviour
 from iclq_baselines.diagnosis.critic import INTERVALS_FOR_CRITICS, compare_critic
 from iclq_baselines.diagnosis.gradient import cosine, true_gradient
 from iclq_baselines.diagnosis.returns import Returns
+from iclq_baselines.diagnosis.reward_units import reward_units
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.gap.grid.policy import InfiniteCost, evaluate_policy, require_scalar_state
 from iclq_baselines.gap.grid.refinement import Refined, Tolerances
@@ -26,7 +27,6 @@ from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
 from iclq_baselines.solver.excess import BREAKDOWN_STEPS
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.wrapped_envs.reward_units import reward_units
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError, NotConverged
 from iclq_gym.model.arrays import Floats

@@ -11,7 +11,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from iclq_baselines.adapters.modules import as_tensors, is_torch_module
+from iclq_baselines.adapters.modules import (
+    InTraining,
+    as_tensors,
+    is_torch_module,
+    refusing_training_mode,
+)
 from iclq_baselines.adapters.user_function import UserFunction
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
@@ -26,6 +31,7 @@ from iclq_baselines.policies.policy import (
 from iclq_gym.envs.off_limits import EnvOffLimits
 
 TRIAL_SIZES = (5, 7)  # an answer can have the length of one of these by accident, but not of both
+OF_ANY_FORM = (EnvOffLimits, InTraining, StateLeftOut)  # refusals that no other form would mend
 
 
 class Given(Enum):
@@ -56,6 +62,7 @@ class CallForm(NamedTuple):
             return function(observations, state, masks, rows=rows)
 
         is_batched, takes_masks = self.given is Given.BATCH, "action_masks" in function.options
+        # `act` hands on any state. The Caller takes it to be recurrent only once it returns one.
         policy = Policy(act, batched=is_batched, recurrent=True, takes_masks=takes_masks)
         return Caller(policy, action_space)
 
@@ -89,9 +96,10 @@ def working_forms(
             break  # alone in its batch, a policy that mixes rows would pass unnoticed
         caller = form.caller(function, action_space)
         try:
-            with warnings.catch_warnings(action="ignore"):  # the wrong forms provoke some
+            # The wrong forms provoke warnings.
+            with warnings.catch_warnings(action="ignore"), refusing_training_mode():
                 shapes = {action_shape(caller, observations, size) for size in TRIAL_SIZES}
-        except (EnvOffLimits, StateLeftOut):  # no other form would mend these
+        except OF_ANY_FORM:
             raise
         except Exception as error:
             failures[form] = error
@@ -118,7 +126,7 @@ def action_shape(caller: Caller, observations: Batch, size: int) -> tuple[int, .
 
 
 def _documented_forms(function: UserFunction) -> list[CallForm]:
-    if function.is_trusted:
+    if function.is_sb3s_own:
         return [CallForm(Given.BATCH, False)]
     if function.takes_key:  # a batch might share one key's noise
         return [CallForm(Given.ONE_OBSERVATION, False), CallForm(Given.BATCH_OF_ONE, False)]

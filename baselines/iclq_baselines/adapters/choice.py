@@ -14,11 +14,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from iclq_baselines.adapters import sb3
-from iclq_baselines.adapters.modules import copy_in_eval_mode, module_behind
+from iclq_baselines.adapters.modules import InTraining, copy_in_eval_mode, module_behind
 from iclq_baselines.adapters.user_function import UserFunction
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.policy import HOW_TO_DECLARE, Policy
 from iclq_baselines.policies.random_policy import RandomPolicy
+from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
 
 
@@ -40,8 +41,10 @@ def adapt(policy: Any, deterministic: bool, env_layers: Sequence[Any]) -> Policy
     if isinstance(policy, type):
         raise InputError(f"policy: {policy.__name__} is a class, not a model. {HOW_TO_DECLARE}")
     if sb3.is_model_or_policy(policy):
-        predict, is_trusted = sb3.predict_of(policy), sb3.has_own_predict(policy)
-        return UserFunction(predict, deterministic, is_predict=True, is_trusted=is_trusted)
+        predict, is_sb3s_own = sb3.predict_of(policy), sb3.has_own_predict(policy)
+        return UserFunction(predict, deterministic, is_predict=True, is_sb3s_own=is_sb3s_own)
+    if has_ancestor(policy, "torch", "ScriptMethod") and policy.owner.getattr("training"):
+        raise InTraining("script")  # its method does not lead to a module that could be copied
     if module_behind(policy) is not None:
         policy = copy_in_eval_mode(policy, env_layers)
     if hasattr(policy, "predict"):

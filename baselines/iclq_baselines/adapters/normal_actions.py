@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from iclq_baselines.adapters.sb3 import has_own_predict
+from iclq_baselines.adapters.sb3 import has_own_predict, policy_of
 from iclq_baselines.policies.batches import Batch, to_numpy
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.model.arrays import Floats, Ints
@@ -36,7 +36,7 @@ class NormalActions:
     @classmethod
     def of(cls, model: Any) -> "NormalActions | None":
         """The law of an SB3 model or policy; None if its actions are not known to follow one."""
-        return None if why_not_normal(model) else cls(_policy_of(model))
+        return None if why_not_normal(model) else cls(_uncompiled(policy_of(model)))
 
     @property
     def dimension(self) -> int:
@@ -79,7 +79,7 @@ def why_not_normal(model: Any) -> str | None:
     """The reason why a model's actions are not known to follow such a law, if there is one."""
     if not has_own_predict(model):
         return "its predict() is not that of Stable-Baselines3"
-    policy = _policy_of(model)
+    policy = _uncompiled(policy_of(model))
     network = _uncompiled(getattr(policy, "actor", policy))
     if has_ancestor(policy, "sb3_contrib", "RecurrentActorCriticPolicy"):
         return "its policy is recurrent"
@@ -106,10 +106,6 @@ def _sobol_digits(count: int, dimension: int) -> Ints:
     power = (count - 1).bit_length()
     points = qmc.Sobol(dimension, scramble=False, bits=_SOBOL_BITS).random_base2(power)[:count]
     return (points * 2**_SOBOL_BITS).astype(np.int64)
-
-
-def _policy_of(model: Any) -> Any:
-    return _uncompiled(getattr(model, "policy", model))
 
 
 def _uncompiled(module: Any) -> Any:

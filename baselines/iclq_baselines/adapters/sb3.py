@@ -44,7 +44,7 @@ def predict_of(model: Any) -> Callable[..., Any]:
     def predict(observations: Batch, **options: Any) -> Any:
         if options.get("deterministic", True):
             return model.predict(observations, **options)
-        count, policy = batches.count_rows(observations), _policy_of(model)
+        count, policy = batches.count_rows(observations), policy_of(model)
         if hasattr(model, "exploration_rate"):  # DQN tosses one coin for the whole batch
             actions, state = model.predict(observations, **options | {"deterministic": True})
             space = model.action_space
@@ -60,7 +60,7 @@ def predict_of(model: Any) -> Callable[..., Any]:
 @contextmanager
 def keeping_its_mode(value: Any) -> Iterator[None]:
     """predict() takes a model out of training mode, and this puts it back. Others are ignored."""
-    layers = _policy_of(value).modules() if is_model_or_policy(value) else []
+    layers = policy_of(value).modules() if is_model_or_policy(value) else []
     training = [layer for layer in layers if layer.training]
     try:
         yield
@@ -72,7 +72,7 @@ def keeping_its_mode(value: Any) -> Iterator[None]:
 @contextmanager
 def fresh_gsde_noise(model: Any, count: int) -> Iterator[None]:
     """New state-dependent noise for so many rows, if it has any. It then gets its own back."""
-    policy = _policy_of(model)
+    policy = policy_of(model)
     network = getattr(policy, "actor", policy)
     if not hasattr(getattr(network, "action_dist", None), "exploration_mat"):
         yield
@@ -95,5 +95,6 @@ def _fresh_keys(policy: Any) -> Iterator[None]:
         vars(policy).update(before)
 
 
-def _policy_of(model: Any) -> Any:
+def policy_of(model: Any) -> Any:
+    """A model's networks. Those themselves are returned as they are."""
     return getattr(model, "policy", model)

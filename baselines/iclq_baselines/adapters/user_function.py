@@ -11,7 +11,7 @@ import numpy as np
 from iclq_baselines.adapters.modules import module_behind
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.global_randomness import draw_entropy, key_of
-from iclq_baselines.policies.policy import HOW_TO_DECLARE_STATE, ReturnsTuple
+from iclq_baselines.policies.policy import HOW_TO_DECLARE_STATE, ReturnsTuple, UnusablePolicy
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
 
@@ -27,7 +27,7 @@ class UserFunction:
         function: Of observations, and perhaps of a JAX key, `deterministic` and `action_masks`.
         deterministic: Passed on if it takes that, and chooses a distribution's mode or a sample.
         is_predict: Whether it follows SB3's protocol, and so may take and return a state.
-        is_trusted: Whether it is known to take batches, and to keep their rows apart.
+        is_sb3s_own: Whether it is the library's, which takes batches and keeps their rows apart.
 
     Attributes:
         module: The network that it is, or is a method of; or None.
@@ -45,15 +45,16 @@ class UserFunction:
         deterministic: bool = True,
         *,
         is_predict: bool = False,
-        is_trusted: bool = False,
+        is_sb3s_own: bool = False,
     ) -> None:
         self._function, self._deterministic, self._is_predict = function, deterministic, is_predict
-        self.is_trusted, self.module = is_trusted, module_behind(function)
+        self.is_sb3s_own, self.module = is_sb3s_own, module_behind(function)
         parameters = open_parameters(function)
         self._key = _key_among(parameters)
         self._is_key_first = self._key is not None and self._key is parameters[0]
         beside_observations = [each for each in parameters if each is not self._key][1:]
         self.options = _options_among(beside_observations, is_predict)
+        self._takes_state = "state" in self.options  # by name, since **kwargs may swallow it
         if is_predict and any(each.kind is each.VAR_KEYWORD for each in parameters):
             self.options |= {*_OF_PREDICT, "deterministic"} - {parameters[0].name}
         self.takes_key, self.answers_in_jax = self._key is not None, False
@@ -91,7 +92,12 @@ class UserFunction:
         actions, state = self._split(self._function(*arguments, **options))
         self._is_stateless = state is None
         if type(actions) not in (np.ndarray, list):
-            actions = self._drawn_from(actions)
+            try:
+                actions = self._drawn_from(actions)
+            except NotImplementedError:
+                raise UnusablePolicy(
+                    "its distribution has no mode. Return the action itself, such as tanh(mean)"
+                ) from None
             self.answers_in_jax = "jax" in sys.modules and isinstance(
                 actions, sys.modules["jax"].Array
             )
@@ -101,7 +107,7 @@ class UserFunction:
         """Only predict() may return (actions, state), and a state only if it takes that back."""
         if not (self._is_predict and isinstance(answer, tuple) and len(answer) == 2):
             return answer, None
-        if answer[1] is not None and "state" not in self.options:
+        if answer[1] is not None and not self._takes_state:
             raise ReturnsTuple
         return answer
 
@@ -116,7 +122,8 @@ class UserFunction:
 
 def open_parameters(function: Any) -> list[inspect.Parameter]:
     """Those of a function or a module, but for any that functools.partial has fixed."""
-    described = getattr(function, "forward", function)  # a torch Module hides its own
+    uncompiled = getattr(function, "_orig_mod", function)  # as torch.compile keeps it
+    described = getattr(uncompiled, "forward", uncompiled)  # a torch Module hides its own
     try:
         parameters = inspect.signature(described).parameters.values()
     except ValueError:  # compiled functions may have no signature

@@ -42,10 +42,6 @@ def check_independence(wrapped: WrappedEnv, actions: Batch) -> None:
             "env: a wrapper draws its noise from a JAX key that it keeps, so its copies would all "
             "draw the same. Let it make each key from self.np_random"
         )
-    if wrapped.env_options.problem.system.hides_regime:
-        _check_regime_stays_hidden(wrapped, replay)
-    if wrapped.width > 1:
-        _check_rows_are_alike(wrapped, replay)
     alike = np.zeros(wrapped.width, dtype=np.int64)
     expected = replay.trace(alike)[0]
 
@@ -53,7 +49,15 @@ def check_independence(wrapped: WrappedEnv, actions: Batch) -> None:
         return batches.agree(trace[0], expected, _NEGLIGIBLE)
 
     if not is_as_expected(replay.trace(alike)):
-        return  # it draws from a source that cannot be seeded, so a difference proves nothing
+        raise InputError(
+            "env: two copies of it do not repeat each other, so a wrapper keeps its memory or its "
+            "generator in a global variable or on its class. Keep memory on self, and draw noise "
+            "from self.np_random"
+        )
+    if wrapped.env_options.problem.system.hides_regime:
+        _check_regime_stays_hidden(wrapped, replay)
+    if wrapped.width > 1:
+        _check_rows_are_alike(wrapped, replay)
     if not is_as_expected(replay.trace_beside_another_copy(alike)):
         raise InputError(
             "env: a wrapper keeps its memory in a global variable or on its class, so its copies "
@@ -185,11 +189,6 @@ def _check_regime_stays_hidden(wrapped: WrappedEnv, replay: _Replay) -> None:
     expected = played_under(0 * drawn)
     if all(batches.agree(played_under(each), expected, 0.0) for each in (drawn, drawn + 1)):
         return
-    if not batches.agree(played_under(0 * drawn), expected, 0.0):
-        raise InputError(
-            "env: a wrapper's noise cannot be seeded, so nothing shows that it keeps the regime "
-            "hidden. Let it draw from self.np_random"
-        )
     raise InputError(
         'env: a wrapper lets the true regime reach the policy, as from info["regime"], and the '
         "optimum is that of a policy that does not know it. Remove it, or give "

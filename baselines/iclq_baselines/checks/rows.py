@@ -1,16 +1,23 @@
 """Checks that a policy gives an action for each row of a batch, as an episode of its own."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from iclq_baselines.adapters.call_forms import TRIAL_SIZES, Given, action_shape, working_forms
+from iclq_baselines.adapters.call_forms import (
+    OF_ANY_FORM,
+    TRIAL_SIZES,
+    Given,
+    action_shape,
+    working_forms,
+)
 from iclq_baselines.adapters.jax_functions import compiled_if_pure
 from iclq_baselines.adapters.user_function import UserFunction
-from iclq_baselines.checks.significance import is_autocorrelated, means_differ
+from iclq_baselines.checks.significance import groups_differ, is_autocorrelated, means_differ
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.policies.gain_policy import GainPolicy
@@ -22,7 +29,6 @@ from iclq_baselines.policies.policy import (
     ReturnsTuple,
     UnusablePolicy,
 )
-from iclq_gym.envs.off_limits import EnvOffLimits
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
 
@@ -41,12 +47,15 @@ def check_declaration(caller: Caller, first_observations: Batch) -> None:
         return
     try:
         action_shape(caller, first_observations, TRIAL_SIZES[0])
-    except (EnvOffLimits, ReturnsTuple):
+    except (*OF_ANY_FORM, ReturnsTuple):
         raise
     except Exception as error:
         raise _not_as_declared(policy, error) from error
-    ask = partial(_ask, caller, first_observations)
-    if policy.takes_key and policy.batched and _differs_only_between_calls(ask, calls=2):
+    if (
+        policy.takes_key
+        and policy.batched
+        and _is_shared(partial(_ask, caller, first_observations))
+    ):
         raise InputError(
             "policy: all rows of a batch get the same noise from its key. Draw noise in the "
             "batch's shape, or if it is a function of one observation, pass batched=False to "
@@ -69,19 +78,27 @@ def independent_caller(
     """
     if function.answers_in_jax and (compiled := compiled_if_pure(function, action_space, examples)):
         return compiled
-    calls = _SMALL_CALLS if function.module is None else 2  # a module seldom has its own generator
+    has_mixed_rows = False
     for form, caller in working_forms(function, action_space, examples):
+        alone = form._replace(given=Given.BATCH_OF_ONE).caller(function, action_space)
+        if has_mixed_rows and _answer_alike(caller, alone, examples):
+            break  # so it may well be meant for batches, and alone in one would pass unnoticed
         try:
-            if form.given is Given.BATCH and _shares_noise(partial(_ask, caller, examples), calls):
-                caller = form._replace(given=Given.BATCH_OF_ONE).caller(function, action_space)
+            ask = partial(_ask, caller, examples)
+            if form.given is Given.BATCH and _shares_noise(
+                ask, is_module=function.module is not None
+            ):
+                caller = alone
             if not _depends_on_others(partial(_ask, caller, examples)):
                 return caller
+            has_mixed_rows = True
         except UnusablePolicy:  # it passed the trial, so it answers in this form only at times
             continue
     raise InputError(
         "policy: its action for an observation depends on earlier calls or on other rows of the "
-        "batch. Put any network that it calls in eval mode, stop any running statistics, and draw "
-        f"any noise row by row. {HOW_TO_DECLARE_STATE}"
+        "batch. If it updates running statistics, these calls have changed them: restore them, and "
+        "put its network in eval mode. If it is meant for one observation, declare "
+        f"iclq_baselines.Policy(act, batched=False). {HOW_TO_DECLARE_STATE}"
     )
 
 
@@ -96,19 +113,30 @@ def _ask(caller: Caller, examples: Batch, rows: Ints) -> Floats:
     return batches.flatten(caller.act(batches.take(examples, rows))[0])
 
 
-def _shares_noise(ask: Ask, small_calls: int) -> bool:
+def _answer_alike(first: Caller, second: Caller, examples: Batch) -> bool:
+    with suppress(Exception):  # a function of one observation may well fail on a batch of one
+        return batches.agree(first.act(examples)[0], second.act(examples)[0])
+    return False
+
+
+def _shares_noise(ask: Ask, is_module: bool) -> bool:
     """Whether it draws once for a whole batch, as a function of one observation would."""
     position, rows = generators_position(), np.full(_ROWS, _SECOND)
     first = ask(rows)
-    if not batches.agree(first[1:], first[:-1]):  # the rows have noise of their own, too
+    are_rows_equal = batches.agree(first[1:], first[:-1])
+    if are_rows_equal and generators_position() != position:
+        return True
+    if (
+        are_rows_equal and is_module
+    ):  # that seldom has a generator of its own, and its calls are dear
         return means_differ(first, ask(rows))
-    return generators_position() != position or _differs_only_between_calls(ask, small_calls)
+    return groups_differ(np.array([ask(rows[: TRIAL_SIZES[0]]) for _ in range(_SMALL_CALLS)]))
 
 
-def _differs_only_between_calls(ask: Ask, calls: int) -> bool:
-    answers = np.array([ask(np.full(TRIAL_SIZES[0], _FIRST)) for _ in range(calls)])
-    within, between = (answers[:, 1:], answers[:, :-1]), (answers[1:], answers[:-1])
-    return batches.agree(*within) and not batches.agree(*between)
+def _is_shared(ask: Ask) -> bool:
+    """Whether two calls differ, and the rows of each do not."""
+    first, second = (ask(np.full(TRIAL_SIZES[0], _FIRST)) for _ in range(2))
+    return batches.agree(first[1:], first[:-1]) and not batches.agree(first, second)
 
 
 def _depends_on_others(ask: Ask) -> bool:

@@ -18,18 +18,9 @@ from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.systems.system import size_of
 
 _AGREEMENT = 1e-6  # a few roundings of float32
-
-
-class _RunSize(NamedTuple):
-    """How long a run is. A wide vector env takes fewer steps, though never fewer than two."""
-
-    least_episodes: int
-    most_steps: int  # of each episode
-    most_transitions: int  # of all together
-
-
-_SHORT = _RunSize(least_episodes=8, most_steps=5, most_transitions=64)
-_THOROUGH = _RunSize(least_episodes=256, most_steps=100, most_transitions=2**20)
+_LEAST_EPISODES = 8
+_MOST_STEPS = 5  # of each episode
+_MOST_TRANSITIONS = 64  # of all together; a wide vector env still takes two steps
 
 
 class RecordedStep(NamedTuple):
@@ -58,8 +49,8 @@ class ShortRun:
     why_stepped: str = ""
 
     @classmethod
-    def of(cls, wrapped: WrappedEnv, caller: Caller, allows_memory: bool) -> "ShortRun":
-        """Step copies with the policy. With `allows_memory`, a long run must agree if they have it.
+    def of(cls, wrapped: WrappedEnv, caller: Caller) -> "ShortRun":
+        """Step copies with the policy.
 
         Raises:
             InputError: If the wrappers change the start or the dynamics.
@@ -67,16 +58,13 @@ class ShortRun:
         gets_masks = caller.policy.takes_masks and wrapped.offers_masks
         if wrapped.is_passive and not gets_masks:
             return cls([], BatchedWrappers(wrapped.env_options))
-        steps, table = _run(wrapped, caller, _SHORT), GainPolicy.behind(caller.policy)
+        steps, table = _run(wrapped, caller), GainPolicy.behind(caller.policy)
         try:
             if gets_masks:
                 raise NeedsStepping("the policy asks the environment for its action masks")
             wrappers = BatchedWrappers.propose(wrapped)
             _check_agreement(wrappers, steps)
-            if not allows_memory:
-                wrappers.check_no_memory()
-            elif wrappers.wrappers_with_memory():
-                _check_agreement(wrappers, _run(wrapped, caller, _THOROUGH))
+            wrappers.check_no_memory()
             if table and table.env_options.hides_needed_size and not wrappers.is_identity:
                 raise NeedsStepping("the policy reads |x| from the environment")
         except NeedsStepping as reason:
@@ -120,11 +108,11 @@ def _made_up_examples(wrappers: BatchedWrappers) -> Batch:
     return wrappers.observe(t, system.with_evidence(regime), x)
 
 
-def _run(wrapped: WrappedEnv, caller: Caller, size: _RunSize) -> list[RecordedStep]:
+def _run(wrapped: WrappedEnv, caller: Caller) -> list[RecordedStep]:
     """Step copies with the policy, through scripted states."""
     rng, problem = np.random.default_rng(0), wrapped.env_options.problem
-    count = round_up(size.least_episodes, wrapped.width)
-    length = min(size.most_steps, max(2, size.most_transitions // count))
+    count = round_up(_LEAST_EPISODES, wrapped.width)
+    length = min(_MOST_STEPS, max(2, _MOST_TRANSITIONS // count))
     episodes = ScriptedEpisodes(problem, Script.draw(problem, count, rng, steps=length + 1))
     controller, steps = SteppedController(wrapped, caller), []
     controller.begin(episodes, rng)

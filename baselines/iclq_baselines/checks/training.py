@@ -52,6 +52,17 @@ class Sb3Model(Protocol):
         """The VecNormalize among that one's layers, or None."""
 
 
+class LearnedElsewhere(InputError):
+    """A model learned behind other wrappers or statistics. Its argument says how, as a clause."""
+
+    def __str__(self) -> str:
+        return (
+            f"env: the model learned {self.args[0]}. Pass model.get_env(), or for a loaded model "
+            "an environment with the same wrappers and statistics, as VecNormalize.load restores "
+            f"them. To score it here on purpose, pass model.policy. {_IF_CONVERTED}"
+        )
+
+
 class UntrainedNormaliser(InputError):
     """A normaliser has seen no data, so its statistics are not yet those of any training."""
 
@@ -88,25 +99,17 @@ def check_normalisation(policy: Any, given: WrappedEnv, seen: Batch) -> None:
         return
     if given.normalisers:
         if _looks_raw(policy._last_obs, given.env_options):
-            raise _learned_elsewhere("on raw observations, and this environment normalises them")
+            raise LearnedElsewhere("on raw observations, and this environment normalises them")
     elif _looks_raw(seen, given.env_options) and not _has_learned_in_own_env(policy):
         if was_trained_on_changed_input(policy, given.env_options):
-            raise _learned_elsewhere("on normalised or otherwise changed observations")
+            raise LearnedElsewhere("on normalised or otherwise changed observations")
         if _has_lost_a_normaliser(policy):
-            raise _learned_elsewhere("behind a VecNormalize, which may have changed its input")
+            raise LearnedElsewhere("behind a VecNormalize, which may have changed its input")
 
 
 def was_trained_on_changed_input(model: Sb3Model, env_options: EnvOptions) -> bool:
     """Whether the last observations that it saw were not raw."""
     return model._last_obs is not None and not _looks_raw(model._last_obs, env_options)
-
-
-def _learned_elsewhere(how: str) -> InputError:
-    return InputError(
-        f"env: the model learned {how}. Pass model.get_env(), or for a loaded model an environment "
-        "with the same wrappers and statistics, as VecNormalize.load restores them. To score it "
-        f"here on purpose, pass model.policy. {_IF_CONVERTED}"
-    )
 
 
 def _has_learned_in_own_env(model: Sb3Model) -> bool:
@@ -129,14 +132,14 @@ def _check_against_own_env(model: Sb3Model, given: WrappedEnv) -> None:
     layers = own.layers if own else layers_down_to_first_env(env)
     own_names, given_names = _wrapper_names(layers), _wrapper_names(given.layers)
     if missing := own_names - given_names:
-        raise _learned_elsewhere(f"behind {', '.join(missing)}, which this environment lacks")
+        raise LearnedElsewhere(f"behind {', '.join(missing)}, which this environment lacks")
     if own and own_names == given_names:
         _check_same_meaning(own.shown_options, given.shown_options)
     elif own:
         _check_mapping_beneath_wrappers(own.env_options.action_map.space(), given)
     normalisers = list(filter(normalises_observations, layers))
     if normalisers and not batches.agree(_statistics(normalisers), _statistics(given.normalisers)):
-        raise _learned_elsewhere("with other statistics than this environment's normaliser has")
+        raise LearnedElsewhere("with other statistics than this environment's normaliser has")
 
 
 def _wrapper_names(layers: list[Any]) -> Counter[str]:
@@ -197,15 +200,19 @@ def _check_mapping_beneath_wrappers(space: gym.Space[Any] | None, given: Wrapped
 def _check_actions_are_named(model: Sb3Model, given: WrappedEnv) -> None:
     """A wrapper with a space of its own hides the name, and release 0.1 wrote none."""
     if action_named_by(model.action_space) is None and action_named_by(given.action_space):
-        raise _learned_elsewhere(
-            "behind a wrapper of actions, such as RescaleAction, or else in release 0.1"
+        raise InputError(
+            "env: the model does not say what its actions mean. If it learned behind a wrapper of "
+            "actions, such as RescaleAction, pass an environment with the same one. If it had "
+            "none, as with release 0.1, pass model.policy"
         )
 
 
 def _has_seen_no_data(normaliser: Any) -> bool:
     """Statistics start with a count near 0, and one reset adds a row for each environment."""
-    counts = [getattr(each, "count", np.inf) for each in batches.leaves(normaliser.obs_rms)]
-    return bool(max(counts) < vars(normaliser).get("num_envs", 1) + 1)
+    held = batches.leaves(normaliser.obs_rms)
+    count = max(getattr(each, "count", np.inf) for each in held)
+    is_set_by_hand = count < 1 and any(np.any(each.mean) for each in held)
+    return bool(count < vars(normaliser).get("num_envs", 1) + 1) and not is_set_by_hand
 
 
 def _statistics(normalisers: list[Any]) -> Batch:

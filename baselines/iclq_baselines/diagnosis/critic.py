@@ -8,6 +8,7 @@ import numpy as np
 
 from iclq_baselines.diagnosis.critic_function import CriticFunction
 from iclq_baselines.diagnosis.returns import Returns
+from iclq_baselines.diagnosis.reward_units import reward_units
 from iclq_baselines.diagnosis.sizes import size_edges, sum_by_size
 from iclq_baselines.diagnosis.slopes import slope_cosine
 from iclq_baselines.diagnosis.visits import Visits
@@ -17,7 +18,6 @@ from iclq_baselines.gap.grid.refinement import Tolerances
 from iclq_baselines.gap.policy_in_env import measuring
 from iclq_baselines.solver.closed_loop import times_or_zero
 from iclq_baselines.solver.solve import optimum
-from iclq_baselines.wrapped_envs.reward_units import reward_units
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import TINY, Floats, Ints

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from iclq_baselines.diagnosis.reward_units import RewardUnits
 from iclq_baselines.diagnosis.visits import Visits
 from iclq_baselines.gap.grid.evaluation import Evaluation
 from iclq_baselines.policies.batches import Batch
 from iclq_baselines.wrapped_envs.controllers import BatchedController
-from iclq_baselines.wrapped_envs.reward_units import RewardUnits
 from iclq_gym.model.arrays import Floats
 
 _PENALTY_DRAWS = 16  # of a random policy's action at each node

@@ -81,8 +81,7 @@ def measure_gap(
     check_limit("paths", paths or 0, "paths")
     if paths is not None and paths < _LEAST_PATHS:
         raise InputError(f"paths: expected at least {_LEAST_PATHS}, got {paths}")
-    allows_memory = "stepped" not in _WAYS[method]  # in batched wrappers, as a last resort
-    with measuring(policy, env, seed, deterministic, allows_memory) as scored:
+    with measuring(policy, env, seed, deterministic) as scored:
         solution = optimum(scored.wrapped.env_options.problem)
         check_what_is_cut(scored.wrapped.env_options, scored.gain_policy)
         if scored.gain_policy is not None and isinstance(policy, np.ndarray | list | tuple):
@@ -110,7 +109,6 @@ def first_gains_of(policy: Any, env: Any) -> Floats:
 def _by_first_way(
     method: str, scored: PolicyInEnv, solution: Solution, paths: int | None, seed: int | None
 ) -> Gap:
-    can_step = "stepped" in _WAYS[method]
     for way in _WAYS[method]:
         try:
             if way == "exact":
@@ -124,11 +122,11 @@ def _by_first_way(
                 with borrowed_generators(seed):  # the checks left them at fixed seeds
                     estimator = Estimator(solution, controller, paths, np.random.default_rng(seed))
                     excess = estimator.plain() if method == "plain" else estimator.tilted()
-            if can_step and way != "stepped":
+            if way != "stepped":
                 scored.check_no_memory()
             return gap_between_bounds(excess, solution, way if method == "auto" else method)
         except NeedsStepping as reason:
-            if not can_step:
+            if "stepped" not in _WAYS[method]:
                 raise InputError(
                     f'method: "{method}" does not step the environment, and {reason}. '
                     'Use "auto" or "stepped"'

@@ -20,7 +20,7 @@ from iclq_baselines.adapters.user_function import UserFunction
 from iclq_baselines.checks import rows, training
 from iclq_baselines.checks.episode_ends import check_episode_ends
 from iclq_baselines.checks.independence import check_independence
-from iclq_baselines.checks.live_wrappers import check_reads_no_wrapper
+from iclq_baselines.checks.live_wrappers import wrappers_off_limits
 from iclq_baselines.checks.randomness import read_table
 from iclq_baselines.checks.short_run import ShortRun, first_observations
 from iclq_baselines.policies.batches import Batch, round_up
@@ -50,7 +50,6 @@ def measuring(
     env: Any,
     seed: int | None,
     deterministic: bool = True,
-    allows_memory: bool = False,
 ) -> Iterator["PolicyInEnv"]:
     """Check a policy against an environment, and leave both as they were when this ends.
 
@@ -59,7 +58,6 @@ def measuring(
         env: Anything that `measure_gap` takes.
         seed: Seeds the global generators meanwhile.
         deterministic: False lets the policy sample its actions.
-        allows_memory: Whether wrappers with memory may be batched, if a long run agrees.
 
     Raises:
         InputError: If the two do not go together, or have no single gap.
@@ -72,7 +70,7 @@ def measuring(
         nullcontext() if wrapped.is_passive else copies_log_nothing(),
         sb3.keeping_its_mode(policy),
     ):
-        yield PolicyInEnv.checked(policy, wrapped, deterministic, allows_memory)
+        yield PolicyInEnv.checked(policy, wrapped, deterministic)
 
 
 @dataclass(frozen=True)
@@ -85,20 +83,19 @@ class PolicyInEnv:
     run: ShortRun
 
     @classmethod
-    def checked(
-        cls, policy: Any, wrapped: WrappedEnv, deterministic: bool, allows_memory: bool = False
-    ) -> "PolicyInEnv":
+    def checked(cls, policy: Any, wrapped: WrappedEnv, deterministic: bool) -> "PolicyInEnv":
         """The checks, in order. Call it only while `measuring`."""
         training.check_made_for(policy, wrapped)
         adapted, first = adapt(policy, deterministic, wrapped.layers), first_observations(wrapped)
-        caller = _first_caller(adapted, wrapped, first, deterministic)
-        run = ShortRun.of(wrapped, caller, allows_memory)
-        examples = run.examples()
+        with wrappers_off_limits(wrapped):
+            caller = _trial_caller(adapted, wrapped, first, deterministic)
+            run = ShortRun.of(wrapped, caller)
+            examples = run.examples()
+            if not (run.steps or caller.is_recurrent or GainPolicy.behind(caller.policy)):
+                caller.act_unchecked(examples, None, None)  # it has not yet been at a later step
         training.check_normalisation(policy, wrapped, examples)
-        is_trusted = isinstance(adapted, UserFunction) and adapted.is_trusted
-        if not (is_trusted or caller.policy.takes_masks or GainPolicy.behind(caller.policy)):
-            check_reads_no_wrapper(caller, wrapped, first if caller.is_recurrent else examples)
-        if isinstance(adapted, UserFunction) and not (is_trusted or caller.is_recurrent):
+        # A declaration, a library and a returned state each say where any memory is.
+        if isinstance(adapted, UserFunction) and not (adapted.is_sb3s_own or caller.is_recurrent):
             caller = rows.independent_caller(adapted, wrapped.action_space, examples)
         if not (deterministic or _offers_to_sample(adapted) or rows.shows_chance(caller, first)):
             warn_user(
@@ -183,7 +180,7 @@ def _with_defaults(policy: Any, env: Any) -> tuple[Any, Any]:
     return GainPolicy.for_env(policy, env) if is_array else policy, env
 
 
-def _first_caller(
+def _trial_caller(
     adapted: Policy | UserFunction, wrapped: WrappedEnv, first: Batch, deterministic: bool
 ) -> Caller:
     """A way to call the policy that gives an action for each of some first observations."""

@@ -1,6 +1,5 @@
 """A policy whose way of being called is known, and the calls to it."""
 
-import copy
 import inspect
 import itertools
 from collections.abc import Callable
@@ -13,6 +12,7 @@ import numpy as np
 
 from iclq_baselines.policies import batches
 from iclq_baselines.policies.batches import Batch
+from iclq_baselines.policies.deep_copy import deep_copy
 from iclq_baselines.policies.global_randomness import draw_entropy, key_of
 from iclq_gym.errors import InputError, NanAction, require_extra
 from iclq_gym.model.arrays import Ints
@@ -33,9 +33,10 @@ class ReturnsTuple(UnusablePolicy):
 
     def __str__(self) -> str:
         return (
-            "the policy returned a tuple, and nothing says which entry is the action. Pass a "
-            "function that returns the action alone, after any tanh; for CleanRL's SAC actor, "
-            f"lambda observations: actor.get_action(observations)[2]. {HOW_TO_DECLARE_STATE}"
+            "the policy returned a tuple, and nothing says which entry is the action. Put any "
+            "network in eval mode, and pass a function that returns the action alone, after any "
+            "tanh; for CleanRL's SAC actor, lambda observations: "
+            f"actor.get_action(observations)[2]. {HOW_TO_DECLARE_STATE}"
         )
 
 
@@ -163,7 +164,7 @@ class Caller:
         count, answers = batches.count_rows(observations), []
         memories = np.full(count, None)
         for row in range(count):
-            own = None if memory is None else copy.deepcopy(memory[row])  # resampled paths share it
+            own = None if memory is None else deep_copy(memory[row])  # resampled paths share it
             mask = None if masks is None else masks[row]
             answer, memories[row] = self._respond(batches.take(observations, row), own, mask)
             answers.append(batches.map_leaves(_without_leading_ones, answer))
@@ -213,7 +214,7 @@ def take_memory(memory: Any, rows: Ints) -> Any:
     if isinstance(memory, dict):
         return {key: take_memory(each, rows) for key, each in memory.items()}
     if isinstance(memory, list | tuple) and len(memory) == len(rows):  # an entry for each path
-        return type(memory)(copy.deepcopy(memory[row]) for row in rows.tolist())
+        return type(memory)(deep_copy(memory[row]) for row in rows.tolist())
     if isinstance(memory, tuple | list):
         pieces = [take_memory(each, rows) for each in memory]
         return type(memory)(*pieces) if hasattr(memory, "_fields") else type(memory)(pieces)

@@ -75,15 +75,11 @@ class BatchedWrappers:
             actions = step(actions)
         return actions
 
-    def wrappers_with_memory(self) -> list[str]:
-        """The names of the wrappers that have changed since this was made."""
-        steps = (*self.observation_steps, *self.action_steps)
-        return [step.name for step in steps if isinstance(step, _RowByRow) and step.has_changed()]
-
     def check_no_memory(self) -> None:
-        """Raise NeedsStepping if there is such a wrapper."""
-        if names := self.wrappers_with_memory():
-            raise NeedsStepping(f"{names[0]} has memory")
+        """Raise NeedsStepping if a wrapper has changed since this was made."""
+        for step in (*self.observation_steps, *self.action_steps):
+            if isinstance(step, _RowByRow) and step.has_changed():
+                raise NeedsStepping(f"{step.name} has memory")
 
     def _through(self, layer: Any) -> "BatchedWrappers":
         role = role_of(layer)

@@ -21,7 +21,13 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from iclq_baselines.policies.global_randomness import global_counterpart, global_generator
-from iclq_baselines.wrapped_envs.stand_ins import Discard, Uncopied, is_output, without_finaliser
+from iclq_baselines.wrapped_envs.stand_ins import (
+    Discard,
+    Uncopied,
+    blank_without_finaliser,
+    has_finaliser,
+    is_output,
+)
 from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import has_ancestor, is_env
@@ -112,6 +118,15 @@ class _EnvPickler(cloudpickle.Pickler):
             return Discard, ()
         if isinstance(value, Usage):  # a measurement's steps are not the learner's
             return Usage, ()
+        if has_finaliser(value.__class__):
+            return (
+                blank_without_finaliser,
+                (type(value),),
+                self._attributes(value),
+                None,
+                None,
+                _fill,
+            )
         if is_env(value) or isinstance(value, Simulator | gym.Space):
             return object.__new__, (type(value),), self._attributes(value), None, None, _fill
         return super().reducer_override(value)
@@ -158,9 +173,6 @@ class _LocalPickler(_EnvPickler):
             return self._reduce_array(value)
         if (shared := self._shared_in_place_of(value)) is not None:
             return _same, (_Shared(shared),)
-        kind = without_finaliser(value.__class__)
-        if kind is not None and not (id(value) in self._substitutes or is_output(value)):
-            return object.__new__, (kind,), self._attributes(value), None, None, _fill
         reduced = super().reducer_override(value)
         if reduced is NotImplemented and not self._can_be_pickled(value):
             return Uncopied, (type(value).__name__,)

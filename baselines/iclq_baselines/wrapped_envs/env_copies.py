@@ -137,7 +137,7 @@ class _Api(ABC):
 class _Single(_Api):
     def step(self, env: Any, actions: Batch) -> tuple[Batch, bool, Any]:
         observation, _, terminated, truncated, _ = env.step(actions)
-        return observation, terminated, terminated or truncated  # that is only a time limit
+        return observation, terminated, terminated or truncated  # a truncated one is stepped on
 
     def gather(self, observations: list[Batch]) -> Batch:
         return batches.stack(observations)

@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 from iclq_gym.envs.layers import has_ancestor
 from iclq_gym.errors import InputError
 
+_WRITERS = (("_csv", "writer"), ("", "SummaryWriter"), ("tempfile", "_TemporaryFileWrapper"))
+
 
 class Discard:
     """Stands for what `is_output`, and ignores every call."""
@@ -42,22 +44,26 @@ class Uncopied:
 
 def is_output(value: Any) -> bool:
     """Whether this is a file that is open for writing, or a writer of CSV or for TensorBoard."""
-    if has_ancestor(value, "_csv", "writer") or has_ancestor(value, "", "SummaryWriter"):
+    if any(has_ancestor(value, *kind) for kind in _WRITERS):
         return True
     is_on_disk = isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO)
     return is_on_disk and (value.closed or value.writable())
 
 
 @cache
-def without_finaliser(kind: type) -> type | None:
-    """A subclass that does nothing in __del__; None if the class has no such method in Python.
+def has_finaliser(kind: type) -> bool:
+    """Whether this is a plain class with a __del__, which would release what the original owns."""
+    return inspect.isfunction(getattr(kind, "__del__", None)) and kind.__new__ is object.__new__
 
-    A copy's __del__ would release what the original still owns, such as a folder.
-    """
-    finaliser = getattr(kind, "__del__", None)
-    if not inspect.isfunction(finaliser) or kind.__new__ is not object.__new__:
-        return None
-    if finaliser is _do_nothing:
+
+def blank_without_finaliser(kind: type) -> Any:
+    """An instance with no attributes yet, of a subclass that does nothing in __del__."""
+    return object.__new__(_without_finaliser(kind))
+
+
+@cache
+def _without_finaliser(kind: Any) -> type:
+    if kind.__del__ is _do_nothing:
         return kind
     names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
     return type(kind.__name__, (kind,), names | {"__del__": _do_nothing})

@@ -6,17 +6,20 @@ other ways in which a wrapper logs its episodes: it opens a file by name, or it 
 
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from iclq_gym.errors import InputError
 
 _IN_A_COPY = ContextVar("in_a_copy", default=False)
 _WRITING = os.O_WRONLY | os.O_RDWR
+_COMPILED_CODE = re.compile(r"\.(pyc|nbi|nbc)\b")  # which an import or Numba keeps
 
 
 class WritesFile(InputError):
@@ -36,39 +39,39 @@ def in_a_copy() -> Iterator[None]:
 
 @contextmanager
 def copies_log_nothing() -> Iterator[None]:
-    """Within this, what is logged `in_a_copy` reaches no log file."""
+    """Within this, what is logged `in_a_copy` reaches no handler."""
     loggers = [logging.root, *logging.root.manager.loggerDict.values()]
     handlers = {each for logger in loggers for each in getattr(logger, "handlers", ())}
-    files = [each for each in handlers if isinstance(each, logging.FileHandler)]
 
     def is_the_users(record: logging.LogRecord) -> bool:
         return not _IN_A_COPY.get()
 
-    for handler in files:
+    for handler in handlers:
         handler.addFilter(is_the_users)
     try:
         yield
     finally:
-        for handler in files:
+        for handler in handlers:
             handler.removeFilter(is_the_users)
 
 
 @cache
 def _watch_opened_files() -> None:
     """An audit hook is Python's own way to see every file that is opened. It cannot be removed."""
-    sys.addaudithook(_refuse_writing)
+    sys.addaudithook(_on_audit_event)
 
 
-def _refuse_writing(event: str, arguments: tuple[Any, ...]) -> None:
+def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
     if event != "open" or not _IN_A_COPY.get():
         return
     path, _, flags = arguments
     if isinstance(path, int) or not flags & _WRITING:
         return
     name = os.fsdecode(path)
-    if name != os.devnull and "__pycache__" not in name:  # an import writes there
+    if name != os.devnull and not (_COMPILED_CODE.search(name) or Path(name).is_dir()):
         raise WritesFile(
             f"env: a wrapper opens {name} for writing, so its copies would add their episodes to "
             "it. Pass the environment without that wrapper, or let it keep the file open on self, "
-            "since copies discard what they write to such a file"
+            "since copies discard what they write to such a file. An SB3 model that learned behind "
+            "it is scored without it as model.policy"
         )

@@ -179,7 +179,7 @@ def test_a_zip_is_refused_without_its_wrapper_of_actions(iclq):
     model.save("model.zip")
     assert "inside the same wrappers" in iclq("gap Box3 model.zip --allow-pickle", status=2).err
     for loaded in (PPO.load("model.zip"), PPO.load("model.zip", env=gym.make(BOX3))):
-        with pytest.raises(InputError, match="behind a wrapper of actions"):
+        with pytest.raises(InputError, match="does not say what its actions mean"):
             measure_gap(loaded, BOX3)
         assert measure_gap(loaded.policy, env) == measure_gap(model, env)
     assert measure_gap(PPO.load("model.zip"), env) == measure_gap(model, env)

@@ -106,6 +106,31 @@ def test_one_coin_from_a_generator_of_its_own_is_tossed_for_each_path():
     assert_matches(measure_gap(epsilon_greedy, env), expected.cost)
 
 
+def test_one_coin_for_a_batch_is_found_beside_noise_for_each_row():
+    def explores(seen, coin):
+        shape = (*seen.shape[:-1], 1)
+        return np.where(
+            coin < 0.1, np.random.uniform(-1, 1, shape), np.random.normal(0.3, 0.05, shape)
+        )
+
+    by_row = measure_gap(
+        lambda seen: explores(seen, np.random.random((len(seen), 1))), SMALL, paths=2**16
+    )
+    for seed in range(3):
+        result = measure_gap(
+            lambda seen: explores(seen, np.random.random()), SMALL, seed, paths=1024
+        )
+        assert_matches(result, by_row.cost)
+
+
+def test_a_function_that_mixes_rows_is_not_let_through_one_observation_at_a_time():
+    def centred(seen):
+        return (seen - seen.reshape(-1, 4).mean(axis=0))[..., :1]
+
+    with pytest.raises(InputError, match=r"other rows.*batched=False"):
+        measure_gap(centred, SMALL)
+
+
 @pytest.mark.parametrize("draw", [np.random.random, random.random, lambda: torch.rand(()).item()])
 def test_a_policy_that_draws_from_a_global_generator_is_random_whatever_it_shows(draw):
     def all_but_constant(seen):
@@ -123,8 +148,9 @@ def test_running_statistics_behind_a_function_are_refused_until_they_stand_still
     def policy(seen):
         return layer(torch.as_tensor(seen))[:, :1]
 
-    with pytest.raises(InputError, match="in eval mode"):
+    with pytest.raises(InputError, match=r"BatchNorm1d that is in training mode.*eval"):
         measure_gap(policy, SMALL)
+    assert layer.num_batches_tracked == 0
     layer.eval()
     mean, deviation = layer.running_mean[0].item(), (layer.running_var[0].item() + layer.eps) ** 0.5
     by_hand = measure_gap(lambda seen: (seen[:, :1] - mean) / deviation, SMALL)

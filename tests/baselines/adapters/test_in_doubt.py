@@ -21,6 +21,11 @@ class PredictsMeanAndLogDeviation:
         return mean_and_log_deviation(seen)
 
 
+class TakesAnyOption:
+    def predict(self, seen, **options):
+        return mean_and_log_deviation(seen)
+
+
 class Nested(torch.nn.Module):
     def forward(self, seen):
         return (seen[:, :1], seen[:, :1].exp()), None
@@ -33,6 +38,7 @@ class Nested(torch.nn.Module):
         lambda seen: (*mean_and_log_deviation(seen), np.tanh(mean_and_log_deviation(seen)[0])),
         lambda seen: (seen[..., :1], None),
         PredictsMeanAndLogDeviation(),
+        TakesAnyOption(),
         Nested(),
         Policy(mean_and_log_deviation),
     ],

@@ -302,7 +302,8 @@ def test_the_fast_methods_are_kept_where_they_are_right_and_refused_where_not():
     plain = build(["tanh", "halve"], "ScaleFree")
     assert measure_gap(network(0), plain).method == "exact"
     assert measure_gap(network(0), build(["tanh", "halve"])).method == "tilted"
-    assert measure_gap(network(0), Count(plain), method="exact") == measure_gap(network(0), plain)
+    with pytest.raises(InputError, match="Count has memory"):
+        measure_gap(network(0), Count(plain), method="exact")
     for name, cause in (("frames", "FrameStack"), ("damp", "reads"), ("noisy action", "controls")):
         with pytest.raises(InputError, match=f"{cause}.*stepped"):
             measure_gap(network(0), build([name]), method="tilted")

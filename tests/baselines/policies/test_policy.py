@@ -34,10 +34,12 @@ def test_a_declared_policy_has_the_exact_gap_and_is_called_only_as_it_says(batch
 
 @pytest.mark.parametrize("method", ["tilted", "stepped"])
 @pytest.mark.parametrize("batched", [True, False])
-def test_a_declared_memory_is_kept_as_a_probed_one_is(method, batched):
+def test_a_declared_memory_is_kept_as_a_checked_one_is(method, batched):
     declared = Policy(first_sign, batched=batched, recurrent=True)
-    ours, probed = (measure_gap(p, BOX3, paths=256, method=method) for p in (declared, FirstSign()))
-    assert ours.gap == pytest.approx(probed.gap)
+    ours, checked = (
+        measure_gap(p, BOX3, paths=256, method=method) for p in (declared, FirstSign())
+    )
+    assert ours.gap == pytest.approx(checked.gap)
     assert ours.low > 2 * EXACT
 
 

@@ -1,6 +1,7 @@
 """Measuring changes nothing that the user passed, and writes none of their files."""
 
 import copy
+import gc
 import logging
 import os
 import shutil
@@ -163,6 +164,59 @@ def test_a_policy_that_reads_a_vector_wrapper_is_refused():
     env = VecFrameStack(DummyVecEnv([custom]), 2)
     with pytest.raises(InputError, match="`stacked_obs` of its VecFrameStack"):
         measure_gap(lambda seen: 0 * seen[:, :1] + env.stacked_obs.stacked_obs[0, 0], env)
+
+
+def test_a_policy_that_asks_workers_is_refused_and_they_go_on():
+    envs = gym.vector.AsyncVectorEnv([custom], context="fork")
+    with closing(envs):
+        envs.reset(seed=0)
+        with pytest.raises(InputError, match="only copies of the environment"):
+            measure_gap(lambda seen: 0 * seen[:, :1] + envs.call("polytope")[0][1][0], envs)
+        assert envs.step(np.zeros((1, 1)))[0].shape == (1, 4)
+
+
+LIVE = {}
+
+
+class ReadsTheLiveWrapper(gym.ActionWrapper):
+    def action(self, action):
+        return action + LIVE["delay"].queue[0]
+
+
+class AveragesOnItsClass(gym.Wrapper):
+    mean = 0.0
+
+    def step(self, action):
+        type(self).mean = 0.99 * type(self).mean + 0.01 * (1 + action)
+        return self.env.step(type(self).mean)
+
+
+def test_a_wrapper_whose_state_lies_outside_its_copies_is_refused():
+    LIVE["delay"] = DelayAction(custom())
+    LIVE["delay"].reset(seed=0)
+    with pytest.raises(InputError, match="`queue` of its DelayAction"):
+        measure_gap(POLICY, ReadsTheLiveWrapper(LIVE["delay"]))
+    with pytest.raises(InputError, match="Keep memory on self"):
+        measure_gap(POLICY, AveragesOnItsClass(custom()))
+
+
+def test_a_copy_from_a_worker_releases_nothing(tmp_path):
+    def make():
+        folder = tmp_path / str(os.getpid())
+        return Logs(custom(), lambda self, reward: None, scratch=Scratch(folder))
+
+    envs = gym.vector.AsyncVectorEnv([make], context="fork")
+    with closing(envs):
+        measure_gap(POLICY, envs, paths=128)
+        gc.collect()
+        assert (tmp_path / str(envs.processes[0].pid)).exists()
+
+
+def test_statistics_that_were_set_by_hand_count_as_trained():
+    env = wrappers.NormalizeObservation(custom())
+    env.obs_rms.mean, env.obs_rms.var = np.full(4, 0.5), np.full(4, 4.0)
+    exact = walked_cost(custom(), lambda seen: POLICY((seen - 0.5) / 2))
+    assert_matches(measure_gap(POLICY, env), exact)
 
 
 def test_a_policy_may_read_what_never_changes():

@@ -52,8 +52,8 @@ def reward_units(wrapped: WrappedEnv) -> RewardUnits:
     for layer in filter(_is_sb3_reward_normaliser, wrapped.layers):
         if np.isfinite(layer.clip_reward):
             remarks.append(
-                f"VecNormalize clips rewards at {layer.clip_reward:g}, and the true values do not. "
-                "What it cuts off counts as an overestimate; an infinite clip_reward avoids that"
+                f"VecNormalize clips rewards at {layer.clip_reward:g}, so the critic was trained "
+                "toward other values than the true ones that it is scored against"
             )
     penalties = (InfeasibilityPenalty, VectorInfeasibilityPenalty)
     penalty = sum(
