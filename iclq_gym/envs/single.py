@@ -13,10 +13,9 @@ from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.off_limits import HoldsSimulator
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, make_options
-from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import ProblemSource
-from iclq_gym.tasks import TIME_LIMIT, declared_episode_steps, find_task
+from iclq_gym.tasks import TIME_LIMIT, check_id_allows, declared_episode_steps
 
 
 class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
@@ -91,12 +90,7 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
         if spec is not None and spec.max_episode_steps is None:
             steps = declared_episode_steps(self.problem.horizon, self.simulator.time_limit)
             spec = replace(spec, max_episode_steps=steps)
-            task = find_task(spec.id)
-            if task and task.horizon and task.horizon < (self.problem.horizon or np.inf):
-                raise InputError(
-                    f"problem: {task.id} truncates episodes after {task.horizon + 1} steps. For a "
-                    "longer problem, make iclq/Custom-v0"
-                )
+            check_id_allows(spec.id, self.problem.horizon)
         vars(self)["spec"] = spec
 
     def reset(

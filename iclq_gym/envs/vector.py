@@ -19,7 +19,7 @@ from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.problem import ProblemSource
-from iclq_gym.tasks import TIME_LIMIT
+from iclq_gym.tasks import TIME_LIMIT, check_id_allows
 
 _MASKS = ("_x", "_regime", "_control", "_cost", "_infeasibility", "_blown_up")
 _NO_LIMIT = -1  # as gym.make reads max_episode_steps
@@ -86,6 +86,8 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            check_id_allows(spec.id, self.problem.horizon)
         vars(self)["spec"] = spec
         if spec is not None and self._max_episode_steps is None:  # that means the registered limit
             self._limit_episodes(spec.max_episode_steps)

@@ -134,6 +134,16 @@ def declared_episode_steps(horizon: int | None, time_limit: int | None) -> int |
     return horizon + 1 if horizon else time_limit
 
 
+def check_id_allows(env_id: str, horizon: int | None) -> None:
+    """Raise InputError if the id's registered limit on steps would cut episodes short."""
+    task = find_task(env_id)
+    if task and task.horizon and (horizon is None or task.horizon < horizon):
+        raise InputError(
+            f"problem: {task.id} truncates episodes after {task.horizon + 1} steps. For a longer "
+            "problem, make iclq/Custom-v0"
+        )
+
+
 def register_tasks() -> None:
     """Register every id with Gymnasium. No problem file is read."""
     entry_points = {

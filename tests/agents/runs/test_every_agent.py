@@ -32,6 +32,7 @@ def policy_weights(run):
 
 
 @pytest.mark.parametrize("agent", every_agent())
+@pytest.mark.filterwarnings("ignore:resume. a finished run keeps no transitions")
 def test_a_run_of_one_update_and_each_extension_of_it_change_the_policy(agent):
     settings = small(agent) | ({"rounds": 1} if "rounds" in settings_for(agent, {}) else {})
     first = train(INTERIOR, agent, steps=128, settings=settings)

@@ -265,6 +265,7 @@ def test_an_infinite_setting_is_stored_and_resumes(iclq):
     assert iclq(line, 10_240, "--resume").json["steps"] == 10_240
 
 
+@pytest.mark.filterwarnings("ignore:You are trying to run PPO on the GPU")
 def test_policy_kwargs_the_device_and_tensorboard_reach_the_algorithm(tmp_path):
     policy = {"activation_fn": "ELU", "optimizer_class": "RMSprop", "net_arch": [5]}
     settings = {"policy_kwargs": policy, "device": "cpu:0", "tensorboard_log": str(tmp_path / "tb")}

@@ -59,6 +59,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.filterwarnings("ignore:`torch.jit.script.* is deprecated")
 def test_a_form_of_a_linear_policy(form):
     env = custom(BOX3, observation="scale_free")
     expected, result = measure_gap(lambda seen: seen @ K.T, env), measure_gap(FORMS[form](), env)
@@ -229,6 +230,7 @@ def only_for_a_batch_of_one(seen):
         lambda: torch.export.export(linear(), (torch.zeros(1, 3),)).module(),
     ],
 )
+@pytest.mark.filterwarnings("ignore:`isinstance.treespec")
 def test_a_policy_that_was_exported_for_a_batch_of_one(make):
     env = custom(BOX3, observation="scale_free")
     assert measure_gap(make(), env).gap == pytest.approx(measure_gap(linear(), env).gap, rel=1e-5)

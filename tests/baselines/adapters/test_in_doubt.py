@@ -1,13 +1,12 @@
 """A policy that is in doubt is refused, and the refusal's advice gives its true gap."""
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 
 from cases import BOX3, scalar
 from iclq_baselines import Policy, measure_gap, policy_values, solve
-from iclq_gym import InputError, NotConverged, Problem, load_problem
+from iclq_gym import InputError, NotConverged, Problem
 from wrapped import SMALL, assert_matches, custom, walked_cost
 
 
@@ -114,15 +113,6 @@ def test_complex_gains_are_refused(task):
     gains = solve(task).gains
     with pytest.raises(InputError, match="real numbers"):
         measure_gap([each + 1j for each in gains] if task == "Parts1" else gains + 1j, task)
-
-
-def test_a_registered_id_refuses_a_problem_that_it_would_cut_short():
-    longer = load_problem(BOX3).replace(horizon=20)
-    with pytest.raises(InputError, match="make iclq/Custom-v0"):
-        gym.make(BOX3, problem=longer)
-    env = gym.make("iclq/Custom-v0", problem=longer)
-    env.reset(seed=0)
-    assert [any(env.step(np.zeros(3))[2:4]) for _ in range(20)] == [False] * 19 + [True]
 
 
 # u does nothing and costs 100 u^2, so each of two steps costs 1 + 100 times the chance of u = 1.

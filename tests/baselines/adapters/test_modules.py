@@ -76,6 +76,7 @@ def test_a_lambda_in_a_module_does_not_lead_back_to_the_originals_dropout():
     assert measure_gap(module.eval(), SMALL) == measure_gap(Actor(), SMALL)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script.* is deprecated")
 def test_no_other_way_to_a_module_in_training_mode_gives_a_gap():
     module, decorated = torch.nn.Sequential(torch.nn.Dropout(0.5), torch.nn.Linear(4, 1)), Actor()
     decorated.forward = torch.no_grad()(decorated.forward)

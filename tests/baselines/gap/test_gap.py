@@ -116,7 +116,7 @@ def test_hidden_memory_and_rows_that_interact_are_refused():
 
     def remembers(seen):
         action, past["sign"] = past.get("sign", seen[:, :1]), seen[:, :1]
-        return action * np.ones(3)
+        return np.asarray(action) * np.ones(3)
 
     for policy in (remembers, lambda seen: np.full((len(seen), 3), seen[0, 0])):
         with pytest.raises(InputError, match="earlier calls or on other rows"):

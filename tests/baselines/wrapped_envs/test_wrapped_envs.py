@@ -50,6 +50,7 @@ def test_the_environment_and_every_generator_are_left_as_they_were():
     assert everything() == before
 
 
+@pytest.mark.filterwarnings("ignore:The environment is already wrapped")
 def test_copies_write_to_no_file_and_share_what_cannot_be_copied(tmp_path):
     class Log(wrapped.DelayAction):
         def __init__(self, env, file):

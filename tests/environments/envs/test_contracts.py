@@ -102,9 +102,14 @@ def test_wrappers_that_need_a_step_limit_work(env_id):
     assert (steps[-1][0][-1], *steps[-1][2:4]) == (5, True, False)
 
 
-def test_a_longer_problem_under_a_tasks_id_is_warned_about():
-    with pytest.warns(UserWarning, match="Custom-v0"):
-        gym.make(BOX3, problem=box3(horizon=9))
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_longer_problem_is_refused_under_a_tasks_id_and_runs_whole_as_a_custom_one(make):
+    with pytest.raises(InputError, match="make iclq/Custom-v0"):
+        make(BOX3, problem=box3(horizon=9))
+    env = make("iclq/Custom-v0", problem=box3(horizon=9))
+    env.reset(seed=0)
+    ends = [np.any(env.step(np.zeros(env.action_space.shape))[2:4]) for _ in range(9)]
+    assert ends == [False] * 8 + [True]
 
 
 def test_scale_free_is_made_again_from_its_spec():
