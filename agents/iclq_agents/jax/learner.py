@@ -4,28 +4,28 @@ import dataclasses
 import math
 import os
 import pkgutil
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-import platformdirs
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
+from iclq_agents.jax.compile_cache import cached_compilation
 from iclq_agents.jax.frame_stack import FrameStack
 from iclq_agents.jax.loop import TrainingLoop
+from iclq_agents.jax.memory import check_call_fits, check_state_fits
 from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
+from iclq_baselines.policies.batches import round_up
 from iclq_gym.errors import InputError, warn_user
 
 _OF_THE_ENV = ("observation", "action", "mapping", "time_limit", "infeasibility_penalty")
 _OF_THE_TASK = ("env", "discount", "horizon")  # fields of a loop that are no settings
 _LEAST_REPORTS = 200  # so that one comes shortly before each checkpoint
 _MOST_STEPS_UNREPORTED = 100_000  # so that Ctrl-C is soon noticed
-_CACHE_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
-_LEAST_SECONDS_TO_CACHE = 0.2  # what compiles faster than this is not worth a file
 
 
 class JaxLearner(Learner):
@@ -48,13 +48,15 @@ class JaxLearner(Learner):
         self, training: Training, loop: str, scale_free: bool = False, told_constraint: bool = False
     ) -> None:
         super().__init__(training)
-        _set_up_jax()
+        # Unless JAX has started: on more threads, rounding would depend on the number of cores.
+        os.environ.setdefault("PJRT_NPROC", "1")
         self._frames = frames_of(training.settings)
         env, _ = training.make_jax(
             observation=training.settings["observation"],
             scale_free=scale_free,
             told_constraint=told_constraint,
         )
+        training.score_on(env)
         env = FrameStack(env, self._frames) if self._frames > 1 else env
         given: dict[str, Any] = training.settings | {
             "discount": training.discount,
@@ -69,9 +71,15 @@ class JaxLearner(Learner):
             raise InputError(
                 f"learning_rate: expected a number from 0, got {fields['learning_rate']}"
             )
+        if "buffer_size" in fields:  # the budget would leave any more rows empty
+            most_rows = round_up(training.steps, fields["num_envs"])
+            fields["buffer_size"] = min(fields["buffer_size"], most_rows)
         self._loop: TrainingLoop = pkgutil.resolve_name(loop)(env=env, **fields)
         self._loop.check()
-        self._state = self._loop.start(training.seed)
+        start = partial(self._loop.start, training.seed)
+        check_state_fits(start)
+        with cached_compilation():
+            self._state = start()
 
     @property
     def policy(self) -> Any:
@@ -84,6 +92,7 @@ class JaxLearner(Learner):
         if not self.may_take(total * per_round - training.steps_done):
             total -= 1
         stretch = max(min(total // _LEAST_REPORTS, _MOST_STEPS_UNREPORTED // per_round), 1)
+        self._compile(total)
         before, steps_before = ravel_pytree(self._state.weights)[0], training.steps_done
         for first in range(training.steps_done // per_round, total, stretch):
             last = min(first + stretch, total)
@@ -95,21 +104,34 @@ class JaxLearner(Learner):
             warn_user(f"nothing was learned in {training.steps_done - steps_before:,} steps")
 
     def state(self, resumable: bool) -> Tensors:
-        named = ((_name(path), array) for path, array in jax.tree.leaves_with_path(self._state))
-        return {
-            name: np.array(array) for name, array in named if resumable or not self._is_bulky(name)
-        }
+        tensors = {}
+        for path, array in jax.tree.leaves_with_path(self._state):
+            if not self._is_bulky(name := _name(path)):
+                tensors[name] = np.array(array)
+            elif resumable:  # it has at most a row for each step
+                rows = slice(self.training.steps_done) if array.ndim else ()
+                tensors[name] = np.array(np.asarray(array)[rows])
+        return tensors
 
     def restore(self, tensors: Tensors) -> None:
         def stored(path: Any, fresh: jax.Array) -> jax.Array:
-            array = tensors.get(_name(path))
-            if array is None and self._is_bulky(_name(path)):
+            array, is_bulky = tensors.get(_name(path)), self._is_bulky(_name(path))
+            if array is None and is_bulky:
                 return fresh
+            if array is not None and is_bulky and array.ndim:
+                array = _with_rows(array, len(fresh))
             if array is None or array.shape != fresh.shape:
                 raise InputError(f"the run's weights do not fit its settings, at {_name(path)}")
             return jax.numpy.array(array, fresh.dtype)
 
         self._state = jax.tree.map_with_path(stored, self._state)
+
+    def _compile(self, total: int) -> None:
+        """Ahead of the first call, which then finds it compiled."""
+        train: Any = type(self._loop).train
+        with cached_compilation():
+            compiled = train.lower(self._loop, self._state, 0, 1, total).compile()
+        check_call_fits(compiled)
 
     def _is_bulky(self, name: str) -> bool:
         return name.partition(".")[0] in self._loop.bulky_fields
@@ -130,6 +152,13 @@ class NetworkPolicy:
         return self.loop.act(self.weights, observations, noise).clip(-1, 1).astype(np.float32)
 
 
+def _with_rows(array: NDArray[Any], count: int) -> NDArray[Any]:
+    """Cut off, or filled up with zeros."""
+    resized = np.zeros((count, *array.shape[1:]), array.dtype)
+    resized[: len(array)] = array[:count]
+    return resized
+
+
 def _fields_of(loop: str) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(pkgutil.resolve_name(loop))
 
@@ -137,18 +166,3 @@ def _fields_of(loop: str) -> tuple[dataclasses.Field[Any], ...]:
 def _name(path: Any) -> str:
     """Such as "weights.actor.0.bias". Stored runs have these names, so never rename a field."""
     return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def _set_up_jax() -> None:
-    """What the user has set is left as it is."""
-    # Unless JAX has started: on more threads, rounding would depend on the number of cores.
-    os.environ.setdefault("PJRT_NPROC", "1")
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    with suppress(OSError, KeyError, RuntimeError):  # a user without a home that is writable
-        folder = platformdirs.user_cache_path("iclq-gym") / "jax"
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            if _CACHE_THRESHOLD.upper() not in os.environ:
-                jax.config.update(_CACHE_THRESHOLD, _LEAST_SECONDS_TO_CACHE)

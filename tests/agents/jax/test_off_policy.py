@@ -199,7 +199,7 @@ def test_it_goes_on_after_ctrl_c_as_if_never_stopped_and_only_then_keeps_its_buf
 
 def test_a_users_agent_must_ask_before_it_is_told_the_constraint():
     def looks(training):
-        env, _ = training.make_jax(told_constraint=bool(training.seed))
+        env, _ = training.score_on(training.make_jax(told_constraint=bool(training.seed)))
         return env.gain_boxes()[0].repeat(2, axis=0)
 
     assert train(BOX3, looks, seed=1).record.told_constraint

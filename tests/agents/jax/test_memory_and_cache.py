@@ -1,0 +1,61 @@
+"""A JAX agent's memory and files follow its steps, and it leaves the user's cache alone."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+from cases import BOX3
+from iclq_agents import train
+from iclq_agents.jax import compile_cache
+from iclq_gym import InputError
+
+SMALL = {"net_arch": [4], "observation": "scale_free"}
+
+
+def test_the_replay_buffer_that_is_stored_has_a_row_for_each_step():
+    def interrupt(steps, gap):
+        if steps > 500:
+            raise KeyboardInterrupt
+
+    settings = SMALL | {"buffer_size": 10**13}
+    run = train(BOX3, "jax-sac", steps=2000, settings=settings, progress=interrupt)
+    assert len(run.tensors["replay.transitions.costs"]) == run.record.steps < 600
+    assert np.all(run.tensors["replay.transitions.costs"] > 0)
+    assert train(BOX3, "jax-sac", resume=run).record.status == "finished"
+
+
+@pytest.mark.parametrize(
+    ("agent", "settings"),
+    [
+        ("jax-sac", {"buffer_size": 10**11}),
+        ("jax-ppo", {"num_envs": 2**13, "n_steps": 2**11, "net_arch": [2**13]}),
+    ],
+)
+def test_a_loop_that_does_not_fit_in_memory_is_refused(agent, settings):
+    with pytest.raises(InputError, match="GB more memory"):
+        train(BOX3, agent, steps=2 * 10**9, settings=SMALL | settings)
+
+
+def test_only_what_we_compile_goes_to_our_folder_and_the_oldest_goes(tmp_path, monkeypatch):
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path)
+    monkeypatch.setattr(compile_cache, "_LEAST_SECONDS", 0.0)
+    monkeypatch.setattr(compile_cache, "_MOST_BYTES", 10**6)
+    (tmp_path / "jax").mkdir()
+    (old := tmp_path / "jax" / "old").write_bytes(bytes(10**6))
+    os.utime(old, (0, 0))
+    before = dict(jax.config.values)
+
+    def ours(x):
+        return x * 2 + 1
+
+    def theirs(x):
+        return x * 3 + 1
+
+    with compile_cache.cached_compilation():
+        jax.jit(ours)(1.0)
+    assert jax.config.values == before
+    jax.jit(theirs)(1.0)
+    [kept] = (tmp_path / "jax").iterdir()
+    assert "ours" in kept.name
