@@ -8,6 +8,7 @@ ENVS = 1000
 def train(training):
     """Search for one action on each side of a scalar x, by the mean cost of whole episodes."""
     env = training.make_vec(ENVS, observation="scale_free", autoreset_mode="Disabled")
+    training.score_on(env)
     rng, length = np.random.default_rng(training.seed), training.horizon or 30
     env.reset(seed=training.seed)
     mean = np.zeros((2, *env.single_action_space.shape))
@@ -30,8 +31,7 @@ def train(training):
 
 
 def load(tensors, training):
-    """The policy that `train` saved. It is scored on the environment that was made last."""
-    training.make_env(observation="scale_free")
+    """The policy that `train` saved. It needs no wrappers, so it names no environment."""
     return policy_of(tensors["mean"])
 
 

@@ -62,7 +62,8 @@ def test_a_run_resumes_with_its_own_settings(name, tmp_path):
     resumed = load_run(tmp_path)
     assert (resumed.record.status, resumed.record.steps >= steps) == ("finished", True)
     assert resumed.record.settings == run.record.settings | {"steps": steps}
-    assert resumed.record.curve[: len(run.record.curve)] == run.record.curve
+    kept = run.record.curve[: -1 if run.record.status == "interrupted" else None]
+    assert resumed.record.curve[: len(kept)] == kept
 
 
 @pytest.mark.parametrize("name", SAMPLES["OWN_RUNS"])

@@ -37,11 +37,6 @@ class EnvOptions:
         return {"observation": self.observation, "action": self.action, "mapping": self.mapping}
 
     @cached_property
-    def names(self) -> tuple[str, ...]:
-        """Those of the observation, the action and the mapping. It is read at every step."""
-        return self.observation, self.action, self.mapping
-
-    @cached_property
     def observation_map(self) -> ObservationMap:
         """Translates between states and observations."""
         system, kind = self.problem.system, WITH_BELIEF.get(self.observation, self.observation)

@@ -110,7 +110,7 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
         if not self._running:
             raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
         simulator = self.simulator
-        simulator.usage.take(1, simulator.env_options.names)
+        simulator.usage.take(1)
         step = simulator.step(action, self.np_random)
         costs, distances, at_horizon, has_blown_up, t = step.memoryviews
         cost, terminated, blown_up = costs[0], at_horizon[0], has_blown_up[0]

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Callable
 from typing import Any
 
 
@@ -17,16 +16,12 @@ class Usage:
         steps: The calls of `step`, each times the number of environments that it stepped.
         limit: The most steps that `take` allows.
         told_constraint: Whether the polytope was asked for.
-        stepped_with: The names of the observation, action and mapping of each that was stepped.
-        on_first_step: Called before the first step, if it is set.
     """
 
     _forks = 0  # of this process
 
     def __init__(self) -> None:
         self.steps, self.limit, self.told_constraint = 0, math.inf, False
-        self.stepped_with: set[tuple[str, ...]] = set()
-        self.on_first_step: Callable[[], None] | None = None
         self._may_miss_steps = self._was_pickled = False
         self._earlier_forks = Usage._forks
 
@@ -40,14 +35,11 @@ class Usage:
         """False if steps may have been taken elsewhere."""
         return not (self._may_miss_steps or self.has_left_process)
 
-    def take(self, steps: int, names: tuple[str, ...]) -> None:
-        """Count steps about to be taken with options of these names, or raise BudgetSpent."""
-        if not self.steps and self.on_first_step:
-            self.on_first_step()
+    def take(self, steps: int) -> None:
+        """Count steps that are about to be taken, or raise BudgetSpent."""
         if self.steps + steps > self.limit:
             raise BudgetSpent
         self.steps += steps
-        self.stepped_with.add(names)
 
     def lose_count(self) -> None:
         """Note that steps may now be taken which this does not see."""

@@ -124,7 +124,7 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
         any_waiting = waiting.any()
         if any_waiting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded('an episode has ended; reset it with options["reset_mask"]')
-        simulator.usage.take(self.num_envs, simulator.env_options.names)
+        simulator.usage.take(self.num_envs)
         if any_waiting and waiting.all():  # as they do at a finite horizon: nothing to simulate
             observations, info = self.reset()
             terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)

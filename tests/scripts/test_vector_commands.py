@@ -44,7 +44,8 @@ def test_a_trained_run_scores_again_as_it_was_stored(iclq, task, agent, steps):
 def test_a_users_tables_are_stored(iclq):
     two_parts().save("parts.toml")
     Path("tables_agent.py").write_text(
-        "def train(training):\n    return [[[0.1, 0.2]] * 2, [[-0.3]] * 2]"
+        "def train(training):\n    training.score_on(training.make_env())\n"
+        "    return [[[0.1, 0.2]] * 2, [[-0.3]] * 2]"
     )
     trained = iclq("train parts.toml --agent tables_agent:train --out run --json").json
     assert (trained["method"], load_run("run").measure().gap) == ("exact", trained["gap"])

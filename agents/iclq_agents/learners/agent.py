@@ -51,7 +51,7 @@ class Agent(NamedTuple):
         return (self.code or UserCode.named(self.name)) if is_users(self.name) else None
 
     def source_digest(self) -> str | None:
-        """Of the code that would train it now; None for a heuristic, or if that is not known."""
+        """Of the code that would train it now; None for a heuristic."""
         if code := self.user_code():
             return code.digest
         return None if self.name in POLICY_NAMES else digest_of_shipped(self.name)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.learners import user_learner
 from iclq_agents.learners.learner import Learner, SettingKeys
 from iclq_agents.learners.source_digest import digest_of_files
 from iclq_agents.learners.training import Training
@@ -18,14 +19,13 @@ from iclq_agents.learners.user_code import UserCode
 from iclq_agents.learners.user_learner import UserLearner
 from iclq_baselines.heuristics import POLICY_NAMES, why_undefined
 from iclq_gym import Problem
-from iclq_gym.errors import InputError, check_choice, require_extra, warn_user
+from iclq_gym.errors import InputError, check_choice, require_extra
 from iclq_gym.model.arrays import without_numpy
 
 _FILES = {
     path.stem: path for path in sorted((Path(__file__).parents[1] / "settings").glob("*.toml"))
 }
 AGENTS = tuple(_FILES)
-_USER_SETTINGS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
 _SB3_LEARNER = "iclq_agents.sb3.learner:Sb3Learner"
 _COUNTS = (
     "steps",
@@ -40,7 +40,13 @@ _COUNTS = (
     "reward_memory",
 )
 _TABLES = ("settings", "protocols", "search")  # of an agent's file; the rest describes its learner
-_OF_THE_REWARD_NORMALISER = ("clip_reward", "reward_memory")
+_NEEDS_SWITCH = {  # the settings that do nothing unless another is true
+    "clip_reward": "normalize_reward",
+    "reward_memory": "normalize_reward",
+    "sde_sample_freq": "use_sde",
+    "use_sde_at_warmup": "use_sde",
+}
+_OF_SEVERAL_TYPES = ("ent_coef", "train_freq")  # SB3 also takes "auto", and a pair
 
 
 def is_users(agent: str) -> bool:
@@ -64,7 +70,7 @@ def settings_for(
         protocol: The one that it runs under, for whose budget it may have defaults of its own.
 
     Raises:
-        InputError: If an override is unknown, or of the wrong type.
+        InputError: If an override is unknown, of the wrong type, or would do nothing.
     """
     defaults = _defaults(agent, protocol)
     settings = dict(defaults if stored is None else stored)
@@ -78,10 +84,11 @@ def settings_for(
         elif key not in settings and (keys := _setting_keys(agent)) is not None:
             check_choice("setting", key, (*keys.required, *keys.optional))
         settings[key] = value
-    if not (is_users(agent) or settings.get("normalize_reward", True)):
-        for key in _OF_THE_REWARD_NORMALISER:
-            if key in overrides:
-                warn_user(f"{key}: it does nothing for {agent} without normalize_reward=true")
+    for key, switch in _NEEDS_SWITCH.items():
+        # A settings file has the defaults too.
+        is_changed = key in overrides and settings[key] != (stored or defaults).get(key)
+        if is_changed and not settings.get(switch) and _has_setting(agent, switch):
+            raise InputError(f"{key}: it does nothing for {agent} without {switch}=true")
     return settings
 
 
@@ -120,21 +127,17 @@ def start_learner(
 ) -> Learner:
     """A learner that has taken no steps.
 
-    Stored settings may lack a key that the learner now needs, or have one that it no longer reads.
-
     Raises:
         InputError: If the learner refuses the problem or the settings.
     """
     if reason := why_unfit(agent, problem):
         raise InputError(f"{agent}: {reason}")
-    defaults, keys = _defaults(agent), _setting_keys(agent)
-    usable = defaults | dict(settings)
-    if keys is not None:
-        kept = {*keys.required, *(key for key in keys.optional if key in settings)}
-        usable = {key: value for key, value in usable.items() if key in kept}
+    keys = _setting_keys(agent)
+    if missing := [key for key in (keys.required if keys else ("steps",)) if key not in settings]:
+        raise InputError(f"settings: {agent} needs {missing[0]}")
     kind, description = _learner_of(agent, problem)
     description |= {"code": code} if is_users(agent) else {}
-    return kind(Training(problem, seed, usable, on_report, protocol), **description)
+    return kind(Training(problem, seed, dict(settings), on_report, protocol), **description)
 
 
 def _like_default(key: str, value: Any, default: Any) -> Any:
@@ -144,7 +147,7 @@ def _like_default(key: str, value: Any, default: Any) -> Any:
         value = float(value)
     if type(default) is int and type(value) is float and value.is_integer():  # as in 1e6
         value = int(value)
-    if type(value) is not type(default) and key != "ent_coef":  # SAC's may be "auto"
+    if type(value) is not type(default) and key not in _OF_SEVERAL_TYPES:
         raise InputError(f"{key}: expected a value like {default!r}, got {value!r}")
     if key in _COUNTS and value < 1:
         raise InputError(f"{key}: expected at least 1, got {value}")
@@ -153,7 +156,7 @@ def _like_default(key: str, value: Any, default: Any) -> Any:
 
 def _defaults(agent: str, protocol: str | None = None) -> dict[str, Any]:
     if is_users(agent):
-        return dict(_USER_SETTINGS)
+        return dict(user_learner.DEFAULTS)
     description = _read(agent)
     return description["settings"] | description.get("protocols", {}).get(protocol, {})
 
@@ -161,6 +164,11 @@ def _defaults(agent: str, protocol: str | None = None) -> dict[str, Any]:
 def _setting_keys(agent: str) -> SettingKeys | None:
     kind, description = _learner_of(agent)
     return kind.setting_keys(**description)
+
+
+def _has_setting(agent: str, key: str) -> bool:
+    keys = _setting_keys(agent)
+    return keys is not None and key in (*keys.required, *keys.optional)
 
 
 def _learner_of(agent: str, problem: Problem | None = None) -> tuple[type[Learner], dict[str, Any]]:

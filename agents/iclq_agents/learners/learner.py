@@ -46,11 +46,7 @@ def _shows_divergence(what: str, constraint: str, values: str) -> bool:
 
 
 class SettingKeys(NamedTuple):
-    """The settings that a learner reads.
-
-    A key that is added later must be optional, and its absence must mean what earlier releases
-    did: stored runs and studies go on with the settings that they have.
-    """
+    """The settings that a learner reads."""
 
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
@@ -61,8 +57,6 @@ class Learner(ABC):
 
     def __init__(self, training: Training) -> None:
         self.training = training
-        self.unnamed_wrappers: set[str] = set()  # that it trained behind, unknown to `score_on`
-        self.unnamed_env_options: set[tuple[str, ...]] = set()  # that it trained with, likewise
 
     @classmethod
     def setting_keys(cls, **description: Any) -> SettingKeys | None:
@@ -90,6 +84,10 @@ class Learner(ABC):
     @abstractmethod
     def restore(self, tensors: Tensors) -> None:
         """Take up the state that `state` gave."""
+
+    def can_go_on_from(self, tensors: Tensors) -> bool:
+        """False if it would learn worse from that state than from none."""
+        return True
 
     def may_take(self, steps: int) -> bool:
         """Whether it may take so many steps more. Outside a protocol, it finishes its rollout."""

@@ -9,7 +9,6 @@ from iclq_agents.learners.model_based import (
     ModelBased,
     ends_of_rounds,
     exploration_noise,
-    warn_of_lost_data,
 )
 from iclq_agents.learners.moments import MomentModel, Samples
 from iclq_agents.learners.rounds import RoundLearner, is_usable
@@ -59,9 +58,9 @@ class MatrixModelBased(RoundLearner):
     def goals(self) -> Floats:
         return ends_of_rounds(self.training.steps, self.settings["rounds"])
 
-    def begin(self, states: Floats) -> None:
-        if self.training.steps_taken and not self.seen:
-            warn_of_lost_data()
+    def can_go_on_from(self, tensors: Tensors) -> bool:
+        """Only an interrupted run keeps its transitions, since they are bulky."""
+        return "seen.z" in tensors
 
     def state(self, resumable: bool) -> Tensors:
         seen = self.seen._asdict() if resumable and self.seen else {}

@@ -29,14 +29,6 @@ def exploration_noise(spread: float, shape: tuple[int, ...], rng: np.random.Gene
     return spreads * rng.standard_normal(shape)
 
 
-def warn_of_lost_data() -> None:
-    """Only an interrupted run keeps its transitions, since they are bulky."""
-    warn_user(
-        "resume: a finished run keeps no transitions, so the model is fitted to the new steps "
-        "alone. For a model of all the steps, train again with the larger budget"
-    )
-
-
 class ModelBased(Explorer):
     """One model serves all steps, so data that vary with time are fitted by their average."""
 
@@ -48,11 +40,6 @@ class ModelBased(Explorer):
 
     def goals(self) -> Floats:
         return ends_of_rounds(self.training.steps, self.settings["rounds"])
-
-    def begin(self, states: Floats) -> None:
-        super().begin(states)
-        if self.training.steps_taken and not len(self.seen):
-            warn_of_lost_data()
 
     def noise(self, cells: tuple[Ints, Ints, Ints], rng: np.random.Generator) -> Floats:
         shape = (len(cells[0]), self.gains.shape[-1])
@@ -75,6 +62,10 @@ class ModelBased(Explorer):
 
     def state(self, resumable: bool) -> Tensors:
         return super().state(resumable) | ({"seen": self.seen} if resumable else {})
+
+    def can_go_on_from(self, tensors: Tensors) -> bool:
+        """Only an interrupted run keeps its transitions, since they are bulky."""
+        return "seen" in tensors
 
     def restore(self, tensors: Tensors) -> None:
         super().restore(tensors)

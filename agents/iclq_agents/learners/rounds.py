@@ -32,6 +32,7 @@ class RoundLearner(Learner):
         if self.settings["exploration"] < 0:
             raise InputError(f"exploration: expected 0 or more, got {self.settings['exploration']}")
         self.env: Any = training.make_vec(self.settings["num_envs"], autoreset_mode="Disabled")
+        training.score_on(self.env)
         self.steps_before_round = 0
 
     @abstractmethod

@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import inspect
+import marshal
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 _INSTALLED = ("site-packages", "dist-packages")
+_MARSHAL_VERSION = 2  # later ones give equal code different bytes
 
 
 def digest_of_files(files: Iterable[Path]) -> str:
@@ -34,19 +36,24 @@ def digest_of_module(module: ModuleType | None) -> str | None:
     return digest_of_files(found)
 
 
-def digest_of_functions(*functions: Any) -> str | None:
-    """Of their own text alone, as in a notebook. None if Python has not kept it."""
-    try:
-        return digest_of_texts(
-            inspect.getsource(each).encode() for each in functions if each is not None
-        )
-    except (OSError, TypeError):
-        return None
+def digest_of_functions(*functions: Any) -> str:
+    """Of their own text alone, as in a notebook; of their bytecode, if Python has not kept that."""
+    return digest_of_texts(_text_of(each) for each in functions if each is not None)
 
 
 def digest_of_texts(texts: Iterable[bytes]) -> str:
     """Of these, in any order."""
     return hashlib.sha256(b"\0".join(sorted(texts))).hexdigest()[:16]
+
+
+def _text_of(function: Any) -> bytes:
+    try:
+        return inspect.getsource(function).encode()
+    except (OSError, TypeError):
+        code = getattr(
+            function.__call__ if inspect.isclass(function) else function, "__code__", None
+        )
+        return marshal.dumps(code, _MARSHAL_VERSION)
 
 
 def _imported_files(file: Path, root: Path) -> Iterator[Path]:

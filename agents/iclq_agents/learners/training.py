@@ -11,8 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 import iclq_gym
-from iclq_baselines.gap.gain_limit import require_optimum_uncut
+from iclq_agents.learners.named_env import as_scored, listed_wrappers
+from iclq_agents.learners.read_settings import ReadSettings
+from iclq_baselines.gap.gain_limit import why_optimum_is_cut
 from iclq_baselines.policies.batches import to_numpy
+from iclq_gym.envs.actions import GainAction
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
 from iclq_gym.envs.single import IclqEnv
@@ -27,10 +31,15 @@ _PATIENCE = 20  # times that `steps_left` may give the same answer before a loop
 _LARGEST_ITEM = 8  # bytes of a number that a run can store
 
 
+class BrokenRule(InputError):
+    """An agent or its settings have a fault that each of its runs would have, so none goes on."""
+
+
 class Training:
     """All that a learner is given. Your own algorithm is `def train(training) -> policy`.
 
-    Policies are scored on the environment that was made last, or on the one given to `score_on`.
+    Name the environment that the policy acts in with `score_on`, before your first `report` and
+    before you return.
 
     Args:
         problem: The problem, which the learner does not get to see.
@@ -43,7 +52,7 @@ class Training:
     Attributes:
         steps: The budget of environment steps.
         seed: As given.
-        settings: As given.
+        settings: As given. A run is refused if your agent leaves one of them unread.
         protocol: As given. Under one, a run with a step over its budget is not ranked.
         discount: The problem's discount.
         horizon: The problem's horizon, or None if it is infinite.
@@ -63,23 +72,28 @@ class Training:
         on_report: Callable[[int, Any], None] = lambda steps, policy: None,
         protocol: str | None = None,
     ) -> None:
-        self.seed, self.settings, self.protocol = seed, settings, protocol
-        self.steps: int = settings["steps"]
+        self.seed, self.settings, self.protocol = seed, ReadSettings(settings), protocol
+        self.steps: int = self.settings["steps"]
         self.discount, self.horizon = problem.discount, problem.horizon
         self.steps_done = 0  # as it was last reported
-        self.usage, self.has_chosen_env = Usage(), False
+        self.usage = Usage()
         self.checks_gain_limit = False  # a new run's environments must be able to reach the optimum
         self._taken_when_asked = self._questions_without_progress = 0
         self.saved: dict[str, NDArray[Any]] | None = None
         self.last_policy: Any = None
         self._problem, self._on_report = problem, on_report
-        self._modes = {key: settings[key] for key in _ENV_OPTIONS if key in settings}
-        self._penalty = settings.get("infeasibility_penalty", 0.0)
+        self._penalty = self.settings.get("infeasibility_penalty", 0.0)
         if not (isinstance(self._penalty, int | float) and 0 <= self._penalty < math.inf):
             raise InputError(
                 f"infeasibility_penalty: expected a number from 0, got {self._penalty!r}"
             )
-        self.scored_env: Any = IclqEnv(problem, **self._modes)
+        IclqEnv(
+            problem, **{key: settings[key] for key in _ENV_OPTIONS if key in settings}
+        )  # checks
+        self.scored_env: Any = None
+        self.named_wrappers: list[str] = []  # of all that were named, the last one's first
+        self._followed: dict[str, str] = {}  # options that take the place of the settings'
+        self._followed_in_jax: dict[str, str] = {}
 
     @property
     def steps_taken(self) -> int:
@@ -111,7 +125,8 @@ class Training:
         """Make an environment of the problem.
 
         Args:
-            **options: The environment's options, which override the run's settings.
+            **options: The environment's options, which override the run's settings, and those of
+                any environment that has been named with `score_on`.
 
         Returns:
             The environment.
@@ -122,8 +137,8 @@ class Training:
             >>> training.make_env(observation="scale_free").observation_space.shape
             (3,)
         """
-        env = self._counted(gym.make("iclq/Custom-v0", **self._arguments(options)))
-        return self._made(InfeasibilityPenalty(env, self._penalty) if self._penalty else env)
+        env = self._counted(gym.make("iclq/Custom-v0", **self._arguments(options, self._followed)))
+        return self._checked(InfeasibilityPenalty(env, self._penalty) if self._penalty else env)
 
     def make_vec(self, num_envs: int, **options: Any) -> gym.vector.VectorEnv:
         """Make a native vector environment of the problem.
@@ -141,8 +156,11 @@ class Training:
             >>> training.make_vec(64).action_space.shape
             (64, 3)
         """
-        env = self._counted(gym.make_vec("iclq/Custom-v0", num_envs, **self._arguments(options)))
-        return self._made(VectorInfeasibilityPenalty(env, self._penalty) if self._penalty else env)
+        arguments = self._arguments(options, self._followed)
+        env = self._counted(gym.make_vec("iclq/Custom-v0", num_envs, **arguments))
+        return self._checked(
+            VectorInfeasibilityPenalty(env, self._penalty) if self._penalty else env
+        )
 
     def make_jax(self, told_constraint: bool = False, **options: Any) -> tuple[Any, Any]:
         """Make a JAX environment of the problem. Its steps are not counted, so `report` them.
@@ -163,23 +181,27 @@ class Training:
             (3,)
         """
         implied = {"observation": "scale_free"} if options.get("scale_free") else {}
-        env, params = iclq_gym.jax.make(self._problem, **self._modes | implied | options)
-        twin = env.to_gymnasium()
-        self._made(InfeasibilityPenalty(twin, self._penalty) if self._penalty else twin)
+        arguments = self._arguments(implied | options, self._followed_in_jax)
+        env, params = iclq_gym.jax.make(arguments.pop("problem"), **arguments)
+        self._checked(env)
         self.usage.lose_count()
-        self.usage.stepped_with.add(env.env_options.names)  # its steps are not seen
         self.usage.told_constraint |= told_constraint
         changes = {"infeasibility_penalty": self._penalty, "tells_constraint": told_constraint}
         return replace(env, **changes), params
 
     def score_on(self, env: _Env) -> _Env:
-        """Name the wrapped environment whose observations and actions the policy uses.
+        """Name the environment whose observations and actions the policy uses.
+
+        Environments that you make afterwards have its observation, action and mapping.
 
         Args:
-            env: An environment from `make_env` or `make_vec`, inside your wrappers.
+            env: One from `make_env`, `make_vec` or `make_jax`, inside all your wrappers.
 
         Returns:
             That same environment.
+
+        Raises:
+            InputError: If it is no environment of the run's problem.
 
         Examples:
             >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
@@ -188,7 +210,13 @@ class Training:
             >>> env.observation_space.shape
             (2, 4)
         """
-        self.scored_env, self.has_chosen_env = env, True
+        if env is not self.scored_env:
+            wrapped = as_scored(env, self._problem)
+            self.scored_env, names = wrapped.env, listed_wrappers(wrapped)
+            self.named_wrappers = names + [
+                each for each in self.named_wrappers if each not in names
+            ]
+            self._follow(wrapped.env_options, wrapped.shown_options)
         return env
 
     def report(self, steps: int, policy: Any) -> None:
@@ -198,13 +226,18 @@ class Training:
             steps: The environment steps taken so far.
             policy: Anything that `measure_gap` takes.
 
+        Raises:
+            InputError: If no environment has been named with `score_on`.
+
         Examples:
             >>> settings = {"steps": 100, "observation": "features", "action": "gain"}
             >>> training = Training(load_problem("iclq/Box3-v0"), 0, settings)
+            >>> env = training.score_on(training.make_env())
             >>> training.report(50, lambda observation: [0, 0, 0])
             >>> training.steps_done
             50
         """
+        require_named_env(self)
         self.steps_done, self.last_policy = int(steps), policy
         self._on_report(self.steps_taken, policy)
 
@@ -253,13 +286,23 @@ class Training:
             (each.H, each.d) for each in (polytopes if len({*polytopes}) > 1 else polytopes[:1])
         ]
 
-    def _arguments(self, options: dict[str, Any]) -> dict[str, Any]:
-        return {"problem": self._problem} | self._modes | options
+    def _follow(self, beneath: EnvOptions, shown: EnvOptions) -> None:
+        """The two differ under ScaleFree, which wraps a state; JAX has no such observation."""
+        self._followed, self._followed_in_jax = beneath.keywords, shown.keywords
 
-    def _made(self, env: _Env) -> _Env:
-        if self.checks_gain_limit and interface_of(env).env_options.action_map.is_relative:
-            require_optimum_uncut(self._problem)
-        self.scored_env, self.has_chosen_env = env, False
+    def _arguments(self, options: dict[str, Any], followed: dict[str, str]) -> dict[str, Any]:
+        given = followed | options
+        if given.get("action", GainAction.name) != GainAction.name and "mapping" not in options:
+            given.pop("mapping", None)  # only gains have one
+        by_settings = (key for key in _ENV_OPTIONS if key in self.settings and key not in given)
+        return {"problem": self._problem} | {key: self.settings[key] for key in by_settings} | given
+
+    def _checked(self, env: _Env) -> _Env:
+        takes_gains = (
+            self.checks_gain_limit and interface_of(env).env_options.action_map.is_relative
+        )
+        if takes_gains and (reason := why_optimum_is_cut(self._problem)):
+            raise BrokenRule(f"gain_limit: {reason}")
         return env
 
     def _counted(self, env: _Env) -> _Env:
@@ -273,6 +316,20 @@ class Training:
     def __getstate__(self) -> dict[str, Any]:
         """In another process it only makes environments."""
         return vars(self) | {"_on_report": _ignore_report, "last_policy": None, "scored_env": None}
+
+
+def require_named_env(training: Training) -> None:
+    """Raise BrokenRule unless the agent has said which environment its policy acts in."""
+    if training.scored_env is None:
+        raise BrokenRule(
+            "the agent has not named the environment that its policy acts in. After you make and "
+            "wrap that environment, add the line: training.score_on(env)"
+        )
+
+
+def follow_recorded(training: Training, shown: EnvOptions, behind_scale_free: bool) -> None:
+    """Give the environments of a `load` the options that its run was scored with."""
+    training._follow(shown.observing("state") if behind_scale_free else shown, shown)
 
 
 def _ignore_report(steps: int, policy: Any) -> None:

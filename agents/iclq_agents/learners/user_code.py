@@ -26,7 +26,7 @@ class UserCode(NamedTuple):
 
     train: Callable[..., Any]
     load: Callable[..., Any] | None
-    digest: str | None
+    digest: str
 
     @classmethod
     def named(cls, name: str) -> "UserCode":
@@ -48,7 +48,7 @@ class UserCode(NamedTuple):
         homes.append(vars(module) if module else {})
         load = next((home["load"] for home in homes if callable(home.get("load"))), None)
         digest = digest_of_module(module) or digest_of_functions(defined, load)
-        if digest and (values := _bound_values(train)):
+        if values := _bound_values(train):
             digest = digest_of_texts([digest.encode(), repr(values).encode()])
         return cls(train, load, digest)
 

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from iclq_agents.learners.learner import Diverged, Learner, Tensors
-from iclq_agents.learners.training import Training
-from iclq_agents.learners.unnamed_env import wrappers_around
+from iclq_agents.learners.read_settings import ReadSettings
+from iclq_agents.learners.training import BrokenRule, Training, require_named_env
 from iclq_agents.learners.user_code import UserCode, reporting_faults_of
 from iclq_baselines.gap.measure import table_of
 from iclq_gym.envs.mappings import CLOSEST
-from iclq_gym.errors import InputError
+from iclq_gym.errors import InputError, suggestion
+
+DEFAULTS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
 
 
 class UserLearner(Learner):
@@ -25,10 +27,7 @@ class UserLearner(Learner):
         return self.training.last_policy
 
     def learn(self) -> None:
-        training, trained_behind = self.training, set()
-        training.usage.on_first_step = lambda: trained_behind.update(
-            wrappers_around(training.usage)
-        )
+        training, given = self.training, self.training.settings.copy()
         with reporting_faults_of(self.name):
             try:
                 policy = (self._code or UserCode.named(self.name)).train(training)
@@ -36,10 +35,9 @@ class UserLearner(Learner):
                 raise Diverged(str(error)) from error
         if policy is None:
             raise InputError(f"{self.name}: it must return a policy, and returned None")
+        require_named_env(training)
+        _check_all_were_read(given)
         training.last_policy = policy
-        if not training.has_chosen_env:
-            self.unnamed_wrappers = trained_behind
-            self.unnamed_env_options = set(training.usage.stepped_with)
         if not training.steps_counted:
             training.steps_done = max(training.steps_done, training.steps)
 
@@ -58,7 +56,8 @@ class UserLearner(Learner):
                 f"{self.name}: the run holds no policy, only its results. To store one, call "
                 "training.save(tensors), and write a load(tensors, training) beside the function"
             )
-        self.training.make_env(observation="state", action="control", mapping=CLOSEST)
+        env = self.training.make_env(observation="state", action="control", mapping=CLOSEST)
+        self.training.score_on(env)
         if "gains" in tensors:
             self.training.last_policy = tensors["gains"]
         else:
@@ -78,3 +77,15 @@ class UserLearner(Learner):
             self.training.last_policy = self._code.load(copies, self.training)
         if self.policy is None:
             raise InputError(f"the `load` of {self.name} must return a policy, and returned None")
+
+
+def _check_all_were_read(settings: ReadSettings) -> None:
+    read = set(settings.read)
+    for key in [key for key in settings if key not in read]:
+        if key in DEFAULTS and settings[key] == DEFAULTS[key]:
+            continue  # the run has it unasked
+        raise BrokenRule(
+            f"settings: the agent never read {key!r}, so it did not apply. "
+            f"{suggestion(key, read)} Leave it out, or read it from training.settings. In a study, "
+            "a setting for one agent alone is LABEL.key"
+        )

@@ -3,7 +3,6 @@
 import bisect
 import math
 
-from iclq_agents.runs.budget import SLACK_FOR_A_ROLLOUT
 from iclq_agents.runs.record import CurvePoint, Record
 
 CHECKPOINT_SHARES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # the protocols fix these
@@ -19,8 +18,7 @@ def gap_at(record: Record, steps: int) -> float:
     """The gap that a run had after so many steps; infinite with no policy, or once it broke."""
     if steps >= record.settings.get("steps", 0):
         return record.gap
-    # Releases up to 0.2 measured at the first report after each share, and recorded its steps.
-    latest = steps if steps in dict(record.curve) else (1 + SLACK_FOR_A_ROLLOUT) * steps
+    latest = steps if steps in dict(record.curve) else (1 + record.curve_lag) * steps
     known = bisect.bisect_right(record.curve, latest, key=lambda point: point.steps)
     gap = record.curve[known - 1].gap if known else None
     return math.inf if gap is None or (record.broke_down and steps > record.steps) else gap
@@ -34,10 +32,12 @@ class Curve:
     """
 
     def __init__(self, budget: int, earlier: Record | None = None) -> None:
-        self.points = list(earlier.curve) if earlier else []
         self.latest_gap: float | None = None
         self._budget, self._start = budget, earlier.steps if earlier else 0
         self._ahead = [steps for steps in checkpoints(budget)[:-1] if steps > self._start]
+        self.points = list(earlier.curve) if earlier else []
+        if earlier and earlier.status == "interrupted" and earlier.steps not in checkpoints(budget):
+            self.points.pop()  # where it stopped is no checkpoint
         self._reported: int | None = None
         self._stride: int | None = None
         self._is_last = False

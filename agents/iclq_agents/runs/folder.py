@@ -16,8 +16,9 @@ import safetensors.numpy
 from pydantic import ValidationError
 
 from iclq_agents.learners.learner import Tensors
+from iclq_agents.runs.migration import migrate_record
 from iclq_agents.runs.record import FORMAT_VERSION, Record
-from iclq_agents.runs.stored_settings import to_json
+from iclq_agents.runs.stored_settings import first_difference, to_json
 from iclq_gym.atomic import write_atomically
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import check_format, read_document
@@ -25,7 +26,12 @@ from iclq_gym.problem import Problem, load_problem
 
 RECORD_FILE = "run.json"
 _PROBLEM_FILE = "problem.json"
+_WEIGHTS_VERSION = _CURVE_VERSION = 1
 _CURVE_HEADER = "format_version,steps,gap"
+
+
+class WouldLoseRun(InputError):
+    """Saving a run would replace another."""
 
 
 def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) -> None:
@@ -35,7 +41,7 @@ def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) 
     if tensors:
         # safetensors writes an array's raw memory, and reads it back in C order.
         ordered = {name: np.asarray(array, order="C") for name, array in tensors.items()}
-        weights = safetensors.numpy.save(ordered, {"format_version": str(FORMAT_VERSION)})
+        weights = safetensors.numpy.save(ordered, {"format_version": str(_WEIGHTS_VERSION)})
         files[f"weights-{record.steps}.safetensors"] = weights
     old = _checksums_in(folder)
     # A file that no run names is the user's own, and keeps its place.
@@ -46,6 +52,22 @@ def write_run(folder: Path, record: Record, problem: Problem, tensors: Tensors) 
     if first.keys() != files.keys():
         _switch_to(folder, record, files)
     _write_curve(folder / "curve.csv", record)
+
+
+def check_loses_no_run(folder: Path, record: Record) -> None:
+    """Raise WouldLoseRun if the folder has a run that this one neither repeats nor goes on from."""
+    if not (folder / RECORD_FILE).exists():
+        return
+    try:
+        stored = load_record(folder)
+    except InputError:
+        stored = None
+    if stored is None or not _stands_for(record, stored):
+        held = f"a run of {stored.agent} on {stored.task}" if stored else "a run"
+        raise WouldLoseRun(
+            f"{folder}: it holds {held}, which this one would replace. Choose another place, or "
+            "pass --overwrite (in Python, overwrite=True)"
+        )
 
 
 def load_record(folder: Path) -> Record:
@@ -59,7 +81,7 @@ def load_record(folder: Path) -> Record:
         raise InputError(f"{folder}: the run is truncated or damaged. {error}") from None
     check_format(path, document.get("format_version"), FORMAT_VERSION)
     try:
-        return Record.model_validate(document)
+        return Record.model_validate(migrate_record(document))
     except ValidationError as error:
         key = ".".join(map(str, error.errors()[0]["loc"]))
         raise InputError(f"{path}: damaged at {key}: {error.errors()[0]['msg']}") from None
@@ -74,15 +96,37 @@ def load_runs_problem(folder: Path, record: Record) -> Problem:
 def load_tensors(folder: Path, record: Record) -> Tensors:
     """A run's weights, after checking all its files against their checksums."""
     tensors: Tensors = {}
+    for path, content in checked_files(folder, record).items():
+        if path.suffix == ".safetensors":
+            try:
+                tensors = safetensors.numpy.load(content)
+            except (safetensors.SafetensorError, KeyError) as error:  # or of a type NumPy lacks
+                raise InputError(f"{path}: damaged: {error}") from None
+    return tensors
+
+
+def checked_files(folder: Path, record: Record) -> dict[Path, bytes]:
+    """The content of the files that a record names, or InputError if one is lost or changed."""
+    files = {}
     for name, checksum in record.checksums.items():
         path = folder / Path(name).name
         if not path.is_file():
             raise InputError(f"{folder}: the run is incomplete: it lacks {name}")
-        if _hash(content := path.read_bytes()) != checksum:
+        files[path] = path.read_bytes()
+        if _hash(files[path]) != checksum:
             raise InputError(f"{path}: truncated or changed since the run was saved")
-        if path.suffix == ".safetensors":
-            tensors = safetensors.numpy.load(content)
-    return tensors
+    return files
+
+
+def _stands_for(new: Record, stored: Record) -> bool:
+    names = {"problem", "algorithm", "seed"}
+    no_budget = {"steps": None}
+    if new.model_dump(include=names) != stored.model_dump(include=names):
+        return False
+    if first_difference(stored.settings | no_budget, new.settings | no_budget):
+        return False
+    is_repeat = (new.steps, new.result) == (stored.steps, stored.result)
+    return is_repeat or (stored.steps in new.resumed_at and not new.broke_down)
 
 
 def _set_aside(files: dict[str, bytes], kept: Container[str], folder: Path) -> dict[str, bytes]:
@@ -98,7 +142,7 @@ def _set_aside(files: dict[str, bytes], kept: Container[str], folder: Path) -> d
 def _write_curve(path: Path, record: Record) -> None:
     """The record has the curve too, so the run is whole without this file."""
     rows = [
-        f"{FORMAT_VERSION},{steps},{'inf' if gap is None else gap}" for steps, gap in record.curve
+        f"{_CURVE_VERSION},{steps},{'inf' if gap is None else gap}" for steps, gap in record.curve
     ]
     try:
         if path.is_file() and not path.read_bytes().startswith(_CURVE_HEADER.encode()):

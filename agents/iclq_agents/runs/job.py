@@ -22,6 +22,7 @@ class Job:
     settings: dict[str, Any]
     diagnose: bool = False  # it changes what is recorded, and nothing that is learned
     protocol: str | None = None
+    source_digest: str | None = None  # of its agent, as that was when the job was planned
 
     def check_gain_limit(self) -> None:
         """Raise InputError if its action cannot reach the optimum.

@@ -1,19 +1,18 @@
 """Guards for the places that commands write to."""
 
-import errno
 import tempfile
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, SoftFileLock, Timeout
+from filelock import FileLock, Timeout
 
+from iclq_agents.runs.folder import WouldLoseRun
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import make_writable_folder
 
 _HEAD = 512  # bytes
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as Lustre and NFS may answer
 
 
 def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: str = "") -> None:
@@ -30,7 +29,7 @@ def claim_folder(folder: Path, names: Iterable[str], overwrite: bool, remedy: st
 def locked(folder: Path, writer: str) -> AbstractContextManager[Any]:
     """Hold the folder's lock. With `flock`, the system frees it however the process ends."""
     try:
-        return _acquire(folder / ".lock")
+        return FileLock(folder / ".lock").acquire(timeout=0)
     except Timeout as held:
         raise InputError(
             f"{folder}: another {writer} is writing to it. If none is, as after a kill on a file "
@@ -45,27 +44,22 @@ def has_format_stamp(path: Path) -> bool:
 
 
 def save_or_rescue(save: Callable[[Path], None], folder: Path) -> None:
-    """If the folder has become full or unwritable, keep the work elsewhere and say where."""
+    """If the folder cannot take the run, keep that elsewhere, and raise InputError to say where."""
     try:
         save(folder)
     except OSError as error:
-        cause = f"{folder}: cannot be written to: {error.strerror}"
-        for parent in (None, Path.home(), Path.cwd()):
-            try:
-                rescue = Path(tempfile.mkdtemp(prefix="iclq-rescued-", dir=parent))
-                save(rescue)
-            except OSError:
-                continue
-            raise InputError(f"{cause}. The run is safe in {rescue}; move it there later") from None
-        raise InputError(f"{cause}, and no other folder could take the run") from None
+        raise InputError(
+            f"{folder}: cannot be written to: {error.strerror}. {rescue(save)}"
+        ) from None
+    except WouldLoseRun as error:
+        raise InputError(f"{error}. {rescue(save)}") from None
 
 
-def _acquire(path: Path) -> AbstractContextManager[Any]:
-    """Where the file system has no locks, a file's being there is the lock."""
-    try:
-        return FileLock(path).acquire(timeout=0)
-    except OSError as error:
-        if error.errno not in _NO_LOCKS:
-            raise
-    # The failed attempt may have left `path` behind, so the marker needs a name of its own.
-    return SoftFileLock(path.with_name(".lock-marker")).acquire(timeout=0)
+def rescue(save: Callable[[Path], None]) -> str:
+    """Save a run to a new folder, and return a sentence on where it is."""
+    for parent in (None, Path.home(), Path.cwd()):
+        with suppress(OSError):
+            folder = Path(tempfile.mkdtemp(prefix="iclq-rescued-", dir=parent))
+            save(folder)
+            return f"The run is safe in {folder}; move it where you want it"
+    return "No other folder could take the run"

@@ -1,21 +1,19 @@
 """What a run did and what came of it: the content of run.json."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
 from iclq_agents.diagnosis.result import DiagnosisPoint
+from iclq_agents.learners.named_env import listed_wrappers, needed_wrappers
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_baselines import Gap
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Status = Literal["finished", "interrupted", "diverged", "failed"]
-_NO_WRAPPERS = (
-    *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "PatchedTimeLimit"),
-    *("AsyncVectorEnv", "SyncVectorEnv", "DummyVecEnv", "SubprocVecEnv", "IclqVecEnv"),
-)
 
 
 class _Model(BaseModel):
@@ -49,14 +47,17 @@ class Environment(_Model):
     observation: str
     action: str
     mapping: str
-    wrappers: list[str]
+    wrappers: list[str]  # and then those of any environment that the agent named before
+    needed_wrappers: list[str] = []  # which its `load` has to rebuild
 
     @classmethod
-    def of(cls, wrapped: WrappedEnv) -> "Environment":
-        """Without the layers that every environment has, or that only hold several together."""
-        names = (type(layer).__name__ for layer in wrapped.layers[:-1])
-        wrappers = [name for name in names if name not in _NO_WRAPPERS]
-        return cls(**wrapped.shown_options.keywords, wrappers=wrappers)
+    def of(cls, wrapped: WrappedEnv, named_wrappers: Sequence[str] = ()) -> "Environment":
+        """With any wrappers of the environments that were named before."""
+        return cls(
+            **wrapped.shown_options.keywords,
+            wrappers=list(named_wrappers) or listed_wrappers(wrapped),
+            needed_wrappers=needed_wrappers(wrapped),
+        )
 
 
 class CurvePoint(NamedTuple):
@@ -92,7 +93,9 @@ class Record(_Model):
         versions: Of Python and the libraries.
         status: "finished", "interrupted", "diverged" or "failed".
         message: Why it diverged or failed.
-        remarks: Warnings about its budget, its wrappers, or the policy that it saved.
+        broke_rule: Whether it failed by a fault that the agent's other runs would have too.
+        remarks: Notes on its budget, or on the policy that it saved.
+        resumed_at: The steps of each earlier run that it went on from.
         steps: The environment steps taken so far.
         steps_counted: False if they could not be counted, and are as the agent declared them.
         saved_by_agent: Whether the run's arrays are those that a user's agent gave to `save`.
@@ -100,6 +103,7 @@ class Record(_Model):
         gap_seconds: The part of that spent on measuring gaps and on diagnoses.
         result: The fields of the final gap.
         curve: The gaps along the way.
+        curve_lag: The share of its steps by which a point may be late, and count for a checkpoint.
         first_gains: The policy's gains [side, n] at the start, at |x| = 1; None for a vector state.
         control_by_belief: For hidden regimes, its mean gains in bins of the belief in regime 0.
         excess_by_step: The final excess cost by step.
@@ -126,7 +130,9 @@ class Record(_Model):
     versions: dict[str, str]
     status: Status
     message: str = ""
+    broke_rule: bool = False
     remarks: list[str] = []
+    resumed_at: list[int] = []
     steps: int
     steps_counted: bool = False
     saved_by_agent: bool = False
@@ -134,6 +140,7 @@ class Record(_Model):
     gap_seconds: float
     result: Result
     curve: list[CurvePoint]
+    curve_lag: float = 0.0
     first_gains: list[list[float]] | None
     control_by_belief: ControlByBelief | None = None
     excess_by_step: list[float] | None
@@ -142,12 +149,6 @@ class Record(_Model):
     excess_by_part: list[float] | None = None
     diagnoses: list[DiagnosisPoint] = []
     checksums: dict[str, str] = {}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _name_algorithm(cls, fields: Any) -> Any:
-        """Releases up to 0.2 had no labels."""
-        return {"algorithm": fields.get("agent")} | fields if isinstance(fields, dict) else fields
 
     @property
     def gap(self) -> float:

@@ -10,22 +10,33 @@ from iclq_agents.diagnosis.diagnose import diagnose
 from iclq_agents.diagnosis.result import Diagnosis
 from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import is_users, start_learner
-from iclq_agents.learners.learner import Tensors
+from iclq_agents.learners.learner import Learner, Tensors
+from iclq_agents.learners.training import follow_recorded, require_named_env
 from iclq_agents.learners.user_code import UserCode
 from iclq_agents.learners.user_learner import UserLearner
-from iclq_agents.runs.folder import load_record, load_runs_problem, load_tensors, write_run
+from iclq_agents.runs.folder import (
+    check_loses_no_run,
+    load_record,
+    load_runs_problem,
+    load_tensors,
+    write_run,
+)
 from iclq_agents.runs.heuristic_run import heuristic_and_env
-from iclq_agents.runs.record import Record
+from iclq_agents.runs.migration import migrate_tensors
+from iclq_agents.runs.record import Environment, Record
 from iclq_baselines import Gap, measure_gap
 from iclq_baselines.heuristics import POLICY_NAMES
 from iclq_baselines.solver.solve import optimum
+from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.single import bare_env
-from iclq_gym.errors import InputError, warn_user
+from iclq_gym.errors import InputError
 from iclq_gym.formats.files import PathLike
+from iclq_gym.model.arrays import TINY
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 _ROUNDING = 1e-6  # of an exact cost, between one machine and another
+_SCALE_FREE = {"ScaleFree", "VectorScaleFree"}
 
 
 @dataclass(frozen=True)
@@ -78,18 +89,17 @@ class Run:
             raise InputError(
                 f"the run was trained on {record.task}, which has {sizes[0]}, not {sizes[1]}"
             )
-        if record.broke_down:
+        if record.broke_down and not (record.status == "failed" and record.saved_by_agent):
             raise InputError(f"the run {record.status}, so it has no policy: {record.message}")
         if record.algorithm in POLICY_NAMES:
             return heuristic_and_env(record.algorithm, problem, record.seed)
         given = (record.algorithm, problem, record.seed, record.settings)
         learner = start_learner(*given, protocol=record.protocol, code=self.code)
         if record.saved_by_agent and isinstance(learner, UserLearner):
-            learner.load(self.tensors)
-            return learner.policy, learner.training.scored_env
-        learner.restore(self.tensors)
-        if "gains" in self.tensors and is_users(record.algorithm):
-            self._warn_if_gains_are_scrambled()
+            return _loaded_by_agent(learner, self.tensors, record.environment, problem)
+        restore(learner, self.tensors)
+        if is_users(record.algorithm):
+            self._check_gains_are_those_measured(learner.policy)
         interface = interface_of(learner.training.scored_env)
         policy = BehindNormaliser(learner.policy) if interface.is_normalised else learner.policy
         return policy, bare_env(interface.env_options)
@@ -132,15 +142,18 @@ class Run:
         """
         return diagnose(*self.policy_and_env(), seed=seed)
 
-    def save(self, folder: PathLike) -> None:
-        """Write the run to a folder, in place of any run there. A failure leaves one whole run.
+    def save(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Write the run to a folder. A failure leaves one whole run there, the old or the new.
 
         A problem.json or a curve.csv that belongs to no run is left as it is.
 
         Args:
             folder: The folder, which is made if need be.
+            overwrite: Whether to replace any run there. Otherwise it replaces only one that it
+                went on from, or that had the same settings and result.
 
         Raises:
+            InputError: If the folder holds another run.
             OSError: If it cannot be written.
 
         Examples:
@@ -148,20 +161,53 @@ class Run:
             >>> load_run("runs/greedy").record.agent
             'greedy'
         """
+        if not overwrite:
+            check_loses_no_run(Path(folder), self.record)
         write_run(Path(folder), self.record, self.problem, self.tensors)
 
-    def _warn_if_gains_are_scrambled(self) -> None:
-        """Release 0.2.0 stored some tables out of order, and their checksums do not show it."""
-        excess = optimum(self.problem).value_function.excess_of(self.tensors["gains"]).mean
-        recorded = self.record.result.excess
-        if recorded is not None and not math.isclose(
-            excess, recorded, rel_tol=_ROUNDING, abs_tol=_ROUNDING * self.record.result.optimal_cost
-        ):
-            warn_user(
-                f"the stored gains of {self.record.agent} are not those that were measured: "
-                "release 0.2.0 scrambled some in saving them. The recorded gap is right. "
-                "For the policy, train the run again"
+    def _check_gains_are_those_measured(self, gains: Any) -> None:
+        """Checksums do not show a table that was put out of order as it was saved."""
+        recorded, solution = self.record.result, optimum(self.problem)
+        if recorded.cost is None or recorded.method != "exact":
+            return
+        cost = solution.cost_bounds[0] + solution.value_function.excess_of(gains).mean
+        if not math.isclose(cost, recorded.cost, rel_tol=_ROUNDING, abs_tol=TINY):
+            raise InputError(
+                f"the stored gains of {self.record.agent} are not those that were measured, so "
+                "they were scrambled in saving. The recorded gap stands. For the policy, train "
+                "the run again"
             )
+
+
+def restore(learner: Learner, tensors: Tensors) -> None:
+    """Let a learner take up stored arrays, or raise InputError if they are not its own."""
+    try:
+        learner.restore(tensors)
+    except (KeyError, RuntimeError) as error:  # one is lacking, or torch finds another shape
+        raise InputError(f"the run's weights do not fit its settings: {error}") from None
+
+
+def _loaded_by_agent(
+    learner: UserLearner, tensors: Tensors, recorded: Environment | None, problem: Problem
+) -> tuple[Any, Any]:
+    """The policy from its `load`, and the environment that this names, or else the recorded one."""
+    training = learner.training
+    if recorded is None:  # the run failed before it was scored
+        learner.load(tensors)
+        require_named_env(training)
+        return learner.policy, training.scored_env
+    options = EnvOptions(problem, recorded.observation, recorded.action, recorded.mapping)
+    follow_recorded(training, options, not _SCALE_FREE.isdisjoint(recorded.wrappers))
+    learner.load(tensors)
+    if training.scored_env is not None:
+        return learner.policy, training.scored_env
+    if recorded.needed_wrappers:
+        raise InputError(
+            f"the run was scored behind {', '.join(recorded.needed_wrappers)}, and its `load` "
+            "names no environment. Rebuild those wrappers there, and add the line: "
+            "training.score_on(env)"
+        )
+    return learner.policy, bare_env(options)
 
 
 def load_run(folder: PathLike, agent: AgentSource | None = None) -> Run:
@@ -185,6 +231,6 @@ def load_run(folder: PathLike, agent: AgentSource | None = None) -> Run:
     """
     folder = Path(folder)
     record = load_record(folder)
-    tensors = load_tensors(folder, record)
+    tensors, problem = load_tensors(folder, record), load_runs_problem(folder, record)
     code = None if agent is None else Agent.of(agent).user_code()
-    return Run(record, load_runs_problem(folder, record), tensors, code)
+    return Run(record, problem, migrate_tensors(tensors, record, problem), code)

@@ -4,7 +4,7 @@ import math
 import platform
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from importlib import metadata
@@ -66,14 +66,21 @@ class Scorer:
             if self._diagnoser is not None:
                 self._diagnoser.examine(policy, env)
 
-    def finish(self, steps: int, policy: Any, env: Any, status: Status = "finished") -> None:
-        """Measure the last policy."""
+    def finish(
+        self,
+        steps: int,
+        policy: Any,
+        env: Any,
+        status: Status = "finished",
+        named_wrappers: Sequence[str] = (),
+    ) -> None:
+        """Measure the last policy. `named_wrappers` are those of every named environment."""
         self._pass_checkpoints_before(steps)
         with self._timing():
             self._gap = measure_gap(policy, env)
             self.curve.end(steps, Result.of(self._gap).gap, status == "finished")
             with measuring(policy, env, 0) as scored:
-                self._environment = Environment.of(scored.wrapped)
+                self._environment = Environment.of(scored.wrapped, named_wrappers)
                 if self.problem.system.is_tabular:
                     self._gains = scored.first_gains()[self.problem.start_regimes.argmax()].tolist()
                 elif self.problem.system.hides_regime:
@@ -91,6 +98,7 @@ class Scorer:
             problem=self.problem.fingerprint,
             agent=job.agent.label,
             algorithm=job.agent.name,
+            source_digest=job.source_digest,
             seed=job.seed,
             settings=job.settings,
             protocol=job.protocol,

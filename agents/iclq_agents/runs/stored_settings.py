@@ -55,8 +55,6 @@ def first_difference(stored: Mapping[str, Any], given: Mapping[str, Any]) -> str
     """A difference that matters, as "key = stored, not given"; None if there is none."""
     for key in sorted({*stored, *given} - set(_WITHOUT_EFFECT)):
         old, new = stored.get(key), given.get(key)
-        # Release 0.1 stored an infinite number as null.
-        is_infinite = key in stored and key in given and {repr(old), repr(new)} == {"None", "inf"}
-        if old is not new and not is_infinite and to_json(old) != to_json(new):
+        if old is not new and to_json(old) != to_json(new):
             return f"{key} = {old!r}, not {new!r}"
     return None

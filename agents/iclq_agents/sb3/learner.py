@@ -20,7 +20,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
-from iclq_agents.learners.training import Training
+from iclq_agents.learners.training import BrokenRule, Training
 from iclq_agents.sb3.bootstrap import BatchedBootstrap
 from iclq_agents.sb3.scale_free import ScaleFreePPO, ScaleFreeReplayBuffer
 from iclq_agents.sb3.settings import arguments_for, setting_keys
@@ -72,6 +72,9 @@ class Sb3Learner(Learner):
 
     def learn(self) -> None:
         model, done = self.model, self.model.num_timesteps
+        device = str(self.training.settings.get("device", "cpu"))
+        if device.startswith("cuda") and model.device.type != "cuda":  # a stored run still loads
+            raise BrokenRule(f"device: torch sees no {device}. Set device=cpu")
         if self.training.protocol is not None:
             self.training.usage.limit = self.training.steps  # no callback could stop ARS there
         if model.tensorboard_log:
@@ -135,7 +138,7 @@ class Sb3Learner(Learner):
 
     def _make_env(self, scale_free: bool, sums_rewards: bool) -> VecEnv:
         training, settings = self.training, self.training.settings
-        shown = interface_of(training.scored_env).env_options
+        shown = interface_of(training.make_env()).env_options
         if scale_free and not (shown.is_scale_free or shown.observation == "belief"):
             raise InputError(
                 'settings: this agent needs the observation "scale_free" or "belief", and the '

@@ -1,13 +1,13 @@
 """From an agent's settings to the arguments of an SB3 algorithm."""
 
 import inspect
-import math
 from typing import Any
 
 import torch
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from iclq_agents.learners.learner import SettingKeys
-from iclq_gym.errors import InputError, check_choice, warn_user
+from iclq_gym.errors import InputError, check_choice
 
 # Settings of our own, as opposed to the algorithm's arguments.
 _REQUIRED = (
@@ -45,21 +45,19 @@ def arguments_for(algorithm: type, settings: dict[str, Any]) -> dict[str, Any]:
     for key in _POSITIVE:
         if key in settings and not (isinstance(settings[key], int | float) and settings[key] > 0):
             raise InputError(f"{key}: expected a number above 0, got {settings[key]!r}")
-    parameters = inspect.signature(algorithm).parameters
     arguments: dict[str, Any] = {"policy": "MlpPolicy", "device": "cpu"}
-    for key, value in settings.items():
-        if value is None and key in parameters and isinstance(parameters[key].default, float):
-            value = math.inf  # as release 0.1 stored it
-        if key not in (*_REQUIRED, *_OPTIONAL):
-            arguments[key] = value
+    arguments |= {key: settings[key] for key in settings if key not in (*_REQUIRED, *_OPTIONAL)}
+    if isinstance(arguments.get("train_freq"), list):  # no file has tuples, and SB3 takes no list
+        arguments["train_freq"] = tuple(arguments["train_freq"])
     if arguments.get("tensorboard_log"):
         arguments["tensorboard_log"] = str(arguments["tensorboard_log"])
     first, last = settings["learning_rate"], settings["final_learning_rate"]
     power = settings.get("learning_rate_power", 1)
     arguments["learning_rate"] = lambda left: last + (first - last) * max(left, 0.0) ** power
     arguments["policy_kwargs"] = _policy_arguments(settings)
-    if str(arguments["device"]).startswith("cuda") and not torch.cuda.is_available():
-        warn_user(f"device: torch sees no {arguments['device']}, so the CPU is used")
+    learns_deviation = issubclass(algorithm, OffPolicyAlgorithm) and not settings.get("use_sde")
+    if learns_deviation and "log_std_init" in arguments["policy_kwargs"]:
+        raise InputError(f"log_std_init: {algorithm.__name__} reads it only with use_sde=true")
     return arguments
 
 

@@ -13,7 +13,6 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 from iclq_agents.diagnosis.sb3.replay_sample import restore_sample, sample_of_replay
 from iclq_agents.learners.learner import Tensors
 from iclq_baselines.policies.batches import to_numpy
-from iclq_gym.envs.actions import WidenedInFormat1
 
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
@@ -40,7 +39,11 @@ def restore_state(model: BaseAlgorithm, tensors: Tensors, steps: int) -> None:
     def under(prefix: str) -> Tensors:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
-    _restore_action_space(_action_box(model), tensors.get("action_bound"))
+    space, bound = _action_box(model), tensors["action_bound"]
+    space.low[:], space.high[:] = (
+        -bound,
+        bound,
+    )  # a policy scales its output to the box it learned in
     with torch.no_grad():
         for name, value in _weights(model):
             value.copy_(torch.tensor(tensors[name]))
@@ -65,13 +68,6 @@ def restore_state(model: BaseAlgorithm, tensors: Tensors, steps: int) -> None:
 def _action_box(model: BaseAlgorithm) -> Box:
     assert isinstance(model.action_space, Box)
     return model.action_space
-
-
-def _restore_action_space(space: Box, bound: np.ndarray | None) -> None:
-    """A policy scales its output to the box that it learned in, which release 0.1 did not store."""
-    if bound is None:
-        bound = space.widened().high if isinstance(space, WidenedInFormat1) else space.high
-    space.low[:], space.high[:] = -bound, bound
 
 
 def _weights(model: BaseAlgorithm) -> Iterator[tuple[str, torch.Tensor]]:

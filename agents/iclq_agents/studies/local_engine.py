@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, Self
 
@@ -40,7 +40,7 @@ class LocalWorkers:
         for pool, _ in (*self._idle, *self._busy.values()):
             pool.shutdown(kill_workers=can_kill)
 
-    def run(self, jobs: list[Job]) -> Iterator[tuple[Job, Run]]:
+    def run(self, jobs: list[Job]) -> Generator[tuple[Job, Run], None, None]:
         """Each run as it finishes."""
         queue, busy = JobQueue(jobs), self._busy
         while queue.waiting or busy:
@@ -57,7 +57,7 @@ class LocalWorkers:
                     yield job, run
 
 
-def run_locally(jobs: list[Job], workers: int | None) -> Iterator[tuple[Job, Run]]:
+def run_locally(jobs: list[Job], workers: int | None) -> Generator[tuple[Job, Run], None, None]:
     """Each run as it finishes, from workers that end with the last."""
     with LocalWorkers(workers) as pool:
         yield from pool.run(jobs)

@@ -60,19 +60,23 @@ class StudyPlan:
 
     def jobs(self) -> list[Job]:
         """Seed by seed, so that a study that is cut short still covers every task and agent."""
+        digests = {agent.label: agent.source_digest() for agent in self.agents}
         cells = [
-            (task, problem, agent)
+            Job(
+                task,
+                problem,
+                agent,
+                0,
+                self.settings[agent.label],
+                self.diagnose,
+                self.protocol,
+                digests[agent.label],
+            )
             for task, problem in self.problems.items()
             for agent in self.agents
             if not why_unfit(agent.name, problem)
         ]
-        return [
-            Job(
-                task, problem, agent, seed, self.settings[agent.label], self.diagnose, self.protocol
-            )
-            for seed in self.seeds
-            for task, problem, agent in cells
-        ]
+        return [replace(job, seed=seed) for seed in self.seeds for job in cells]
 
 
 class Stored(NamedTuple):
@@ -103,7 +107,8 @@ def plan_study(
     stored = stored or Stored()
     document = {} if file is None else fold_keys("", read_document(file))
     check_format(file, document.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    document |= {key: value for key, value in flags.items() if value is not None}
+    given = {key: value for key, value in flags.items() if value is not None}
+    document |= given
     protocol_name = document.get("protocol", stored.protocol)
     protocol = None if protocol_name is None else Protocol.named(protocol_name)
     table = _StudyTable.read("", (protocol.study_keys if protocol else {}) | document)
@@ -114,20 +119,22 @@ def plan_study(
     if not 0 < (runs := len(problems) * len(agents) * table.seeds) <= _MOST_RUNS:
         raise InputError(f"seeds: a study has 1 to {_MOST_RUNS:,} runs, not {runs:,}")
     kept = {k: v for k, v in (from_files or {}).items() if not (protocol and _is_budget(k))}
-    own = _overrides_by_agent([agent.label for agent in agents], table.settings, kept | overrides)
+    steps = {} if table.steps is None else {"steps": table.steps}
+    # Each layer overrides those before it, and all override the stored settings or the defaults.
+    layers = [steps, table.settings, kept, steps if "steps" in given else {}, overrides]
+    name_of = {agent.label: agent.name for agent in agents}
+    own = _merged_by_agent(list(name_of), layers)
     if protocol:
         _check_follows(protocol, table, problems, own)
-    steps = {} if table.steps is None else {"steps": table.steps}
-    name_of = {agent.label: agent.name for agent in agents}
     settings = {
-        label: resolve_settings(name, steps | own[label], stored.settings.get(label), protocol_name)
+        label: resolve_settings(name, own[label], stored.settings.get(label), protocol_name)
         for label, name in name_of.items()
     }
     named = [source.name if isinstance(source, Agent) else source for _, source in entries]
     _check_fit(agents, named, problems, table.diagnose)
     for label, name in name_of.items():
         fitting = [problem for problem in problems.values() if not why_unfit(name, problem)]
-        if own[label] and fitting and name not in POLICY_NAMES:
+        if own[label].keys() - {"steps"} and fitting and name not in POLICY_NAMES:
             start_learner(name, fitting[0], 0, settings[label])  # raises now what it would later
     for problem in problems.values():
         optimum(problem)
@@ -244,12 +251,18 @@ def _problems(entries: list[str], folder: Path) -> dict[str, Problem]:
     return problems
 
 
-def _overrides_by_agent(
-    agents: list[str], from_file: dict[str, Any], from_flags: dict[str, Any]
-) -> dict[str, dict[str, Any]]:
-    """A plain key is for every agent; AGENT.key, or a table [settings.AGENT], for one."""
+def _merged_by_agent(agents: list[str], layers: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    merged: dict[str, dict[str, Any]] = {agent: {} for agent in agents}
+    for layer in layers:
+        for agent, own in _by_agent(agents, layer).items():
+            merged[agent] |= own
+    return merged
+
+
+def _by_agent(agents: list[str], layer: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """A plain key is for every agent. AGENT.key, or a table [settings.AGENT], overrides it."""
     pairs = []
-    for key, value in (*from_file.items(), *from_flags.items()):
+    for key, value in layer.items():
         if isinstance(value, dict) and (key in agents or _names_an_agent(key)):
             pairs += [(f"{key}.{name}", each) for name, each in value.items()]
         else:  # a table may be one setting, as policy_kwargs is

@@ -4,7 +4,7 @@ import logging
 import socket
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,9 @@ _LOSSES = {  # Ray's errors that are no fault of the job's code, by name
 }
 
 
-def run_on_ray(jobs: list[Job], address: str, workers: int | None) -> Iterator[tuple[Job, Run]]:
+def run_on_ray(
+    jobs: list[Job], address: str, workers: int | None
+) -> Generator[tuple[Job, Run], None, None]:
     """Each run as it finishes. No file system need be shared."""
     require_extra("ray", "ray", "--ray")
     import ray

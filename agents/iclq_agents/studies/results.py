@@ -2,13 +2,13 @@
 
 import gzip
 import json
-from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.folder import RECORD_FILE, load_record, load_runs_problem
+from iclq_agents.runs.migration import migrate_record
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.stored_settings import first_difference
 from iclq_agents.studies.folder import MANIFEST, StudyFolder
@@ -69,8 +69,14 @@ def load_results(folders: list[Path]) -> Results:
     problems: dict[str, Problem] = {}
     first_runs: dict[str, Record] = {}  # by agent
     written: dict[tuple[str, str], Problem] = {}  # by task and fingerprint
-    for run_folder in (each for folder in folders for each in run_folders_in(folder)):
-        record = load_record(run_folder)
+    records_in = {
+        folder: {each: load_record(each) for each in run_folders_in(folder)} for folder in folders
+    }
+    _check_code_is_shared(records_in)
+    for run_folder, record in (pair for each in records_in.values() for pair in each.items()):
+        if record.broke_rule:
+            warn_user(f"{run_folder}: left out, since it was refused: {record.message}")
+            continue
         if record.status == "interrupted":
             advice = "Run it again" if is_users(record.algorithm) else "Finish it with --resume"
             warn_user(f"{run_folder}: left out, since it was interrupted. {advice}")
@@ -96,8 +102,6 @@ def load_results(folders: list[Path]) -> Results:
     if not records:
         raise InputError(f"{folders[0]}: no run has finished yet")
     ordered = [records[key] for key in sorted(records)]
-    for remark in remarks_on_mixed_code(ordered):
-        warn_user(remark)
     protocol = _common_protocol(ordered)
     if protocol is not None:
         ordered = _within(protocol, ordered)
@@ -106,7 +110,7 @@ def load_results(folders: list[Path]) -> Results:
 
 def reference_records() -> list[Record]:
     document = json.loads(gzip.decompress(REFERENCE_FILE.read_bytes()))
-    return [Record.model_validate(entry) for entry in document["runs"]]
+    return [Record.model_validate(migrate_record(entry)) for entry in document["runs"]]
 
 
 def is_heuristic(agent: str) -> bool:
@@ -126,6 +130,21 @@ def run_folders_in(folder: Path) -> list[Path]:
     raise InputError(f"{folder}: neither a study nor a run: it has no {MANIFEST} or {RECORD_FILE}")
 
 
+def _check_code_is_shared(records_in: dict[Path, dict[Path, Record]]) -> None:
+    """Within a study, its user has said that an agent's versions are the same."""
+    first: dict[str, set[str | None]] = {}  # by agent, its digests in the first folder that has it
+    for folder, records in records_in.items():
+        own = [each for each in records.values() if is_users(each.algorithm)]
+        for agent in {each.agent for each in own}:
+            digests = {each.source_digest for each in own if each.agent == agent}
+            if digests.isdisjoint(first.setdefault(agent, digests)):
+                raise InputError(
+                    f"{folder}: its runs of {agent} were made by other code than those in another "
+                    "folder, so they cannot be pooled. Report them apart, or train one as "
+                    "LABEL=AGENT"
+                )
+
+
 def _common_protocol(records: list[Record]) -> Protocol | None:
     """A heuristic takes no steps, so its runs serve under any."""
     learned = [record for record in records if not is_heuristic(record.algorithm)]
@@ -142,14 +161,3 @@ def _within(protocol: Protocol, records: list[Record]) -> list[Record]:
     if left_out := len(records) - len(kept):
         warn_user(f"{left_out} runs are left out, since {protocol.name} has other tasks and seeds")
     return kept
-
-
-def remarks_on_mixed_code(records: list[Record]) -> list[str]:
-    """One for each agent whose runs were not all made by the same source."""
-    versions = {(each.agent, each.source_digest) for each in records if each.source_digest}
-    counts = Counter(agent for agent, _ in versions)
-    return [
-        f"The runs of {agent} were made by {count} versions of its code, and are pooled."
-        for agent, count in sorted(counts.items())
-        if count > 1
-    ]

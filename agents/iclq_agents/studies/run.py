@@ -1,6 +1,7 @@
 """Carries out a study."""
 
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,6 +53,7 @@ def run_study(
     progress: Progress | None = None,
     diagnose: bool = False,
     first_seed: int | None = None,
+    same_code: bool = False,
 ) -> Study:
     """Train every agent on every task with several seeds, in parallel, and rank the agents.
 
@@ -74,6 +76,8 @@ def run_study(
         progress: Called after each run with the number done, the number to do, and its record.
         diagnose: Whether the runs that are made record diagnoses, as in `train`.
         first_seed: The first of the seeds, which follow one another; 0 by default.
+        same_code: States that no edit to your own agents since their stored runs could change a
+            result. Otherwise such an edit is refused.
 
     Returns:
         The runs' records and the ranking.
@@ -96,7 +100,7 @@ def run_study(
     flags: dict[str, Any] = {"protocol": protocol, "tasks": names, "agents": agents, "steps": steps}
     flags |= {"seeds": seeds, "first_seed": first_seed, "diagnose": diagnose}
     plan = plan_study(None, flags, dict(settings or {}), folder.stored(), problems)
-    with folder.writing(plan, overwrite):
+    with folder.writing(plan, overwrite, same_code):
         make_missing_runs(plan, folder, workers, ray, retry_failed, progress)
         results = load_results([folder.path])
     summary = Summary(results)
@@ -115,13 +119,17 @@ def make_missing_runs(
 ) -> None:
     """Run and store the plan's jobs that the folder lacks. The caller holds its lock."""
     jobs = folder.missing(plan, retry_failed)
-    folder.warn_of_changed_code(plan, jobs)
     warned_of = set()
     finished = run_on_ray(jobs, ray, workers) if ray else run_locally(jobs, workers)
-    for done, (job, run) in enumerate(finished, 1):
-        folder.store(job, run)
-        if run.record.remarks and job.agent.label not in warned_of:  # its other runs will be alike
-            warned_of.add(job.agent.label)
-            warn_user(f"{'. '.join(run.record.remarks)} (on {job.task}, seed {job.seed})")
-        if progress:
-            progress(done, len(jobs), run.record)
+    with closing(finished):  # that ends the workers, if a run is refused
+        for done, (job, run) in enumerate(finished, 1):
+            record, where = run.record, folder.store(job, run)
+            if record.broke_rule:
+                folder.forget(record.agent)
+                kept = f". What it saved is kept in {where}" if run.tensors else ""
+                raise InputError(f"{record.agent}: {record.message}{kept}")
+            if record.remarks and record.agent not in warned_of:  # its other runs will be alike
+                warned_of.add(record.agent)
+                warn_user(f"{'. '.join(record.remarks)} (on {job.task}, seed {job.seed})")
+            if progress:
+                progress(done, len(jobs), record)

@@ -48,7 +48,7 @@ def verify_runs(
         InputError: If such code cannot be imported, or is for none of the runs.
     """
     records = [record for folder in folders if (record := _readable_record(folder))]
-    codes, seen = _codes_by_label(agents, records), set()
+    codes, seen = _codes_by_label(agents, records, len(records) == len(folders)), set()
     _warn_of_breaches(records)
     # Runs are recorded with the seed 0, whose draws must not come again.
     first_seed = 1 + (secrets.randbits(32) if seed is None else seed)
@@ -97,13 +97,15 @@ def _readable_record(folder: Path) -> Record | None:
         return None  # its verdict will say why
 
 
-def _codes_by_label(entries: Sequence[str], records: Sequence[Record]) -> dict[str, UserCode]:
+def _codes_by_label(
+    entries: Sequence[str], records: Sequence[Record], are_all_read: bool
+) -> dict[str, UserCode]:
     own = [record for record in records if is_users(record.algorithm)]
     codes: dict[str, UserCode] = {}
     for entry in entries:
         called, name = split_label(entry)
         runs = [each for each in own if (called or name) in (each.agent, each.algorithm)]
-        if not runs:
+        if not runs and are_all_read:  # or else it may be meant for a damaged one
             known = suggestion(name, {each.algorithm for each in own}) if own else "None needs it."
             raise InputError(
                 f"--agent: no run is of {called or name}. {known} For code that had another name "

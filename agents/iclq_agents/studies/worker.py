@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from contextlib import redirect_stdout
 from itertools import chain, count
 
-from iclq_agents.learners.catalogue import compiles_for_each_task
+from iclq_agents.learners.catalogue import compiles_for_each_task, is_users
 from iclq_agents.runs.job import Job
+from iclq_agents.runs.learning import RunFailed, run_job
 from iclq_agents.runs.run import Run
 from iclq_agents.runs.scorer import Scorer
-from iclq_agents.runs.train import run_job
 
 WORKER_VARIABLES = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
@@ -21,13 +21,18 @@ _ATTEMPTS = 3
 # allows a process, and XLA crashes when they run out.
 _JOBS_PER_JAX_CACHE = 30
 _job_numbers = count(1)
+_imported: dict[str, str | None] = {}  # the digest of each agent, as this process first met it
 
 
 def run_in_worker(job: Job) -> Run:
     """Never raises for a fault of the agent: that is a failed run."""
     try:
         with redirect_stdout(sys.stderr):
+            if is_users(job.agent.name) and _imported_digest(job) != job.source_digest:
+                return _failed_run(job, "its source was edited meanwhile", broke_rule=True)
             run = run_job(job)
+    except RunFailed as failure:
+        return failure.run
     except (Exception, SystemExit) as error:
         return _failed_run(job, f"{type(error).__name__}: {error}")
     finally:
@@ -67,10 +72,16 @@ class JobQueue:
         return None
 
 
+def _imported_digest(job: Job) -> str | None:
+    if job.agent.label not in _imported:
+        _imported[job.agent.label] = job.agent.source_digest()
+    return _imported[job.agent.label]
+
+
 def _compiled_for(job: Job | None) -> tuple[str, str] | None:
     return (job.task, job.agent.label) if job and compiles_for_each_task(job.agent.name) else None
 
 
-def _failed_run(job: Job, message: str) -> Run:
-    record = Scorer(job.problem, 0).record(job, "failed", 0, message=message)
+def _failed_run(job: Job, message: str, broke_rule: bool = False) -> Run:
+    record = Scorer(job.problem, 0).record(job, "failed", 0, message=message, broke_rule=broke_rule)
     return Run(record, job.problem, {})

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from iclq_agents.runs.stored_settings import first_difference
+from iclq_agents.runs.migration import migrate_settings
+from iclq_agents.runs.stored_settings import first_difference, to_json
 from iclq_gym.atomic import write_atomically
 from iclq_gym.errors import InputError
 from iclq_gym.formats.files import check_format, read_document
@@ -36,6 +37,7 @@ class Journal(BaseModel):
 
     format_version: int = FORMAT_VERSION
     agent: str
+    source_digest: str | None = None  # of the code that made the latest trials
     tasks: dict[str, str]  # their fingerprints
     seeds: list[int]
     space: dict[str, Any]  # the choices or range of each searched setting
@@ -51,9 +53,11 @@ class Journal(BaseModel):
         document = read_document(path)
         check_format(path, document.get("format_version"), FORMAT_VERSION)
         try:
-            return cls.model_validate(document)
+            journal = cls.model_validate(document)
         except ValidationError as error:
             raise InputError(f"{path}: damaged at {error.errors()[0]['loc']}") from None
+        journal.settings = to_json(migrate_settings(journal.agent, journal.settings))
+        return journal
 
     def save(self, folder: Path) -> None:
         """Write it, atomically."""
@@ -64,7 +68,10 @@ class Journal(BaseModel):
         for task, fingerprint in self.tasks.items():
             if other.tasks.get(task, fingerprint) != fingerprint:
                 return f"another version of {task}"
-        ours, theirs = (each.model_dump(exclude={"settings", "trials"}) for each in (self, other))
+        ours, theirs = (
+            each.model_dump(exclude={"settings", "trials", "source_digest"})
+            for each in (self, other)
+        )
         return first_difference(ours, theirs) or first_difference(self.settings, other.settings)
 
     @property

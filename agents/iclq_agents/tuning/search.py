@@ -73,6 +73,8 @@ class Search:
         for job, run in pool.run(missing):
             if run.record.status == "failed":
                 cause = run.record.message
+                if run.record.broke_rule:
+                    raise InputError(f"{job.agent.name}: {cause}")
                 if not trial.settings:
                     raise InputError(f"{job.agent.name} fails with its first settings: {cause}")
                 warn_user(f"{_key(job)} failed with {trial.settings}, and counts as worst: {cause}")

@@ -19,6 +19,7 @@ from iclq_agents.runs.settings_file import settings_file_text
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_agents.studies.plan import Stored, StudyPlan, Tasks, named_problems, plan_study
 from iclq_agents.studies.protocol import Protocol, core_tasks_among
+from iclq_agents.studies.same_code import IF_ONLY_EDITED, has_changed
 from iclq_agents.tuning.journal import Journal
 from iclq_agents.tuning.search import SETTINGS_FILE, Progress, Search
 from iclq_agents.tuning.space import SearchSpace
@@ -62,6 +63,7 @@ def tune(
     overwrite: bool = False,
     progress: Progress | None = None,
     protocol: str | None = None,
+    same_code: bool = False,
 ) -> Tuning:
     """Search for the settings with which an agent's gaps are least. It needs the `tune` extra.
 
@@ -85,6 +87,8 @@ def tune(
         progress: Called after each trial with its number, its searched settings and its score.
         protocol: The one that the settings are meant for. Runs then have its budget, and a shipped
             agent starts from its settings under it.
+        same_code: States that no edit to your own agent since the stored trials could change a
+            result. Otherwise such an edit is refused.
 
     Returns:
         The best settings, and all the trials.
@@ -128,6 +132,7 @@ def tune(
     _check_extremes(space, jobs[0])
     journal = Journal(
         agent=chosen.name,
+        source_digest=jobs[0].source_digest,
         tasks={job.task: job.problem.fingerprint for job in jobs},
         seeds=list(plan.seeds),
         space=space.to_dict(),
@@ -138,11 +143,15 @@ def tune(
         if stored := Journal.load(folder):
             if difference := stored.difference_from(journal):
                 raise InputError(f"{folder}: its search has {difference}. Use another folder")
-            journal = stored
+            if not same_code and has_changed(chosen, [stored.source_digest]):
+                raise InputError(
+                    f"{folder}: its trials were made by other code. To start anew, use another "
+                    f"folder. {IF_ONLY_EDITED}"
+                )
+            journal.trials = stored.trials
         running = Search(journal, space, jobs, folder)
         running.run(trials, workers, progress)
         running.write_best()
-    _warn_if_settings_are_idle(running)
     best = running.whole_settings(running.best)
     for key in space.settings_at_an_edge(best):
         warn_user(f"search: the best {key} lies at an edge of its range, which may be too narrow")
@@ -174,18 +183,6 @@ def _space_table(
     if both := fixed.keys() & search.keys():
         raise InputError(f"search: {min(both)} is also set, and so cannot vary")
     return search
-
-
-def _warn_if_settings_are_idle(search: Search) -> None:
-    """A misspelt setting of a user's own agent shows only in that it changes nothing."""
-    first, *later = search.journal.finished_trials
-    changed = [
-        trial for trial in later if search.whole_settings(trial) != search.whole_settings(first)
-    ]
-    has_a_finite_gap = any(gap is not None for gap in first.gaps.values())
-    if has_a_finite_gap and len(changed) > 1 and all(trial.gaps == first.gaps for trial in changed):
-        searched = ", ".join(search.space.entries)
-        warn_user(f"every trial had the same gaps. Does {search.journal.agent} read {searched}?")
 
 
 def _check_extremes(space: SearchSpace, job: Job) -> None:

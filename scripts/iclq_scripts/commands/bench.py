@@ -7,6 +7,7 @@ from iclq_scripts.commands.options import (
     Diagnose,
     Json,
     Overwrite,
+    SameCode,
     Settings,
     Steps,
     Workers,
@@ -52,6 +53,7 @@ def command(
         bool, typer.Option("--retry-failed", help="Run again the runs that failed.")
     ] = False,
     overwrite: Overwrite = False,
+    same_code: SameCode = False,
     diagnose: Diagnose = False,
     as_json: Json = False,
 ) -> None:
@@ -67,15 +69,14 @@ def command(
 
     given = [_labelled_file(entry) for entry in settings_files or []]
     overrides = parse_settings(settings)
-    from_files = _from_files(given, overridden={*overrides, *(["steps"] if steps else [])})
     if not (agents or file):
         agents = [f"{label}={each.agent}" for label, each in given if each.agent] or None
     flags = {"protocol": protocol, "tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
     flags |= {"first_seed": first_seed, "diagnose": diagnose or None}
     folder = StudyFolder(out)
-    plan = plan_study(file, flags, overrides, folder.stored(), from_files=from_files)
+    plan = plan_study(file, flags, overrides, folder.stored(), from_files=_from_files(given))
     claim_report(out, overwrite, is_rebuild=(out / MANIFEST).exists())
-    with folder.writing(plan, overwrite):
+    with folder.writing(plan, overwrite, same_code):
         with progress_bar() as bar:
             line = bar.add_task("runs", total=None)
 
@@ -102,9 +103,7 @@ def _labelled_file(entry: str) -> tuple[str | None, "SettingsFile"]:
     return file.agent, file
 
 
-def _from_files(
-    files: list[tuple[str | None, "SettingsFile"]], overridden: set[str]
-) -> dict[str, Any]:
+def _from_files(files: list[tuple[str | None, "SettingsFile"]]) -> dict[str, Any]:
     """Their settings as `--set` would give them: for a file's label, or else for all."""
     from iclq_gym import InputError
 
@@ -112,8 +111,6 @@ def _from_files(
     for label, file in files:
         for key, value in file.settings.items():
             name = f"{label}.{key}" if label else key
-            if {key, name} & overridden:
-                continue
             if name in merged and merged[name] != value:
                 raise InputError(
                     f"--settings: two files set {name}. Give each a label, as in "

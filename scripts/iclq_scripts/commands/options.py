@@ -38,6 +38,10 @@ AllowPickle = Annotated[
     bool,
     typer.Option("--allow-pickle", help="Open SB3 zips, which runs any code that is in them."),
 ]
+SameCode = Annotated[
+    bool,
+    typer.Option("--same-code", help="State that edits to your own agent change no stored result."),
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting; may be repeated."),

@@ -1,4 +1,5 @@
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,6 +18,7 @@ from iclq_scripts.commands.options import (
 
 if TYPE_CHECKING:
     from iclq_agents import Run
+    from iclq_agents.runs.job import Job
     from iclq_scripts.portfolio.saved_market import Investor, SavedMarket
 
 _PLOT_FILE = "plot.png"
@@ -44,17 +46,17 @@ def command(
     """Train an agent, and report its gap to the exact optimum."""
     problem = read_task(task)
 
-    from iclq_agents import load_run, train
+    from iclq_agents import load_run
     from iclq_agents.learners.agent import Agent
     from iclq_agents.learners.catalogue import is_users
     from iclq_agents.runs.folder import RECORD_FILE
-    from iclq_agents.runs.output import claim_folder, save_or_rescue
+    from iclq_agents.runs.output import claim_folder, locked, save_or_rescue
+    from iclq_agents.runs.resuming import check_can_go_on
     from iclq_agents.runs.settings_file import SettingsFile, read_settings_file
-    from iclq_agents.runs.train import check_can_go_on, settings_of_run
+    from iclq_agents.runs.train import job_of
     from iclq_baselines.solver.solve import optimum
-    from iclq_baselines.text import percent
     from iclq_gym import InputError
-    from iclq_scripts.display.console import print_note, progress_bar
+    from iclq_scripts.display.console import print_note
     from iclq_scripts.display.plots import DIAGNOSIS_FILE
 
     earlier = load_run(out) if resume else None
@@ -66,39 +68,26 @@ def command(
     if given.agent not in (None, name):
         raise InputError(f"{settings_file}: it has settings for {given.agent}, not for {name}")
     seed = seed if seed is not None else (earlier.record.seed if earlier else 0)
-    overrides = given.settings | parse_settings(settings)
-    budget = settings_of_run(name, steps, overrides, earlier).get("steps")
+    overrides = given.settings | parse_settings(settings) | ({"steps": steps} if steps else {})
+    job = job_of(task, agent, seed, overrides, earlier, diagnose)
     optimum(problem)
-    files = [
-        RECORD_FILE,
-        "problem.json",
-        "curve.csv",
-        _PLOT_FILE,
-        *([DIAGNOSIS_FILE] if diagnose else []),
-    ]
+    files = [RECORD_FILE, "problem.json", "curve.csv", _PLOT_FILE]
+    files += [DIAGNOSIS_FILE] if diagnose else []
     remedy = " or --resume" if (out / RECORD_FILE).exists() else ""
     claim_folder(out, files, overwrite or resume, remedy)
-    with progress_bar() as bar:
-        line = bar.add_task(agent, total=budget)
-
-        def show(done: int, gap: float | None) -> None:
-            bar.update(line, completed=done, description=f"{agent}, gap {percent(gap)}")
-
-        run = train(
-            task,
-            agent,
-            steps=steps,
-            seed=seed,
-            settings=overrides,
-            resume=earlier,
-            progress=show,
-            diagnose=diagnose,
-        )
-    try:
-        _show_result(run, out, as_json)
-    finally:
-        save_or_rescue(run.save, out)
-    record, plot = run.record, _write_plots(run, out)
+    with locked(out, "iclq train"):
+        run = _train_with_progress(job, earlier, out)
+        try:
+            _show_result(run, out, as_json)
+        finally:
+            if (
+                earlier
+                and earlier.record.status == "finished"
+                and run.record.steps > earlier.record.steps
+            ):
+                save_or_rescue(earlier.save, out / f"at-{earlier.record.steps}-steps")
+            save_or_rescue(partial(run.save, overwrite=overwrite), out)
+        record, plot = run.record, _write_plots(run, out)
     steps_text = f"{record.steps:,} {'steps' if record.steps_counted else 'declared steps'}"
     (print_note if as_json else print)(
         f"{record.status.capitalize()} after {steps_text} and {record.seconds:.1f} s"
@@ -108,6 +97,33 @@ def command(
         if not is_users(name):
             print_note("To go on, run the same command with --resume.")
         raise typer.Exit(130)
+
+
+def _train_with_progress(job: "Job", earlier: "Run | None", out: Path) -> "Run":
+    """If a fault ends the run, what its agent saved is kept, but never in place of another run."""
+    from iclq_agents.runs.learning import RunFailed
+    from iclq_agents.runs.output import save_or_rescue
+    from iclq_agents.runs.train import train_job
+    from iclq_baselines.text import percent
+    from iclq_gym import InputError
+    from iclq_scripts.display.console import progress_bar
+
+    with progress_bar() as bar:
+        line = bar.add_task(job.agent.label, total=job.settings.get("steps"))
+
+        def show(done: int, gap: float | None) -> None:
+            bar.update(line, completed=done, description=f"{job.agent.label}, gap {percent(gap)}")
+
+        try:
+            return train_job(job, earlier, show)
+        except RunFailed as failure:
+            if not failure.run.tensors:
+                raise
+            try:
+                save_or_rescue(failure.run.save, out)
+            except InputError as elsewhere:
+                raise InputError(f"{failure}. {elsewhere}") from failure
+            raise InputError(f"{failure}. What it saved is kept in {out}") from failure
 
 
 def _show_result(run: "Run", out: Path, as_json: bool) -> None:

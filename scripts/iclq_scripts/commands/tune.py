@@ -3,7 +3,15 @@ from typing import Annotated, Any
 
 import typer
 
-from iclq_scripts.commands.options import Json, Overwrite, Settings, Steps, Workers, parse_settings
+from iclq_scripts.commands.options import (
+    Json,
+    Overwrite,
+    SameCode,
+    Settings,
+    Steps,
+    Workers,
+    parse_settings,
+)
 
 
 def command(
@@ -28,6 +36,7 @@ def command(
     ] = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
+    same_code: SameCode = False,
     as_json: Json = False,
 ) -> None:
     """Search for an agent's best settings. Run it again to go on, or to add trials."""
@@ -52,6 +61,7 @@ def command(
             first_seed=first_seed,
             steps=steps,
             protocol=protocol,
+            same_code=same_code,
             settings=parse_settings(settings),
             search=parse_settings(search, "--search") or None,
             workers=workers,

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from iclq_agents.runs.output import claim_folder, has_format_stamp
-from iclq_agents.studies.results import remarks_on_mixed_code
+from iclq_agents.studies.same_code import remarks_on_mixed_code
 from iclq_gym.atomic import write_atomically
 from iclq_scripts.display.console import strict
 from iclq_scripts.display.pages import render_page

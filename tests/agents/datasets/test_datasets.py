@@ -58,6 +58,7 @@ def test_datasets_gaps_and_studies_take_the_same_policies(iclq):
         "    def predict(self, observation):\n"
         "        return [1.0, 0.0, 0.0] if observation[0] > 0 else [-1.0, 0.0, 0.0]\n"
         "def train(training):\n"
+        "    training.score_on(training.make_env())\n"
         "    return Policy().predict\n"
     )
     mode = "--observation scale_free --json"

@@ -49,7 +49,7 @@ def test_no_agent_trains_with_an_action_that_cannot_reach_it(tmp_path):
 
 def test_an_agent_that_gives_controls_needs_no_limit():
     def in_controls(training):
-        training.make_env(observation="state", action="control")
+        training.score_on(training.make_env(observation="state", action="control"))
         return solve(PENDULUM).gains
 
     assert train(PENDULUM, in_controls).record.gap == 0

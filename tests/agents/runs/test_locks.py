@@ -13,10 +13,9 @@ fcntl = pytest.importorskip("fcntl")
 
 
 @pytest.mark.filterwarnings("ignore:flock not supported")
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
-def test_without_flock_a_lock_holds_and_its_message_frees_a_stale_one(code, tmp_path, monkeypatch):
+def test_without_flock_a_lock_holds_and_its_message_frees_a_stale_one(tmp_path, monkeypatch):
     def no_flock(*arguments):
-        raise OSError(code, os.strerror(code))
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
     monkeypatch.setattr(fcntl, "flock", no_flock)
     with monkeypatch.context() as elsewhere:

@@ -17,7 +17,7 @@ from iclq_agents import load_run, train
 from iclq_agents.learners.agent import Agent
 from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.runs.job import Job
-from iclq_agents.runs.train import run_job
+from iclq_agents.runs.learning import run_job
 from iclq_baselines import measure_gap
 from iclq_gym import InputError, load_problem
 
@@ -32,13 +32,18 @@ def step(env, count):
             env.reset()
 
 
+def idle_in(training):
+    training.score_on(training.make_env())
+    return IDLE
+
+
 def in_each_kind_of_env(training):
     step(training.make_vec(10), 12)
     step(gym.wrappers.FrameStackObservation(training.make_env(), 2), 7)
     step(training.make_env().unwrapped, 2)
     step(copy.deepcopy(training.make_env()), 1)
     assert (training.steps_taken, training.steps_left) == (130, 870)
-    return IDLE
+    return idle_in(training)
 
 
 def while_measuring(training):
@@ -51,14 +56,14 @@ def while_measuring(training):
 
 def in_jax(training):
     step(training.make_env(), 3)
-    training.make_jax()
+    training.score_on(training.make_jax())
     return IDLE
 
 
 def in_a_pickled_copy(training):
     step(training.make_env(), 3)
     step(pickle.loads(pickle.dumps(training)).make_env(), 50)
-    return IDLE
+    return idle_in(training)
 
 
 def in_a_forked_worker(training):
@@ -66,12 +71,12 @@ def in_a_forked_worker(training):
     step(workers, 50)
     workers.close()
     step(training.make_env(), 3)
-    return IDLE
+    return idle_in(training)
 
 
 def elsewhere_too(training):
     step(training.make_env(), 3)
-    training.report(1000, IDLE)
+    training.report(1000, idle_in(training))
     return IDLE
 
 
@@ -94,7 +99,7 @@ def test_steps_are_counted_or_said_to_be_declared(agent, steps, is_counted):
 def test_a_run_over_its_budget_records_its_true_count():
     def takes_more(training):
         step(training.make_vec(100), 11)
-        training.report(1000, IDLE)
+        training.report(1000, idle_in(training))
         return IDLE
 
     with pytest.warns(UserWarning, match="1,100 steps, over its budget of 1,000"):
@@ -123,7 +128,10 @@ def test_the_record_has_the_environment_that_was_scored_and_what_was_told():
 
     blind, told = (train("Slanted1", wrapped, seed=seed).record for seed in (0, 1))
     options = {"observation": "scale_free", "action": "gain", "mapping": "gauge"}
-    assert blind.environment.model_dump() == options | {"wrappers": ["ClipAction"]}
+    assert blind.environment.model_dump() == options | {
+        "wrappers": ["ClipAction"],
+        "needed_wrappers": ["ClipAction"],
+    }
     assert (blind.told_constraint, told.told_constraint) == (False, True)
     assert train(BOX3, "model-based", steps=100).record.told_constraint
 
@@ -187,41 +195,6 @@ def test_a_label_names_the_run_and_stays_when_it_goes_on(iclq):
     run = load_run("run")
     assert (run.record.agent, run.record.algorithm, run.record.steps) == ("few", "model-based", 400)
     assert run.measure().gap == pytest.approx(run.record.gap)
-
-
-@pytest.mark.parametrize("choice", ["none", "wrapped", "bare"])
-def test_wrappers_that_a_run_trains_behind_are_not_left_out_in_silence(choice):
-    def rescaled(training):
-        env = gym.wrappers.RescaleAction(training.make_env(), np.float32(0), np.float32(1))
-        step(gym.wrappers.NormalizeReward(env), 1)
-        if choice != "none":
-            training.score_on(env if choice == "wrapped" else training.make_env())
-        return IDLE
-
-    with warnings.catch_warnings(record=True, action="always") as told:
-        train(BOX3, rescaled)
-    remarks = ["behind RescaleAction, and was scored without" in str(each.message) for each in told]
-    assert remarks == [True] * (choice == "none")
-
-
-@pytest.mark.parametrize("make", ["make_env", "make_vec", "make_jax"])
-@pytest.mark.parametrize("last", ["forgotten", "repeated", "chosen"])
-def test_options_that_a_run_trains_with_are_not_left_out_in_silence(make, last):
-    def with_gauge(training):
-        training.make_env()  # only looked at
-        size = {"num_envs": 1} if make == "make_vec" else {}
-        env = getattr(training, make)(mapping="gauge", **size)
-        if make != "make_jax":
-            step(env, 1)
-        env = training.make_env(**{"mapping": "gauge"} if last == "repeated" else {})
-        if last == "chosen":
-            training.score_on(env)
-        return IDLE
-
-    with warnings.catch_warnings(action="ignore"):
-        remarks = train(BOX3, with_gauge).record.remarks
-    words = "'gauge'), and was scored with ('features', 'gain', 'closest')"
-    assert [words in each for each in remarks] == [True] * (last == "forgotten")
 
 
 def test_the_digest_tells_partials_and_closures_apart():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from iclq_agents import load_run, train
 from iclq_baselines import solve
+from iclq_gym import InputError
 
 LAYOUTS = {
     "as it is": lambda table: table,
@@ -25,7 +26,7 @@ OPTIONS = [{}, {"observation": "state", "action": "control"}, {"mapping": "gauge
 
 def run_of_gains(task, layout, options, scale):
     def returns_gains(training):
-        training.make_env(**options)
+        training.score_on(training.make_env(**options))
         gains = solve(task).gains
         if isinstance(gains, tuple):
             return [layout(scale * table) for table in gains]
@@ -42,14 +43,14 @@ def run_of_gains(task, layout, options, scale):
 )
 def test_gains_have_the_same_gap_after_saving(tmp_path, task, layout, options, scale):
     run = run_of_gains(task, LAYOUTS[layout], options, scale)
-    run.save(tmp_path)
+    run.save(tmp_path, overwrite=True)
     with warnings.catch_warnings(action="error"):
         assert load_run(tmp_path).measure().gap == pytest.approx(run.record.gap, abs=1e-9)
 
 
-def test_gains_that_an_earlier_release_scrambled_are_warned_about():
+def test_gains_that_an_earlier_release_scrambled_are_refused():
     run = run_of_gains("Matrix2", LAYOUTS["one for all, as lists"], OPTIONS[1], 1.0)
     gains = run.tensors["gains"]
     scrambled = replace(run, tensors={"gains": gains.ravel("K").reshape(gains.shape)})
-    with pytest.warns(UserWarning, match="not those that were measured"):
-        assert scrambled.measure().gap != pytest.approx(run.record.gap, rel=0.1)
+    with pytest.raises(InputError, match="not those that were measured"):
+        scrambled.measure()

@@ -125,6 +125,7 @@ def test_divergence_is_recorded_not_raised(agent, settings):
 
 
 def returns_a_collapsed_policy(training):
+    training.score_on(training.make_env())
     return lambda seen: torch.distributions.Normal(
         torch.zeros(len(seen), 3), 0.0, validate_args=True
     )
@@ -247,10 +248,10 @@ def test_a_failed_overwrite_leaves_a_whole_run(failing, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(Path, "replace", full)
-        new.save(tmp_path)
+        new.save(tmp_path, overwrite=True)
     kept = load_run(tmp_path)
     assert kept.measure().gap == (old if failing == "run.json" else new).record.gap
-    new.save(tmp_path)
+    new.save(tmp_path, overwrite=True)
     assert {path.name for path in tmp_path.iterdir()} == {
         *("run.json", "problem.json", "curve.csv"),
         *("weights-500.safetensors", "weights-best.safetensors"),

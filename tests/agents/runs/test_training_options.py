@@ -143,8 +143,8 @@ def test_a_learner_samples_clipped_rewards(monkeypatch):
 
 
 @pytest.mark.parametrize("key", ["clip_reward", "reward_memory"])
-def test_a_setting_of_a_normaliser_that_is_off_is_pointed_out(key):
-    with pytest.warns(UserWarning, match=f"{key}: it does nothing"):
+def test_a_setting_of_a_normaliser_that_is_off_is_refused(key):
+    with pytest.raises(InputError, match=f"{key}: it does nothing"):
         settings_for("scale-free-ppo", {key: 3})
     with warnings.catch_warnings(action="error"):
         settings_for("scale-free-ppo", {key: 3, "normalize_reward": True})
@@ -181,7 +181,10 @@ def test_train_says_when_learning_never_began(iclq):
 
 
 def test_a_users_own_learning_starts_may_mean_anything(iclq):
-    Path("late_starter.py").write_text("def train(training): return lambda observation: [0, 0, 0]")
+    Path("late_starter.py").write_text(
+        "def train(t): t.score_on(t.make_env()); t.settings['learning_starts']; "
+        "return lambda observation: [0, 0, 0]"
+    )
     shown = iclq("train Box3 --agent late_starter:train --set learning_starts=soon --out run")
     assert "Finished" in shown.out + shown.err
     assert "nothing was learned" not in shown.err

@@ -31,7 +31,7 @@ def train(training):
     return load({"seed": training.seed}, training)
 
 def load(tensors, training):
-    env = training.make_env(observation="state", action="control")
+    env = training.score_on(training.make_env(observation="state", action="control"))
     return heuristic("greedy" if tensors["seed"] < 3 else "certainty-equivalent", env)
 """
 
@@ -149,13 +149,16 @@ def test_verify_allows_for_the_error_of_an_estimate_and_for_no_more(iclq):
 
 
 def test_verify_names_a_run_without_a_policy(iclq):
-    Path("forgetful.py").write_text("def train(training): return lambda seen: [0, 0, 0]")
+    Path("forgetful.py").write_text(
+        "def train(t): t.score_on(t.make_env()); return lambda seen: [0, 0, 0]"
+    )
     iclq("train Box3 --agent forgetful:train --out run")
     assert "run: no policy" in iclq("verify run", status=1).out
 
 
 def test_functions_and_variants_share_a_study(tmp_path):
     def sized(training):
+        training.score_on(training.make_env())
         return np.full((2, 3), training.settings["size"])
 
     agents = {"small": sized, "large": sized, "plain": "nearest-zero"}
@@ -178,18 +181,6 @@ def test_functions_and_variants_share_a_study(tmp_path):
 )
 def test_a_label_that_would_confuse_is_refused(iclq, agents, message):
     assert message in iclq(f"bench --tasks Box3 --out s --agents {agents}", status=2).err
-
-
-def test_a_study_warns_before_it_pools_runs_of_different_code(iclq):
-    line = "bench --tasks Box3 --agents edited:train --workers 1 --out s --seeds"
-    Path("edited.py").write_text("def train(training): return [[0.1] * 3] * 2")
-    assert "other code" not in iclq(line, 1).err + iclq(line, 2).err
-    Path("edited.py").write_text("def train(training): return [[0.25] * 3] * 2")
-    assert "are not made again" in iclq(line, 2).err
-    told = iclq(line, 3).err
-    assert told.index("made by other code") < told.index("[1/1]")
-    assert "2 versions of its code" in iclq("report s").err
-    assert "2 versions of its code" in Path("s/report.html").read_text()
 
 
 def test_a_report_shows_the_agents_that_are_chosen(iclq):

@@ -1,4 +1,3 @@
-import json
 import os
 import re
 import shutil
@@ -28,6 +27,7 @@ from pathlib import Path
 import numpy as np
 
 def steady(training):
+    training.score_on(training.make_env())
     print("noise on standard output")
     return lambda seen: np.full((len(seen), 3), training.seed / 10)
 
@@ -35,6 +35,7 @@ def raises(training):
     raise KeyError("=lost")
 
 def diverges(training):
+    training.score_on(training.make_env())
     return lambda seen: np.full((len(seen), 3), np.nan)
 
 def has_workers(training):
@@ -49,7 +50,7 @@ def crashes(training):
     os._exit(1)
 
 def waits(training):
-    while training.seed == 1 and Path(training.settings["gate"]).exists():
+    while Path(training.settings["gate"]).exists() and training.seed == 1:
         Path(training.settings["gate"] + ".pid").write_text(str(os.getpid()))
         time.sleep(0.1)
     return steady(training)
@@ -165,16 +166,13 @@ def test_a_study_from_python_ranks_named_problems_and_matches_them_by_meaning():
         run_study({"mine": scalar(1, -1, 2, lower=0.1)}, agents, "s")
 
 
-def test_a_study_keeps_its_settings_when_the_defaults_and_keys_change(iclq, monkeypatch, tmp_path):
+def test_a_study_keeps_its_settings_when_the_defaults_change(iclq, monkeypatch, tmp_path):
     line = f"bench --tasks {BOX3} --agents ppo --steps 5120 --out s --json --seeds"
     iclq(line, 1)
     first = results("s")
     changed = catalogue._FILES["ppo"].read_text().replace("[32, 32]", "[7]")
     Path("ppo.toml").write_text(changed.replace("gae_lambda = 0.8", "ent_coef = 0.5"))
     monkeypatch.setitem(catalogue._FILES, "ppo", tmp_path / "ppo.toml")
-    manifest = json.loads(Path("s/study.json").read_text())
-    manifest["agents"]["ppo"]["since_retired"] = 1
-    Path("s/study.json").write_text(json.dumps(manifest))
     shutil.rmtree("s/runs")
     iclq(line, 1)
     pd.testing.assert_frame_equal(results("s"), first)

@@ -12,6 +12,7 @@ from iclq_gym import InputError
 # Its gap is least where `size` makes the gain optimal.
 AGENT = """
 def train(training):
+    training.score_on(training.make_env())
     gain = training.settings.get("size", 0.0)
     return [[-gain], [gain]]
 """
@@ -66,9 +67,18 @@ def test_a_trial_that_fails_says_why(iclq, own_agent):
     assert "bad operand type" in iclq(line, "--search", "size=['large']").err
 
 
-def test_a_setting_that_the_agent_never_reads_is_pointed_out(iclq, own_agent):
+def test_a_setting_that_the_agent_never_reads_is_refused(iclq, own_agent):
     line = "tune --tasks own.toml --agent sized:train --workers 1 --trials 3 --out search"
-    assert "Does sized:train read szie?" in iclq(line, "--search", "szie=[1, 2]").err
+    assert "never read 'szie'" in iclq(line, "--search", "szie=[1, 2]", status=2).err
+
+
+def test_a_search_does_not_go_on_with_other_code_unless_it_is_told_to(iclq, own_agent):
+    line = f"{LINE} --out search --trials"
+    first = iclq(line, 2).json["trials"]
+    Path("sized.py").write_text(AGENT + "# edited")
+    assert "made by other code" in iclq(line, 3, status=2).err
+    assert iclq(line, 3, "--same-code").json["trials"][:2] == first
+    assert len(iclq(line, 4).json["trials"]) == 4
 
 
 @pytest.mark.parametrize(
