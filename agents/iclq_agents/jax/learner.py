@@ -164,5 +164,5 @@ def _fields_of(loop: str) -> tuple[dataclasses.Field[Any], ...]:
 
 
 def _name(path: Any) -> str:
-    """Such as "weights.actor.0.bias". Stored runs have these names, so never rename a field."""
+    """Such as "weights.actor.0.bias". Stored runs have these names; see runs/migration.py."""
     return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -89,6 +89,10 @@ def settings_for(
         is_changed = key in overrides and settings[key] != (stored or defaults).get(key)
         if is_changed and not settings.get(switch) and _has_setting(agent, switch):
             raise InputError(f"{key}: it does nothing for {agent} without {switch}=true")
+    of_policy = overrides.get("policy_kwargs")
+    for key in of_policy if isinstance(of_policy, Mapping) and not is_users(agent) else ():
+        if key in overrides and settings[key] not in (of_policy[key], defaults.get(key)):
+            raise InputError(f"{key}: it is also set in policy_kwargs. Give only one of them")
     return settings
 
 

@@ -16,6 +16,10 @@ class ReadSettings(dict[str, Any]):
         self.read.add(key)
         return super().__getitem__(key)
 
+    def __contains__(self, key: object) -> bool:
+        self.read.add(str(key))
+        return super().__contains__(key)
+
     def get(self, key: str, default: Any = None) -> Any:
         self.read.add(key)
         return super().get(key, default)
@@ -39,21 +43,21 @@ class ReadSettings(dict[str, Any]):
         return super().__iter__()
 
     def copy(self) -> "ReadSettings":
-        return ReadSettings(self._unread(), self.read)
+        return ReadSettings(self._plain(), self.read)
 
     def __or__(self, other: Any) -> "ReadSettings":  # type: ignore[override]
-        return ReadSettings(self._unread() | other, self.read)
+        return ReadSettings(self._plain() | other, self.read)
 
     def __ror__(self, other: Any) -> "ReadSettings":  # type: ignore[override]
-        return ReadSettings(other | self._unread(), self.read)
+        return ReadSettings(other | self._plain(), self.read)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What another process or a copied wrapper reads is not seen."""
-        return dict, (self._unread(),)
+        return dict, (self._plain(),)
 
     def __deepcopy__(self, memo: Any) -> "ReadSettings":
-        return ReadSettings(copy.deepcopy(self._unread(), memo), self.read)
+        return ReadSettings(copy.deepcopy(self._plain(), memo), self.read)
 
-    def _unread(self) -> dict[str, Any]:
+    def _plain(self) -> dict[str, Any]:
         """A plain dict, whose making counts as reading nothing."""
         return dict(super().items())

@@ -26,7 +26,7 @@ from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 _Env = TypeVar("_Env")
-_ENV_OPTIONS = ("observation", "action", "mapping", "time_limit")  # that settings may give
+ENV_OPTIONS = ("observation", "action", "mapping", "time_limit")  # that settings may give
 _PATIENCE = 20  # times that `steps_left` may give the same answer before a loop seems endless
 _LARGEST_ITEM = 8  # bytes of a number that a run can store
 
@@ -87,9 +87,8 @@ class Training:
             raise InputError(
                 f"infeasibility_penalty: expected a number from 0, got {self._penalty!r}"
             )
-        IclqEnv(
-            problem, **{key: settings[key] for key in _ENV_OPTIONS if key in settings}
-        )  # checks
+        # A bad option is refused now, and not when the agent makes its first environment.
+        IclqEnv(problem, **{key: settings[key] for key in ENV_OPTIONS if key in settings})
         self.scored_env: Any = None
         self.named_wrappers: list[str] = []  # of all that were named, the last one's first
         self._followed: dict[str, str] = {}  # options that take the place of the settings'
@@ -294,7 +293,7 @@ class Training:
         given = followed | options
         if given.get("action", GainAction.name) != GainAction.name and "mapping" not in options:
             given.pop("mapping", None)  # only gains have one
-        by_settings = (key for key in _ENV_OPTIONS if key in self.settings and key not in given)
+        by_settings = (key for key in ENV_OPTIONS if key not in given and key in self.settings)
         return {"problem": self._problem} | {key: self.settings[key] for key in by_settings} | given
 
     def _checked(self, env: _Env) -> _Env:

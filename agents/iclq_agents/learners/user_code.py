@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -19,6 +20,8 @@ from iclq_agents.learners.source_digest import (
 from iclq_baselines import NoFiniteSolution
 from iclq_baselines.policies.policy import UnusablePolicy
 from iclq_gym.errors import InputError, NotConverged
+
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")  # in a repr; it differs from one process to another
 
 
 class UserCode(NamedTuple):
@@ -49,7 +52,7 @@ class UserCode(NamedTuple):
         load = next((home["load"] for home in homes if callable(home.get("load"))), None)
         digest = digest_of_module(module) or digest_of_functions(defined, load)
         if values := _bound_values(train):
-            digest = digest_of_texts([digest.encode(), repr(values).encode()])
+            digest = digest_of_texts([digest.encode(), _ADDRESS.sub("", repr(values)).encode()])
         return cls(train, load, digest)
 
 

@@ -1,16 +1,17 @@
 """A user's own algorithm as a learner."""
 
+import difflib
 from typing import Any
 
 import numpy as np
 
 from iclq_agents.learners.learner import Diverged, Learner, Tensors
 from iclq_agents.learners.read_settings import ReadSettings
-from iclq_agents.learners.training import BrokenRule, Training, require_named_env
+from iclq_agents.learners.training import ENV_OPTIONS, BrokenRule, Training, require_named_env
 from iclq_agents.learners.user_code import UserCode, reporting_faults_of
 from iclq_baselines.gap.measure import table_of
 from iclq_gym.envs.mappings import CLOSEST
-from iclq_gym.errors import InputError, suggestion
+from iclq_gym.errors import InputError
 
 DEFAULTS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
 
@@ -36,7 +37,7 @@ class UserLearner(Learner):
         if policy is None:
             raise InputError(f"{self.name}: it must return a policy, and returned None")
         require_named_env(training)
-        _check_all_were_read(given)
+        _check_all_were_read(given, training.usage.has_left_process)
         training.last_policy = policy
         if not training.steps_counted:
             training.steps_done = max(training.steps_done, training.steps)
@@ -79,13 +80,17 @@ class UserLearner(Learner):
             raise InputError(f"the `load` of {self.name} must return a policy, and returned None")
 
 
-def _check_all_were_read(settings: ReadSettings) -> None:
-    read = set(settings.read)
+def _check_all_were_read(settings: ReadSettings, has_other_processes: bool) -> None:
+    read = settings.read.union(ENV_OPTIONS if has_other_processes else ())
     for key in [key for key in settings if key not in read]:
         if key in DEFAULTS and settings[key] == DEFAULTS[key]:
             continue  # the run has it unasked
+        nearest = "".join(
+            f" Did you mean {each!r}?" for each in difflib.get_close_matches(key, read, 1)
+        )
+        where = ", in its own process and not only in workers" if has_other_processes else ""
         raise BrokenRule(
-            f"settings: the agent never read {key!r}, so it did not apply. "
-            f"{suggestion(key, read)} Leave it out, or read it from training.settings. In a study, "
-            "a setting for one agent alone is LABEL.key"
+            f"settings: the agent never read {key!r}, so it did not apply.{nearest} Leave it out, "
+            f"or read it from training.settings{where}. In a study, a setting for one agent alone "
+            "is LABEL.key"
         )

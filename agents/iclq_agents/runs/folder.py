@@ -126,7 +126,8 @@ def _stands_for(new: Record, stored: Record) -> bool:
     if first_difference(stored.settings | no_budget, new.settings | no_budget):
         return False
     is_repeat = (new.steps, new.result) == (stored.steps, stored.result)
-    return is_repeat or (stored.steps in new.resumed_at and not new.broke_down)
+    goes_on = stored.steps in new.resumed_at and new.steps >= stored.steps
+    return is_repeat or (goes_on and not new.broke_down)
 
 
 def _set_aside(files: dict[str, bytes], kept: Container[str], folder: Path) -> dict[str, bytes]:

@@ -81,8 +81,10 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         status, message = "diverged", str(error)
     except NanAction:
         status, message = "diverged", "an action contained NaN"
-    except InputError as error:
-        status, message, fault = "failed", str(error), error
+    except (InputError, OSError, MemoryError) as error:
+        if not isinstance(error, InputError) and training.saved is None:
+            raise  # there is nothing to keep
+        status, message, fault = "failed", str(error) or type(error).__name__, error
     finally:
         learner.close_log()
     usage = training.usage
@@ -91,7 +93,7 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         status,
         training.steps_taken,
         message=message,
-        broke_rule=isinstance(fault, BrokenRule),
+        was_refused=isinstance(fault, BrokenRule),
         resumed_at=resumed_at,
         curve_lag=earlier.curve_lag if earlier else 0.0,
         steps_counted=training.steps_counted,

@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from iclq_agents.learners.catalogue import is_users
 from iclq_agents.learners.learner import Tensors
 from iclq_agents.runs.record import FORMAT_VERSION, Record
 from iclq_gym.envs.actions import WidenedInFormat1
@@ -20,6 +21,11 @@ _CURVE_LAG = 0.05
 _MAY_BE_INFINITE = ("max_grad_norm", "clip_range", "target_noise_clip", "cg_damping")
 # Up to 0.3, these took a log_std_init without use_sde, and ignored it.
 _WITH_LEARNED_DEVIATION = ("sac", "scale-free-sac", "tqc", "crossq")
+# Release 0.3 stored only names. These are Gymnasium's wrappers that a `load` cannot do without.
+_ALWAYS_NEEDED = (
+    *("DelayObservation", "DiscretizeAction", "FrameStackObservation", "RescaleAction"),
+    *("RescaleObservation", "StickyAction", "TimeAwareObservation"),
+)
 
 
 def migrate_record(document: dict[str, Any]) -> dict[str, Any]:
@@ -31,6 +37,12 @@ def migrate_record(document: dict[str, Any]) -> dict[str, Any]:
         migrated |= {"algorithm": document.get("agent"), "curve_lag": _CURVE_LAG}
     if isinstance(settings := document.get("settings"), dict):  # or else it is damaged
         migrated["settings"] = migrate_settings(str(migrated["algorithm"]), settings)
+    if isinstance(environment := document.get("environment"), dict):
+        wrappers = environment.get("wrappers", [])
+        migrated["environment"] = environment | {
+            "needed_wrappers": [name for name in wrappers if name in _ALWAYS_NEEDED],
+            "has_scale_free": not {"ScaleFree", "VectorScaleFree"}.isdisjoint(wrappers),
+        }
     return migrated
 
 
@@ -46,6 +58,8 @@ def migrate_manifest(document: dict[str, Any]) -> dict[str, Any]:
 
 def migrate_settings(algorithm: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Settings as today's release would have stored them."""
+    if is_users(algorithm):  # only it knows what its settings mean
+        return dict(settings)
     migrated = {
         key: math.inf if value is None and key in _MAY_BE_INFINITE else value
         for key, value in settings.items()

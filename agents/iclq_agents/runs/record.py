@@ -42,13 +42,21 @@ class Result(_Model):
 
 
 class Environment(_Model):
-    """What a policy was scored on. The wrappers are named from the outermost in."""
+    """What a policy was scored on.
+
+    Attributes:
+        wrappers: Their names, from the outermost in. Those of any environment that the agent had
+            named earlier follow.
+        needed_wrappers: Those that may change what the policy sees or does, but for ScaleFree.
+        has_scale_free: Whether the observation comes from that wrapper, and not from an option.
+    """
 
     observation: str
     action: str
     mapping: str
-    wrappers: list[str]  # and then those of any environment that the agent named before
-    needed_wrappers: list[str] = []  # which its `load` has to rebuild
+    wrappers: list[str]
+    needed_wrappers: list[str]
+    has_scale_free: bool
 
     @classmethod
     def of(cls, wrapped: WrappedEnv, named_wrappers: Sequence[str] = ()) -> "Environment":
@@ -57,6 +65,7 @@ class Environment(_Model):
             **wrapped.shown_options.keywords,
             wrappers=list(named_wrappers) or listed_wrappers(wrapped),
             needed_wrappers=needed_wrappers(wrapped),
+            has_scale_free=wrapped.has_scale_free,
         )
 
 
@@ -93,7 +102,7 @@ class Record(_Model):
         versions: Of Python and the libraries.
         status: "finished", "interrupted", "diverged" or "failed".
         message: Why it diverged or failed.
-        broke_rule: Whether it failed by a fault that the agent's other runs would have too.
+        was_refused: Whether it failed by a fault that the agent's other runs would have too.
         remarks: Notes on its budget, or on the policy that it saved.
         resumed_at: The steps of each earlier run that it went on from.
         steps: The environment steps taken so far.
@@ -130,7 +139,7 @@ class Record(_Model):
     versions: dict[str, str]
     status: Status
     message: str = ""
-    broke_rule: bool = False
+    was_refused: bool = False
     remarks: list[str] = []
     resumed_at: list[int] = []
     steps: int

@@ -41,7 +41,7 @@ def _check_resumable(run: Run, job: Job) -> None:
             f"resume: the run has agent = {record.algorithm!r}, not {job.agent.name!r}"
         )
     if difference := first_difference(before, now):
-        raise InputError(f"resume: the run has {difference}")
+        raise InputError(f"resume: the run has {difference}. Leave it out, to go on with its own")
 
 
 def _with_budget_for_steps_taken(job: Job, record: Record) -> Job:

@@ -11,7 +11,7 @@ from iclq_agents.diagnosis.result import Diagnosis
 from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import is_users, start_learner
 from iclq_agents.learners.learner import Learner, Tensors
-from iclq_agents.learners.training import follow_recorded, require_named_env
+from iclq_agents.learners.training import follow_recorded
 from iclq_agents.learners.user_code import UserCode
 from iclq_agents.learners.user_learner import UserLearner
 from iclq_agents.runs.folder import (
@@ -36,7 +36,6 @@ from iclq_gym.model.arrays import TINY
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
 _ROUNDING = 1e-6  # of an exact cost, between one machine and another
-_SCALE_FREE = {"ScaleFree", "VectorScaleFree"}
 
 
 @dataclass(frozen=True)
@@ -194,20 +193,24 @@ def _loaded_by_agent(
     training = learner.training
     if recorded is None:  # the run failed before it was scored
         learner.load(tensors)
-        require_named_env(training)
+        if training.scored_env is None:
+            raise InputError(
+                "the run failed before it was scored, so its `load` must name the environment. "
+                "Add the line there: training.score_on(env)"
+            )
         return learner.policy, training.scored_env
     options = EnvOptions(problem, recorded.observation, recorded.action, recorded.mapping)
-    follow_recorded(training, options, not _SCALE_FREE.isdisjoint(recorded.wrappers))
+    follow_recorded(training, options, recorded.has_scale_free)
     learner.load(tensors)
-    if training.scored_env is not None:
-        return learner.policy, training.scored_env
-    if recorded.needed_wrappers:
+    env = bare_env(options) if training.scored_env is None else training.scored_env
+    if lacking := [
+        name for name in recorded.needed_wrappers if name not in training.named_wrappers
+    ]:
         raise InputError(
-            f"the run was scored behind {', '.join(recorded.needed_wrappers)}, and its `load` "
-            "names no environment. Rebuild those wrappers there, and add the line: "
-            "training.score_on(env)"
+            f"the run was scored behind {', '.join(lacking)}, which its `load` leaves out. Rebuild "
+            "those wrappers there, and name the result with training.score_on(env)"
         )
-    return learner.policy, bare_env(options)
+    return learner.policy, env
 
 
 def load_run(folder: PathLike, agent: AgentSource | None = None) -> Run:

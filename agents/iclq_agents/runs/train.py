@@ -89,9 +89,8 @@ def job_of(
     diagnose = diagnose or bool(resume and resume.record.diagnoses)
     if diagnose:
         require_scalar_state(problem)
-    job = Job(
-        task_name(task), problem, chosen, seed, settings, diagnose, None, chosen.source_digest()
-    )
+    digest = chosen.source_digest()
+    job = Job(task_name(task), problem, chosen, seed, settings, diagnose, source_digest=digest)
     return job if resume is None else job_to_go_on(job, resume)
 
 

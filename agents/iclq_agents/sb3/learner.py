@@ -162,7 +162,10 @@ class Sb3Learner(Learner):
             clip_reward=settings.get("clip_reward", np.inf),
             gamma=training.discount,
         )
-        return normalised if self._frames > 1 else training.score_on(normalised)
+        training.score_on(normalised)  # so that the run lists it
+        if self._frames > 1:  # the policy then stacks and normalises by itself
+            training.score_on(inner)
+        return normalised
 
 
 class _Reporter(BaseCallback):

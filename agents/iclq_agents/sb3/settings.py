@@ -55,9 +55,11 @@ def arguments_for(algorithm: type, settings: dict[str, Any]) -> dict[str, Any]:
     power = settings.get("learning_rate_power", 1)
     arguments["learning_rate"] = lambda left: last + (first - last) * max(left, 0.0) ** power
     arguments["policy_kwargs"] = _policy_arguments(settings)
-    learns_deviation = issubclass(algorithm, OffPolicyAlgorithm) and not settings.get("use_sde")
-    if learns_deviation and "log_std_init" in arguments["policy_kwargs"]:
-        raise InputError(f"log_std_init: {algorithm.__name__} reads it only with use_sde=true")
+    ignores_log_std_init = issubclass(algorithm, OffPolicyAlgorithm) and not settings.get("use_sde")
+    if ignores_log_std_init and "log_std_init" in arguments["policy_kwargs"]:
+        raise InputError(
+            f"log_std_init: {algorithm.__name__} reads it only with use_sde=true. Leave it out"
+        )
     return arguments
 
 

@@ -39,11 +39,9 @@ def restore_state(model: BaseAlgorithm, tensors: Tensors, steps: int) -> None:
     def under(prefix: str) -> Tensors:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
+    # A policy scales its output to the box that it learned in.
     space, bound = _action_box(model), tensors["action_bound"]
-    space.low[:], space.high[:] = (
-        -bound,
-        bound,
-    )  # a policy scales its output to the box it learned in
+    space.low[:], space.high[:] = -bound, bound
     with torch.no_grad():
         for name, value in _weights(model):
             value.copy_(torch.tensor(tensors[name]))

@@ -62,12 +62,14 @@ class StudyFolder:
         manifest = self.manifest()
         return Stored(manifest["agents"], manifest["protocol"])
 
-    def forget(self, label: str) -> None:
-        """If an agent has no results, let it come again with other settings."""
-        if not self._results_of(label):
-            manifest = self.manifest()
-            del manifest["agents"][label], manifest["algorithms"][label]
-            write_atomically(self.path / MANIFEST, json.dumps(to_json(manifest), indent=1))
+    def forget(self, label: str) -> bool:
+        """Let an agent come again with other settings. False if it has results, which fix them."""
+        if self._results_of(label):
+            return False
+        manifest = self.manifest()
+        del manifest["agents"][label], manifest["algorithms"][label]
+        write_atomically(self.path / MANIFEST, json.dumps(to_json(manifest), indent=1))
+        return True
 
     def run_folders(self) -> list[Path]:
         """The folders of all runs, in order."""
@@ -94,15 +96,15 @@ class StudyFolder:
         if record.status != "failed":
             return record.status == "interrupted"
         is_by_other_code = is_users(record.algorithm) and record.source_digest != job.source_digest
-        return retry_failed or record.broke_rule or is_by_other_code
+        return retry_failed or record.was_refused or is_by_other_code
 
     def _check_code_is_unchanged(self, plan: StudyPlan) -> None:
         for agent in filter(lambda each: is_users(each.name), plan.agents):
             if has_changed(agent, {each.source_digest for each in self._results_of(agent.label)}):
                 raise InputError(
-                    f"{self.path}: its runs of {agent.label} were made by other code. To start "
-                    "anew, use another folder, or a label, as in --agents LABEL=AGENT. "
-                    + IF_ONLY_EDITED
+                    f"{self.path}: its runs of {agent.label} were made by other code, or by "
+                    "code that is not known. To start anew, use another folder, or a label, as in "
+                    f"--agents LABEL=AGENT. {IF_ONLY_EDITED}"
                 )
 
     def _results_of(self, label: str) -> list[Record]:

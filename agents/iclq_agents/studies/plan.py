@@ -66,11 +66,11 @@ class StudyPlan:
                 task,
                 problem,
                 agent,
-                0,
-                self.settings[agent.label],
-                self.diagnose,
-                self.protocol,
-                digests[agent.label],
+                seed=self.seeds[0],
+                settings=self.settings[agent.label],
+                diagnose=self.diagnose,
+                protocol=self.protocol,
+                source_digest=digests[agent.label],
             )
             for task, problem in self.problems.items()
             for agent in self.agents

@@ -74,7 +74,7 @@ def load_results(folders: list[Path]) -> Results:
     }
     _check_code_is_shared(records_in)
     for run_folder, record in (pair for each in records_in.values() for pair in each.items()):
-        if record.broke_rule:
+        if record.was_refused:
             warn_user(f"{run_folder}: left out, since it was refused: {record.message}")
             continue
         if record.status == "interrupted":
@@ -134,7 +134,11 @@ def _check_code_is_shared(records_in: dict[Path, dict[Path, Record]]) -> None:
     """Within a study, its user has said that an agent's versions are the same."""
     first: dict[str, set[str | None]] = {}  # by agent, its digests in the first folder that has it
     for folder, records in records_in.items():
-        own = [each for each in records.values() if is_users(each.algorithm)]
+        own = [
+            each
+            for each in records.values()
+            if is_users(each.algorithm) and each.status != "failed"
+        ]
         for agent in {each.agent for each in own}:
             digests = {each.source_digest for each in own if each.agent == agent}
             if digests.isdisjoint(first.setdefault(agent, digests)):

@@ -16,6 +16,10 @@ from iclq_gym.errors import InputError, warn_user
 from iclq_gym.formats.files import PathLike
 
 Progress = Callable[[int, int, Record], None]  # runs done, runs to do in all, and the latest
+_IF_STORED = (
+    "Its earlier runs here fix its settings, so for others use another folder, or a label, as in "
+    "--agents LABEL=AGENT"
+)
 
 
 class Study(NamedTuple):
@@ -124,10 +128,10 @@ def make_missing_runs(
     with closing(finished):  # that ends the workers, if a run is refused
         for done, (job, run) in enumerate(finished, 1):
             record, where = run.record, folder.store(job, run)
-            if record.broke_rule:
-                folder.forget(record.agent)
+            if record.was_refused:
+                note = "" if folder.forget(record.agent) else f". {_IF_STORED}"
                 kept = f". What it saved is kept in {where}" if run.tensors else ""
-                raise InputError(f"{record.agent}: {record.message}{kept}")
+                raise InputError(f"{record.agent}: {record.message}{note}{kept}")
             if record.remarks and record.agent not in warned_of:  # its other runs will be alike
                 warned_of.add(record.agent)
                 warn_user(f"{'. '.join(record.remarks)} (on {job.task}, seed {job.seed})")

@@ -17,6 +17,7 @@ WORKER_VARIABLES = {
     "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or JAX in the first would take most of a GPU
 }
 _ATTEMPTS = 3
+_EDITED = "its source was edited after the command started. Undo that, or run the command again"
 # JAX keeps every loop that it compiled. Each takes some 700 of the 65,530 memory maps that Linux
 # allows a process, and XLA crashes when they run out.
 _JOBS_PER_JAX_CACHE = 30
@@ -29,7 +30,7 @@ def run_in_worker(job: Job) -> Run:
     try:
         with redirect_stdout(sys.stderr):
             if is_users(job.agent.name) and _imported_digest(job) != job.source_digest:
-                return _failed_run(job, "its source was edited meanwhile", broke_rule=True)
+                return _failed_run(job, _EDITED, was_refused=True)
             run = run_job(job)
     except RunFailed as failure:
         return failure.run
@@ -82,6 +83,8 @@ def _compiled_for(job: Job | None) -> tuple[str, str] | None:
     return (job.task, job.agent.label) if job and compiles_for_each_task(job.agent.name) else None
 
 
-def _failed_run(job: Job, message: str, broke_rule: bool = False) -> Run:
-    record = Scorer(job.problem, 0).record(job, "failed", 0, message=message, broke_rule=broke_rule)
+def _failed_run(job: Job, message: str, was_refused: bool = False) -> Run:
+    record = Scorer(job.problem, 0).record(
+        job, "failed", 0, message=message, was_refused=was_refused
+    )
     return Run(record, job.problem, {})

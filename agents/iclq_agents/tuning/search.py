@@ -73,7 +73,7 @@ class Search:
         for job, run in pool.run(missing):
             if run.record.status == "failed":
                 cause = run.record.message
-                if run.record.broke_rule:
+                if run.record.was_refused:
                     raise InputError(f"{job.agent.name}: {cause}")
                 if not trial.settings:
                     raise InputError(f"{job.agent.name} fails with its first settings: {cause}")

@@ -145,8 +145,8 @@ def tune(
                 raise InputError(f"{folder}: its search has {difference}. Use another folder")
             if not same_code and has_changed(chosen, [stored.source_digest]):
                 raise InputError(
-                    f"{folder}: its trials were made by other code. To start anew, use another "
-                    f"folder. {IF_ONLY_EDITED}"
+                    f"{folder}: its trials were made by other code, or by code that is not known. "
+                    f"To start anew, use another folder. {IF_ONLY_EDITED}"
                 )
             journal.trials = stored.trials
         running = Search(journal, space, jobs, folder)

@@ -73,19 +73,15 @@ def command(
     optimum(problem)
     files = [RECORD_FILE, "problem.json", "curve.csv", _PLOT_FILE]
     files += [DIAGNOSIS_FILE] if diagnose else []
-    remedy = " or --resume" if (out / RECORD_FILE).exists() else ""
+    remedy = " or --resume" if (out / RECORD_FILE).exists() and not is_users(name) else ""
     claim_folder(out, files, overwrite or resume, remedy)
     with locked(out, "iclq train"):
+        if earlier:
+            _keep_if_extended(earlier, job, out, overwrite)
         run = _train_with_progress(job, earlier, out)
         try:
             _show_result(run, out, as_json)
         finally:
-            if (
-                earlier
-                and earlier.record.status == "finished"
-                and run.record.steps > earlier.record.steps
-            ):
-                save_or_rescue(earlier.save, out / f"at-{earlier.record.steps}-steps")
             save_or_rescue(partial(run.save, overwrite=overwrite), out)
         record, plot = run.record, _write_plots(run, out)
     steps_text = f"{record.steps:,} {'steps' if record.steps_counted else 'declared steps'}"
@@ -97,6 +93,13 @@ def command(
         if not is_users(name):
             print_note("To go on, run the same command with --resume.")
         raise typer.Exit(130)
+
+
+def _keep_if_extended(earlier: "Run", job: "Job", out: Path, overwrite: bool) -> None:
+    """More steps can make a policy worse, so a finished run stays beside its extension."""
+    record = earlier.record
+    if record.status == "finished" and job.settings.get("steps", 0) > record.steps:
+        earlier.save(out / f"at-{record.steps}-steps", overwrite)
 
 
 def _train_with_progress(job: "Job", earlier: "Run | None", out: Path) -> "Run":

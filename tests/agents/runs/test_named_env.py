@@ -1,6 +1,7 @@
 """A run is scored in the environment that its agent names, with the settings that it reads."""
 
 import copy
+import json
 import re
 from pathlib import Path
 
@@ -79,7 +80,7 @@ def test_with_that_line_it_has_its_true_gap(in_workers):
 def test_what_it_saved_is_kept_and_can_be_scored_once_load_has_the_line(iclq, write_agent):
     forgetful = write_agent(action=IN_UNIT_BOX)
     assert "is kept in run" in iclq(f"train Box3 --agent {forgetful} --out run", status=2).err
-    assert "score_on" in iclq(f"gap Box3 run --agent {forgetful}", status=2).err
+    assert "`load` must name" in iclq(f"gap Box3 run --agent {forgetful}", status=2).err
     mended = write_agent(load=RESCALED, action=IN_UNIT_BOX, suffix="_mended")
     assert iclq(f"gap Box3 run --agent {mended} --json").json["gap"] == pytest.approx(EXACT, 0.05)
 
@@ -104,10 +105,23 @@ def test_the_environments_of_load_have_the_options_of_the_run(load, iclq, write_
     assert load_run("run", agent).measure().gap == recorded
 
 
-def test_a_load_that_leaves_out_the_wrappers_is_refused(iclq, write_agent):
+@pytest.mark.parametrize("is_format_1", [False, True])
+def test_a_load_that_leaves_out_the_wrappers_is_refused(is_format_1, iclq, write_agent):
     agent = write_agent(RESCALED, action=IN_UNIT_BOX)
     assert "cannot be verified" in iclq(f"train Box3 --agent {agent} --out run").err
-    assert "behind RescaleAction" in iclq(f"gap Box3 run --agent {agent}", status=2).err
+    if is_format_1:
+        record = json.loads(Path("run/run.json").read_text()) | {"format_version": 1}
+        del record["environment"]["needed_wrappers"], record["environment"]["has_scale_free"]
+        Path("run/run.json").write_text(json.dumps(record))
+    names_a_bare_one = write_agent(load="training.score_on(training.make_env())", suffix="_bare")
+    for each in (agent, names_a_bare_one):
+        assert "behind RescaleAction" in iclq(f"gap Box3 run --agent {each}", status=2).err
+
+
+def test_what_it_saved_outlives_a_fault_of_the_system(iclq, write_agent):
+    agent = write_agent(load="open('no/such/file')")
+    assert "is kept in run" in iclq(f"train Box3 --agent {agent} --out run", status=2).err
+    np.testing.assert_array_equal(load_run("run").tensors["K"], GAINS)
 
 
 def test_later_environments_follow_one_under_scale_free_in_gymnasium_and_in_jax():
@@ -153,7 +167,10 @@ BY_KEY = [
 ]
 
 
-@pytest.mark.parametrize("read", [*BY_KEY, dict, lambda given: {**given}, lambda s: [*s.items()]])
+@pytest.mark.parametrize(
+    "read",
+    [*BY_KEY, lambda given: "rate" in given, dict, lambda given: {**given}, lambda s: [*s.items()]],
+)
 def test_a_setting_that_is_read_in_any_way_is_recorded(read):
     assert train(BOX3, reading(read), settings={"rate": 0.1}).record.settings["rate"] == 0.1
 

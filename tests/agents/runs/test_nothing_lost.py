@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from cases import BOX3
-from iclq_agents import load_run, train
+from iclq_agents import load_run, run_study, train
 from iclq_agents.runs.curve import checkpoints
 from iclq_agents.runs.output import locked
 from iclq_gym import InputError
@@ -27,6 +27,15 @@ def train(training):
 
 def load(tensors, training):
     return np.full((2, 3), tensors["gain"])
+"""
+AS_A_PARTIAL = """
+import functools
+
+def after(training, first):
+    first(training.settings["max_grad_norm"])
+    return train(training)
+
+bound = functools.partial(after, first=lambda setting: None)
 """
 BENCH = "bench --tasks Box3 --workers 1 --json"
 
@@ -77,6 +86,26 @@ def test_an_extended_model_based_run_is_as_good_as_a_long_one_and_the_short_one_
     extended = iclq(line, 4200, "--out", "run", "--resume").json["gap"]
     assert extended == iclq(line, 4200, "--out", "whole").json["gap"]
     assert load_run("run/at-4000-steps").measure().gap == pytest.approx(short)
+
+
+def test_an_extension_that_is_stopped_early_does_not_replace_the_finished_run(tmp_path):
+    def interrupt(steps, gap):
+        raise KeyboardInterrupt
+
+    (finished := short_run()).save(tmp_path)
+    with pytest.warns(UserWarning, match="trained anew"):
+        stopped = short_run(2000, resume=finished, progress=interrupt)
+    with pytest.raises(InputError, match="holds a run"):
+        stopped.save(tmp_path)
+
+
+def test_a_study_takes_a_partial_with_a_function_and_a_setting_of_none(iclq):
+    Path("bound.py").write_text(AGENT % 0.1 + AS_A_PARTIAL)
+    for seeds in (1, 2):
+        study = run_study(
+            BOX3, "bound:bound", "s", seeds=seeds, settings={"max_grad_norm": None}, workers=1
+        )
+    assert [record.settings["max_grad_norm"] for record in study.records] == [None, None]
 
 
 def test_a_resumed_run_has_the_checkpoints_of_any_other():

@@ -131,6 +131,7 @@ def test_the_record_has_the_environment_that_was_scored_and_what_was_told():
     assert blind.environment.model_dump() == options | {
         "wrappers": ["ClipAction"],
         "needed_wrappers": ["ClipAction"],
+        "has_scale_free": False,
     }
     assert (blind.told_constraint, told.told_constraint) == (False, True)
     assert train(BOX3, "model-based", steps=100).record.told_constraint
