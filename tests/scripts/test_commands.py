@@ -125,7 +125,7 @@ def test_a_full_disk_loses_no_run(iclq, monkeypatch, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     message = iclq(f"train {BOX3} --agent model-based --out full", status=2).err
     assert load_run(re.search(r"No space.*safe in (\S+);", message)[1]).record.gap < 0.05
-    assert list(Path("full").iterdir()) == []
+    assert [path.name for path in Path("full").iterdir()] == [".lock"]
 
 
 def test_reproduce_explains_the_printed_figures(iclq):

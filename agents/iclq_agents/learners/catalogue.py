@@ -84,15 +84,10 @@ def settings_for(
         elif key not in settings and (keys := _setting_keys(agent)) is not None:
             check_choice("setting", key, (*keys.required, *keys.optional))
         settings[key] = value
-    for key, switch in _NEEDS_SWITCH.items():
-        # A settings file has the defaults too.
-        is_changed = key in overrides and settings[key] != (stored or defaults).get(key)
-        if is_changed and not settings.get(switch) and _has_setting(agent, switch):
-            raise InputError(f"{key}: it does nothing for {agent} without {switch}=true")
-    of_policy = overrides.get("policy_kwargs")
-    for key in of_policy if isinstance(of_policy, Mapping) and not is_users(agent) else ():
-        if key in overrides and settings[key] not in (of_policy[key], defaults.get(key)):
-            raise InputError(f"{key}: it is also set in policy_kwargs. Give only one of them")
+    if not is_users(agent):
+        # A settings file has the unchanged ones too.
+        changed = {key for key in overrides if settings[key] != (stored or defaults).get(key)}
+        _check_all_apply(agent, settings, changed)
     return settings
 
 
@@ -142,6 +137,17 @@ def start_learner(
     kind, description = _learner_of(agent, problem)
     description |= {"code": code} if is_users(agent) else {}
     return kind(Training(problem, seed, dict(settings), on_report, protocol), **description)
+
+
+def _check_all_apply(agent: str, settings: Mapping[str, Any], changed: set[str]) -> None:
+    """Raise InputError if another setting would keep one that was changed from applying."""
+    of_policy = settings.get("policy_kwargs")
+    for key in sorted(changed):
+        switch = _NEEDS_SWITCH.get(key)
+        if switch and not settings.get(switch) and _has_setting(agent, switch):
+            raise InputError(f"{key}: it does nothing for {agent} without {switch}=true")
+        if isinstance(of_policy, Mapping) and key in of_policy:
+            raise InputError(f"{key}: it is also set in policy_kwargs. Give only one of them")
 
 
 def _like_default(key: str, value: Any, default: Any) -> Any:

@@ -69,12 +69,13 @@ def command(
 
     given = [_labelled_file(entry) for entry in settings_files or []]
     overrides = parse_settings(settings)
+    from_files = _from_files(given, decided={*overrides, *(["steps"] if steps else [])})
     if not (agents or file):
         agents = [f"{label}={each.agent}" for label, each in given if each.agent] or None
     flags = {"protocol": protocol, "tasks": tasks, "agents": agents, "seeds": seeds, "steps": steps}
     flags |= {"first_seed": first_seed, "diagnose": diagnose or None}
     folder = StudyFolder(out)
-    plan = plan_study(file, flags, overrides, folder.stored(), from_files=_from_files(given))
+    plan = plan_study(file, flags, overrides, folder.stored(), from_files=from_files)
     claim_report(out, overwrite, is_rebuild=(out / MANIFEST).exists())
     with folder.writing(plan, overwrite, same_code):
         with progress_bar() as bar:
@@ -103,15 +104,20 @@ def _labelled_file(entry: str) -> tuple[str | None, "SettingsFile"]:
     return file.agent, file
 
 
-def _from_files(files: list[tuple[str | None, "SettingsFile"]]) -> dict[str, Any]:
-    """Their settings as `--set` would give them: for a file's label, or else for all."""
+def _from_files(
+    files: list[tuple[str | None, "SettingsFile"]], decided: set[str]
+) -> dict[str, Any]:
+    """Their settings as `--set` would give them: for a file's label, or else for all.
+
+    Two files may disagree only on what a flag has `decided`.
+    """
     from iclq_gym import InputError
 
     merged: dict[str, Any] = {}
     for label, file in files:
         for key, value in file.settings.items():
             name = f"{label}.{key}" if label else key
-            if name in merged and merged[name] != value:
+            if name in merged and merged[name] != value and decided.isdisjoint((key, name)):
                 raise InputError(
                     f"--settings: two files set {name}. Give each a label, as in "
                     "--settings LABEL=FILE"

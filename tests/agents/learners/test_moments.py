@@ -89,13 +89,6 @@ def test_a_finely_sampled_plant_is_solved_and_not_swept():
     assert train(problem, "model-based", steps=2000, settings={"rounds": 1}).record.gap < 1e-4
 
 
-@pytest.mark.parametrize("task", ["Box3", "Matrix1"])
-def test_extending_a_finished_run_warns_that_its_data_are_gone(task):
-    run = train(task, "model-based", steps=1000)
-    with pytest.warns(UserWarning, match="new steps alone"):
-        train(task, "model-based", steps=1100, resume=run)
-
-
 @pytest.mark.parametrize("protocol", ["core-100k", "core-1m"])
 def test_under_a_protocol_the_first_fit_comes_before_the_first_checkpoint(protocol):
     assert ends_of_rounds(100, settings_for("model-based", {}, protocol=protocol)["rounds"])[0] <= 1

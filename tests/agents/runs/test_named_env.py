@@ -199,6 +199,11 @@ def test_a_setting_that_a_shipped_agent_would_ignore_is_refused(agent, settings)
         train(BOX3, agent, steps=64, settings=settings)
 
 
+def test_a_setting_that_policy_kwargs_would_override_is_refused():
+    with pytest.raises(InputError, match="net_arch: it is also set in policy_kwargs"):
+        train(BOX3, "ppo", settings={"net_arch": [8], "policy_kwargs": {"net_arch": [4]}})
+
+
 @pytest.mark.parametrize("pair", [(2, "step"), [2, "step"]])
 @pytest.mark.filterwarnings("ignore:.*over its budget")
 def test_a_run_with_a_pair_as_its_train_freq_loads_again(pair, tmp_path):

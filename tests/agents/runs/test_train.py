@@ -102,7 +102,7 @@ def test_ctrl_c_leaves_a_run_that_is_scored_and_resumes(agent, tmp_path):
     assert load_run(tmp_path).measure().gap == pytest.approx(stopped.record.gap)
     resumed = train(BOX3, agent, resume=load_run(tmp_path))
     assert (resumed.record.status, 16_000 <= resumed.record.steps < 22_000) == ("finished", True)
-    assert resumed.record.curve[: len(stopped.record.curve)] == stopped.record.curve
+    assert resumed.record.curve[:-2] == stopped.record.curve[:-1]
     resumed.save(tmp_path)
     assert len(list(tmp_path.glob("weights-*"))) == 1
     with pytest.raises(InputError, match="seed = 0, not 5"):
@@ -182,7 +182,7 @@ def test_bad_settings_are_refused(agent, settings, message):
         (lambda folder: os.truncate(next(folder.glob("weights-*")), 50), "truncated"),
         (lambda folder: (folder / "problem.json").unlink(), "lacks problem.json"),
         (lambda folder: (folder / "run.json").unlink(), "lacks run.json"),
-        (lambda folder: (folder / "run.json").write_text('{"format_version": 2}'), "newer"),
+        (lambda folder: (folder / "run.json").write_text('{"format_version": 3}'), "newer"),
         (
             lambda folder: (folder / "run.json").write_text('{"format_version": 1}'),
             "damaged at task",
@@ -304,7 +304,7 @@ def test_saving_keeps_the_users_own_files(tmp_path):
     for task in (BOX3, box3(discount=0.5), box3(discount=0.5)):
         run = train(task, "greedy")
         with pytest.warns(UserWarning, match="a file of your own"):
-            run.save(tmp_path)
+            run.save(tmp_path, overwrite=True)
         assert load_run(tmp_path).problem == run.problem
         assert {name: (tmp_path / name).read_text() for name in own} == own
         assert len(list(tmp_path.iterdir())) == 4

@@ -73,9 +73,10 @@ def test_a_setting_that_the_agent_never_reads_is_refused(iclq, own_agent):
 
 
 def test_a_search_does_not_go_on_with_other_code_unless_it_is_told_to(iclq, own_agent):
-    line = f"{LINE} --out search --trials"
+    line = f"{LINE} --out search --trials".replace("sized:", "resized:")  # not imported before
+    Path("resized.py").write_text(AGENT)
     first = iclq(line, 2).json["trials"]
-    Path("sized.py").write_text(AGENT + "# edited")
+    Path("resized.py").write_text(AGENT + "# edited")
     assert "made by other code" in iclq(line, 3, status=2).err
     assert iclq(line, 3, "--same-code").json["trials"][:2] == first
     assert len(iclq(line, 4).json["trials"]) == 4
