@@ -15,7 +15,8 @@ from stable_baselines3 import PPO
 from iclq_agents import Training
 from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.sb3.learner import Sb3Learner
-from iclq_agents.sb3.scale_free import ScaleFreePPO, _ScaleFreeRolloutBuffer, cost_from_log
+from iclq_agents.sb3.log_ppo import cost_from_log
+from iclq_agents.sb3.scale_free import ScaleFreePPO, _ScaleFreeRolloutBuffer
 from iclq_baselines import measure_gap
 from iclq_gym import load_problem
 from iclq_scripts.display.table_formats import to_markdown

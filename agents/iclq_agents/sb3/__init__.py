@@ -5,7 +5,8 @@ from iclq_gym.errors import require_extra
 require_extra("stable_baselines3", "agents", "Stable-Baselines3")
 
 from iclq_agents.sb3.callback import GapCallback  # noqa: E402
+from iclq_agents.sb3.log_ppo import LogPPO  # noqa: E402
 from iclq_agents.sb3.make_env import make_sb3_env  # noqa: E402
 from iclq_agents.sb3.scale_free import ScaleFreePPO, ScaleFreeReplayBuffer  # noqa: E402
 
-__all__ = ["GapCallback", "ScaleFreePPO", "ScaleFreeReplayBuffer", "make_sb3_env"]
+__all__ = ["GapCallback", "LogPPO", "ScaleFreePPO", "ScaleFreeReplayBuffer", "make_sb3_env"]

@@ -22,7 +22,8 @@ from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import BrokenRule, Training
 from iclq_agents.sb3.bootstrap import BatchedBootstrap
-from iclq_agents.sb3.scale_free import ScaleFreePPO, ScaleFreeReplayBuffer
+from iclq_agents.sb3.log_ppo import LogPPO
+from iclq_agents.sb3.scale_free import ScaleFreeReplayBuffer
 from iclq_agents.sb3.settings import arguments_for, setting_keys
 from iclq_agents.sb3.state import restore_state, save_state
 from iclq_agents.sb3.vec_env import IclqVecEnv
@@ -83,9 +84,7 @@ class Sb3Learner(Learner):
         if done:  # a resumed run must not see the same noise again
             model.set_random_seed((self.training.seed + done) % 2**32)
         callbacks: list[BaseCallback] = [_Reporter(self.training, self.policy)]
-        if isinstance(model, OnPolicyAlgorithm) and not isinstance(
-            model, ScaleFreePPO | RecurrentPPO
-        ):
+        if isinstance(model, OnPolicyAlgorithm) and not isinstance(model, LogPPO | RecurrentPPO):
             callbacks.append(BatchedBootstrap())
         before = model.policy.parameters_to_vector()
         with suppress(BudgetSpent):

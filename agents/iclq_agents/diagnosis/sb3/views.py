@@ -113,7 +113,7 @@ class _OnPolicy(_Model):
         policy = self._model.policy
         policy.set_training_mode(False)
         values = to_numpy(policy.predict_values(policy.obs_to_tensor(observations)[0]))
-        if _is_ours(self._model, "ScaleFreePPO"):
+        if _is_ours(self._model, "LogPPO"):
             return self._model._values_of(values)  # type: ignore[attr-defined]
         return values
 
