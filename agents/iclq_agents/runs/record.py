@@ -4,16 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, computed_field
 
 from iclq_agents.diagnosis.result import DiagnosisPoint
 from iclq_agents.learners.named_env import listed_wrappers, needed_wrappers
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_baselines import Gap
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
+from iclq_gym.envs.env_options import EnvOptions
 
 FORMAT_VERSION = 2
 Status = Literal["finished", "interrupted", "diverged", "failed"]
+Division = Literal["general", "structured"]
+# JSON has no infinity, so that is stored as null.
+_MayBeInfinite = Annotated[float, BeforeValidator(lambda v: math.inf if v is None else v)]
 
 
 class _Model(BaseModel):
@@ -76,6 +80,30 @@ class CurvePoint(NamedTuple):
     gap: float | None
 
 
+class Regret(_Model):
+    """What the steps of training cost beyond the optimum, as a share of the optimal cost.
+
+    Attributes:
+        total: The sum over those steps of discount^t times the applied control's advantage.
+        per_episode: That divided by `episodes`.
+        episodes: With a finite horizon, `steps` divided by it; otherwise the episodes begun.
+        steps: Those that applied an action, and did not only reset an environment.
+    """
+
+    total: _MayBeInfinite
+    per_episode: _MayBeInfinite
+    episodes: float
+    steps: int
+
+
+class RegretPoint(_Model):
+    """A run's `regret` and `infeasible_share`, over its first so many steps."""
+
+    steps: int
+    regret: Regret
+    infeasible_share: float
+
+
 class ControlByBelief(BaseModel):
     """Mean gains on one side of x. Each list has an entry for each bin of the belief."""
 
@@ -98,7 +126,13 @@ class Record(_Model):
         settings: All the agent's settings.
         protocol: The one that the run was under, if any.
         environment: The observation, action, mapping and wrappers that it was scored with.
-        told_constraint: Whether it asked for the polytope; None if that is not known.
+        options_used: The observations and actions of all the environments that it made.
+        episode_steps: The length of its longest training episode; or where steps were only
+            declared, the longest that its environments allowed. None if that has no limit.
+        told_constraint: Whether it asked for the constraint; None if that is not known.
+        told_regime: Whether it asked for a regime that is hidden.
+        measured_own_gap: Whether its agent consulted the optimum, as `measure_gap` does.
+        chose_starts: Whether its agent chose the x or the regime at which an episode started.
         versions: Of Python and the libraries.
         status: "finished", "interrupted", "diverged" or "failed".
         message: Why it diverged or failed.
@@ -113,6 +147,9 @@ class Record(_Model):
         result: The fields of the final gap.
         curve: The gaps along the way.
         curve_lag: The share of its steps by which a point may be late, and count for a checkpoint.
+        regret: What training cost; None if its steps were only declared, or it took none.
+        infeasible_share: The share of those steps whose action had to be moved; None likewise.
+        regret_curve: Both at each point of the curve, or nothing if they are None.
         first_gains: The policy's gains [side, n] at the start, at |x| = 1; None for a vector state.
         control_by_belief: For hidden regimes, its mean gains in bins of the belief in regime 0.
         excess_by_step: The final excess cost by step.
@@ -135,7 +172,12 @@ class Record(_Model):
     ]
     protocol: str | None = None
     environment: Environment | None = None
+    options_used: list[str] = []
+    episode_steps: int | None = None
     told_constraint: bool | None = None
+    told_regime: bool = False
+    measured_own_gap: bool = False
+    chose_starts: bool = False
     versions: dict[str, str]
     status: Status
     message: str = ""
@@ -150,6 +192,9 @@ class Record(_Model):
     result: Result
     curve: list[CurvePoint]
     curve_lag: float = 0.0
+    regret: Regret | None = None
+    infeasible_share: float | None = None
+    regret_curve: list[RegretPoint] = []
     first_gains: list[list[float]] | None
     control_by_belief: ControlByBelief | None = None
     excess_by_step: list[float] | None
@@ -163,6 +208,18 @@ class Record(_Model):
     def gap(self) -> float:
         """The final gap, which is infinite if the run broke down."""
         return math.inf if self.result.gap is None else self.result.gap
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def division(self) -> Division:
+        """It is "general" if this shows an agent that would run unchanged on another benchmark."""
+        options = {*self.options_used}
+        if self.environment is not None:
+            options |= {self.environment.observation, self.environment.action}
+        has_defaults = options == {EnvOptions.observation, EnvOptions.action}
+        was_told = self.told_constraint is not False or self.told_regime
+        had_help = self.measured_own_gap or self.chose_starts
+        return "general" if has_defaults and not (was_told or had_help) else "structured"
 
     @property
     def final_diagnosis(self) -> DiagnosisPoint | None:

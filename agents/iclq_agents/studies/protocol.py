@@ -62,6 +62,15 @@ class Protocol(NamedTuple):
             )
 
 
+def why_unranked(runs: Sequence[Record], protocol: Protocol | None) -> str | None:
+    """Why one agent's runs have no place in a ranking, or None if they have one."""
+    if count := sum(record.measured_own_gap for record in runs):
+        return f"{count} of its runs measured their own gap, or consulted the optimum otherwise"
+    if count := sum(record.chose_starts for record in runs):
+        return f"{count} of its runs chose where episodes start"
+    return protocol.breach_by(runs) if protocol else None
+
+
 def core_tasks_among(problems: Mapping[str, Problem]) -> list[str]:
     """The names of those that are the protocols' own, on which nothing may be tuned."""
     core = {load_problem(task) for task in list_tasks(CORE)}

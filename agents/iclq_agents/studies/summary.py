@@ -12,6 +12,7 @@ from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.curve import checkpoints, gap_at
 from iclq_agents.runs.record import Record
 from iclq_agents.studies import statistics
+from iclq_agents.studies.protocol import why_unranked
 from iclq_agents.studies.results import Results, is_heuristic, is_reference
 from iclq_agents.studies.statistics import (
     Estimate,
@@ -58,7 +59,7 @@ class Summary:
 
     Attributes:
         ranking: The agents' standings, best first: by score under a protocol, and otherwise by IQM.
-        unranked: Those that did not keep to the protocol, each with the reason.
+        unranked: Those that broke a rule, each with the reason.
         agents: The names of all, in that order.
     """
 
@@ -72,9 +73,9 @@ class Summary:
         self.cells = dict(cells)
         self.gaps = {key: np.array([each.gap for each in runs]) for key, runs in cells.items()}
         self.unranked = {
-            agent: breach
+            agent: reason
             for agent in results.agents
-            if results.protocol and (breach := results.protocol.breach_by(self.runs_of(agent)))
+            if (reason := why_unranked(self.runs_of(agent), results.protocol))
         }
         # Agents that ran on fewer tasks are not comparable with the rest, so they come after them.
         self.ranking = sorted(

@@ -14,7 +14,7 @@ from iclq_agents.runs.agreement import agrees
 from iclq_agents.runs.folder import load_record
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.run import Run, load_run
-from iclq_agents.studies.protocol import Protocol
+from iclq_agents.studies.protocol import Protocol, why_unranked
 from iclq_baselines import Gap
 from iclq_gym import InputError, NotConverged, load_problem
 from iclq_gym.errors import suggestion, warn_user
@@ -80,14 +80,14 @@ def _verdict(folder: Path, run: Run, seed: int, comparisons: int) -> Verdict:
 
 
 def _warn_of_breaches(records: list[Record]) -> None:
-    """True gaps do not make a score, if runs are missing or took too many steps."""
+    """True gaps do not make a score, if runs are missing or broke a rule."""
     by_agent = defaultdict(list)
     for record in records:
-        if record.protocol and len(records) > 1:
-            by_agent[record.agent, record.protocol].append(record)
+        by_agent[record.agent, record.protocol].append(record)
     for (agent, name), runs in by_agent.items():
-        if breach := Protocol.named(name).breach_by(runs):
-            warn_user(f"{agent} has no score under {name}: {breach}")
+        protocol = Protocol.named(name) if name and len(records) > 1 else None
+        if reason := why_unranked(runs, protocol):
+            warn_user(f"{agent} has no score{f' under {name}' if name else ''}: {reason}")
 
 
 def _readable_record(folder: Path) -> Record | None:
