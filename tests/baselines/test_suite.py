@@ -8,6 +8,8 @@ import pytest
 
 from cases import BOX3, scalar
 from iclq_baselines import generate_problem, growth_rate, heuristic, measure_gap, solve
+from iclq_baselines.generator.dials import Dials
+from iclq_baselines.generator.generate import problem_from_dials
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym import InputError, list_tasks, load_problem
 from iclq_gym.tasks import TASKS
@@ -66,7 +68,7 @@ def test_the_released_groups_keep_their_scalar_members():
 
 @pytest.mark.parametrize("task", ["iclq/Parts2-v0", "iclq/HeavyParts1-v0", "iclq/Matrix2-v0"])
 def test_the_generator_makes_a_vector_task_and_others_like_it(task):
-    again, new = (generate_problem(seed, like=task) for seed in (TASKS[task].seed, 100))
+    again, new = (generate_problem(seed, like=task) for seed in (TASKS[task].seed, 1000))
     assert solve(again).cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
     assert (repr(new), new == again) == (repr(again), False)
 
@@ -75,7 +77,8 @@ def test_the_generator_makes_a_vector_task_and_others_like_it(task):
     ("task", "like"), list(zip(list_tasks("core"), list_tasks("practice"), strict=True))
 )
 def test_a_core_task_has_the_first_seed_from_100_that_is_hard_for_every_heuristic(task, like):
-    problems = (generate_problem(seed, like=like) for seed in itertools.count(100))
+    dials = Dials.read("", TASKS[like].dials)
+    problems = (problem_from_dials(dials, seed) for seed in itertools.count(100))
     first = next(each for each in problems if min(heuristic_gaps(each).values()) >= 0.1)
     assert solve(first).cost == pytest.approx(PINNED[task]["cost"], rel=1e-9)
     assert TASKS[task].dials == TASKS[like].dials

@@ -17,11 +17,16 @@ from iclq_baselines.solver.solve import solve
 from iclq_baselines.solver.stability import growth_rate
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.problem import Problem
-from iclq_gym.tasks import TASKS, find_task
+from iclq_gym.tasks import CORE, TASKS, find_task
 
 _LEAST_RATE = 1e-6  # a smaller growth rate is 0, which no scaling changes
 _ROOM = 1.25  # a gain limit is at least this times what is needed
 _OWN_KEYS = ("cost", "constraint", "noise", "stages")
+# The dials that decide what is drawn. The others only scale those numbers, or repeat them.
+_OF_THE_DRAWS = {
+    *("controls", "scenarios", "regimes", "constraint", "faces"),
+    *("parts", "states", "hidden"),
+}
 
 
 def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Problem:
@@ -49,7 +54,8 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
         The problem.
 
     Raises:
-        InputError: If a dial is unknown or out of range.
+        InputError: If a dial is unknown or out of range, or the problem would have the numbers of
+            a task in "core", which is held out.
 
     Examples:
         >>> generate_problem(1000, like="iclq/Slanted1-v0", horizon=12)
@@ -65,6 +71,12 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
         dials = {key: value for key, value in task.dials.items() if key not in unused} | dials
     settings = Dials.read("", dials)
     settings.check()
+    _check_is_not_held_out(settings, seed)
+    return problem_from_dials(settings, seed)
+
+
+def problem_from_dials(settings: Dials, seed: int) -> Problem:
+    """Any problem, also a held-out one, so that the suite can be made again."""
     if settings.states:
         return _with_round_gain_limit(_scaled_to_growth(matrix_document, settings, seed))
     problem = (
@@ -75,6 +87,16 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
         )
     )
     return _with_round_gain_limit(problem) if settings.constraint == "cone" else problem
+
+
+def _check_is_not_held_out(dials: Dials, seed: int) -> None:
+    drawn = dials.model_dump(include=_OF_THE_DRAWS)
+    for task in (each for each in TASKS.values() if (each.family, each.seed) == (CORE, seed)):
+        if drawn == Dials.read("", task.dials).model_dump(include=_OF_THE_DRAWS):
+            raise InputError(
+                f"seed: with these dials, {seed} draws the numbers of {task.id}, which is held out "
+                "for the protocols. Use another seed; all from 1000 on are free"
+            )
 
 
 def _mixed_parts(dials: Dials, seed: int) -> Problem:
