@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iclq_gym.envs.run_noise import NoiseStream
 from iclq_gym.model.arrays import Bools, Floats
 
 
@@ -14,7 +15,7 @@ class SeparateGenerators(NamedTuple):
     Only the `active` environments draw, so each follows the single environment with its seed.
     """
 
-    generators: Sequence[np.random.Generator]
+    generators: Sequence[np.random.Generator | NoiseStream]
     active: Bools
 
     def random(self, out: Floats) -> None:
@@ -31,4 +32,4 @@ class SeparateGenerators(NamedTuple):
             getattr(self.generators[index], distribution)(out=out[index])
 
 
-Randomness = np.random.Generator | SeparateGenerators
+Randomness = np.random.Generator | NoiseStream | SeparateGenerators

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.generators import Randomness
+from iclq_gym.envs.run_noise import NoiseStream
 from iclq_gym.envs.step import Step
 from iclq_gym.envs.usage import Usage
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.kernels import run
-from iclq_gym.limits import BLOW_UP
+from iclq_gym.limits import BLOW_UP, LARGEST_COST
 from iclq_gym.model.arrays import Bools, Floats, Ints
 from iclq_gym.model.systems.system import size_of
 from iclq_gym.problem import ProblemSource, load_problem
@@ -49,7 +50,15 @@ class TransitionSource(Protocol):
 
 
 class Simulator:
-    """The states (t, regime, x) of `count` episodes. A `transition_source` draws in its place."""
+    """The states (t, regime, x) of `count` episodes. A `transition_source` draws in its place.
+
+    Attributes:
+        usage: Its tally. A run shares one among its environments, and sets the next four too.
+        stream: Where its noise comes from, in place of the environment's own generator.
+        infeasibility_penalty: The reward loses this times the squared infeasibility.
+        withheld_about_constraint: The keys that `info` lacks until the polytope is asked for.
+        withholds_regime: Whether it lacks the regime.
+    """
 
     def __init__(
         self, env_options: EnvOptions, count: int, time_limit: int | None, render_mode: str | None
@@ -68,7 +77,21 @@ class Simulator:
         self._plain_shape = self._shape[count == 1 :]  # of actions that need no checks
         self.transition_source: TransitionSource | None = None
         self.usage = Usage()
+        self.stream: NoiseStream | None = None
+        self.infeasibility_penalty = 0.0
+        self.withheld_about_constraint: tuple[str, ...] = ()
+        self.withholds_regime = False
         self._step: Step | None = None
+
+    def follow_seed(self, seed: int, seeded: np.random.Generator) -> np.random.Generator:
+        """Take note that the environment's generator was seeded, and return the one for it to keep.
+
+        In a run it keeps another, for its wrappers, so that the noise cannot be read or set there.
+        """
+        if self.usage.noise is None:
+            return seeded
+        self.stream = NoiseStream(self.usage.noise, seed)
+        return seeded.spawn(1)[0]
 
     def reset(
         self, chosen: Bools | bool, rng: Randomness, options: Mapping[str, Any] | None = None
@@ -85,13 +108,17 @@ class Simulator:
             self.transition_source.start(self, step.chosen)
         for name, values in given.items():
             getattr(self, name)[step.chosen] = values[step.chosen]
+            self.usage.chose_starts = True
         if self.trail is not None:
             if not self.trail:
                 self.trail.append(self.x.copy())
             self.trail[-1][step.chosen] = self.x[step.chosen]
 
-    def step(self, actions: Any, rng: Randomness) -> Step:
-        """Apply actions. The results stand in the Step's arrays, until the next call."""
+    def step(self, actions: Any, rng: Randomness, acting: Bools | None = None) -> Step:
+        """Apply actions. The results stand in the Step's arrays, until the next call.
+
+        If only some rows are `acting`, the caller discards the steps of the others.
+        """
         step = self._step_to_take()
         is_plain = type(actions) is np.ndarray and actions.dtype.kind == "f"
         if not (is_plain and actions.shape == self._plain_shape):
@@ -99,6 +126,9 @@ class Simulator:
         step.actions[...] = actions
         for call in step.act:
             call()
+        if self.usage.recorder is not None:
+            states = (self.t, self.regime, self.x)
+            self.usage.record(*states, step.controls, step.distance, acting=acting)
         if self.transition_source is None:
             rng.random(out=step.uniform)
             if step.has_normals:
@@ -119,12 +149,25 @@ class Simulator:
         run(step.observe)
         return step.observations
 
+    def penalised(self, reward: Any, distance: Any) -> Any:
+        """The reward with the penalty, which scales as costs do. A gap counts no reward."""
+        return np.maximum(reward - self.infeasibility_penalty * np.square(distance), -LARGEST_COST)
+
+    def without_withheld(self, info: dict[str, Any]) -> dict[str, Any]:
+        """Take out of an info what the agent has not asked to be told."""
+        for key in self.withheld_about_constraint:
+            del info[key]
+        if self.withholds_regime:
+            del info["regime"]
+        return info
+
     def true_regime(self) -> Ints:
         """Also where it is hidden."""
         return self.env_options.problem.system.true_regime(self.regime)
 
     def polytope(self, index: int) -> tuple[Floats, Floats]:
-        problem, self.usage.told_constraint = self.env_options.problem, True
+        self.usage.told_constraint, self.withheld_about_constraint = True, ()
+        problem = self.env_options.problem
         return problem.system.feasible_set(min(self.t[index], problem.steps - 1), self.x[index])
 
     def frame(self, index: int) -> NDArray[np.uint8] | None:

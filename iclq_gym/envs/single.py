@@ -100,7 +100,8 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
         simulator = self.simulator
         if seed is not None:
             super().reset(seed=int(seed))
-        simulator.reset(True, self.np_random, options)
+            self._np_random = simulator.follow_seed(int(seed), self.np_random)
+        simulator.reset(True, simulator.stream or self.np_random, options)
         self._running = True
         info = self._info(simulator, np.zeros(self.problem.controls), 0.0, 0.0, False)
         return simulator.observe()[0].copy(), info
@@ -111,13 +112,16 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
             raise gym.error.ResetNeeded("no episode is running; call reset() before step()")
         simulator = self.simulator
         simulator.usage.take(1)
-        step = simulator.step(action, self.np_random)
+        step = simulator.step(action, simulator.stream or self.np_random)
         costs, distances, at_horizon, has_blown_up, t = step.memoryviews
         cost, terminated, blown_up = costs[0], at_horizon[0], has_blown_up[0]
         truncated = not terminated and (blown_up or t[0] == simulator.time_limit)
         self._running = not terminated
         info = self._info(simulator, step.first_control.copy(), cost, distances[0], blown_up)
-        return step.first_observation.copy(), -cost, terminated, truncated, info
+        reward = -cost
+        if simulator.infeasibility_penalty:
+            reward = float(simulator.penalised(reward, distances[0]))
+        return step.first_observation.copy(), reward, terminated, truncated, info
 
     def polytope(self) -> tuple[Floats, Floats]:
         """(H, d |x|): the controls that are feasible now are those with H u <= d |x|."""
@@ -138,7 +142,7 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
         x, regime = simulator.x, simulator.regime
         if regime.ndim > 1:
             regime = simulator.true_regime()
-        return {
+        info = {
             "x": x.item() if x.ndim == 1 else x[0].copy(),
             "regime": regime.item() if regime.ndim == 1 else regime[0].copy(),
             "control": control,
@@ -146,6 +150,7 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
             "infeasibility": moved,
             "blown_up": blown_up,
         }
+        return simulator.without_withheld(info)
 
 
 def bare_env(env_options: EnvOptions) -> IclqEnv:

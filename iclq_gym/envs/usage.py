@@ -2,11 +2,28 @@
 
 import math
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iclq_gym.envs.run_noise import RunNoise
+from iclq_gym.model.arrays import Bools, Floats, Ints
 
 
 class BudgetSpent(Exception):
     """An environment refused a step that would pass its limit."""
+
+
+class AppliedSteps(NamedTuple):
+    """States, with the controls that were applied in them. Each field has a row for each step."""
+
+    number: Ints  # its place in the count of steps, from 1
+    t: Ints
+    regime: Any
+    x: Floats
+    controls: Floats
+    distance: Floats  # by which the action was moved
 
 
 class Usage:
@@ -15,13 +32,20 @@ class Usage:
     Attributes:
         steps: The calls of `step`, each times the number of environments that it stepped.
         limit: The most steps that `take` allows.
-        told_constraint: Whether the polytope was asked for.
+        noise: In a run, where the environments' noise comes from.
+        recorder: Gets all steps that apply an action, if it is set.
+        told_constraint: Whether the constraint was asked for.
+        told_regime: Whether a hidden regime was.
+        chose_starts: Whether a reset was given its x or its regime.
+        measured_own_gap: Whether the learner has consulted the optimum.
     """
 
     _forks = 0  # of this process
 
-    def __init__(self) -> None:
-        self.steps, self.limit, self.told_constraint = 0, math.inf, False
+    def __init__(self, noise: RunNoise | None = None) -> None:
+        self.steps, self.limit, self.noise = 0, math.inf, noise
+        self.recorder: Callable[[AppliedSteps], None] | None = None
+        self.told_constraint = self.told_regime = self.chose_starts = self.measured_own_gap = False
         self._may_miss_steps = self._was_pickled = False
         self._earlier_forks = Usage._forks
 
@@ -41,6 +65,20 @@ class Usage:
             raise BudgetSpent
         self.steps += steps
 
+    def record(self, *columns: Any, acting: Bools | None = None) -> None:
+        """Give the recorder copies of the steps that were counted last.
+
+        Args:
+            *columns: The fields of `AppliedSteps`, but for the number.
+            acting: The rows that applied their action, unless all did.
+        """
+        if self.recorder is not None:
+            number = np.arange(self.steps - len(columns[0]) + 1, self.steps + 1)
+            if acting is None:
+                self.recorder(AppliedSteps(number, *[each.copy() for each in columns]))
+            else:
+                self.recorder(AppliedSteps(*[each[acting] for each in (number, *columns)]))
+
     def lose_count(self) -> None:
         """Note that steps may now be taken which this does not see."""
         self._may_miss_steps = True
@@ -50,7 +88,7 @@ class Usage:
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._was_pickled = True
-        return Usage, ()
+        return Usage, (self.noise,)
 
 
 def _count_fork() -> None:

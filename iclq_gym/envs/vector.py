@@ -14,6 +14,7 @@ from iclq_gym.envs.generators import Randomness, SeparateGenerators
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.envs.member import Member, set_member_attributes
 from iclq_gym.envs.off_limits import HoldsSimulator
+from iclq_gym.envs.run_noise import NoiseStream
 from iclq_gym.envs.simulator import RENDER_MODES, Simulator, check_step_limit, make_options
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import check_limit
@@ -21,7 +22,6 @@ from iclq_gym.model.arrays import Bools, Floats
 from iclq_gym.problem import ProblemSource
 from iclq_gym.tasks import TIME_LIMIT, check_id_allows
 
-_MASKS = ("_x", "_regime", "_control", "_cost", "_infeasibility", "_blown_up")
 _NO_LIMIT = -1  # as gym.make reads max_episode_steps
 
 
@@ -75,7 +75,7 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
         self._max_episode_steps = max_episode_steps
         self._limit_episodes(max_episode_steps)
         self._ended: Bools | None = None
-        self._generators: list[np.random.Generator] | None = None  # or one serves all
+        self._generators: list[np.random.Generator | NoiseStream] | None = None  # or one for all
         self.member_attributes: dict[str, dict[int, Any]] = {}  # by name and index
         self.shared_attributes = frozenset(dir(self))
 
@@ -129,13 +129,15 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
             observations, info = self.reset()
             terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)
             return observations, np.zeros(self.num_envs), terminated, truncated, info
-        step = simulator.step(actions, self._randomness(~waiting))
+        acting = ~waiting
+        step = simulator.step(actions, self._randomness(acting), acting if any_waiting else None)
         controls, distance = step.controls.copy(), step.distance.copy()
         cost, flags = step.cost.copy(), step.flags.copy()
         if any_waiting:  # this step only starts their next episode
             simulator.reset(waiting, self._randomness(waiting))
             rows = np.flatnonzero(waiting)
             controls[rows] = distance[rows] = cost[rows] = flags[:, rows] = 0
+        rewards = simulator.penalised(-cost, distance) if simulator.infeasibility_penalty else -cost
         terminated, blown_up = flags
         truncated = blown_up & ~terminated
         if simulator.time_limit:
@@ -149,7 +151,7 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
         elif ended.any():
             info = self._restart_at_once(ended, observations, info)
             observations = simulator.observe().copy()
-        return observations, -cost, terminated, truncated, info
+        return observations, rewards, terminated, truncated, info
 
     def polytope(self, index: int = 0) -> tuple[Floats, Floats]:
         """(H, d |x|) of one environment."""
@@ -194,17 +196,27 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
         if is_shareable and (self._generators is None or chosen.all()):
             shared = seed if is_single else np.random.SeedSequence(seed).generate_state(1)[0]
             super().reset(seed=int(shared))
+            self._np_random = self.simulator.follow_seed(int(shared), self.np_random)
             self._generators = None
             return
         for index in np.flatnonzero(chosen).tolist():
             own = int(seed) + index if is_single else seed[index]
             if own is not None:
-                self._generators = self._generators or self.np_random.spawn(self.num_envs)
-                self._generators[index] = seeding.np_random(int(own))[0]
+                self._generators = self._generators or self._unseeded_generators()
+                self._generators[index] = self._generator_for(int(own))
+
+    def _unseeded_generators(self) -> list[np.random.Generator | NoiseStream]:
+        if (noise := self.simulator.usage.noise) is None:
+            return [*self.np_random.spawn(self.num_envs)]
+        return [NoiseStream(noise) for _ in range(self.num_envs)]
+
+    def _generator_for(self, seed: int) -> np.random.Generator | NoiseStream:
+        noise = self.simulator.usage.noise
+        return seeding.np_random(seed)[0] if noise is None else NoiseStream(noise, seed)
 
     def _randomness(self, active: Bools) -> Randomness:
         if self._generators is None:
-            return self.np_random
+            return self.simulator.stream or self.np_random
         return SeparateGenerators(self._generators, active)
 
     def _check_one_for_each(self, key: str, values: Any) -> None:
@@ -247,4 +259,6 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
             "infeasibility": moved,
             "blown_up": blown_up,
         }
-        return info | dict(zip(_MASKS, present[None].repeat(len(info), axis=0), strict=True))
+        info = self.simulator.without_withheld(info)
+        masks = present[None].repeat(len(info), axis=0)
+        return info | {"_" + key: mask for key, mask in zip(info, masks, strict=True)}

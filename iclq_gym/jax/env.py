@@ -211,6 +211,7 @@ class JaxEnv:
             self.env_options.observing("state") if self.scale_free else self.env_options
         ).observation
         env = IclqEnv(problem, observation, time_limit=self.time_limit, mapping=mapping)
+        env.simulator.infeasibility_penalty = self.infeasibility_penalty
         return ScaleFree(env) if self.scale_free else env
 
     def to_gymnax(self) -> "GymnaxEnv":
@@ -248,8 +249,9 @@ class JaxEnv:
             "final_obs": observation,
             **endings,
             "discount": jnp.where(terminated, 0, jnp.square(growth) if self.scale_free else 1.0),
-            "infeasibility": scaled_up(distance, state.log_size),
         }
+        if self.tells_constraint:
+            info["infeasibility"] = scaled_up(distance, state.log_size)
         reward = -scaled_up(cost, 0.0 if self.scale_free else 2 * state.log_size)
         return observation, reached, reward, terminated | endings["truncated"], info
 

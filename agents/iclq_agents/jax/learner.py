@@ -16,6 +16,8 @@ from iclq_agents.jax.compile_cache import cached_compilation
 from iclq_agents.jax.frame_stack import FrameStack
 from iclq_agents.jax.loop import TrainingLoop
 from iclq_agents.jax.memory import check_call_fits, check_state_fits
+from iclq_agents.jax.trace import hand_over, most_rounds
+from iclq_agents.learners.env_maker import Told
 from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
@@ -25,7 +27,6 @@ from iclq_gym.errors import InputError, warn_user
 _OF_THE_ENV = ("observation", "action", "mapping", "time_limit", "infeasibility_penalty")
 _OF_THE_TASK = ("env", "discount", "horizon")  # fields of a loop that are no settings
 _LEAST_REPORTS = 200  # so that one comes shortly before each checkpoint
-_MOST_STEPS_UNREPORTED = 100_000  # so that Ctrl-C is soon noticed
 
 
 class JaxLearner(Learner):
@@ -51,11 +52,10 @@ class JaxLearner(Learner):
         # Unless JAX has started: on more threads, rounding would depend on the number of cores.
         os.environ.setdefault("PJRT_NPROC", "1")
         self._frames = frames_of(training.settings)
-        env, _ = training.make_jax(
-            observation=training.settings["observation"],
-            scale_free=scale_free,
-            told_constraint=told_constraint,
-        )
+        # Unlike `make_jax`, this keeps the count, since `learn` hands over every step.
+        options = {"observation": training.settings["observation"], "scale_free": scale_free}
+        env, _ = training.env_maker.jax(Told(constraint=told_constraint), options)
+        self._env_options = env.env_options
         training.score_on(env)
         env = FrameStack(env, self._frames) if self._frames > 1 else env
         given: dict[str, Any] = training.settings | {
@@ -91,14 +91,15 @@ class JaxLearner(Learner):
         total = math.ceil(training.steps / per_round)
         if not self.may_take(total * per_round - training.steps_done):
             total -= 1
-        stretch = max(min(total // _LEAST_REPORTS, _MOST_STEPS_UNREPORTED // per_round), 1)
+        stretch = max(min(total // _LEAST_REPORTS, most_rounds(per_round)), 1)
         self._compile(total)
         before, steps_before = ravel_pytree(self._state.weights)[0], training.steps_done
         for first in range(training.steps_done // per_round, total, stretch):
             last = min(first + stretch, total)
-            self._state = self._loop.train(self._state, first, last, total)
+            self._state, trace = self._loop.train(self._state, first, last, total)
             if not all(np.isfinite(each).all() for each in jax.tree.leaves(self._state.weights)):
                 raise Diverged("the network's weights are no longer finite")
+            hand_over(trace, (last - first) * per_round, self._env_options, training.usage)
             training.report(last * per_round, self.policy)
         if np.array_equal(before, ravel_pytree(self._state.weights)[0]):
             warn_user(f"nothing was learned in {training.steps_done - steps_before:,} steps")

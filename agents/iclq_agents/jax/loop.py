@@ -4,6 +4,8 @@ from typing import Any, ClassVar, Protocol
 
 import jax
 
+from iclq_agents.jax.trace import Trace
+
 STATIC = {"static": True}  # marks a setting whose change makes JAX compile anew
 
 
@@ -22,8 +24,8 @@ class TrainingLoop(Protocol):
     def start(self, seed: int) -> Any:
         """The state before any step."""
 
-    def train(self, state: Any, first: int, last: int, total: int) -> Any:
-        """Make the rounds from `first` up to `last`, of so many in all."""
+    def train(self, state: Any, first: int, last: int, total: int) -> tuple[Any, Trace]:
+        """Make the rounds from `first` up to `last`, of so many in all, by `traced_rounds`."""
 
     def act(self, weights: Any, observations: Any, noise: Any) -> Any:
         """The actions for standard normal noise, which is 0 for the deterministic policy.

@@ -18,6 +18,7 @@ import optax
 
 from iclq_agents.jax.loop import STATIC, threefry_key
 from iclq_agents.jax.networks import ACTIVATIONS, Layer, apply_network, check_widths, new_network
+from iclq_agents.jax.trace import Trace, traced_rounds
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.jax.arrays import norm
 from iclq_gym.jax.env import JaxEnv
@@ -111,16 +112,18 @@ class Ppo:
         return mean + namespace_of(mean).exp(weights.log_std) * noise
 
     @jax.jit
-    def train(self, state: TrainState, first: int, last: int, total: int) -> TrainState:
-        def update(number: jax.Array, state: TrainState) -> TrainState:
+    def train(
+        self, state: TrainState, first: int, last: int, total: int
+    ) -> tuple[TrainState, Trace]:
+        def update(number: jax.Array, state: TrainState) -> tuple[TrainState, Trace]:
             rate = self.learning_rate * (1 - number / total) ** self.learning_rate_power
-            state, rollout = self._collect(state)
+            state, rollout, steps = self._collect(state)
             state, advantages, targets = self._compute_gae(state, rollout)
             log_density = self._log_density(state.weights, rollout.observations, rollout.actions)
             samples = (rollout.observations, rollout.actions, log_density, advantages, targets)
-            return self._improve(state, samples, rate)
+            return self._improve(state, samples, rate), steps
 
-        return jax.lax.fori_loop(first, last, update, state)
+        return traced_rounds(self, update, state, first, last)
 
     @jax.jit
     def _start(self, weights: Weights, key: jax.Array) -> TrainState:
@@ -129,24 +132,25 @@ class Ppo:
         scale, key = jnp.zeros((), float), jax.random.key_data(keys[0])
         return TrainState(weights, _ADAM.init(weights), scale, observations, env_states, key)
 
-    def _collect(self, state: TrainState) -> tuple[TrainState, Rollout]:
+    def _collect(self, state: TrainState) -> tuple[TrainState, Rollout, Trace]:
         key, noise_key, env_key = jax.random.split(threefry_key(state.key), 3)
         shape, weights = (self.n_steps, self.num_envs), state.weights
         noise = jax.random.normal(noise_key, (*shape, self.env.num_actions))
 
-        def step(now: tuple[Any, EnvState], draws: Any) -> tuple[Any, Rollout]:
+        def step(now: tuple[Any, EnvState], draws: Any) -> tuple[Any, tuple[Rollout, Trace]]:
             (observations, env_states), (noise, keys) = now, draws
             actions = self.act(weights, observations, noise)
             *later, rewards, dones, info = jax.vmap(self.env.step)(keys, env_states, actions)
             discounts = self.discount * info["discount"]
             seen = Rollout(observations, actions, rewards, discounts, info["final_obs"], dones)
-            return tuple(later), seen
+            return tuple(later), (seen, Trace.of(env_states, actions))
 
         now = (state.observations, state.env_states)
         draws = (noise, jax.random.split(env_key, shape))
-        (observations, env_states), rollout = jax.lax.scan(step, now, draws)
+        (observations, env_states), (rollout, steps) = jax.lax.scan(step, now, draws)
         key = jax.random.key_data(key)
-        return state._replace(observations=observations, env_states=env_states, key=key), rollout
+        state = state._replace(observations=observations, env_states=env_states, key=key)
+        return state, rollout, steps
 
     def _compute_gae(self, state: TrainState, rollout: Rollout) -> tuple[TrainState, Any, Any]:
         """The advantages, and the critic's targets. Rewards are scaled so that sums are near 1."""

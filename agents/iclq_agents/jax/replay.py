@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from iclq_agents.jax.loop import STATIC, threefry_key
+from iclq_agents.jax.trace import Trace, traced_rounds
 from iclq_gym.errors import InputError
 from iclq_gym.jax.env import JaxEnv
 from iclq_gym.jax.state import EnvState
@@ -95,13 +96,15 @@ class ReplayLoop(ABC):
         return self._start(self.new_weights(rng), rng.integers(2**32, size=2, dtype=np.uint32))
 
     @partial(jax.jit, donate_argnames="state")  # or every call would copy the replay buffer
-    def train(self, state: ReplayState, first: int, last: int, total: int) -> ReplayState:
-        def one_round(number: jax.Array, state: ReplayState) -> ReplayState:
+    def train(
+        self, state: ReplayState, first: int, last: int, total: int
+    ) -> tuple[ReplayState, Trace]:
+        def one_round(number: jax.Array, state: ReplayState) -> tuple[ReplayState, Trace]:
             key, step_key, learn_key = jax.random.split(threefry_key(state.key), 3)
-            state = self._step(state._replace(key=jax.random.key_data(key)), step_key)
-            return self._learn(state, self.learning_rate * (1 - number / total), learn_key)
+            state, steps = self._step(state._replace(key=jax.random.key_data(key)), step_key)
+            return self._learn(state, self.learning_rate * (1 - number / total), learn_key), steps
 
-        return jax.lax.fori_loop(first, last, one_round, state)
+        return traced_rounds(self, one_round, state, first, last)
 
     @jax.jit
     def _start(self, weights: Any, words: jax.Array) -> ReplayState:
@@ -115,7 +118,7 @@ class ReplayLoop(ABC):
         adam = _ADAM.init(weights)
         return ReplayState(weights, weights.critic, adam, replay, observations, env_states, key)
 
-    def _step(self, state: ReplayState, key: jax.Array) -> ReplayState:
+    def _step(self, state: ReplayState, key: jax.Array) -> tuple[ReplayState, Trace]:
         noise_key, env_key = jax.random.split(key)
         noise = jax.random.normal(noise_key, (self.num_envs, self.env.num_actions))
         actions = self.act(state.weights, state.observations, noise)
@@ -132,7 +135,8 @@ class ReplayLoop(ABC):
 
         transitions = jax.tree.map(write, state.replay.transitions, new)
         replay = Replay(transitions, state.replay.added + self.num_envs)
-        return state._replace(replay=replay, observations=observations, env_states=env_states)
+        later = state._replace(replay=replay, observations=observations, env_states=env_states)
+        return later, Trace.of(state.env_states, actions)
 
     def _learn(self, state: ReplayState, rate: jax.Array, key: jax.Array) -> ReplayState:
         transitions = state.replay.transitions

@@ -24,7 +24,7 @@ _MOST_ENTRIES = 64  # of x and u together: the regression's time grows with thei
 class MatrixModelBased(RoundLearner):
     """Its policy is u = K x. Parts are fitted as matrices, and the environment projects that u.
 
-    It reads the control that was applied from `info`, so for parts it is told the constraint.
+    For parts it reads the control that was applied from `info`, and so is told the constraint.
     """
 
     own_settings = ModelBased.own_settings
@@ -45,7 +45,10 @@ class MatrixModelBased(RoundLearner):
         self._decode = env.unwrapped.env_options.observation_map.decode
         _, regime, x = self._decode(env.reset(seed=training.seed)[0])
         self._has_parts = regime.ndim > 1  # each has a code of its one regime
-        training.usage.told_constraint = self._has_parts
+        if self._has_parts:
+            self.env = training.make_vec(
+                env.num_envs, autoreset_mode="Disabled", told_constraint=True
+            )
         [controls], states = env.single_action_space.shape, x.shape[1]
         regimes = 1 if self._has_parts else env.single_observation_space.shape[0] - states - 1
         self.gains = np.zeros((training.horizon or 1, regimes, controls, states))
@@ -88,7 +91,7 @@ class MatrixModelBased(RoundLearner):
         after, rewards, terminated, truncated, info = self.env.step(controls)
         _, next_regime, next_x = self._read(after)
         usable = is_usable(size, np.linalg.norm(next_x, axis=1), -rewards)
-        z = np.hstack([x, info["control"]])[usable]
+        z = np.hstack([x, info["control"] if self._has_parts else controls])[usable]
         unit = np.linalg.norm(z, axis=1, keepdims=True)
         ends = (regime[usable], next_regime[usable], terminated[usable] * 1.0)
         batch = Samples(*ends, -rewards[usable] / unit[:, 0] ** 2, z / unit, next_x[usable] / unit)

@@ -6,7 +6,6 @@ from iclq_baselines.wrapped_envs.roles import Role, role_of
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.interface import gymnasium_twin
 from iclq_gym.envs.layers import is_env
-from iclq_gym.envs.penalty import InfeasibilityPenalty
 from iclq_gym.errors import InputError
 from iclq_gym.problem import Problem
 
@@ -14,6 +13,7 @@ from iclq_gym.problem import Problem
 _NO_WRAPPERS = (
     *("OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "PatchedTimeLimit"),
     *("AsyncVectorEnv", "SyncVectorEnv", "DummyVecEnv", "SubprocVecEnv", "IclqVecEnv"),
+    "CountedSyncVectorEnv",
 )
 
 
@@ -26,9 +26,6 @@ def as_scored(env: Any, problem: Problem) -> WrappedEnv:
     twin = gymnasium_twin(env)
     if not is_env(twin):
         raise InputError(f"score_on: expected an environment from `training`, got {env!r:.60}")
-    if twin is not env:
-        penalty = getattr(env[0] if isinstance(env, tuple) else env, "infeasibility_penalty", 0.0)
-        twin = InfeasibilityPenalty(twin, penalty) if penalty else twin
     wrapped = WrappedEnv(twin)
     if wrapped.env_options.problem != problem:
         raise InputError("score_on: the environment has another problem. Make it from `training`")

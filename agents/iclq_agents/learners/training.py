@@ -1,45 +1,35 @@
 """All that a learner is given: environments, a budget, and a way to report its progress."""
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-import iclq_gym
+from iclq_agents.learners.broken_rule import BrokenRule
+from iclq_agents.learners.env_maker import EnvMaker, Told, check_env_options
 from iclq_agents.learners.named_env import as_scored, listed_wrappers
 from iclq_agents.learners.read_settings import ReadSettings
-from iclq_baselines.gap.gain_limit import why_optimum_is_cut
 from iclq_baselines.policies.batches import to_numpy
-from iclq_gym.envs.actions import GainAction
-from iclq_gym.envs.env_options import EnvOptions
-from iclq_gym.envs.interface import interface_of
-from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
-from iclq_gym.envs.single import IclqEnv
+from iclq_gym.envs.run_noise import RunNoise
 from iclq_gym.envs.usage import Usage
 from iclq_gym.errors import InputError, warn_user
 from iclq_gym.model.arrays import Floats
 from iclq_gym.problem import Problem
 
 _Env = TypeVar("_Env")
-ENV_OPTIONS = ("observation", "action", "mapping", "time_limit")  # that settings may give
 _PATIENCE = 20  # times that `steps_left` may give the same answer before a loop seems endless
 _LARGEST_ITEM = 8  # bytes of a number that a run can store
-
-
-class BrokenRule(InputError):
-    """An agent or its settings have a fault that each of its runs would have, so none goes on."""
 
 
 class Training:
     """All that a learner is given. Your own algorithm is `def train(training) -> policy`.
 
     Name the environment that the policy acts in with `score_on`, before your first `report` and
-    before you return.
+    before you return. Its environments never repeat their noise: a seed gives its usual episodes
+    once, and after that new ones.
 
     Args:
         problem: The problem, which the learner does not get to see.
@@ -76,23 +66,16 @@ class Training:
         self.steps: int = self.settings["steps"]
         self.discount, self.horizon = problem.discount, problem.horizon
         self.steps_done = 0  # as it was last reported
-        self.usage = Usage()
-        self.checks_gain_limit = False  # a new run's environments must be able to reach the optimum
+        self.usage = Usage(RunNoise(seed))
+        self.env_maker = EnvMaker(problem, self.settings, self.usage)
+        check_env_options(problem, settings)
         self._taken_when_asked = self._questions_without_progress = 0
         self.saved: dict[str, NDArray[Any]] | None = None
         self.last_policy: Any = None
         self._problem, self._on_report = problem, on_report
-        self._penalty = self.settings.get("infeasibility_penalty", 0.0)
-        if not (isinstance(self._penalty, int | float) and 0 <= self._penalty < math.inf):
-            raise InputError(
-                f"infeasibility_penalty: expected a number from 0, got {self._penalty!r}"
-            )
-        # A bad option is refused now, and not when the agent makes its first environment.
-        IclqEnv(problem, **{key: settings[key] for key in ENV_OPTIONS if key in settings})
         self.scored_env: Any = None
         self.named_wrappers: list[str] = []  # of all that were named, the last one's first
-        self._followed: dict[str, str] = {}  # options that take the place of the settings'
-        self._followed_in_jax: dict[str, str] = {}
+        self.named_episode_steps: int | None = None  # the most that the last one allows
 
     @property
     def steps_taken(self) -> int:
@@ -120,10 +103,15 @@ class Training:
         """Whether `steps_taken` is a count; in JAX or in other processes it is only declared."""
         return self.usage.is_whole and self.usage.steps >= max(self.steps_done, 1)
 
-    def make_env(self, **options: Any) -> gym.Env[Any, Any]:
+    def make_env(
+        self, *, told_constraint: bool = False, told_regime: bool = False, **options: Any
+    ) -> gym.Env[Any, Any]:
         """Make an environment of the problem.
 
         Args:
+            told_constraint: Whether its `info` has "control" and "infeasibility". The run is then
+                labelled as told the constraint.
+            told_regime: Whether it has a "regime" that is hidden. That labels the run too.
             **options: The environment's options, which override the run's settings, and those of
                 any environment that has been named with `score_on`.
 
@@ -136,15 +124,23 @@ class Training:
             >>> training.make_env(observation="scale_free").observation_space.shape
             (3,)
         """
-        env = self._counted(gym.make("iclq/Custom-v0", **self._arguments(options, self._followed)))
-        return self._checked(InfeasibilityPenalty(env, self._penalty) if self._penalty else env)
+        return self.env_maker.single(Told(told_constraint, told_regime), options)
 
-    def make_vec(self, num_envs: int, **options: Any) -> gym.vector.VectorEnv:
+    def make_vec(
+        self,
+        num_envs: int,
+        *,
+        told_constraint: bool = False,
+        told_regime: bool = False,
+        **options: Any,
+    ) -> gym.vector.VectorEnv:
         """Make a native vector environment of the problem.
 
         Args:
             num_envs: How many environments step together.
-            **options: As for `make_env`, and `autoreset_mode`.
+            told_constraint: As for `make_env`.
+            told_regime: As for `make_env`.
+            **options: As for `make_env`; also `autoreset_mode`, and those of `gym.make_vec`.
 
         Returns:
             The vector environment.
@@ -155,18 +151,17 @@ class Training:
             >>> training.make_vec(64).action_space.shape
             (64, 3)
         """
-        arguments = self._arguments(options, self._followed)
-        env = self._counted(gym.make_vec("iclq/Custom-v0", num_envs, **arguments))
-        return self._checked(
-            VectorInfeasibilityPenalty(env, self._penalty) if self._penalty else env
-        )
+        return self.env_maker.vector(num_envs, Told(told_constraint, told_regime), options)
 
-    def make_jax(self, told_constraint: bool = False, **options: Any) -> tuple[Any, Any]:
+    def make_jax(
+        self, told_constraint: bool = False, *, told_regime: bool = False, **options: Any
+    ) -> tuple[Any, Any]:
         """Make a JAX environment of the problem. Its steps are not counted, so `report` them.
 
         Args:
-            told_constraint: Whether you may call its `applied_gain` and `gain_boxes`. The run is
-                then labelled as told the constraint.
+            told_constraint: Whether its `info` has "infeasibility", and you may call its
+                `applied_gain` and `gain_boxes`. The run is then labelled as told the constraint.
+            told_regime: Whether you may read a hidden regime from its state. That labels it too.
             **options: Those of `iclq_gym.jax.make`, which override the run's settings.
 
         Returns:
@@ -179,14 +174,8 @@ class Training:
             >>> env.action_space(params).shape
             (3,)
         """
-        implied = {"observation": "scale_free"} if options.get("scale_free") else {}
-        arguments = self._arguments(implied | options, self._followed_in_jax)
-        env, params = iclq_gym.jax.make(arguments.pop("problem"), **arguments)
-        self._checked(env)
         self.usage.lose_count()
-        self.usage.told_constraint |= told_constraint
-        changes = {"infeasibility_penalty": self._penalty, "tells_constraint": told_constraint}
-        return replace(env, **changes), params
+        return self.env_maker.jax(Told(told_constraint, told_regime), options)
 
     def score_on(self, env: _Env) -> _Env:
         """Name the environment whose observations and actions the policy uses.
@@ -215,7 +204,8 @@ class Training:
             self.named_wrappers = names + [
                 each for each in self.named_wrappers if each not in names
             ]
-            self._follow(wrapped.env_options, wrapped.shown_options)
+            self.named_episode_steps = wrapped.episode_steps
+            self.env_maker.follow(wrapped.env_options, wrapped.shown_options)
         return env
 
     def report(self, steps: int, policy: Any) -> None:
@@ -285,33 +275,6 @@ class Training:
             (each.H, each.d) for each in (polytopes if len({*polytopes}) > 1 else polytopes[:1])
         ]
 
-    def _follow(self, beneath: EnvOptions, shown: EnvOptions) -> None:
-        """The two differ under ScaleFree, which wraps a state; JAX has no such observation."""
-        self._followed, self._followed_in_jax = beneath.keywords, shown.keywords
-
-    def _arguments(self, options: dict[str, Any], followed: dict[str, str]) -> dict[str, Any]:
-        given = followed | options
-        if given.get("action", GainAction.name) != GainAction.name and "mapping" not in options:
-            given.pop("mapping", None)  # only gains have one
-        by_settings = (key for key in ENV_OPTIONS if key not in given and key in self.settings)
-        return {"problem": self._problem} | {key: self.settings[key] for key in by_settings} | given
-
-    def _checked(self, env: _Env) -> _Env:
-        takes_gains = (
-            self.checks_gain_limit and interface_of(env).env_options.action_map.is_relative
-        )
-        if takes_gains and (reason := why_optimum_is_cut(self._problem)):
-            raise BrokenRule(f"gain_limit: {reason}")
-        return env
-
-    def _counted(self, env: _Env) -> _Env:
-        base: Any = env
-        if (simulator := vars(base.unwrapped).get("simulator")) is not None:
-            simulator.usage = self.usage
-        else:  # Gymnasium's own vector envs were asked for, whose members may be in other processes
-            self.usage.lose_count()
-        return env
-
     def __getstate__(self) -> dict[str, Any]:
         """In another process it only makes environments."""
         return vars(self) | {"_on_report": _ignore_report, "last_policy": None, "scored_env": None}
@@ -324,11 +287,6 @@ def require_named_env(training: Training) -> None:
             "the agent has not named the environment that its policy acts in. After you make and "
             "wrap that environment, add the line: training.score_on(env)"
         )
-
-
-def follow_recorded(training: Training, shown: EnvOptions, behind_scale_free: bool) -> None:
-    """Give the environments of a `load` the options that its run was scored with."""
-    training._follow(shown.observing("state") if behind_scale_free else shown, shown)
 
 
 def _ignore_report(steps: int, policy: Any) -> None:

@@ -5,15 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from iclq_agents.learners.broken_rule import BrokenRule
+from iclq_agents.learners.env_maker import ENV_OPTIONS
 from iclq_agents.learners.learner import Diverged, Learner, Tensors
 from iclq_agents.learners.read_settings import ReadSettings
-from iclq_agents.learners.training import ENV_OPTIONS, BrokenRule, Training, require_named_env
+from iclq_agents.learners.training import Training, require_named_env
 from iclq_agents.learners.user_code import UserCode, reporting_faults_of
 from iclq_baselines.gap.measure import table_of
 from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.errors import InputError
 
 DEFAULTS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
+_OPTION_FOR_INFO_KEY = {
+    **dict.fromkeys(("control", "infeasibility", "cost"), "told_constraint"),
+    "regime": "told_regime",
+}
 
 
 class UserLearner(Learner):
@@ -34,6 +40,9 @@ class UserLearner(Learner):
                 policy = (self._code or UserCode.named(self.name)).train(training)
             except (FloatingPointError, OverflowError) as error:
                 raise Diverged(str(error)) from error
+            except KeyError as error:
+                _explain_withheld_key(error)
+                raise
         if policy is None:
             raise InputError(f"{self.name}: it must return a policy, and returned None")
         require_named_env(training)
@@ -78,6 +87,15 @@ class UserLearner(Learner):
             self.training.last_policy = self._code.load(copies, self.training)
         if self.policy is None:
             raise InputError(f"the `load` of {self.name} must return a policy, and returned None")
+
+
+def _explain_withheld_key(error: KeyError) -> None:
+    """Raise BrokenRule if the key is one that a run's `info` has only on request."""
+    if option := _OPTION_FOR_INFO_KEY.get(str(*error.args[:1])):
+        raise BrokenRule(
+            f"the agent raised KeyError: {error}. If it read that from `info`, make the "
+            f"environment with {option}=True, which labels the run so"
+        ) from error
 
 
 def _check_all_were_read(settings: ReadSettings, has_other_processes: bool) -> None:

@@ -27,7 +27,7 @@ from iclq_gym.problem import Problem, load_problem
 RECORD_FILE = "run.json"
 _PROBLEM_FILE = "problem.json"
 _WEIGHTS_VERSION = _CURVE_VERSION = 1
-_CURVE_HEADER = "format_version,steps,gap"
+_FIRST_COLUMNS = "format_version,steps,gap"  # of every curve.csv that a run has written
 
 
 class WouldLoseRun(InputError):
@@ -142,13 +142,19 @@ def _set_aside(files: dict[str, bytes], kept: Container[str], folder: Path) -> d
 
 def _write_curve(path: Path, record: Record) -> None:
     """The record has the curve too, so the run is whole without this file."""
+    regrets = {
+        point.steps: f"{point.regret.total},{point.regret.per_episode},{point.infeasible_share}"
+        for point in record.regret_curve
+    }
     rows = [
-        f"{_CURVE_VERSION},{steps},{'inf' if gap is None else gap}" for steps, gap in record.curve
+        f"{_CURVE_VERSION},{steps},{'inf' if gap is None else gap},{regrets.get(steps, ',,')}"
+        for steps, gap in record.curve
     ]
+    header = f"{_FIRST_COLUMNS},regret,regret_per_episode,infeasible_share"
     try:
-        if path.is_file() and not path.read_bytes().startswith(_CURVE_HEADER.encode()):
+        if path.is_file() and not path.read_bytes().startswith(_FIRST_COLUMNS.encode()):
             raise FileExistsError(errno.EEXIST, "a file of your own has that name")
-        write_atomically(path, "\n".join([_CURVE_HEADER, *rows, ""]))
+        write_atomically(path, "\n".join([header, *rows, ""]))
     except OSError as error:
         warn_user(f"{path}: not written: {error.strerror}. The run itself is stored")
 

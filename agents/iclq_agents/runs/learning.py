@@ -3,24 +3,27 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from iclq_agents.diagnosis.diagnoser import Diagnoser
+from iclq_agents.learners.broken_rule import BrokenRule
 from iclq_agents.learners.catalogue import is_users
 from iclq_agents.learners.learner import Diverged, Learner, Tensors, noticing_divergence
-from iclq_agents.learners.training import BrokenRule
+from iclq_agents.learners.training import Training
 from iclq_agents.runs.agreement import doubt_about_load
 from iclq_agents.runs.budget import is_over_budget, remark_on_budget
 from iclq_agents.runs.heuristic_run import heuristic_and_env
 from iclq_agents.runs.job import Job
 from iclq_agents.runs.record import Status
+from iclq_agents.runs.regret import RegretMeter
 from iclq_agents.runs.run import Run, restore
 from iclq_agents.runs.scorer import Scorer
 from iclq_baselines.heuristics import POLICY_NAMES
+from iclq_baselines.solver.watch import as_agent, as_run
 from iclq_gym.errors import InputError, NanAction, NotConverged, warn_user
 
 Progress = Callable[[int, float | None], None]  # steps so far, and the latest gap
@@ -34,7 +37,7 @@ class RunFailed(InputError):
 
 def run_job(job: Job, resume: Run | None = None, progress: Progress | None = None) -> Run:
     """`train`, for a job whose settings are already resolved."""
-    with threadpool_limits(1):  # results must not depend on the number of cores
+    with threadpool_limits(1), as_run():  # results must not depend on the number of cores
         if resume is None:
             job.check_gain_limit()
         if job.agent.name not in POLICY_NAMES:
@@ -50,28 +53,34 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
     interrupted = threading.Event()
 
     def on_report(steps: int, policy: Any) -> None:
-        scorer.offer(steps, policy, training.scored_env)
-        if progress:
-            progress(steps, scorer.curve.latest_gap)
+        with as_run():
+            scorer.offer(steps, policy, training.scored_env)
+            if progress:
+                progress(steps, scorer.curve.latest_gap)
         if interrupted.is_set():
             raise KeyboardInterrupt
 
     learner = job.start_learner(on_report)
     training = learner.training
-    training.checks_gain_limit = resume is None
+    training.env_maker.checks_gain_limit = resume is None
     resumed_at = [*resume.record.resumed_at, resume.record.steps] if resume else []
     earlier = resume.record if resume and _take_up(learner, resume) else None
     diagnoser = (
         Diagnoser(earlier.diagnoses if earlier else (), learner.log) if job.diagnose else None
     )
     scorer = Scorer(job.problem, training.steps, earlier, diagnoser)
+    meter = RegretMeter(job.problem, training.steps, earlier)
+    training.usage.recorder = meter.add
+    is_shipped = not is_users(job.agent.name)
     tensors: Tensors = {}
     message, fault = "", None
     try:
         with noticing_divergence():
             if learner.policy is not None:  # a checkpoint may come before the first report
                 scorer.offer(training.steps_taken, learner.policy, training.scored_env)
-            status = _learn_until_stopped(learner, interrupted, not is_users(job.agent.name))
+            # Ours may solve a fitted model that happens to equal the problem.
+            with nullcontext() if is_shipped else as_agent(job.problem, training.usage):
+                status = _learn_until_stopped(learner, interrupted, is_shipped)
             tensors = learner.state(resumable=status == "interrupted")
             last = (training.steps_taken, learner.policy, training.scored_env)
             scorer.finish(*last, status, training.named_wrappers)
@@ -87,7 +96,8 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         status, message, fault = "failed", str(error) or type(error).__name__, error
     finally:
         learner.close_log()
-    usage = training.usage
+    curve_steps = [point.steps for point in scorer.curve.points]
+    measured = meter.record_fields(curve_steps) if training.steps_counted else {}
     record = scorer.record(
         job,
         status,
@@ -96,9 +106,8 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         was_refused=isinstance(fault, BrokenRule),
         resumed_at=resumed_at,
         curve_lag=earlier.curve_lag if earlier else 0.0,
-        steps_counted=training.steps_counted,
-        told_constraint=usage.told_constraint or (None if usage.has_left_process else False),
         saved_by_agent=training.saved is not None,
+        **_conditions_of(training) | measured,
     )
     run = Run(record, job.problem, tensors or training.saved or {})
     if fault is not None:
@@ -107,6 +116,20 @@ def _learn(job: Job, resume: Run | None, progress: Progress | None) -> Run:
         raise failure from fault
     remarks = list(_remarks_on(replace(run, code=job.agent.user_code())))
     return replace(run, record=record.model_copy(update={"remarks": remarks}))
+
+
+def _conditions_of(training: Training) -> dict[str, Any]:
+    """The record's fields on what the agent had and did."""
+    usage = training.usage
+    return {
+        "steps_counted": training.steps_counted,
+        "options_used": sorted(training.env_maker.options_used),
+        "episode_steps": training.named_episode_steps,
+        "told_constraint": usage.told_constraint or (None if usage.has_left_process else False),
+        "told_regime": usage.told_regime,
+        "measured_own_gap": usage.measured_own_gap,
+        "chose_starts": usage.chose_starts,
+    }
 
 
 def _take_up(learner: Learner, run: Run) -> bool:
@@ -127,6 +150,13 @@ def _remarks_on(run: Run) -> Iterator[str]:
     record = run.record
     if is_over_budget(record):
         yield remark_on_budget(record)
+    if record.measured_own_gap:
+        yield (
+            f"{record.agent} measured its own gap, or consulted the optimum otherwise, so it is "
+            "not ranked. For a learning curve, call training.report"
+        )
+    if record.chose_starts:
+        yield f"{record.agent} chose where episodes start, so it is not ranked"
     if _ended_no_episode(run):
         yield (
             f"no episode ended, so {record.agent} never saw the last steps or the terminal cost. "

@@ -128,7 +128,7 @@ class Record(_Model):
         environment: The observation, action, mapping and wrappers that it was scored with.
         options_used: The observations and actions of all the environments that it made.
         episode_steps: The length of its longest training episode; or where steps were only
-            declared, the longest that its environments allowed. None if that has no limit.
+            declared, the longest that its named environment allowed. None if that has no limit.
         told_constraint: Whether it asked for the constraint; None if that is not known.
         told_regime: Whether it asked for a regime that is hidden.
         measured_own_gap: Whether its agent consulted the optimum, as `measure_gap` does.

@@ -11,7 +11,6 @@ from iclq_agents.diagnosis.result import Diagnosis
 from iclq_agents.learners.agent import Agent, AgentSource
 from iclq_agents.learners.catalogue import is_users, start_learner
 from iclq_agents.learners.learner import Learner, Tensors
-from iclq_agents.learners.training import follow_recorded
 from iclq_agents.learners.user_code import UserCode
 from iclq_agents.learners.user_learner import UserLearner
 from iclq_agents.runs.folder import (
@@ -191,6 +190,7 @@ def _loaded_by_agent(
 ) -> tuple[Any, Any]:
     """The policy from its `load`, and the environment that this names, or else the recorded one."""
     training = learner.training
+    training.env_maker.tells_all = True  # nothing is learned here, and wrappers may read `info`
     if recorded is None:  # the run failed before it was scored
         learner.load(tensors)
         if training.scored_env is None:
@@ -200,7 +200,8 @@ def _loaded_by_agent(
             )
         return learner.policy, training.scored_env
     options = EnvOptions(problem, recorded.observation, recorded.action, recorded.mapping)
-    follow_recorded(training, options, recorded.has_scale_free)
+    beneath = options.observing("state") if recorded.has_scale_free else options
+    training.env_maker.follow(beneath, options)
     learner.load(tensors)
     env = bare_env(options) if training.scored_env is None else training.scored_env
     if lacking := [

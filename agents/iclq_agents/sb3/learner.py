@@ -18,9 +18,10 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
+from iclq_agents.learners.broken_rule import BrokenRule
 from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
-from iclq_agents.learners.training import BrokenRule, Training
+from iclq_agents.learners.training import Training
 from iclq_agents.sb3.bootstrap import BatchedBootstrap
 from iclq_agents.sb3.log_ppo import LogPPO
 from iclq_agents.sb3.scale_free import ScaleFreeReplayBuffer

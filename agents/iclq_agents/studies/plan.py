@@ -126,6 +126,7 @@ def plan_study(
     own = _merged_by_agent(list(name_of), layers)
     if protocol:
         _check_follows(protocol, table, problems, own)
+        _check_can_be_verified(protocol, agents)
     settings = {
         label: resolve_settings(name, own[label], stored.settings.get(label), protocol_name)
         for label, name in name_of.items()
@@ -214,6 +215,16 @@ def _check_follows(
         protocol.check_unchanged(key, getattr(table, key), protocol.study_keys[key])
     for own in overrides.values():
         protocol.check_unchanged("steps", own.get("steps", protocol.steps), protocol.steps)
+
+
+def _check_can_be_verified(protocol: Protocol, agents: list[Agent]) -> None:
+    for agent in agents:
+        if (code := agent.user_code()) and code.load is None:
+            raise InputError(
+                f"{agent.label}: a score under {protocol.name} must be one that others can verify. "
+                "Call training.save(tensors) in the agent, and write a load(tensors, training) "
+                "beside it that returns the policy"
+            )
 
 
 def _check_fit(

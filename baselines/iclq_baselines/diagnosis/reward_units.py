@@ -10,7 +10,6 @@ from iclq_baselines.wrapped_envs.copying import snapshot
 from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_baselines.wrapped_envs.wrapped_env import WrappedEnv
 from iclq_gym.envs.layers import has_ancestor
-from iclq_gym.envs.penalty import InfeasibilityPenalty, VectorInfeasibilityPenalty
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
 
@@ -55,10 +54,7 @@ def reward_units(wrapped: WrappedEnv) -> RewardUnits:
                 f"VecNormalize clips rewards at {layer.clip_reward:g}, so the critic was trained "
                 "toward other values than the true ones that it is scored against"
             )
-    penalties = (InfeasibilityPenalty, VectorInfeasibilityPenalty)
-    penalty = sum(
-        each.weight for each in wrapped.layers_of_each_env[0] if isinstance(each, penalties)
-    )
+    penalty = wrapped.simulators[0].infeasibility_penalty
     return RewardUnits(float(np.mean(scales)), wrapped.has_scale_free, penalty, tuple(remarks))
 
 

@@ -27,6 +27,7 @@ from iclq_baselines.policies.batches import Batch, round_up
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.global_randomness import borrowed_generators
 from iclq_baselines.policies.policy import Caller, Policy
+from iclq_baselines.solver.watch import note_measuring_on
 from iclq_baselines.wrapped_envs.batched_wrappers import BatchedWrappers, NeedsStepping
 from iclq_baselines.wrapped_envs.controllers import BatchedController, Controller, SteppedController
 from iclq_baselines.wrapped_envs.episodes import Script, ScriptedEpisodes
@@ -64,6 +65,7 @@ def measuring(
     """
     policy, env = _with_defaults(owner_of(policy), gymnasium_twin(env))
     wrapped = WrappedEnv(env)
+    note_measuring_on(wrapped.simulators[0].usage)
     with (
         borrowed_generators(seed),
         off_limits(wrapped.simulators),

@@ -6,6 +6,7 @@ from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.solver.certificate import LARGEST_RESIDUAL
 from iclq_baselines.solver.solution import Solution
 from iclq_baselines.solver.value_functions.value_function import ValueFunction
+from iclq_baselines.solver.watch import note_optimum_of
 from iclq_gym.errors import NotConverged, check_choice
 from iclq_gym.problem import Problem, ProblemSource, load_problem
 
@@ -39,6 +40,7 @@ def solve(problem: ProblemSource, backend: str = "daqp") -> Solution:
     """
     check_choice("backend", backend, ("daqp", "cvxpy"))
     problem = load_problem(problem)
+    note_optimum_of(problem)
     solved = resolve(kind_of(problem).value_function).solve(problem, backend)
     solution = Solution(problem, solved.values, solved.gains, solved.kkt_residual)
     if backend == "cvxpy":  # Clarabel's tolerance can grow with x, and no residual shows that
@@ -57,6 +59,7 @@ def compare_with_cvxpy(solution: Solution, by_cvxpy: ValueFunction | None = None
 
 def optimum(problem: Problem) -> Solution:
     """`solve`, remembered: training measures many policies on one problem."""
+    note_optimum_of(problem)
     return _remembered(problem, problem.is_state_space_model)
 
 

@@ -31,6 +31,7 @@ from iclq_baselines.wrapped_envs.stand_ins import (
 from iclq_baselines.wrapped_envs.users_files import in_a_copy
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.layers import has_ancestor, is_env
+from iclq_gym.envs.run_noise import NoiseStream
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.envs.usage import Usage
 from iclq_gym.problem import Problem
@@ -118,6 +119,8 @@ class _EnvPickler(cloudpickle.Pickler):
             return Discard, ()
         if isinstance(value, Usage):  # a measurement's steps are not the learner's
             return Usage, ()
+        if isinstance(value, NoiseStream):  # nor is its noise
+            return _same, (None,)
         if has_finaliser(value.__class__):
             return (
                 blank_without_finaliser,

@@ -23,8 +23,7 @@ _PASSIVE = {
     *_TIME_LIMITS,
     *("Autoreset", "DictInfoToList", "NormalizeReward", "RecordEpisodeStatistics"),
     *("AsyncVectorEnv", "DummyVecEnv", "IclqVecEnv", "SubprocVecEnv", "SyncVectorEnv"),
-    *("IclqEnv", "IclqVectorEnv", "_NeverTruncated", "_StepCounter"),
-    *("InfeasibilityPenalty", "VectorInfeasibilityPenalty"),
+    *("CountedSyncVectorEnv", "IclqEnv", "IclqVectorEnv", "_NeverTruncated", "_StepCounter"),
 }
 _STEPPING_METHODS = ("reset", "step", "step_async", "step_wait")
 

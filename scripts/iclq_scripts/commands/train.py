@@ -142,7 +142,7 @@ def _show_result(run: "Run", out: Path, as_json: bool) -> None:
     investor = _investor(run, market) if market else None
     if as_json:
         names = {"task", "agent", "seed", "steps", "steps_counted", "status", "seconds"}
-        facts = record.model_dump(include=names)
+        facts = record.model_dump(include=names | {"division", "regret", "infeasible_share"})
         more = {
             "best_heuristic": {"name": rival.name, "gap": rival.gap.gap},
             "diagnosis": diagnosis.model_dump() if diagnosis else None,
@@ -154,11 +154,26 @@ def _show_result(run: "Run", out: Path, as_json: bool) -> None:
         show_gaps([(agent, result), (f"{rival.name} (best heuristic)", rival.gap.to_dict())])
         if record.steps and record.gap > rival.gap.gap + _ROUNDING:
             print(f"The policy is worse than the heuristic {rival.name}, which does not learn.")
+        if record.steps:
+            print(_cost_of_learning(run))
         if market and investor:
             show_investors(market, {agent: investor})
         if diagnosis:
             print()
             print(diagnosis)
+
+
+def _cost_of_learning(run: "Run") -> str:
+    from iclq_baselines.text import number, percent
+
+    record = run.record
+    if record.regret is None:
+        return "Regret in training: not recorded, since not all of its steps were seen."
+    shown = percent if record.result.relative else number
+    return (
+        f"Regret in training: {shown(record.regret.per_episode)} for each episode. "
+        f"Infeasible actions: {record.infeasible_share:.1%}."
+    )
 
 
 def _investor(run: "Run", market: "SavedMarket") -> "Investor | None":
