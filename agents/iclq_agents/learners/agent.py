@@ -1,6 +1,7 @@
 """An agent as a user names it: by its name, as LABEL=NAME, or as their own function."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -73,7 +74,9 @@ def _checked_code(name: str) -> UserCode | None:
 
 
 def _check_label(label: str) -> None:
-    if not _LABEL.fullmatch(label):
+    # Accents, and the vowels of many scripts, are marks on a letter, which \w does not match.
+    marks = {ord(each): None for each in label[1:] if unicodedata.category(each).startswith("M")}
+    if not _LABEL.fullmatch(label[:1] + label[1:].translate(marks)):
         raise InputError(f"agent: a label has letters, digits, spaces, _, + and -, not {label!r}")
     if label.lower() in (*AGENTS, *POLICY_NAMES):
         raise InputError(f"agent: the label {label!r} is the name of another agent")
