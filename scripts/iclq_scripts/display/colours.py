@@ -2,7 +2,7 @@
 
 import itertools
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from iclq_agents.learners.catalogue import AGENTS
@@ -20,9 +20,10 @@ _OF_MAIN_AGENTS = {
     "scale-free-ppo": "#7b4fb5",
     "homogeneous-dpg": "#1a1a5e",
     "model-based": "#8c564b",
+    "log-ppo": "#00a5b8",
 }
 _OF_OTHER_AGENTS = (
-    *("#17becf", "#66a61e", "#4a6fe3", "#b3a2e8", "#2f6f73"),
+    *("#5f9ea0", "#66a61e", "#4a6fe3", "#b3a2e8", "#2f6f73"),
     *("#7fcdbb", "#54278f", "#6b6e2a", "#9e9ac8", "#3b8ea5", "#01665e"),
 )
 _OF_USERS = ("#d55e00", "#e69f00", "#d6277b", "#b2182b", "#cc79a7", "#ff7f6e")
@@ -42,7 +43,10 @@ class Look(NamedTuple):
 
 
 def looks_of(agents: Iterable[str]) -> dict[str, Look]:
-    """A user's agent gets its colour by its name, unless another of these has that already."""
+    """A user's agent gets its colour by its name, unless another of these has that already.
+
+    Once the colours have run out, dashes tell apart those that share one.
+    """
     others = [name for name in AGENTS if name not in _OF_MAIN_AGENTS]
     colours = _OF_MAIN_AGENTS | dict(zip(others, itertools.cycle(_OF_OTHER_AGENTS)))
     looks, free = {}, list(_OF_USERS)
@@ -55,5 +59,13 @@ def looks_of(agents: Iterable[str]) -> dict[str, Look]:
             place = zlib.crc32(name.encode()) % len(_OF_USERS)
             colours[name] = next(c for c in _OF_USERS[place:] + _OF_USERS[:place] if c in free)
             free = [colour for colour in free if colour != colours[name]] or list(_OF_USERS)
-        looks[agent] = Look(colours[name], _DASHED if is_reference(agent) else ())
+        choices = (Look(colours[name], dashes) for dashes in _dashes_for(agent))
+        looks[agent] = next(look for look in choices if look not in looks.values())
     return looks
+
+
+def _dashes_for(agent: str) -> Iterator[tuple[int, ...]]:
+    """The usual ones, then dots, and then a dash with ever more dots."""
+    yield _DASHED if is_reference(agent) else ()
+    yield (1, 1)
+    yield from ((6, 1, *(1, 1) * dots) for dots in itertools.count(1))
