@@ -3,27 +3,17 @@
 import csv
 import io
 import re
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from iclq_baselines.text import side_by_side
+from iclq_scripts.display.latex_tables import column_tabular, page_tabulars
 
 FORMAT_VERSION = 1
 Rows = Sequence[Sequence[Any]]
-_PAGE_WIDTH, _PAGE_ROWS = 68, 36  # characters and rows that LaTeX's article holds at 10 points
 
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+
+class OneColumn(list[list[str]]):
+    """Rows that LaTeX sets as one tabular, in one column of a paper."""
 
 
 def to_csv(rows: Rows) -> str:
@@ -46,35 +36,9 @@ def to_markdown(rows: Rows) -> str:
 
 
 def to_latex(rows: Rows) -> str:
-    """Tabulars that need the booktabs package: as many as it takes for each to fit a page."""
-    header, *body = ([_one_line(cell) for cell in row] for row in rows)
-    # A heading breaks at its spaces where that makes its column narrower.
-    widths = [
-        max(map(len, [*name.split(), *cells])) for name, *cells in zip(header, *body, strict=True)
-    ]
-    headings = [
-        textwrap.wrap(name, width, break_on_hyphens=False)
-        for name, width in zip(header, widths, strict=True)
-    ]
-    return "\n".join(
-        _tabular([headings[k] for k in columns], [[row[k] for k in columns] for row in page])
-        for columns in side_by_side(widths, repeated=1, widest=_PAGE_WIDTH)
-        for page in (body[k : k + _PAGE_ROWS] for k in range(0, max(len(body), 1), _PAGE_ROWS))
-    )
-
-
-def _tabular(headings: list[list[str]], body: list[list[str]]) -> str:
-    """Each heading is a list of lines."""
-    depth, escape = max(map(len, headings)), str.maketrans(_LATEX)
-    header = zip(*([""] * (depth - len(lines)) + lines for lines in headings), strict=True)
-    head, main = (
-        [" & ".join(cell.translate(escape) for cell in row) + r" \\" for row in rows]
-        for rows in (header, body)
-    )
-    begin = rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}"
-    return "\n".join(
-        [begin, r"\toprule", *head, r"\midrule", *main, r"\bottomrule", r"\end{tabular}", ""]
-    )
+    """Tabulars that need the booktabs package. A row with a single cell heads those below it."""
+    cells = [[_one_line(cell) for cell in row] for row in rows]
+    return column_tabular(cells) if isinstance(rows, OneColumn) else page_tabulars(cells)
 
 
 def _plain_markdown(text: Any) -> str:
