@@ -1,9 +1,13 @@
 """Figures as bytes, and the picture of one run."""
 
 import io
+import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import font_manager, style
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -26,6 +30,7 @@ from iclq_baselines.text import percent
 from iclq_gym.model.arrays import Floats
 from iclq_scripts.display.colours import looks_of
 from iclq_scripts.display.console import FORMAT_VERSION
+from iclq_scripts.display.spelling import spelled_out
 
 DIAGNOSIS_FILE = "diagnosis.png"
 _LEAST_DRAWN = 1e-6  # the logarithmic axis's lower end
@@ -34,11 +39,38 @@ _MOST_CONTROLS = 3
 _STAMP = f"format_version: {FORMAT_VERSION}"  # tells our plots from users' files
 _METADATA = {"png": {"Comment": _STAMP}, "pdf": {"Keywords": _STAMP, "CreationDate": None}}
 _MOST_LABELS = 7
+_OF_FILES = {
+    "pdf.fonttype": 42,  # publishers refuse Matplotlib's usual Type 3
+    "svg.fonttype": "none",  # so that a browser finds fonts for users' names
+    "svg.hashsalt": "iclq",
+}
 
 
-def to_bytes(figure: Figure, kind: str = "png") -> bytes:
+@contextmanager
+def own_style(settings: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """Matplotlib's defaults and these settings, for a while, whatever the user's matplotlibrc says.
+
+    A figure must be both drawn and saved in it. It also serves as a decorator.
+    """
+    with style.context(["default", _OF_FILES | dict(settings or {})]):
+        yield
+
+
+def legible(text: str) -> str:
+    """With code points for the characters that a figure cannot show."""
+    path = font_manager.findfont(font_manager.FontProperties(family=["DejaVu Sans"]))
+    glyphs = font_manager.get_font(path).get_charmap()
+    # Before 3.11, Matplotlib writes Arabic and Hebrew from left to right.
+    return spelled_out(
+        text,
+        lambda each: ord(each) in glyphs and unicodedata.bidirectional(each) not in ("R", "AL"),
+    )
+
+
+def to_bytes(figure: Figure, kind: str = "png", settings: Mapping[str, Any] | None = None) -> bytes:
+    """The figure's file. `settings` are those of the style that it was drawn in."""
     buffer = io.BytesIO()
-    with rc_context({"svg.hashsalt": "iclq"}):
+    with own_style(settings):
         figure.savefig(buffer, format=kind, dpi=110, metadata=_METADATA.get(kind))
     return buffer.getvalue()
 
@@ -57,6 +89,7 @@ def label_as_gaps(axis: Axis, most_labels: int = _MOST_LABELS) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+@own_style()
 def plot_run(run: Run) -> Figure:
     """The gap against steps, beside a scalar state's controls or a vector state's excess cost."""
     record = run.record
@@ -68,7 +101,7 @@ def plot_run(run: Run) -> Figure:
     figure = Figure(figsize=(2.3 + 2.7 * len(ratios), 3.7), layout="constrained")
     curve, *panels = figure.subplots(1, len(ratios), squeeze=False, width_ratios=ratios)[0]
     title = f"{record.agent} on {record.task}: gap {percent(record.gap)}"
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(legible(title), parse_math=False)
     _draw_curve(curve, run)
     if record.first_gains:
         _draw_controls(panels, run)
@@ -79,10 +112,11 @@ def plot_run(run: Run) -> Figure:
     return figure
 
 
+@own_style()
 def plot_runs_diagnosis(record: Record, diagnosis: Diagnosis) -> Figure:
     """A diagnosis of the run, with any that it recorded along training."""
     earlier = {point.steps: point for point in record.diagnoses}
-    return plot_diagnosis(diagnosis, f"{record.agent} on {record.task}", earlier)
+    return plot_diagnosis(diagnosis, legible(f"{record.agent} on {record.task}"), earlier)
 
 
 def _colour(run: Run) -> str:
