@@ -39,6 +39,7 @@ class RegretMeter:
             moved = round((earlier.infeasible_share or 0.0) * steps)
             self._sums[:, 0] = total, steps, earlier.regret.episodes, moved
             self._longest_episode = earlier.episode_steps or 0
+        self._numbers_a_step = len(AppliedSteps._fields) + 2 * problem.states + problem.controls
         self._waiting: list[AppliedSteps] = []
         self._waiting_numbers, self._lock = 0, threading.Lock()
 
@@ -46,7 +47,7 @@ class RegretMeter:
         """Take note of some steps, whose arrays nothing may change afterwards."""
         with self._lock:
             self._waiting.append(steps)
-            self._waiting_numbers += _NUMBERS_A_BATCH + sum(each.size for each in steps)
+            self._waiting_numbers += _NUMBERS_A_BATCH + len(steps.t) * self._numbers_a_step
             if self._waiting_numbers >= _MOST_WAITING:
                 self._sum_waiting()
 

@@ -1,6 +1,5 @@
 """(A, B) takes one of finitely many values."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,8 @@ from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
 from iclq_gym.model.noise.law import ROUNDING, Law, Mixture
 
 _LEAST_WEIGHT_RATIO = 1e-4  # of the two sides' weights; below it the correction would cancel
-_CHUNK = 2**18  # numbers of y held at a time
+_CHUNK = 2**15  # numbers of y held at a time, few enough for the cache
+_LEAST_ROWS = 16  # of those, for the product of matrices to be quick
 _BLOCK = 128  # scenarios, few enough for the cache
 _NO_HESSIAN = np.empty((0, 0))
 
@@ -44,8 +44,11 @@ class Scenarios(Law):
 
     def moments(self, x: Floats, u: Floats) -> Floats:
         moments = np.zeros((len(x), len(self.successors), 2))
-        for rows, y in self._next_states(x, u):
-            _add_moments(y, self.probability, self.branch, moments[rows])
+        points, chunk = np.column_stack([x, u]), max(_CHUNK // len(self.outcomes), _LEAST_ROWS)
+        law = (self.outcomes, self._largest_entries, self.probability, self.branch)
+        for first in range(0, len(points), chunk):
+            rows = slice(first, first + chunk)
+            _add_moments(*law, points[rows], points[rows] @ self.outcomes.T, moments[rows])
         return moments
 
     def expand(
@@ -70,22 +73,36 @@ class Scenarios(Law):
             totals[each] = (B[rows].T * self.probability[rows]) @ B[rows]
         return self.outcomes, self.outcomes.T.copy(), self.probability, self.branch, totals
 
-    def _next_states(self, x: Floats, u: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Y [rows, scenarios], a few rows at a time so that memory stays bounded."""
-        points, sizes = np.column_stack([x, u]), np.abs(self.outcomes.T)
-        chunk = max(1, _CHUNK // len(self.outcomes))
-        for first in range(0, len(points), chunk):
-            rows = slice(first, first + chunk)
-            y = points[rows] @ self.outcomes.T
-            y[np.abs(y) <= ROUNDING * (np.abs(points[rows]) @ sizes)] = 0.0
-            yield rows, y
+    @cached_property
+    def _largest_entries(self) -> Floats:
+        return np.abs(self.outcomes).max(axis=0)
 
 
 @kernel()
-def _add_moments(y: Floats, probability: Floats, branch: Ints, moments: Floats) -> None:
+def _add_moments(
+    outcomes: Floats,
+    largest_entries: Floats,
+    probability: Floats,
+    branch: Ints,
+    points: Floats,
+    y: Floats,
+    moments: Floats,
+) -> None:
+    """From y [points, scenarios]. One that is only the rounding of its terms counts as 0."""
     for i in range(len(y)):
+        most_terms = 0.0  # of any scenario, which spares nearly all of them a sum of their own
+        for j in range(points.shape[1]):
+            most_terms += abs(points[i, j]) * largest_entries[j]
         for k in range(len(probability)):
-            moments[i, branch[k], int(y[i, k] < 0)] += probability[k] * y[i, k] ** 2
+            if abs(y[i, k]) <= ROUNDING * most_terms:
+                terms = 0.0
+                for j in range(points.shape[1]):
+                    terms += abs(points[i, j] * outcomes[k, j])
+                if abs(y[i, k]) <= ROUNDING * terms:
+                    continue
+            moments[i, np.uint32(branch[k]), np.uint32(y[i, k] < 0)] += (
+                probability[k] * y[i, k] ** 2
+            )
 
 
 @kernel(reorders=True)
