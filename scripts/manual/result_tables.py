@@ -13,7 +13,7 @@ from typing import Any
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import Results, reference_records
-from iclq_agents.studies.statistics import estimate, median
+from iclq_agents.studies.statistics import estimate, uncapped_score
 from iclq_agents.studies.summary import Summary
 from iclq_agents.tuning.journal import Journal
 from iclq_baselines.heuristics import WINDOWS, best_heuristic
@@ -21,7 +21,7 @@ from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_gym.formats.files import read_document
 from iclq_scripts.display.table_formats import to_markdown
-from iclq_scripts.report.tables import estimate_cell, gap_cell
+from iclq_scripts.report.cells import estimate_cell, gap_cell
 
 ROOT = Path(__file__).parents[2]
 STUDIES = {path.stem: read_document(path) for path in (ROOT / "scripts/reference").glob("*.toml")}
@@ -116,14 +116,14 @@ def told_cell(runs: list[Record]) -> str:
 
 
 def score_table(summary: Summary) -> list[list[str]]:
-    rows = [
-        ["agent", "score (95% interval)", "told the constraint", "updates", "network", "seconds"]
-    ]
+    header = ["agent", "division", "score (95% interval)", "told the constraint"]
+    rows = [[*header, "updates", "network", "seconds"]]
     for standing in summary.ranking:
         runs = summary.runs_of(standing.agent)
         seconds = statistics.median(each.seconds for each in runs)
         effort = (f"{updates_of(runs[0]):,}", network_of(runs[0].settings), f"{seconds:.1f}")
-        rows.append([standing.agent, estimate_cell(standing.score), told_cell(runs), *effort])
+        score = estimate_cell(standing.score)
+        rows.append([standing.agent, standing.division, score, told_cell(runs), *effort])
     return rows
 
 
@@ -131,8 +131,9 @@ def critic_table(summary: Summary) -> list[list[str]]:
     names = STUDIES["critics"]["tasks"]
     rows = [["critic", *names]]
     for label, settings in STUDIES["critics"]["settings"].items():
+        # The score of a single task is its median.
         samples = (summary.sample(label, [f"iclq/{name}-v0"]) for name in names)
-        medians = (estimate_cell(estimate(median, sample)) for sample in samples)
+        medians = (estimate_cell(estimate(uncapped_score, sample)) for sample in samples)
         rows.append([settings["critic"], *medians])
     return rows
 

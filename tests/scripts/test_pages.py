@@ -8,6 +8,7 @@ from playwright.sync_api import sync_playwright
 from cases import BOX3, ROOT, box3
 from iclq_agents import load_run
 from iclq_agents.studies.results import reference_records
+from report_cases import report, shipped, with_regret
 
 HOSTILE = "<img src=x onerror=alert(1)>$_{<!--"
 QUIET = [
@@ -79,17 +80,17 @@ def test_the_report_in_a_browser(iclq, visit):
 
 
 def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit, monkeypatch):
-    shipped = [record for record in reference_records() if record.task == BOX3]
+    on_box3 = [record for record in reference_records() if record.task == BOX3]
     crowd = [  # more learners than a chart shows at first
         record.model_copy(update={"agent": name})
-        for record in shipped
+        for record in on_box3
         for name in ("a2c", "ars", "sac", "td3")
         if record.agent == "ppo"
     ]
-    monkeypatch.setattr("iclq_agents.studies.results.reference_records", lambda: shipped + crowd)
+    monkeypatch.setattr("iclq_agents.studies.results.reference_records", lambda: on_box3 + crowd)
     iclq("bench --tasks Box3 --agents model-based greedy --seeds 2 --steps 500 --workers 1 --out s")
     table = iclq("report s --reference").out
-    assert (max(map(len, table.splitlines())) <= 100, table.count("greedy")) == (True, 1)
+    assert (max(map(len, table.splitlines())) <= 100, table.count(" greedy ")) == (True, 1)
     page = visit("s/report.html")
     assert page.locator("#intervals .own span").first.inner_text().split()[1] == "model-based"
     assert "best heuristic 0.663%" in page.locator("#intervals").inner_text()
@@ -99,11 +100,25 @@ def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit, 
     assert page.locator("details.task select").first.input_value().startswith("model-based (seed")
     lines = page.locator("#profiles polyline")
     assert lines.count() == 4
-    page.get_by_label("a2c (reference)", exact=True).check()
-    assert (lines.count(), "a2c (reference)" in page.locator(".task .grid").inner_text()) == (
+    page.get_by_label("td3 (reference)", exact=True).check()
+    assert (lines.count(), "td3 (reference)" in page.locator(".task .grid").inner_text()) == (
         5,
         True,
     )
+
+
+def test_the_page_has_the_divisions_and_what_training_cost(visit, tmp_path):
+    runs = [with_regret(run, 0.5, agent="mine") for run in shipped("model-based", BOX3)]
+    page = visit(report(runs + shipped("ppo", BOX3), tmp_path) / "report.html")
+    rows = page.locator("#intervals .division, #intervals .row > span:first-child")
+    names = ["General agents", "ppo", "Structured agents", "mine"]
+    assert [text for text in rows.all_inner_texts() if text] == names
+    assert page.locator("#regrets td").all_inner_texts() == [
+        *("mine", "50%", "25%"),
+        *("ppo", "not recorded", "not recorded"),
+    ]
+    assert page.locator("#regret-curves polyline").count() == 1
+    assert "NaN" not in page.locator("#regret-curves").inner_html()
 
 
 def test_a_learning_curve_ends_at_the_median_of_an_even_number_of_seeds(iclq, visit):
@@ -115,7 +130,8 @@ def test_a_learning_curve_ends_at_the_median_of_an_even_number_of_seeds(iclq, vi
 
 def test_the_ranking_stays_one_table_where_gaps_are_tiny(iclq):
     iclq("bench --tasks Threshold --agents model-based --seeds 2 --steps 300 --workers 1 --out s")
-    header, _, *rows, _ = iclq("report s --reference").out.splitlines()
+    header, _, *lines = iclq("report s --reference").out.split("\n\n")[0].splitlines()
+    rows = [line for line in lines if line[0] in "> "]
     assert header.split()[-1] == "infinite"
     assert [row.split()[-1] for row in rows] == ["0"] * len(rows)
     assert sum(row.startswith("> model-based") for row in rows) == 1

@@ -2,25 +2,20 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from iclq_agents.learners.catalogue import is_users
 from iclq_agents.runs.curve import checkpoints, gap_at
-from iclq_agents.runs.record import Record
-from iclq_agents.studies import statistics
+from iclq_agents.runs.record import Division, Record
+from iclq_agents.studies import agent_regret, statistics
 from iclq_agents.studies.protocol import why_unranked
 from iclq_agents.studies.results import Results, is_heuristic, is_reference
-from iclq_agents.studies.statistics import (
-    Estimate,
-    bootstrap,
-    estimate,
-    steps_to_reach,
-    task_median,
-)
+from iclq_agents.studies.statistics import Estimate, estimate, steps_to_reach, task_median
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym import load_problem
 from iclq_gym.model.arrays import Floats
@@ -34,6 +29,7 @@ class Standing:
     """One agent over the tasks that it ran on."""
 
     agent: str
+    division: Division
     tasks: int
     runs: int
     steps: int  # the budget of each run
@@ -41,7 +37,9 @@ class Standing:
     steps_counted: bool  # False if any run's are only declared
     score: Estimate
     interquartile_mean: Estimate
-    median: Estimate
+    median: Estimate  # of the tasks' means
+    regret_score: Estimate | None  # None for a heuristic, and where it is not recorded
+    infeasible_share: float | None  # likewise
     steps_to_10_percent: float
     steps_to_1_percent: float
     diverged: int  # the learner broke down, or its policy's cost is infinite
@@ -124,7 +122,7 @@ class Summary:
         """That figure for one who takes the best heuristic on each task."""
         if self.results.protocol:
             return self.score_of_best_heuristics
-        return estimate(statistics.interquartile_mean, self.best_heuristics).value
+        return float(statistics.interquartile_mean(self.best_heuristics))
 
     @property
     def score_of_best_heuristics(self) -> float:
@@ -139,13 +137,38 @@ class Summary:
         """On all tasks."""
         return [record for task in self.tasks for record in self.cells.get((task, agent), [])]
 
+    def runs_by_task(self, agent: str) -> list[list[Record]]:
+        """A list for each task that it ran on."""
+        return [self.cells[task, agent] for task in self.tasks if (task, agent) in self.cells]
+
+    def division(self, agent: str) -> Division:
+        """It is "general" only if all its runs are that show what it used.
+
+        A run that broke down may not have got that far, so it counts only if there is no other.
+        """
+        known = [run for run in self.runs_of(agent) if run.environment is not None]
+        divisions = {run.division for run in [run for run in known if not run.broke_down] or known}
+        return "general" if divisions == {"general"} else "structured"
+
+    def by_division(self, agents: Collection[str] | None = None) -> dict[Division, list[Standing]]:
+        """The ranking of these agents, or of all, within each division that has any."""
+        chosen = [each for each in self.ranking if agents is None or each.agent in agents]
+        within = {
+            division: [each for each in chosen if each.division == division]
+            for division in get_args(Division)
+        }
+        return {division: standings for division, standings in within.items() if standings}
+
+    def regret_curve(self, agent: str) -> list[tuple[int, Estimate]]:
+        """Its total regret at each checkpoint; empty if that is not recorded."""
+        return agent_regret.regret_curve(self.runs_by_task(agent))
+
     def score_curve(self, agent: str) -> list[tuple[int, Estimate]]:
         """Its score at each checkpoint: the curve of sample efficiency."""
-        cells = [self.cells[task, agent] for task in self.tasks if (task, agent) in self.cells]
-        curve = []
+        cells, curve = self.runs_by_task(agent), []
         for steps in checkpoints(cells[0][0].settings.get("steps", 0)):
             sample = [np.array([gap_at(record, steps) for record in runs]) for runs in cells]
-            curve.append((steps, bootstrap(statistics.score, sample)))
+            curve.append((steps, estimate(statistics.score, sample)))
         return curve
 
     def sample(self, agent: str, tasks: list[str] | None = None) -> list[Floats]:
@@ -186,14 +209,17 @@ class Summary:
         ]
         return Standing(
             agent=agent,
+            division=self.division(agent),
             tasks=len(sample),
             runs=len(runs),
             steps=runs[0].settings.get("steps", 0),
             most_steps=max(record.steps for record in runs),
             steps_counted=all(each.steps_counted or each.status == "failed" for each in runs),
-            score=bootstrap(statistics.score, sample),
+            score=estimate(statistics.score, sample),
             interquartile_mean=estimate(statistics.interquartile_mean, sample),
             median=estimate(statistics.median, sample),
+            regret_score=agent_regret.regret_score(self.runs_by_task(agent)),
+            infeasible_share=agent_regret.infeasible_share(self.runs_by_task(agent)),
             steps_to_10_percent=task_median([steps_to_reach(record, 0.1) for record in runs]),
             steps_to_1_percent=task_median([steps_to_reach(record, 0.01) for record in runs]),
             diverged=sum(math.isinf(record.gap) for record in runs) - failed,

@@ -46,8 +46,10 @@ def write_and_show(
     from iclq_baselines.text import percent, print_table
     from iclq_scripts.display.console import show_json
     from iclq_scripts.report.build import write_report
+    from iclq_scripts.report.caveats import caveats
+    from iclq_scripts.report.regret_tables import short_regret_table
     from iclq_scripts.report.selection import Selection
-    from iclq_scripts.report.tables import caveats, short_ranking_table
+    from iclq_scripts.report.tables import short_ranking_table
 
     selection = Selection.of(load_results(folders), with_reference, agents)
     write_report(selection, out)
@@ -71,6 +73,10 @@ def write_and_show(
         print(
             f"These are scores under {protocol.name}. With each task's best heuristic it is {best}."
         )
+    header, *rows = short_regret_table(summary)
+    if rows:
+        print("\nWhat training cost, for the agents that recorded it:")
+        print_table(header, rows)
     for caveat in caveats(summary):
         print(caveat)
     print(f"Report: {out / 'report.html'}")

@@ -9,9 +9,11 @@ from iclq_gym.atomic import write_atomically
 from iclq_scripts.display.console import strict
 from iclq_scripts.display.pages import render_page
 from iclq_scripts.display.table_formats import Rows, latex_file, markdown_file, to_csv
-from iclq_scripts.report import tables
+from iclq_scripts.report import regret_tables, tables
+from iclq_scripts.report.caveats import caveats as caveats_of
 from iclq_scripts.report.charts import chart_data
 from iclq_scripts.report.figures import FIGURES, figure_files
+from iclq_scripts.report.run_table import run_table
 from iclq_scripts.report.selection import Selection
 
 REPORT_FILES = ("results.csv", "results.md", "results.tex", "ranking.tex", "report.html", *FIGURES)
@@ -32,6 +34,9 @@ def write_report(selection: Selection, out: Path) -> None:
         "What each agent had": tables.conditions_table(summary),
         "Median gap by task": tables.task_table(summary),
         "Score by family": tables.family_table(summary),
+        "Regret": regret_tables.regret_table(summary),
+        "Median regret by task": regret_tables.regret_by_task(summary),
+        "Infeasible steps by task": regret_tables.infeasible_by_task(summary),
         "Probability of a smaller gap": tables.duel_table(summary, featured),
         "Diagnosis": tables.diagnosis_table(summary),
     }
@@ -40,13 +45,16 @@ def write_report(selection: Selection, out: Path) -> None:
         "What each agent had": titled["What each agent had"],
         "Median gap by task": tables.task_table(summary, featured),
         "Score by family": tables.family_table(summary, featured),
+        "Regret": titled["Regret"],
+        "Median regret by task": regret_tables.regret_by_task(summary, featured),
+        "Infeasible steps by task": regret_tables.infeasible_by_task(summary, featured),
         "Probability of a smaller gap": titled["Probability of a smaller gap"],
         "Diagnosis": titled["Diagnosis"],
     }
     titled, in_a_paper = _with_rows(titled), _with_rows(in_a_paper)
-    caveats = tables.caveats(summary) + remarks_on_mixed_code(summary.results.records)
+    caveats = caveats_of(summary) + remarks_on_mixed_code(summary.results.records)
     contents: dict[str, str | bytes] = {
-        "results.csv": to_csv(tables.run_table(selection.asked_for.records)),
+        "results.csv": to_csv(run_table(selection.asked_for.records)),
         "results.md": markdown_file(titled, caveats),
         "results.tex": latex_file(in_a_paper),
         "ranking.tex": latex_file({"Ranking": in_a_paper["Ranking"]}),
@@ -70,6 +78,7 @@ def _page(selection: Selection, titled: dict[str, Rows], caveats: list[str]) -> 
         protocol=summary.results.protocol,
         tables=titled,
         caveats=caveats,
+        has_intervals=any(each.score.low is not None for each in summary.ranking),
         findings=tables.findings(summary),
         broken=[record for record in records if record.message],
         absolute=sorted({record.task for record in records if not record.result.relative}),

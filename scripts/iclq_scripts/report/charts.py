@@ -8,7 +8,7 @@ from iclq_agents.diagnosis.text import METRICS
 from iclq_agents.runs.curve import checkpoints, gap_at
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.results import is_heuristic
-from iclq_agents.studies.statistics import profile
+from iclq_agents.studies.statistics import Estimate, profile
 from iclq_agents.studies.summary import Summary
 from iclq_baselines.solver.solve import optimum
 from iclq_scripts.report.selection import Selection
@@ -20,22 +20,22 @@ PROFILE_LIMITS = np.logspace(-4, 3, 71)
 def chart_data(selection: Selection) -> dict[str, Any]:
     summary = selection.summary
     listed = {*summary.learners, *selection.featured}
-    standings = [standing for standing in summary.ranking if standing.agent in listed]
+    ranked = [agent for agent in summary.learners if agent not in summary.unranked]
     return {
         "agents": summary.agents,
         "own": summary.own_agents,
         "shown": selection.featured,
         "looks": {agent: selection.looks[agent]._asdict() for agent in summary.agents},
-        "scores": [
-            {"agent": each.agent, "tasks": each.tasks, **summary.headline(each)._asdict()}
-            for each in standings
-        ],
+        "divisions": {
+            division: [
+                {"agent": each.agent, "tasks": each.tasks, **summary.headline(each)._asdict()}
+                for each in standings
+            ]
+            for division, standings in summary.by_division(listed).items()
+        },
         "best_heuristic": summary.headline_of_best_heuristics,
-        "score_curves": [
-            {"agent": agent, "curve": [[steps, *at] for steps, at in summary.score_curve(agent)]}
-            for agent in summary.learners
-            if agent not in summary.unranked
-        ],
+        "score_curves": [_in_a_band(agent, summary.score_curve(agent)) for agent in ranked],
+        "regret_curves": [_in_a_band(agent, summary.regret_curve(agent)) for agent in ranked],
         "score_of_best_heuristics": summary.score_of_best_heuristics,
         "limits": PROFILE_LIMITS,
         "profiles": [
@@ -43,6 +43,15 @@ def chart_data(selection: Selection) -> dict[str, Any]:
         ],
         "tasks": [_task(summary, task) for task in summary.tasks],
     }
+
+
+def _in_a_band(agent: str, curve: list[tuple[int, Estimate]]) -> dict[str, Any]:
+    """Rows of steps, and a value between the ends of its interval, which may have no width."""
+    rows = [
+        [steps, value if low is None else low, value, value if high is None else high]
+        for steps, (value, low, high) in curve
+    ]
+    return {"agent": agent, "curve": rows}
 
 
 def _task(summary: Summary, task: str) -> dict[str, Any]:

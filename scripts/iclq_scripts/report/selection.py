@@ -64,4 +64,8 @@ def _featured(summary: Summary) -> list[str]:
     rivals = [agent for agent in learners if agent not in summary.own_agents]
     if len(learners) <= _MOST_FEATURED:
         return summary.own_agents + rivals
-    return own + rivals[: _RIVALS if own else _MOST_OWN]
+    count = _RIVALS if own else _MOST_OWN
+    # The best of each division comes first, so that a general agent meets one of its kind.
+    leaders = [standings[0].agent for standings in summary.by_division(rivals).values()]
+    chosen = list(dict.fromkeys(leaders + rivals))[:count]
+    return own + [agent for agent in rivals if agent in chosen]

@@ -1,94 +1,45 @@
 """A report's tables, as rows with the header first."""
 
-import math
 import statistics
 from collections.abc import Sequence
-from typing import Any
 
 from iclq_agents.diagnosis.text import METRICS
-from iclq_agents.runs.budget import SLACK_FOR_A_ROLLOUT
 from iclq_agents.runs.record import Record
-from iclq_agents.studies.results import REFERENCE_MARK, is_reference
-from iclq_agents.studies.statistics import Estimate, steps_to_reach
+from iclq_agents.studies.results import REFERENCE_MARK
 from iclq_agents.studies.summary import Standing, Summary
-from iclq_baselines.text import percent
+from iclq_scripts.display.table_formats import OneColumn
+from iclq_scripts.report.cells import (
+    NOT_RECORDED,
+    Cell,
+    count_cell,
+    estimate_cell,
+    gap_cell,
+    heading,
+    own_first,
+    regret_cells,
+    steps_cell,
+)
 
 _TOLD = {True: "the constraint", False: "nothing", None: "not known"}
 
 
-class Cell(str):
-    """Text that also carries the number behind it, for sorting and colour."""
-
-    value: float | None
-
-    def __new__(cls, text: str, value: float | None) -> "Cell":
-        cell = super().__new__(cls, text)
-        cell.value = value
-        return cell
-
-
-def gap_cell(gap: float | None) -> Cell:
-    return Cell("-" if gap is None else percent(gap), gap)
-
-
-def estimate_cell(estimate: Estimate) -> Cell:
-    value, low, high = estimate
-    interval = "" if low is None or low == high else f" ({percent(low)} to {percent(high)})"
-    return Cell(percent(value) + interval, value)
-
-
-def _count_cell(count: float) -> Cell:
-    return Cell("never" if math.isinf(count) else f"{count:,.0f}", count)
-
-
-def _own_first(summary: Summary, agents: Sequence[str] | None) -> list[str]:
-    """The order of a table's columns, whose last ones may be off the screen. None means all."""
-    ordered = dict.fromkeys([*summary.own_agents, *summary.agents])
-    return [agent for agent in ordered if agents is None or agent in agents]
-
-
-def _heading(summary: Summary, agent: str) -> str:
-    return f"{agent} (not ranked)" if agent in summary.unranked else agent
-
-
-def _steps_cell(standing: Standing) -> Cell:
-    """The budget, or what a run took if that is well beyond it."""
-    steps = standing.most_steps if _is_far_over_budget(standing) else standing.steps
-    return Cell(f"{steps:,}", steps)
-
-
-def _is_far_over_budget(standing: Standing) -> bool:
-    return standing.most_steps > (1 + SLACK_FOR_A_ROLLOUT) * standing.steps
-
-
-def caveats(summary: Summary) -> list[str]:
-    """What a reader of the ranking must know, as sentences."""
-    notes = [f"{agent} is not ranked: {reason}." for agent, reason in summary.unranked.items()]
-    notes += [
-        f"{each.agent} took up to {each.most_steps:,} steps, over its budget of {each.steps:,}."
-        for each in filter(_is_far_over_budget, summary.ranking)
-    ]
-    own = (each for each in summary.ranking if each.steps and not is_reference(each.agent))
-    if declared := [each.agent for each in own if not each.steps_counted]:
-        notes.append(f"The steps of {', '.join(declared)} are declared, and were not counted.")
-    if len({standing.tasks for standing in summary.ranking}) > 1:
-        notes.append("Agents with fewer tasks come last, and cannot be compared with the others.")
-    return notes
-
-
 def ranking_table(summary: Summary) -> list[list[str]]:
-    header = ["agent", "score", "IQM gap", "median gap", "tasks", "runs", "steps", "steps to 10%"]
-    rows = [[*header, "steps to 1%", "diverged", "failed", "measuring error"]]
+    """All the figures of the ranking, the best agent first."""
+    header = ["agent", "division", "score", "IQM gap", "median gap", "regret score"]
+    header += ["infeasible steps", "tasks", "runs", "steps", "steps to 10%", "steps to 1%"]
+    rows = [[*header, "diverged", "failed", "measuring error"]]
     for each in summary.ranking:
         broken = (each.diverged, each.failed)
         error = f"{each.measuring_error:.1%}" if each.measuring_error else "exact"
         rows.append(
             [
                 each.agent,
+                each.division,
                 *map(estimate_cell, (each.score, each.interquartile_mean, each.median)),
-                *map(_count_cell, (each.tasks, each.runs)),
-                _steps_cell(each),
-                *map(_count_cell, (each.steps_to_10_percent, each.steps_to_1_percent)),
+                *regret_cells(summary, each),
+                *map(count_cell, (each.tasks, each.runs)),
+                steps_cell(each),
+                *map(count_cell, (each.steps_to_10_percent, each.steps_to_1_percent)),
                 *(Cell(f"{n} ({n / each.runs:.0%})" if n else "0", n / each.runs) for n in broken),
                 Cell(error, each.measuring_error),
             ]
@@ -97,26 +48,71 @@ def ranking_table(summary: Summary) -> list[list[str]]:
 
 
 def short_ranking_table(summary: Summary) -> list[list[str]]:
-    """What of the ranking fits a terminal. The user's own agents are marked."""
+    """What of the ranking fits a terminal, by division. The user's own agents are marked."""
     rows = [["agent", summary.headline_name, "tasks", "steps", "infinite"]]
-    for each in summary.ranking:
-        name = f"> {each.agent}" if each.agent in summary.own_agents else each.agent
-        counts = (_count_cell(each.tasks), _steps_cell(each), str(each.diverged + each.failed))
-        rows.append([name, estimate_cell(summary.headline(each)), *counts])
+    for division, standings in summary.by_division().items():
+        rows.append([f"{division.capitalize()} agents:", "", "", "", ""])
+        for each in standings:
+            name = f"{'>' if each.agent in summary.own_agents else ' '} {each.agent}"
+            counts = (count_cell(each.tasks), steps_cell(each), str(each.diverged + each.failed))
+            rows.append([name, estimate_cell(summary.headline(each)), *counts])
     return rows
 
 
-def paper_ranking_table(summary: Summary, agents: Sequence[str]) -> list[list[str]]:
-    """What of the ranking fits a column of a paper. A protocol's steps go into its caption."""
-    rows = [["agent", f"{summary.headline_name} (95% interval)", "steps"]]
-    for each in summary.ranking:
-        if each.agent in agents:
-            some = f", {each.tasks} tasks" if each.tasks < len(summary.tasks) else ""
-            name = each.agent.replace(REFERENCE_MARK, " (ref.)") + some
-            figure = estimate_cell(summary.headline(each)).replace("% to ", "--")
-            rows.append([name, figure, _steps_cell(each)])
-    rows.append(["best heuristic by task", gap_cell(summary.headline_of_best_heuristics), "0"])
-    return [row[:2] for row in rows] if summary.results.protocol else rows
+def paper_ranking_table(summary: Summary, agents: Sequence[str]) -> OneColumn:
+    """What of the ranking fits a column of a paper, by division.
+
+    A protocol's steps go into its caption, which leaves room for any regret scores.
+    """
+    divisions = summary.by_division(agents)
+    shown = [each for standings in divisions.values() for each in standings]
+    has_interval = any(summary.headline(each).low is not None for each in shown)
+    has_steps = summary.results.protocol is None
+    columns = 3 if has_steps or any(each.regret_score for each in shown) else 2
+    headline = summary.headline_name + (" (95% interval)" if has_interval else "")
+    rows = [["agent", headline, "steps" if has_steps else "regret"]]
+    for division, standings in divisions.items():
+        rows.append([f"{division.capitalize()} agents"])
+        rows += [_paper_row(summary, each, has_steps) for each in standings]
+    best = gap_cell(summary.headline_of_best_heuristics)
+    if "structured" not in divisions:  # the heuristics know the problem
+        rows.append(["Structured agents"])
+    rows.append(["best heuristic by task", best, "0" if has_steps else "-"])
+    return OneColumn(row[:columns] for row in rows)
+
+
+def _paper_row(summary: Summary, standing: Standing, has_steps: bool) -> list[str]:
+    some = f", {standing.tasks} tasks" if standing.tasks < len(summary.tasks) else ""
+    name = standing.agent.replace(REFERENCE_MARK, " (ref.)") + some
+    figure = estimate_cell(summary.headline(standing)).replace("% to ", "\N{EN DASH}")
+    if has_steps:
+        return [name, figure, steps_cell(standing)]
+    regret, _ = regret_cells(summary, standing)
+    return [name, figure, regret if regret.value is None else gap_cell(regret.value)]
+
+
+def conditions_table(summary: Summary) -> list[list[str]]:
+    """What each learner was free to choose. Runs that lack a record of it are left out."""
+    choices = ("observation", "action", "mapping", "wrappers", "infeasibility penalty")
+    rows = [["agent", *choices, "told", "steps", "iclq-gym", "episode length", "division"]]
+    for agent in summary.learners:
+        runs = [record for record in summary.runs_of(agent) if record.environment is not None]
+        described = [
+            (
+                env.observation + _frames_of(record),
+                *(env.action, env.mapping, ", ".join(env.wrappers) or "none"),
+                f"{record.settings.get('infeasibility_penalty', 0):g}",
+                _told(record),
+                "counted" if record.steps_counted else "declared",
+                record.versions.get("iclq-gym", NOT_RECORDED),
+            )
+            for record in runs
+            if (env := record.environment) is not None
+        ]
+        if described:
+            cells = (" or ".join(dict.fromkeys(each)) for each in zip(*described, strict=True))
+            rows.append([agent, *cells, _episode_length(summary, runs), summary.division(agent)])
+    return rows
 
 
 def _frames_of(record: Record) -> str:
@@ -124,31 +120,25 @@ def _frames_of(record: Record) -> str:
     return "" if frames == 1 else f", {frames} frames"
 
 
-def conditions_table(summary: Summary) -> list[list[str]]:
-    """What each learner was free to choose. Runs that lack a record of it are left out."""
-    choices = ("observation", "action", "mapping", "wrappers", "infeasibility penalty")
-    rows = [["agent", *choices, "told", "steps"]]
-    for agent in summary.learners:
-        described = [
-            (
-                env.observation + _frames_of(record),
-                *(env.action, env.mapping, ", ".join(env.wrappers) or "none"),
-                f"{record.settings.get('infeasibility_penalty', 0):g}",
-                _TOLD[record.told_constraint],
-                "counted" if record.steps_counted else "declared",
-            )
-            for record in summary.runs_of(agent)
-            if (env := record.environment) is not None
-        ]
-        if described:
-            columns = zip(*described, strict=True)
-            rows.append([agent, *(" or ".join(dict.fromkeys(each)) for each in columns)])
-    return rows
+def _told(record: Record) -> str:
+    if record.told_regime:
+        return "the constraint and the regime" if record.told_constraint else "the regime"
+    return _TOLD[record.told_constraint]
+
+
+def _episode_length(summary: Summary, runs: list[Record]) -> str:
+    """The longest training episode on the tasks with an infinite horizon, if there are any."""
+    runs = [run for run in runs if summary.results.problems[run.task].horizon is None]
+    runs = [run for run in runs if not run.broke_down] or runs
+    lengths = [run.episode_steps for run in runs if run.episode_steps is not None]
+    if len(lengths) < len(runs):  # None means no limit only where its environments were watched
+        return "no limit" if all(run.options_used for run in runs) else NOT_RECORDED
+    return count_cell(max(lengths)) if lengths else "-"
 
 
 def task_table(summary: Summary, agents: Sequence[str] | None = None) -> list[list[str]]:
-    agents = _own_first(summary, agents)
-    return [["task", *(_heading(summary, agent) for agent in agents)]] + [
+    agents = own_first(summary, agents)
+    return [["task", *(heading(summary, agent) for agent in agents)]] + [
         [task, *(gap_cell(summary.median_gap(task, agent)) for agent in agents)]
         for task in summary.tasks
     ]
@@ -156,21 +146,21 @@ def task_table(summary: Summary, agents: Sequence[str] | None = None) -> list[li
 
 def family_table(summary: Summary, agents: Sequence[str] | None = None) -> list[list[str]]:
     """A protocol's tasks are one family, whose score the ranking has, so it gets no rows."""
-    agents = _own_first(summary, agents)
+    agents = own_first(summary, agents)
     families = {} if summary.results.protocol else summary.families()
-    return [["family", *agents]] + [
+    return [["family", *(heading(summary, agent) for agent in agents)]] + [
         [family, *(gap_cell(summary.family_score(tasks, agent)) for agent in agents)]
         for family, tasks in families.items()
     ]
 
 
 def duel_table(summary: Summary, agents: Sequence[str]) -> list[list[str]]:
-    agents = _own_first(summary, agents)
-    headings = [_heading(summary, agent) for agent in agents]
+    agents = own_first(summary, agents)
+    headings = [heading(summary, agent) for agent in agents]
     rows = [["row beats column", *headings]]
-    for agent, heading in zip(agents, headings, strict=True):
+    for agent, name in zip(agents, headings, strict=True):
         chances = [summary.chance_to_beat(agent, rival) for rival in agents]
-        rows.append([heading, *(Cell("-" if p is None else f"{p:.2f}", p) for p in chances)])
+        rows.append([name, *(Cell("-" if p is None else f"{p:.2f}", p) for p in chances)])
     return rows
 
 
@@ -185,7 +175,7 @@ def diagnosis_table(summary: Summary) -> list[list[str]]:
                 known = [value for value in values if value is not None]
                 middle = statistics.median(known) if known else None
                 cells.append(Cell(metric.text(middle), middle))
-            rows.append([task, agent, _count_cell(len(diagnoses)), *cells])
+            rows.append([task, agent, count_cell(len(diagnoses)), *cells])
     return rows
 
 
@@ -204,27 +194,3 @@ def median_diagnosed_run(runs: list[Record]) -> Record | None:
     """The same among the runs that have diagnoses."""
     diagnosed = [run for run in runs if run.diagnoses]
     return median_run(diagnosed) if diagnosed else None
-
-
-def run_table(records: Sequence[Record]) -> list[Sequence[Any]]:
-    """The rows of results.csv. Gaps are fractions, and an infinite number is inf."""
-    rows: list[dict[str, Any]] = []
-    for record in records:
-        result = record.result
-        fields = {
-            **record.model_dump(include={"task", "agent", "seed", "status", "steps"}),
-            **{
-                name: math.inf if (value := getattr(result, name)) is None else value
-                for name in ("gap", "low", "high", "cost", "optimal_cost")
-            },
-            "relative": result.relative,
-            "method": result.method,
-            "steps_to_10_percent": steps_to_reach(record, 0.1),
-            "steps_to_1_percent": steps_to_reach(record, 0.01),
-            "seconds": round(record.seconds, 3),
-            "gap_seconds": round(record.gap_seconds, 3),
-            "message": record.message,
-            **record.model_dump(include={"algorithm", "protocol", "steps_counted"}),
-        }
-        rows.append(fields)
-    return [list(rows[0]), *(list(fields.values()) for fields in rows)]

@@ -1,5 +1,6 @@
-// Each agent's score or IQM gap and its interval, as rliable draws them. Rows are HTML, so that names wrap.
-function drawIntervals(parent, { scores, own, best_heuristic, tasks, looks }) {
+// Each agent's score or IQM gap and its interval, by division. Rows are HTML, so that names wrap.
+function drawIntervals(parent, { divisions, own, best_heuristic, tasks, looks }) {
+  const scores = Object.values(divisions).flat();
   const ends = [...scores.flatMap(({ value, low, high }) => [value, low, high]), best_heuristic];
   const known = ends.filter((gap) => gap !== null).map((gap) => Math.min(Math.max(gap, 1e-5), 1e3));
   const axis = scale({ log: true, low: Math.min(0.1, ...known), high: Math.max(0.1, ...known) }, 0, 100);
@@ -12,7 +13,7 @@ function drawIntervals(parent, { scores, own, best_heuristic, tasks, looks }) {
     return track;
   };
   element(addRow("", ""), "span", { class: "tick", style: at(best_heuristic) }, `best heuristic ${percent(best_heuristic)}`);
-  for (const { agent, value, low, high, tasks: count } of scores) {
+  const addScore = ({ agent, value, low, high, tasks: count }) => {
     const coverage = count < tasks.length ? `, ${count} of ${tasks.length} tasks` : "";
     const isOwn = own.includes(agent);
     const track = addRow(`${isOwn ? "\u25B6\u00A0" : ""}${agent}${coverage}`, percent(value), isOwn);
@@ -23,6 +24,10 @@ function drawIntervals(parent, { scores, own, best_heuristic, tasks, looks }) {
     }
     element(track, "i", { class: "heuristic", style: at(best_heuristic) });
     element(track, "i", { class: "estimate", style: `${at(value)}; border-color: ${looks[agent].colour}` });
+  };
+  for (const [division, members] of Object.entries(divisions)) {
+    element(parent, "h3", { class: "division" }, `${division} agents`);
+    members.forEach(addScore);
   }
   const labels = addRow("", "");
   for (const tick of axis.ticks) element(labels, "span", { class: "tick", style: at(tick) }, percent(tick));

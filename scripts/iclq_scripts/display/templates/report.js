@@ -8,7 +8,7 @@ const redraws = []; // of the charts that follow `shown`
 const lookOf = (agent) => DATA.looks[agent];
 
 // A curve's rows are the steps, a band's lower end, the line, and the band's upper end.
-function drawCurves(parent, title, curves, best) {
+function drawCurves(parent, title, curves, best, yAxis) {
   const learners = curves.filter(({ agent, curve }) => curve.length && shown.has(agent));
   const rows = learners.flatMap(({ curve }) => curve);
   const steps = rows.length ? rows.map((row) => Math.max(row[0], 1)) : [1, 10];
@@ -21,15 +21,23 @@ function drawCurves(parent, title, curves, best) {
   const across = { name: "steps", log: true, low: Math.min(...steps), high: Math.max(...steps) };
   const finalGaps = learners.map(({ curve }) => curve.at(-1)[2]);
   const range = rangeOfGaps([...rows.map((row) => row[2]), best?.[1]], [...finalGaps, best?.[1]]);
-  chart(parent, title, across, { log: true, format: percent, ...range }, series);
+  chart(parent, title, across, { log: true, format: percent, ...range, ...yAxis }, series);
 }
 
 function drawScoreCurves() {
   const holder = document.getElementById("overall");
-  const inBand = ([steps, value, low, high]) => [steps, low ?? value, value, high ?? value];
-  const curves = DATA.score_curves.map(({ agent, curve }) => ({ agent, curve: curve.map(inBand) }));
   holder.replaceChildren();
-  drawCurves(holder, "Score", curves, ["best heuristic", DATA.score_of_best_heuristics]);
+  drawCurves(holder, "Score", DATA.score_curves, ["best heuristic", DATA.score_of_best_heuristics]);
+}
+
+function drawRegretCurves() {
+  const holder = document.getElementById("regret-curves");
+  if (!holder) return;
+  const curves = DATA.regret_curves.filter(({ agent }) => shown.has(agent));
+  const totals = curves.flatMap(({ curve }) => curve.flatMap((row) => row.slice(1))).filter((total) => total !== null);
+  const range = totals.length ? { low: Math.min(...totals), high: Math.max(...totals) } : { low: 1, high: 10 };
+  holder.replaceChildren();
+  drawCurves(holder, "Total regret / optimal cost", curves, null, { format: plain, ...range });
 }
 
 // From the least gap to well above a typical final one. Early policies can be absurdly bad.
@@ -143,7 +151,7 @@ function addSwitch(parent, agent) {
 
 drawIntervals(document.getElementById("intervals"), DATA);
 for (const agent of DATA.agents) addSwitch(document.getElementById("switches"), agent);
-redraws.push(drawScoreCurves, drawProfiles);
+redraws.push(drawScoreCurves, drawRegretCurves, drawProfiles);
 for (const draw of redraws) draw();
 for (const details of document.querySelectorAll("details.task")) {
   details.addEventListener("toggle", () => drawTask(details));

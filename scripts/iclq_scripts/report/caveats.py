@@ -1,0 +1,38 @@
+"""What a reader of the ranking must know, as sentences."""
+
+from iclq_agents.studies.results import is_reference
+from iclq_agents.studies.statistics import SEEDS_FOR_AN_INTERVAL
+from iclq_agents.studies.summary import Summary
+from iclq_scripts.display.latex_text import printable
+from iclq_scripts.report.cells import is_far_over_budget
+
+
+def caveats(summary: Summary) -> list[str]:
+    """Who is not ranked, and what cannot be compared or is not known."""
+    notes = [f"{agent} is not ranked: {reason}." for agent, reason in summary.unranked.items()]
+    notes += [
+        f"{each.agent} took up to {each.most_steps:,} steps, over its budget of {each.steps:,}."
+        for each in filter(is_far_over_budget, summary.ranking)
+    ]
+    own = (each for each in summary.ranking if each.steps and not is_reference(each.agent))
+    if declared := [each.agent for each in own if not each.steps_counted]:
+        notes.append(f"The steps of {', '.join(declared)} are declared, and were not counted.")
+    if len({standing.tasks for standing in summary.ranking}) > 1:
+        notes.append("Agents with fewer tasks come last, and cannot be compared with the others.")
+    return notes + _on_intervals(summary) + _on_spelling(summary)
+
+
+def _on_intervals(summary: Summary) -> list[str]:
+    lacking = [each.agent for each in summary.ranking if each.score.low is None]
+    if not lacking:
+        return []
+    who = "" if len(lacking) == len(summary.ranking) else f" for {', '.join(lacking)}"
+    return [f"No interval is given{who}: one takes {SEEDS_FOR_AN_INTERVAL} seeds on every task."]
+
+
+def _on_spelling(summary: Summary) -> list[str]:
+    return [
+        f"{agent} is written {printable(agent)} in LaTeX, and where a figure's font lacks it."
+        for agent in summary.agents
+        if "[U+" in printable(agent)
+    ]
