@@ -137,7 +137,7 @@ def diagnosis() -> bytes:
 def report() -> bytes:
     """The first screen of a report that sets one agent beside the reference results."""
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
-        run_study("quick", ["examples.random_search:train"], folder, seeds=3)
+        run_study("quick", ["examples.random_search:train"], folder, seeds=5)
         write_report(Selection.of(load_results([Path(folder)]), with_reference=True), Path(folder))
         browser = playwright.chromium.launch(
             executable_path=shutil.which(os.environ.get("CHROMIUM", "chromium")),
