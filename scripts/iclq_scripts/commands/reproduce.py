@@ -16,7 +16,7 @@ def command(
     from iclq_baselines.text import print_table
     from iclq_gym.atomic import write_atomically
     from iclq_scripts.display.console import show_json
-    from iclq_scripts.display.plots import to_bytes
+    from iclq_scripts.display.plots import own_style, to_bytes
     from iclq_scripts.display.table_formats import markdown_file, to_csv
     from iclq_scripts.paper.figures import FIGURES
     from iclq_scripts.paper.tables import paper_tables
@@ -25,7 +25,8 @@ def command(
     files: dict[str, str | bytes] = {f"{table.name}.csv": to_csv(table.rows) for table in tables}
     files["tables.md"] = markdown_file({table.title: table.shown() for table in tables})
     claim_folder(out, [*files, *FIGURES], overwrite)
-    files |= {name: to_bytes(draw()) for name, draw in FIGURES.items()}
+    with own_style():
+        files |= {name: to_bytes(draw()) for name, draw in FIGURES.items()}
     for name, content in files.items():
         write_atomically(out / name, content)
     if as_json:

@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from iclq_baselines.portfolio.strategies import EQUAL, STRATEGIES
 from iclq_scripts.display.pages import render_page
-from iclq_scripts.display.plots import to_bytes
+from iclq_scripts.display.plots import own_style, to_bytes
 from iclq_scripts.portfolio import text
 from iclq_scripts.portfolio.analysis import Analysis
 from iclq_scripts.portfolio.cautions import cautions
@@ -43,7 +42,7 @@ def portfolio_page(name: str, analysis: Analysis) -> str:
 
 def _image(draw: Callable[[Axes, Analysis], None], analysis: Analysis) -> str:
     """As SVG with real text, so that the browser finds fonts for assets' names."""
-    with rc_context({"text.parse_math": False, "svg.fonttype": "none"}), warnings.catch_warnings():
+    with own_style({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure = Figure(figsize=(5.2, 3.6), layout="constrained")
         axes = figure.subplots()
