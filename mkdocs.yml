@@ -9,6 +9,7 @@ nav:
       - Tutorial: tutorial.md
       - Your own algorithm: algorithm.md
       - The protocol: protocol.md
+      - Regret: regret.md
       - Reference results: results.md
   - When something goes wrong: troubleshooting.md
   - Guides:

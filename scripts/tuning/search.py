@@ -20,7 +20,9 @@ from iclq_gym.formats.files import read_document
 FOLDER = Path(__file__).parent / "searches"
 TRIALS = 10
 STUDIES = map(read_document, sorted((Path(__file__).parents[1] / "reference").glob("core-*.toml")))
-AGENTS = {study["protocol"]: study["agents"] for study in STUDIES} | {"hidden": ["recurrent-ppo"]}
+WITHOUT_REFERENCE_RUNS = ["log-ppo"]
+AGENTS = {study["protocol"]: study["agents"] + WITHOUT_REFERENCE_RUNS for study in STUDIES}
+AGENTS["hidden"] = ["recurrent-ppo"]
 # A search sees only final gaps, and fewer rounds would leave the early checkpoints untrained.
 FIXED = {"model-based": ("rounds",)}
 # Where best values that became settings lay at an edge of the journal's ranges, one more trial

@@ -50,8 +50,9 @@ def test_no_agent_trains_with_an_action_that_cannot_reach_it(tmp_path):
 def test_an_agent_that_gives_controls_needs_no_limit():
     def in_controls(training):
         training.score_on(training.make_env(observation="state", action="control"))
-        return solve(PENDULUM).gains
+        return gains
 
+    gains = solve(PENDULUM).gains
     assert train(PENDULUM, in_controls).record.gap == 0
     assert train(PENDULUM, "optimal").record.gap == 0
     assert train(SCALAR, "optimal").measure().gap < 1e-12

@@ -80,6 +80,7 @@ def elsewhere_too(training):
     return IDLE
 
 
+@pytest.mark.filterwarnings("ignore:.*while_measuring measured its own gap")
 @pytest.mark.parametrize(
     ("agent", "steps", "is_counted"),
     [

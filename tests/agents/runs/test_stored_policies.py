@@ -25,9 +25,10 @@ OPTIONS = [{}, {"observation": "state", "action": "control"}, {"mapping": "gauge
 
 
 def run_of_gains(task, layout, options, scale):
+    gains = solve(task).gains
+
     def returns_gains(training):
         training.score_on(training.make_env(**options))
-        gains = solve(task).gains
         if isinstance(gains, tuple):
             return [layout(scale * table) for table in gains]
         return np.asarray(layout(scale * gains))

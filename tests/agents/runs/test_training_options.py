@@ -95,7 +95,8 @@ def test_a_model_goes_on_under_another_mapping_only_with_its_space(first, second
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_the_penalty_changes_the_rewards_and_not_the_gap(mode):
-    envs = Training(load_problem(SLANTED), 0, SETTINGS).make_vec(2, autoreset_mode=mode)
+    training = Training(load_problem(SLANTED), 0, SETTINGS)
+    envs = training.make_vec(2, autoreset_mode=mode, told_constraint=True)
     envs.reset(seed=0)
     for _ in range(8):
         _, rewards, _, _, info = envs.step(np.ones((2, 3)))
@@ -109,7 +110,7 @@ def test_the_penalty_changes_the_rewards_and_not_the_gap(mode):
 def test_a_critic_is_held_to_the_rewards_with_their_penalty():
     """A constant action is charged a constant times x^2, as a larger q would charge it."""
     problem, policy = load_problem(SLANTED), constant([1, 1, 1])
-    env = Training(problem, 0, SETTINGS).make_env()
+    env = Training(problem, 0, SETTINGS).make_env(told_constraint=True)
     env.reset(options={"x": 1})
     cost = problem.to_dict()["cost"] | {"q": 1 + 3 * env.step([1, 1, 1])[4]["infeasibility"] ** 2}
     values = policy_values(policy, problem.replace(cost=cost))
