@@ -37,7 +37,7 @@ class Usage:
         told_constraint: Whether the constraint was asked for.
         told_regime: Whether a hidden regime was.
         chose_starts: Whether a reset was given its x or its regime.
-        measured_own_gap: Whether the learner has consulted the optimum.
+        consulted_optimum: Whether the learner has consulted the optimum.
     """
 
     _forks = 0  # of this process
@@ -45,7 +45,7 @@ class Usage:
     def __init__(self, noise: RunNoise | None = None) -> None:
         self.steps, self.limit, self.noise = 0, math.inf, noise
         self.recorder: Callable[[AppliedSteps], None] | None = None
-        self.told_constraint = self.told_regime = self.chose_starts = self.measured_own_gap = False
+        self.told_constraint = self.told_regime = self.chose_starts = self.consulted_optimum = False
         self._may_miss_steps = self._was_pickled = False
         self._earlier_forks = Usage._forks
 
@@ -77,7 +77,7 @@ class Usage:
             if acting is None:
                 self.recorder(AppliedSteps(number, *[each.copy() for each in columns]))
             else:
-                self.recorder(AppliedSteps(*[each[acting] for each in (number, *columns)]))
+                self.recorder(AppliedSteps(number[acting], *[each[acting] for each in columns]))
 
     def lose_count(self) -> None:
         """Note that steps may now be taken which this does not see."""

@@ -74,12 +74,37 @@ def test_regret_that_is_not_recorded_is_never_zero():
         ({"told_constraint": True}, "structured"),
         ({"told_regime": True}, "structured"),
         ({"status": "failed", "told_constraint": None, "environment": None}, "general"),
-        ({"status": "diverged", "told_constraint": None}, "general"),
     ],
 )
 def test_one_run_decides_the_division_unless_it_broke_down(fields, division):
     first, *others = shipped("ppo", BOX3)
     assert summary_of(changed([first], **fields) + others).ranking[0].division == division
+
+
+def test_an_agent_whose_runs_all_broke_down_has_their_division():
+    broken = {"status": "diverged", "environment": None, "options_used": ["features", "gain"]}
+    assert summary_of(changed(shipped("ppo", BOX3), **broken)).ranking[0].division == "general"
+
+
+def test_an_extended_runs_regret_is_interpolated_where_it_has_no_point():
+    run = with_regret(shipped("ppo", BOX3)[0], 2)
+    extended = changed([run], settings=run.settings | {"steps": run.settings["steps"] * 3 // 2})
+    for steps, at in summary_of(extended).regret_curve("ppo")[:-1]:
+        assert at.value == pytest.approx(2 * steps / 10)
+
+
+def test_one_long_episode_does_not_hide_many_short_ones():
+    runs = changed(with_regrets(EDGE1, [2] * 5), episode_steps=100)
+    header, row = tables.conditions_table(summary_of(runs))
+    assert row[header.index("episode length")] == "100, but 10.0 on average"
+
+
+def test_a_users_runs_from_before_the_rules_are_pointed_out():
+    ours = shipped("ppo", BOX3)
+    old = changed(ours, agent="old", algorithm="mine:train")
+    new = changed(old, agent="new", options_used=["features", "gain"])
+    notes = [note for note in caveats(summary_of(ours + old + new)) if "earlier release" in note]
+    assert [note.split()[0] for note in notes] == ["old"]
 
 
 def test_the_divisions_stand_apart_and_the_best_general_rival_is_featured():
@@ -129,6 +154,6 @@ def test_with_too_few_seeds_nothing_is_called_an_interval(tmp_path):
 
 @pytest.mark.filterwarnings("error")
 def test_a_report_with_nobody_ranked(tmp_path):
-    runs = changed(with_regrets(BOX3, [1] * 5), measured_own_gap=True)
+    runs = changed(with_regrets(BOX3, [1] * 5), consulted_optimum=True)
     assert summary_of(runs).ranking == []
     assert "ppo is not ranked" in (report(runs, tmp_path) / "report.html").read_text()

@@ -42,12 +42,14 @@ class EnvMaker:
         checks_gain_limit: Whether environments must be able to reach the optimum, as in a new run.
         tells_all: Whether they tell what was not asked for, as where a policy is only rebuilt.
         options_used: The observations and actions of all that were made.
+        withheld: The keys that any of them leaves out of `info`.
     """
 
     def __init__(self, problem: Problem, settings: Mapping[str, Any], usage: Usage) -> None:
         self._problem, self._settings, self._usage = problem, settings, usage
         self.checks_gain_limit = self.tells_all = False
         self.options_used: set[str] = set()
+        self.withheld: set[str] = set()
         self._penalty = settings.get("infeasibility_penalty", 0.0)
         if not (isinstance(self._penalty, int | float) and 0 <= self._penalty < math.inf):
             raise InputError(
@@ -63,7 +65,7 @@ class EnvMaker:
     def single(self, told: Told, options: dict[str, Any]) -> gym.Env[Any, Any]:
         """A Gymnasium environment."""
         env = gym.make(_ID, **self._arguments(options, self._followed))
-        return self._checked(self._enrolled(env, told), told)
+        return self._admitted(self._enrolled(env, told), told)
 
     def vector(self, num_envs: int, told: Told, options: dict[str, Any]) -> VectorEnv:
         """The native vector environment, or one of Gymnasium's if the options ask for that."""
@@ -71,22 +73,22 @@ class EnvMaker:
         mode = gym.VectorizeMode(arguments.get("vectorization_mode") or "vector_entry_point")
         if mode is gym.VectorizeMode.VECTOR_ENTRY_POINT:
             env = self._enrolled(gym.make_vec(_ID, num_envs, **arguments), told)
-            return self._checked(env, told)
+            return self._admitted(env, told)
         wrappers = [partial(self._enrolled, told=told), *(arguments.pop("wrappers", None) or ())]
         if "autoreset_mode" in arguments:  # Gymnasium would pass it on to each member
             resets = {"autoreset_mode": arguments.pop("autoreset_mode")}
             arguments["vector_kwargs"] = resets | (arguments.get("vector_kwargs") or {})
         env = gym.make_vec(_ID, num_envs, wrappers=wrappers, **arguments)
         if mode is gym.VectorizeMode.SYNC:
-            env.__class__ = CountedSyncVectorEnv
-        return self._checked(env, told)
+            env.__class__ = CountedSyncVectorEnv  # gym.make_vec takes no class of ours
+        return self._admitted(env, told)
 
     def jax(self, told: Told, options: dict[str, Any]) -> tuple[Any, Any]:
         """A JAX environment and its parameters. Its steps are not seen here."""
         implied = {"observation": "scale_free"} if options.get("scale_free") else {}
         arguments = self._arguments(implied | options, self._followed_in_jax)
         env, params = iclq_gym.jax.make(arguments.pop("problem"), **arguments)
-        self._checked(env, told)
+        self._admitted(env, told)
         tells = told.constraint or self.tells_all
         return replace(env, infeasibility_penalty=self._penalty, tells_constraint=tells), params
 
@@ -106,24 +108,29 @@ class EnvMaker:
         simulator, noise = env.unwrapped.simulator, self._usage.noise
         simulator.usage, simulator.stream = self._usage, noise and NoiseStream(noise)
         simulator.infeasibility_penalty = self._penalty
-        if not (told.constraint or self.tells_all):
-            # Beside a penalised reward, the cost would give the infeasibility away.
-            simulator.withheld_about_constraint = (
-                *("control", "infeasibility"),
-                *(["cost"] if self._penalty else []),
-            )
-        simulator.withholds_regime = self._problem.system.hides_regime and not (
-            told.regime or self.tells_all
-        )
+        simulator.withheld_about_constraint = self._withheld_about_constraint(told)
+        simulator.withholds_regime = self._withholds_regime(told)
         return env
 
-    def _checked(self, env: _Env, told: Told) -> _Env:
+    def _withheld_about_constraint(self, told: Told) -> tuple[str, ...]:
+        if told.constraint or self.tells_all:
+            return ()
+        # Beside a penalised reward, the cost would give the infeasibility away.
+        return ("control", "infeasibility", *(["cost"] if self._penalty else []))
+
+    def _withholds_regime(self, told: Told) -> bool:
+        return self._problem.system.hides_regime and not (told.regime or self.tells_all)
+
+    def _admitted(self, env: _Env, told: Told) -> _Env:
+        """Check a new environment, and note what it shows the agent."""
         env_options = interface_of(env).env_options
         if self.checks_gain_limit and env_options.action_map.is_relative:
             with as_run():
                 if reason := why_optimum_is_cut(self._problem):
                     raise BrokenRule(f"gain_limit: {reason}")
         self.options_used |= {env_options.observation, env_options.action}
+        self.withheld.update(self._withheld_about_constraint(told))
+        self.withheld.update(["regime"] if self._withholds_regime(told) else [])
         self._usage.told_constraint |= told.constraint
         self._usage.told_regime |= told.regime
         return env

@@ -16,10 +16,6 @@ from iclq_gym.envs.mappings import CLOSEST
 from iclq_gym.errors import InputError
 
 DEFAULTS: dict[str, Any] = {"steps": 100_000, "observation": "features", "action": "gain"}
-_OPTION_FOR_INFO_KEY = {
-    **dict.fromkeys(("control", "infeasibility", "cost"), "told_constraint"),
-    "regime": "told_regime",
-}
 
 
 class UserLearner(Learner):
@@ -41,7 +37,7 @@ class UserLearner(Learner):
             except (FloatingPointError, OverflowError) as error:
                 raise Diverged(str(error)) from error
             except KeyError as error:
-                _explain_withheld_key(error)
+                _explain_withheld_key(error, training.env_maker.withheld)
                 raise
         if policy is None:
             raise InputError(f"{self.name}: it must return a policy, and returned None")
@@ -89,9 +85,10 @@ class UserLearner(Learner):
             raise InputError(f"the `load` of {self.name} must return a policy, and returned None")
 
 
-def _explain_withheld_key(error: KeyError) -> None:
+def _explain_withheld_key(error: KeyError, withheld: set[str]) -> None:
     """Raise BrokenRule if the key is one that a run's `info` has only on request."""
-    if option := _OPTION_FOR_INFO_KEY.get(str(*error.args[:1])):
+    if (key := str(*error.args[:1])) in withheld:
+        option = "told_regime" if key == "regime" else "told_constraint"
         raise BrokenRule(
             f"the agent raised KeyError: {error}. If it read that from `info`, make the "
             f"environment with {option}=True, which labels the run so"

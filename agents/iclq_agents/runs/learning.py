@@ -127,7 +127,7 @@ def _conditions_of(training: Training) -> dict[str, Any]:
         "episode_steps": training.named_episode_steps,
         "told_constraint": usage.told_constraint or (None if usage.has_left_process else False),
         "told_regime": usage.told_regime,
-        "measured_own_gap": usage.measured_own_gap,
+        "consulted_optimum": usage.consulted_optimum,
         "chose_starts": usage.chose_starts,
     }
 
@@ -150,7 +150,7 @@ def _remarks_on(run: Run) -> Iterator[str]:
     record = run.record
     if is_over_budget(record):
         yield remark_on_budget(record)
-    if record.measured_own_gap:
+    if record.consulted_optimum:
         yield (
             f"{record.agent} measured its own gap, or consulted the optimum otherwise, so it is "
             "not ranked. For a learning curve, call training.report"

@@ -131,7 +131,7 @@ class Record(_Model):
             declared, the longest that its named environment allowed. None if that has no limit.
         told_constraint: Whether it asked for the constraint; None if that is not known.
         told_regime: Whether it asked for a regime that is hidden.
-        measured_own_gap: Whether its agent consulted the optimum, as `measure_gap` does.
+        consulted_optimum: Whether its agent consulted the optimum, as `measure_gap` does.
         chose_starts: Whether its agent chose the x or the regime at which an episode started.
         versions: Of Python and the libraries.
         status: "finished", "interrupted", "diverged" or "failed".
@@ -176,7 +176,7 @@ class Record(_Model):
     episode_steps: int | None = None
     told_constraint: bool | None = None
     told_regime: bool = False
-    measured_own_gap: bool = False
+    consulted_optimum: bool = False
     chose_starts: bool = False
     versions: dict[str, str]
     status: Status
@@ -218,7 +218,7 @@ class Record(_Model):
             options |= {self.environment.observation, self.environment.action}
         has_defaults = options == {EnvOptions.observation, EnvOptions.action}
         was_told = self.told_constraint is not False or self.told_regime
-        had_help = self.measured_own_gap or self.chose_starts
+        had_help = self.consulted_optimum or self.chose_starts
         return "general" if has_defaults and not (was_told or had_help) else "structured"
 
     @property

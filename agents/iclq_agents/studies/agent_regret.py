@@ -57,5 +57,8 @@ def _total_at(run: Record, steps: int) -> float:
     is_last = steps >= run.settings.get("steps", 0)
     if run.regret is None or (run.broke_down and (is_last or steps > run.steps)):
         return math.inf
-    reached = (point.regret for point in run.regret_curve if point.steps >= steps and not is_last)
-    return next(reached, run.regret).total
+    if is_last or not run.regret_curve:
+        return run.regret.total
+    # A run that was extended lacks the early checkpoints of its new budget.
+    known = {0: 0.0} | {point.steps: point.regret.total for point in run.regret_curve}
+    return known[steps] if steps in known else float(np.interp(steps, [*known], [*known.values()]))

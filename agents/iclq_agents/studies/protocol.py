@@ -64,7 +64,7 @@ class Protocol(NamedTuple):
 
 def why_unranked(runs: Sequence[Record], protocol: Protocol | None) -> str | None:
     """Why one agent's runs have no place in a ranking, or None if they have one."""
-    if count := sum(record.measured_own_gap for record in runs):
+    if count := sum(record.consulted_optimum for record in runs):
         return f"{count} of its runs measured their own gap, or consulted the optimum otherwise"
     if count := sum(record.chose_starts for record in runs):
         return f"{count} of its runs chose where episodes start"

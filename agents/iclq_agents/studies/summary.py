@@ -146,8 +146,8 @@ class Summary:
 
         A run that broke down may not have got that far, so it counts only if there is no other.
         """
-        known = [run for run in self.runs_of(agent) if run.environment is not None]
-        divisions = {run.division for run in [run for run in known if not run.broke_down] or known}
+        runs = self.runs_of(agent)
+        divisions = {run.division for run in [run for run in runs if not run.broke_down] or runs}
         return "general" if divisions == {"general"} else "structured"
 
     def by_division(self, agents: Collection[str] | None = None) -> dict[Division, list[Standing]]:

@@ -22,11 +22,8 @@ from iclq_gym.tasks import CORE, TASKS, find_task
 _LEAST_RATE = 1e-6  # a smaller growth rate is 0, which no scaling changes
 _ROOM = 1.25  # a gain limit is at least this times what is needed
 _OWN_KEYS = ("cost", "constraint", "noise", "stages")
-# The dials that decide what is drawn. The others only scale those numbers, or repeat them.
-_OF_THE_DRAWS = {
-    *("controls", "scenarios", "regimes", "constraint", "faces"),
-    *("parts", "states", "hidden"),
-}
+# The dials that decide which numbers are drawn. The others only decide what is made of them.
+_OF_THE_DRAWS = {"controls", "scenarios", "regimes", "faces", "parts", "states", "hidden"}
 
 
 def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Problem:

@@ -31,13 +31,13 @@ def as_run() -> AbstractContextManager[None]:
 def note_optimum_of(problem: Problem) -> None:
     """Call this before a problem's optimum is handed out."""
     if isinstance(caller := _CALLER.get(), _Agent) and caller.problem == problem:
-        caller.usage.measured_own_gap = True
+        caller.usage.consulted_optimum = True
 
 
 def note_measuring_on(usage: Usage) -> None:
     """Call this before a policy is measured on an environment with that usage, in any thread."""
     if _CALLER.get() != "the run":
-        usage.measured_own_gap = True
+        usage.consulted_optimum = True
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What a reader of the ranking must know, as sentences."""
 
+from iclq_agents.learners.catalogue import is_users
 from iclq_agents.studies.results import is_reference
 from iclq_agents.studies.statistics import SEEDS_FOR_AN_INTERVAL
 from iclq_agents.studies.summary import Summary
@@ -19,7 +20,20 @@ def caveats(summary: Summary) -> list[str]:
         notes.append(f"The steps of {', '.join(declared)} are declared, and were not counted.")
     if len({standing.tasks for standing in summary.ranking}) > 1:
         notes.append("Agents with fewer tasks come last, and cannot be compared with the others.")
-    return notes + _on_intervals(summary) + _on_spelling(summary)
+    return notes + _on_unwatched_runs(summary) + _on_intervals(summary) + _on_spelling(summary)
+
+
+def _on_unwatched_runs(summary: Summary) -> list[str]:
+    """A finished run that lists no options is from a release that did not enforce the rules."""
+    return [
+        f"{agent} has runs that could repeat their noise or measure their own gap unnoticed, since "
+        "an earlier release made them."
+        for agent in summary.agents
+        if any(
+            is_users(run.algorithm) and not (run.broke_down or run.options_used)
+            for run in summary.runs_of(agent)
+        )
+    ]
 
 
 def _on_intervals(summary: Summary) -> list[str]:

@@ -20,6 +20,7 @@ from iclq_scripts.report.cells import (
     steps_cell,
 )
 
+_TYPICAL_LENGTH = 0.75  # of the longest episode; the end of the budget cuts some short
 _TOLD = {True: "the constraint", False: "nothing", None: "not known"}
 
 
@@ -127,13 +128,21 @@ def _told(record: Record) -> str:
 
 
 def _episode_length(summary: Summary, runs: list[Record]) -> str:
-    """The longest training episode on the tasks with an infinite horizon, if there are any."""
+    """The longest training episode on the tasks with an infinite horizon, if there are any.
+
+    Regret for each episode falls with their length, so the mean is added where it is far less.
+    """
     runs = [run for run in runs if summary.results.problems[run.task].horizon is None]
     runs = [run for run in runs if not run.broke_down] or runs
     lengths = [run.episode_steps for run in runs if run.episode_steps is not None]
     if len(lengths) < len(runs):  # None means no limit only where its environments were watched
         return "no limit" if all(run.options_used for run in runs) else NOT_RECORDED
-    return count_cell(max(lengths)) if lengths else "-"
+    if not lengths:
+        return "-"
+    means = (run.regret.steps / run.regret.episodes for run in runs if run.regret)
+    least_mean, longest = min(means, default=max(lengths)), count_cell(max(lengths))
+    is_typical = least_mean >= _TYPICAL_LENGTH * max(lengths)
+    return longest if is_typical else f"{longest}, but {least_mean:.1f} on average"
 
 
 def task_table(summary: Summary, agents: Sequence[str] | None = None) -> list[list[str]]:

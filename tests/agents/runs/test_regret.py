@@ -5,10 +5,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from cases import BOX3, box3, by_table, random_document, scalar, walk
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cases import BOX3, box3, by_table, random_document, scalar, walk
 from iclq_agents import load_run, train
 from iclq_baselines import solve
 from iclq_gym import Problem, load_problem
@@ -258,6 +258,15 @@ def test_a_compiled_agent_that_stands_still_has_its_gap_as_its_regret(task, fram
         run = train(load_problem(task).replace(horizon=3), "jax-ppo", steps=120_000, settings=still)
     assert run.record.steps_counted
     assert run.record.regret.per_episode == pytest.approx(run.record.gap, rel=0.04)
+
+
+def test_so_has_one_on_the_replay_loop_in_scale_free_form():
+    still = {"learning_rate": 0.0, "exploration": 0.0, "gradient_steps": 1}
+    still |= {"num_envs": 4000, "buffer_size": 4000, "batch_size": 8}
+    problem = load_problem("Slanted1").replace(horizon=3)
+    with pytest.warns(UserWarning, match="nothing was learned"):
+        record = train(problem, "homogeneous-dpg", steps=120_000, settings=still).record
+    assert record.regret.per_episode == pytest.approx(record.gap, rel=0.04)
 
 
 def test_memory_does_not_grow_with_the_steps():

@@ -9,10 +9,10 @@ import gymnasium as gym
 import jax
 import numpy as np
 import pytest
-from cases import BOX3
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cases import BOX3
 from iclq_agents import Training, load_run, train
 from iclq_agents.learners.user_learner import DEFAULTS
 from iclq_baselines import generate_problem, heuristic, measure_gap, policy_values, solve
@@ -177,6 +177,10 @@ class TestWhatAnAgentIsTold:
         with pytest.raises(InputError, match=f"told_{option}=True"):
             train("Hidden1", lambda training: training.make_env().reset()[1][key])
 
+    def test_a_key_that_was_not_withheld_is_an_ordinary_fault(self):
+        with pytest.raises(InputError, match=r"raised KeyError: 'regime' \(test_rules"):
+            train(BOX3, lambda training: {"env": training.make_env()}["regime"])
+
     def test_another_problem_is_refused(self):
         with pytest.raises(InputError, match=r"use gym\.make"):
             training_on().make_env(problem=BOX3)
@@ -241,7 +245,7 @@ CONSULTATIONS = {
 def test_consulting_the_optimum_is_labelled(deed):
     with pytest.warns(UserWarning, match="measured its own gap.*not ranked"):
         record = record_of(deed)
-    assert (record.measured_own_gap, record.division) == (True, "structured")
+    assert (record.consulted_optimum, record.division) == (True, "structured")
 
 
 def test_reports_and_models_of_ones_own_are_not():
@@ -250,7 +254,7 @@ def test_reports_and_models_of_ones_own_are_not():
         env.reset(options={"x": None, "another": 1})
 
     record = record_of(solve_a_model)
-    assert (record.measured_own_gap, record.chose_starts, record.remarks) == (False, False, [])
+    assert (record.consulted_optimum, record.chose_starts, record.remarks) == (False, False, [])
     assert record.division == "general"
 
 
@@ -281,7 +285,8 @@ def test_a_mapping_is_no_structure():
 
 @pytest.mark.parametrize("task", list_tasks("core"))
 def test_no_held_out_task_is_generated_nor_its_system_under_other_dials(task):
-    for changes in ({}, {"horizon": 6, "drift": 0.5, "penalty": 3.0}):
+    slanted = {} if "states" in TASKS[task].dials else {"constraint": "slanted"}  # faces=0 is a box
+    for changes in ({}, slanted, {"horizon": 6, "drift": 0.5, "penalty": 3.0}):
         with pytest.raises(InputError, match=r"iclq/Core\w+-v0, which is held out"):
             generate_problem(TASKS[task].seed, like=task, **changes)
 
