@@ -1,5 +1,6 @@
 """A batch of running episodes. The single environment is a batch of one."""
 
+import math
 from collections import deque
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -82,6 +83,7 @@ class Simulator:
         self.withheld_about_constraint: tuple[str, ...] = ()
         self.withholds_regime = False
         self._step: Step | None = None
+        self._is_unstepped_copy = False
 
     def follow_seed(self, seed: int, seeded: np.random.Generator) -> np.random.Generator:
         """Take note that the environment's generator was seeded, and return the one for it to keep.
@@ -127,8 +129,7 @@ class Simulator:
         for call in step.act:
             call()
         if self.usage.recorder is not None:
-            states = (self.t, self.regime, self.x)
-            self.usage.record(*states, step.controls, step.distance, acting=acting)
+            self._record(step, acting)
         if self.transition_source is None:
             rng.random(out=step.uniform)
             if step.has_normals:
@@ -148,6 +149,13 @@ class Simulator:
         step = self._step_to_take()
         run(step.observe)
         return step.observations
+
+    def note_partial_episodes(self, chosen: Bools | bool) -> None:
+        """Count the chosen episodes as partial, if they have begun and have not ended."""
+        if self.usage.recorder is not None:
+            end = min(self.env_options.problem.horizon or math.inf, self.time_limit or math.inf)
+            is_running = (self.t > 0) & (self.t < end) & (size_of(self.x) <= BLOW_UP)
+            self.usage.partial_episodes += int(np.count_nonzero(is_running & chosen))
 
     def penalised(self, reward: Any, distance: Any) -> Any:
         """The reward with the penalty, which scales as costs do. A gap counts no reward."""
@@ -178,6 +186,15 @@ class Simulator:
         t = int(self.t[index])
         path = np.array([states[index] for states in self.trail][-1 - t :])
         return draw_path(t, path, self.true_regime()[index], self.env_options.problem.horizon)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _is_unstepped_copy=True)
+
+    def _record(self, step: Step, acting: Bools | None) -> None:
+        if self._is_unstepped_copy:
+            self._is_unstepped_copy = False
+            self.note_partial_episodes(True)
+        self.usage.record(self.t, self.regime, self.x, step.controls, step.distance, acting=acting)
 
     def _step_to_take(self) -> Step:
         if self.transition_source is not None:

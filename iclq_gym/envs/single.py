@@ -101,6 +101,7 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
         if seed is not None:
             super().reset(seed=int(seed))
             self._np_random = simulator.follow_seed(int(seed), self.np_random)
+        simulator.note_partial_episodes(True)
         simulator.reset(True, simulator.stream or self.np_random, options)
         self._running = True
         info = self._info(simulator, np.zeros(self.problem.controls), 0.0, 0.0, False)

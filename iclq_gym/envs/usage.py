@@ -34,6 +34,8 @@ class Usage:
         limit: The most steps that `take` allows.
         noise: In a run, where the environments' noise comes from.
         recorder: Gets all steps that apply an action, if it is set.
+        partial_episodes: While there is a recorder, those that were reset before their end, and
+            those that went on in a copy.
         told_constraint: Whether the constraint was asked for.
         told_regime: Whether a hidden regime was.
         chose_starts: Whether a reset was given its x or its regime.
@@ -45,6 +47,7 @@ class Usage:
     def __init__(self, noise: RunNoise | None = None) -> None:
         self.steps, self.limit, self.noise = 0, math.inf, noise
         self.recorder: Callable[[AppliedSteps], None] | None = None
+        self.partial_episodes = 0
         self.told_constraint = self.told_regime = self.chose_starts = self.consulted_optimum = False
         self._may_miss_steps = self._was_pickled = False
         self._earlier_forks = Usage._forks

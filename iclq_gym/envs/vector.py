@@ -110,6 +110,7 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
         chosen = np.ones(self.num_envs, dtype=np.bool_)
         if self._ended is not None:
             chosen &= (options or {}).get("reset_mask", True)
+            self.simulator.note_partial_episodes(chosen & ~self._ended)
         if seed is not None:
             self._seed(seed, chosen)
         self.simulator.reset(chosen, self._randomness(chosen), options)

@@ -99,6 +99,13 @@ def test_one_long_episode_does_not_hide_many_short_ones():
     assert row[header.index("episode length")] == "100, but 10.0 on average"
 
 
+def test_a_regret_of_partial_episodes_is_pointed_out():
+    few = changed(with_regrets(BOX3, [2] * 5), partial_episodes=64)
+    many = changed(few, agent="cutter", partial_episodes=10_000)
+    [note] = [note for note in caveats(summary_of(few + many)) if "cannot be compared" in note]
+    assert note.startswith("The regret of cutter")
+
+
 def test_a_users_runs_from_before_the_rules_are_pointed_out():
     ours = shipped("ppo", BOX3)
     old = changed(ours, agent="old", algorithm="mine:train")

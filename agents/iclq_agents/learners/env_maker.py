@@ -131,8 +131,8 @@ class EnvMaker:
         self.options_used |= {env_options.observation, env_options.action}
         self.withheld.update(self._withheld_about_constraint(told))
         self.withheld.update(["regime"] if self._withholds_regime(told) else [])
-        self._usage.told_constraint |= told.constraint
-        self._usage.told_regime |= told.regime
+        self._usage.told_constraint |= bool(told.constraint)
+        self._usage.told_regime |= bool(told.regime)
         return env
 
 

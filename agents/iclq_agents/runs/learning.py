@@ -126,6 +126,7 @@ def _conditions_of(training: Training) -> dict[str, Any]:
         "options_used": sorted(training.env_maker.options_used),
         "episode_steps": training.named_episode_steps,
         "told_constraint": usage.told_constraint or (None if usage.has_left_process else False),
+        "partial_episodes": usage.partial_episodes,
         "told_regime": usage.told_regime,
         "consulted_optimum": usage.consulted_optimum,
         "chose_starts": usage.chose_starts,
@@ -142,6 +143,7 @@ def _take_up(learner: Learner, run: Run) -> bool:
         )
         return False
     training.steps_done = training.usage.steps = run.record.steps
+    training.usage.partial_episodes = run.record.partial_episodes
     restore(learner, run.tensors)
     return True
 

@@ -150,6 +150,7 @@ class Record(_Model):
         regret: What training cost; None if its steps were only declared, or it took none.
         infeasible_share: The share of those steps whose action had to be moved; None likewise.
         regret_curve: Both at each point of the curve, or nothing if they are None.
+        partial_episodes: Those that its agent reset before their end, or went on with in a copy.
         first_gains: The policy's gains [side, n] at the start, at |x| = 1; None for a vector state.
         control_by_belief: For hidden regimes, its mean gains in bins of the belief in regime 0.
         excess_by_step: The final excess cost by step.
@@ -195,6 +196,7 @@ class Record(_Model):
     regret: Regret | None = None
     infeasible_share: float | None = None
     regret_curve: list[RegretPoint] = []
+    partial_episodes: int = 0
     first_gains: list[list[float]] | None
     control_by_belief: ControlByBelief | None = None
     excess_by_step: list[float] | None

@@ -7,6 +7,8 @@ from iclq_agents.studies.summary import Summary
 from iclq_scripts.display.latex_text import printable
 from iclq_scripts.report.cells import is_far_over_budget
 
+_FEW_EPISODES = 0.02  # of a run's: so many may be partial, as after a trial of its environments
+
 
 def caveats(summary: Summary) -> list[str]:
     """Who is not ranked, and what cannot be compared or is not known."""
@@ -20,7 +22,21 @@ def caveats(summary: Summary) -> list[str]:
         notes.append(f"The steps of {', '.join(declared)} are declared, and were not counted.")
     if len({standing.tasks for standing in summary.ranking}) > 1:
         notes.append("Agents with fewer tasks come last, and cannot be compared with the others.")
-    return notes + _on_unwatched_runs(summary) + _on_intervals(summary) + _on_spelling(summary)
+    notes += _on_partial_episodes(summary) + _on_unwatched_runs(summary)
+    return notes + _on_intervals(summary) + _on_spelling(summary)
+
+
+def _on_partial_episodes(summary: Summary) -> list[str]:
+    """By those an agent chooses its states, and with them its regret."""
+    return [
+        f"The regret of {agent} cannot be compared with others': it reset episodes before their "
+        "end, or went on with them in copies."
+        for agent in summary.agents
+        if any(
+            run.regret and run.partial_episodes > _FEW_EPISODES * run.regret.episodes
+            for run in summary.runs_of(agent)
+        )
+    ]
 
 
 def _on_unwatched_runs(summary: Summary) -> list[str]:

@@ -1,3 +1,4 @@
+import copy
 import csv
 import json
 import math
@@ -75,6 +76,24 @@ def test_cutting_finite_episodes_short_does_not_dilute_the_regret():
     assert (cut.episodes, cut.per_episode) == (1, pytest.approx(whole.per_episode))
 
 
+@pytest.mark.parametrize("width", [None, 3])
+def test_episodes_that_are_reset_early_or_go_on_in_a_copy_are_counted(width):
+    def agent(training):
+        env = training.score_on(training.make_vec(width) if width else training.make_env())
+        action = np.zeros(env.action_space.shape)
+        for steps in (0, 5, 2, 1):  # the third is the only one to be cut short
+            env.reset()
+            for _ in range(steps):
+                env.step(action)
+        unused, branch = copy.deepcopy(env), copy.deepcopy(env)
+        branch.step(action)
+        branch.step(action)
+        unused.close()
+        return lambda seen: np.zeros((len(seen), 3))
+
+    assert train(BOX3, agent, steps=100).record.partial_episodes == 2 * (width or 1)
+
+
 def cost_to_go(problem, control, x, regime, t):
     chances, costs, final = walk(problem, control, x, regime, t)
     weight = problem.discount ** (problem.horizon - t) * problem.terminal
@@ -125,7 +144,7 @@ def test_an_agent_that_never_changes_has_its_gap_as_its_regret(task):
 def test_so_it_has_over_an_infinite_horizon_whose_time_limit_is_long():
     problem = scalar([0.5, 0.9], 1.0, discount=0.9, lower=-0.2, upper=0.2)
     record = train(problem, unchanging(0.5, 2000, time_limit=40), steps=2000 * 41).record
-    assert (record.regret.episodes, record.episode_steps) == (2000, 40)
+    assert (record.regret.episodes, record.episode_steps, record.partial_episodes) == (2000, 40, 0)
     assert record.regret.per_episode == pytest.approx(record.gap, rel=0.04)
 
 
@@ -135,7 +154,7 @@ def test_a_step_that_only_resets_is_counted_and_has_no_regret(mode):
     record = train(problem, unchanging(0.0, 4, vectorization_mode=mode), steps=24).record
     assert (record.steps, record.steps_counted, record.regret.steps) == (24, True, 16)
     assert record.regret.per_episode == pytest.approx(record.gap)
-    assert record.environment.wrappers == []
+    assert (record.environment.wrappers, record.partial_episodes) == ([], 0)
 
 
 def test_episodes_that_blow_up_at_different_steps_are_each_followed():
@@ -150,7 +169,7 @@ def test_episodes_that_blow_up_at_different_steps_are_each_followed():
     record = train(problem, agent, steps=1000).record
     assert not record.result.relative  # all that is paid is excess, and that is given as it is
     assert record.regret.total == record.regret.steps == pytest.approx(agent.paid)
-    assert record.regret.steps < 900
+    assert (record.regret.steps < 900, record.partial_episodes) == (True, 0)
 
 
 def test_infeasible_actions_are_those_moved_by_more_than_rounding():
