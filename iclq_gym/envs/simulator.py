@@ -54,6 +54,7 @@ class Simulator:
     """The states (t, regime, x) of `count` episodes. A `transition_source` draws in its place.
 
     Attributes:
+        acting: The rows whose steps are recorded, where a vector discards those of the others.
         usage: Its tally. A run shares one among its environments, and sets the next four too.
         stream: Where its noise comes from, in place of the environment's own generator.
         infeasibility_penalty: The reward loses this times the squared infeasibility.
@@ -77,6 +78,7 @@ class Simulator:
         self._shape = (count, problem.controls)
         self._plain_shape = self._shape[count == 1 :]  # of actions that need no checks
         self.transition_source: TransitionSource | None = None
+        self.acting: Bools | None = None
         self.usage = Usage()
         self.stream: NoiseStream | None = None
         self.infeasibility_penalty = 0.0
@@ -116,11 +118,8 @@ class Simulator:
                 self.trail.append(self.x.copy())
             self.trail[-1][step.chosen] = self.x[step.chosen]
 
-    def step(self, actions: Any, rng: Randomness, acting: Bools | None = None) -> Step:
-        """Apply actions. The results stand in the Step's arrays, until the next call.
-
-        If only some rows are `acting`, the caller discards the steps of the others.
-        """
+    def step(self, actions: Any, rng: Randomness) -> Step:
+        """Apply actions. The results stand in the Step's arrays, until the next call."""
         step = self._step_to_take()
         is_plain = type(actions) is np.ndarray and actions.dtype.kind == "f"
         if not (is_plain and actions.shape == self._plain_shape):
@@ -129,7 +128,7 @@ class Simulator:
         for call in step.act:
             call()
         if self.usage.recorder is not None:
-            self._record(step, acting)
+            self._record(step)
         if self.transition_source is None:
             rng.random(out=step.uniform)
             if step.has_normals:
@@ -190,11 +189,13 @@ class Simulator:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _is_unstepped_copy=True)
 
-    def _record(self, step: Step, acting: Bools | None) -> None:
+    def _record(self, step: Step) -> None:
         if self._is_unstepped_copy:
             self._is_unstepped_copy = False
             self.note_partial_episodes(True)
-        self.usage.record(self.t, self.regime, self.x, step.controls, step.distance, acting=acting)
+        self.usage.record(
+            self.t, self.regime, self.x, step.controls, step.distance, acting=self.acting
+        )
 
     def _step_to_take(self) -> Step:
         if self.transition_source is not None:

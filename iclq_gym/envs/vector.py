@@ -130,8 +130,8 @@ class IclqVectorEnv(HoldsSimulator, VectorEnv):
             observations, info = self.reset()
             terminated, truncated = np.zeros((2, self.num_envs), dtype=np.bool_)
             return observations, np.zeros(self.num_envs), terminated, truncated, info
-        acting = ~waiting
-        step = simulator.step(actions, self._randomness(acting), acting if any_waiting else None)
+        simulator.acting = ~waiting if any_waiting else None
+        step = simulator.step(actions, self._randomness(~waiting))
         controls, distance = step.controls.copy(), step.distance.copy()
         cost, flags = step.cost.copy(), step.flags.copy()
         if any_waiting:  # this step only starts their next episode

@@ -154,7 +154,7 @@ def test_without_a_horizon_all_the_excess_counts_and_the_data_end_at_the_time_li
 @pytest.mark.parametrize("agent", every_agent(but=["recurrent-ppo"]))
 def test_every_agent_without_a_memory_is_diagnosed_from_its_folder(agent, tmp_path):
     is_off_policy = agent.removeprefix("scale-free-") in ("sac", "td3", "ddpg", "tqc", "crossq")
-    is_on_policy = agent.removeprefix("scale-free-") in ("ppo", "a2c", "trpo")
+    is_on_policy = agent.removeprefix("scale-free-") in ("ppo", "log-ppo", "a2c", "trpo")
     run = train(box3(horizon=2), agent, steps=4500)
     run.save(tmp_path)
     diagnosis = load_run(tmp_path).diagnose()
