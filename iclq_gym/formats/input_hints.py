@@ -50,6 +50,10 @@ NO_ADDITIVE_NOISE = (
     "it works only with no constraint and no stages: then give `states = 1`, and the noise's "
     "variance as `additive` in [noise]."
 )
+_NORMAL_MATRICES = (
+    'for matrices, normal noise has the kind "multiplicative": its terms are C and D, and '
+    "`additive` is the covariance of additive noise"
+)
 ONLY_REGIMES_HIDE = (
     'Only a noise of the kind "regimes" can be hidden, with a scalar state and laws of scenarios.'
 )
@@ -72,6 +76,20 @@ def refuse_output_matrix(C: Any, states: Any) -> None:
     axes = len(_shape_of(C))
     if not (C is None or axes == 3 or (axes == 1 and states == 1)):
         raise InputError(f"C: {NOT_OUTPUTS}")
+
+
+def refuse_foreign_noise(key: str, kind: str, table: dict[str, Any], is_scalar: bool) -> None:
+    """Raise InputError for a kind or a key that only the other sort of state has."""
+    if is_scalar:
+        kinds = {"additive": NO_ADDITIVE_NOISE}
+        keys = dict.fromkeys(ADDITIVE_KEYS, NO_ADDITIVE_NOISE)
+    else:
+        kinds = dict.fromkeys(("additive", "gaussian"), _NORMAL_MATRICES)
+        keys = {"hidden": ONLY_REGIMES_HIDE, "file": "A file holds scenarios of a scalar state."}
+    if kind in kinds:
+        raise InputError(f"{key}.kind: {kinds[kind]}")
+    for name in sorted(table.keys() & keys.keys()):
+        raise InputError(f"{key}.{name}: unknown key. {keys[name]}")
 
 
 @contextmanager

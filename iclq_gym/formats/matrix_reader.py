@@ -1,6 +1,7 @@
 """From a document with `states` to its fields."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -8,7 +9,7 @@ from pydantic import Field
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats import input_hints
-from iclq_gym.formats.matrix_noise_tables import read_matrix_noise
+from iclq_gym.formats.noise_tables import read_noise
 from iclq_gym.formats.problem_fields import (
     VECTOR_FORMAT,
     CommonTable,
@@ -75,9 +76,9 @@ def read_matrices(document: dict[str, Any]) -> ProblemFields:
     states = top.states
     check_limit("states", states, "states")
     check_limit("horizon", top.horizon or 0, "steps")
-    noise = read_matrix_noise("noise", top.noise, states)
+    noise = read_noise("noise", top.noise, states, Path())
     start = StartTable.read("start", {} if top.start is None else top.start)
-    regimes, controls = len(noise.laws), noise.laws[0].centres.shape[2] - states
+    regimes, controls = len(noise.matrix_laws), noise.controls
     check_limit(
         "horizon", (top.horizon or 1) * regimes * (states + controls) ** 2, "stored numbers"
     )
@@ -92,7 +93,7 @@ def read_matrices(document: dict[str, Any]) -> ProblemFields:
     system = MatrixSystem(
         frozen(step_cost),
         frozen(terminal * bool(top.horizon)),
-        noise.laws,
+        noise.matrix_laws,
         _start_x(start, states),
         start.regime_chances(regimes, regimes),
     )

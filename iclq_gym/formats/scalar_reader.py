@@ -70,7 +70,7 @@ def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
         "constraint", {} if top.constraint is None else top.constraint
     )
     start = StartTable.read("start", {} if top.start is None else top.start)
-    noise = None if top.noise is None else read_noise("noise", top.noise, folder)
+    noise = None if top.noise is None else read_noise("noise", top.noise, None, folder)
     changes = [
         _StageTable.read(f"stages[{t}]", table) for t, table in enumerate(top.stages or [{}])
     ]
@@ -106,7 +106,7 @@ def _noise_by_stage(shared: Noise | None, changes: list[_StageTable], folder: Pa
     for t, change in enumerate(changes):
         noise = shared
         if change.noise is not None:
-            noise = read_noise(f"stages[{t}].noise", change.noise, folder)
+            noise = read_noise(f"stages[{t}].noise", change.noise, None, folder)
             stored += noise.stored_numbers
         if noise is None:
             raise InputError("noise: the key is required")

@@ -3,12 +3,12 @@
 E[y^2; y >= 0] = (m^2 + v^2) Phi(m/v) + m v phi(m/v)
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
-from iclq_gym.model.arrays import SIGNS, TINY, Bools, Floats, frozen
+from iclq_gym.model.arrays import SIGNS, TINY, Bools, Floats
 from iclq_gym.model.noise.law import ROUNDING, Law, Mixture
 
 _FAR = 40.0  # deviations past which the normal tail is 0 in float64
@@ -21,9 +21,6 @@ class Gaussian(Law):
 
     def mixture(self) -> Mixture:
         return Mixture(np.ones(1), self.centre[None], self.spread, np.zeros(1, dtype=np.int64))
-
-    def shifted(self, offset: Floats) -> Law:
-        return replace(self, centre=frozen(self.centre + offset))
 
     def moments(self, x: Floats, u: Floats) -> Floats:
         m, v = self._mean_and_deviation(x, u)

@@ -38,10 +38,6 @@ class Law(ABC):
         """The law in the form that the environment samples from."""
 
     @abstractmethod
-    def shifted(self, offset: Floats) -> "Law":
-        """The law of (A, B) + offset."""
-
-    @abstractmethod
     def moments(self, x: Floats, u: Floats) -> Floats:
         """E[y^2; branch, side of y], as [batch, branches, 2]."""
 

@@ -1,6 +1,6 @@
 """(A, B) takes one of finitely many values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -38,9 +38,6 @@ class Scenarios(Law):
     def mixture(self) -> Mixture:
         no_spread = np.empty((self.outcomes.shape[1], 0))
         return Mixture(self.probability, self.outcomes, no_spread, self.branch)
-
-    def shifted(self, offset: Floats) -> Law:
-        return replace(self, outcomes=frozen(self.outcomes + offset))
 
     def moments(self, x: Floats, u: Floats) -> Floats:
         moments = np.zeros((len(x), len(self.successors), 2))
