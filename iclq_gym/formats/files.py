@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import tempfile
 import tomllib
 from collections import Counter
@@ -15,9 +14,6 @@ from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import without_numpy
 
 PathLike = str | os.PathLike[str]
-
-_FENCE = re.compile(r"^ *(```|~~~)\w* *$", re.MULTILINE)  # as copied from a page in Markdown
-_YAML = re.compile(r"^[\w-]+:(\s|$)", re.MULTILINE)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -35,27 +31,12 @@ def read_bytes(path: Path) -> bytes:
 def read_document(path: Path) -> dict[str, Any]:
     """A TOML or JSON file's top-level table. The content decides which it is."""
     text = decode(path, read_bytes(path)).text.replace("\u00a0", " ")  # as pasted from a page
-    if _FENCE.match(text.lstrip()):
-        text = _FENCE.sub("", text)
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
     try:
         document = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        if (
-            _YAML.search(text)
-            and not is_json
-            and (path.suffix.lower() in (".yaml", ".yml") or "=" not in text)
-        ):
-            raise InputError(
-                f"{path}: YAML is not read. Write the same keys as TOML or JSON, or in Python pass "
-                "the dict that yaml.safe_load gives"
-            ) from None
-        if _FENCE.search(text):
-            raise InputError(
-                f"{path}: it is Markdown; keep only the lines between the fences"
-            ) from None
         raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     if not isinstance(document, dict):
         raise InputError(f"{path}: expected a table of keys at the top level")

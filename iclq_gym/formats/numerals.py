@@ -5,15 +5,18 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from babel import Locale
+from babel.numbers import parse_decimal
+
 from iclq_gym.errors import InputError
 
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+# Ł is the byte of £, in a file with too few words to show its code page.
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£Ł¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 _DECORATION = re.compile(rf"{_CURRENCY}|[\s'\u2019%]")
-_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
-_DIGITS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?", re.ASCII)
-_GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{2}})*(?:\{mark}\d{{3}})+") for mark in ".,"
-}
+_PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d\d?)?", re.ASCII)
+_DIGITS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d{1,4})?", re.ASCII)
+# The ways to group digits that go with each decimal mark: 100,000, 1,00,000 and 100.000.
+_LOCALES = {".": (Locale("en"), Locale("en", "IN")), ",": (Locale("de"),)}
 
 
 def _bare(cell: str) -> str:
@@ -32,35 +35,31 @@ def is_number(cell: str) -> bool:
     return _DIGITS.fullmatch(_bare(cell)) is not None
 
 
+def parse_number(cell: str, decimal: str) -> float | None:
+    """The cell's number, ignoring any percent sign, or None if it is not one."""
+    if decimal == "." and len(cell) < 100 and _PLAIN.fullmatch(cell):  # most cells, and far quicker
+        return float(cell)
+    if _DIGITS.fullmatch(cell := _bare(cell)):
+        for locale in _LOCALES[decimal]:
+            try:
+                number = float(parse_decimal(cell.lstrip("+"), locale, strict=True))
+            except (ValueError, ArithmeticError):
+                continue
+            return number if math.isfinite(number) else None
+    return None
+
+
 def detect_decimal(cells: Iterable[str], default: str | None, remedy: str) -> str:
     """The decimal mark, from the first cell that can be read in only one way."""
     doubtful = None
     for cell in cells:
-        text = _bare(cell)
-        marks = [character for character in text if character in ".,"]
-        if not marks or not _DIGITS.fullmatch(text):
-            continue
-        if not _GROUPED[marks[-1]].fullmatch(text):
-            return marks[-1]
-        if len(marks) > 1:
-            return "," if marks[-1] == "." else "."
-        doubtful = cell
+        if "." in cell or "," in cell:
+            by_point, by_comma = parse_number(cell, "."), parse_number(cell, ",")
+            if (by_point is None) != (by_comma is None):
+                return "." if by_comma is None else ","
+            doubtful = cell if by_point != by_comma else doubtful
     if doubtful and not default:
         raise InputError(
             f"the mark in {doubtful!r} may be a decimal mark or a thousands separator; {remedy}"
         )
     return default or "."
-
-
-def parse_number(cell: str, decimal: str) -> float | None:
-    """The cell's number, ignoring any percent sign, or None if it is not one."""
-    if decimal != "." or not _PLAIN.fullmatch(cell):
-        thousands = "," if decimal == "." else "."
-        whole, mark, fraction = _bare(cell).partition(decimal)
-        if thousands in whole and not _GROUPED[thousands].fullmatch(whole):
-            return None
-        cell = whole.replace(thousands, "") + ("." if mark else "") + fraction
-        if not _PLAIN.fullmatch(cell):
-            return None
-    number = float(cell)
-    return number if math.isfinite(number) else None

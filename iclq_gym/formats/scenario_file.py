@@ -1,4 +1,4 @@
-"""Scenarios from a CSV or xlsx file with the columns A, B1 ... Bn and, optionally, probability."""
+"""Scenarios from a table with the columns A, B1 ... Bn and, optionally, probability."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.numerals import detect_decimal, is_number, parse_number
-from iclq_gym.formats.tables import Row, is_comment, read_rows
+from iclq_gym.formats.tables import Row, Sheet, is_comment, read_sheets
 from iclq_gym.limits import check_limit
 from iclq_gym.model.arrays import Floats
 
@@ -18,8 +18,15 @@ _LABELS = ("", "scenario", "id", "index", "date")
 
 def read_scenario_file(path: Path) -> dict[str, Floats]:
     """The keys B, and A and probability where the file has them, of a noise table."""
-    file = read_rows(path)
-    written, names, body = _split_header(path, file.rows)
+    sheets = [sheet for sheet in read_sheets(path) if _header_position(sheet) is not None]
+    if not sheets:
+        raise InputError(f"{path}: no header row with the columns A, B1 ... Bn")
+    if sheets[1:]:
+        raise InputError(
+            f"{path}: the sheets {sheets[0].name!r} and {sheets[1].name!r} both have scenarios; "
+            "hide or remove one"
+        )
+    written, names, body = _split_header(path, sheets[0])
     check_limit(str(path), len(body), "scenarios")
     names = [name if _is_used(name, column, body) else "" for column, name in enumerate(names)]
     used = {name: column for column, name in enumerate(names) if name}
@@ -35,7 +42,8 @@ def read_scenario_file(path: Path) -> dict[str, Floats]:
         if any(cells[len(names) :]) or len(cells) <= max(used.values()):
             raise InputError(f"{path}, line {line}: {len(cells)} cells under {len(names)} names")
     cells_used = (cells[column] for _, cells in body for column in used.values())
-    decimal = detect_decimal(cells_used, file.decimal, f"save {path} with commas between the cells")
+    remedy = f"save {path} with commas between the cells"
+    decimal = detect_decimal(cells_used, sheets[0].decimal, remedy)
     columns = {name: _numbers(path, body, written[k], k, decimal) for name, k in used.items()}
     table = {"B": np.column_stack([columns[name] for name in controls])}
     return table | {
@@ -55,18 +63,25 @@ def _is_B(name: str) -> bool:
     return re.fullmatch(r"b\d*", name) is not None
 
 
-def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[str], list[Row]]:
+def _spelled(cell: str) -> str:
+    name = re.sub(r"[\s_#\[\]]", "", cell.lower())
+    return "probability" if name in _PROBABILITY else name
+
+
+def _header_position(sheet: Sheet) -> int | None:
+    has_B = (any(_is_B(_spelled(cell)) for cell in cells) for _, cells in sheet.rows)
+    return next((position for position, found in enumerate(has_B) if found), None)
+
+
+def _split_header(path: Path, sheet: Sheet) -> tuple[list[str], list[str], list[Row]]:
     """The names as they are written, the same in one spelling, and the rows below."""
-    for position, (_, cells) in enumerate(rows):
-        names = [re.sub(r"[\s_#\[\]]", "", cell.lower()) for cell in cells]
-        if any(map(_is_B, names)):
-            body = [row for row in rows[position + 1 :] if not is_comment(row[1])]
-            while body and not any(map(is_number, body[-1][1])):  # a footer
-                body.pop()
-            if not body:
-                raise InputError(f"{path}: no scenarios below the header")
-            return cells, ["probability" if name in _PROBABILITY else name for name in names], body
-    raise InputError(f"{path}: no header row with the columns A, B1 ... Bn")
+    (_, written), *below = sheet.rows[_header_position(sheet) :]
+    body = [row for row in below if not is_comment(row[1])]
+    while body and not any(map(is_number, body[-1][1])):  # a footer
+        body.pop()
+    if not body:
+        raise InputError(f"{path}: no scenarios below the header")
+    return written, [*map(_spelled, written)], body
 
 
 def _check_no_totals(path: Path, body: list[Row]) -> None:

@@ -1,33 +1,29 @@
-"""CSV and xlsx files as rows of text, however they were saved."""
+"""CSV files and workbooks as rows of text, however they were saved."""
 
 import csv
-import datetime
 import io
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from iclq_gym.errors import InputError, check_choice
+from iclq_gym.errors import InputError
+from iclq_gym.formats import workbooks
 from iclq_gym.formats.encodings import decode
 from iclq_gym.formats.files import read_bytes
-from iclq_gym.limits import LIMITS, check_limit
 
 Row = tuple[int, list[str]]  # the line number, and the trimmed cells
-END_OF_SHEET: Row = (0, ["(end of sheet)"])
 _SEPARATORS = ("\t", ";", "|", ",")  # in a tie the comma loses, since it may be a decimal mark
 
 
-class FileRows(NamedTuple):
-    """The rows of a file that are not blank. END_OF_SHEET stands between those of two sheets."""
+class Sheet(NamedTuple):
+    """The rows that are not blank, of a text file or of one sheet of a workbook."""
 
     rows: list[Row]
+    name: str = ""  # in a workbook
     separator: str | None = None
     guessed_encoding: str | None = None  # the code page, if nothing showed it
-    sheets: tuple[str, ...] = ()  # those that were read
 
     @property
     def decimal(self) -> str | None:
@@ -35,24 +31,26 @@ class FileRows(NamedTuple):
         return "." if self.separator == "," else None
 
 
-def read_rows(
+def read_sheets(
     path: Path, separator: str | None = None, encoding: str | None = None, sheet: str | None = None
-) -> FileRows:
+) -> list[Sheet]:
+    """Those that are not empty. A hidden one is read only if it is named."""
     data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: an old .xls workbook; save it as .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        file = _workbook_rows(path, sheet)
+    if data.startswith(workbooks.SIGNATURES):
+        sheets = [
+            Sheet([row for row in enumerate(rows, 1) if any(row[1])], name)
+            for name, rows in workbooks.read_workbook(path, data, sheet).items()
+        ]
     else:
         text, guessed_encoding = decode(path, data, encoding)
         text = unicodedata.normalize("NFC", text)
         if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
             text, separator = "\n" + text[declared.end() :], separator or declared[1]
         separator = separator or _detect_separator(text)
-        file = FileRows(_text_rows(path, text, separator), separator, guessed_encoding)
-    if not (rows := [(line, cells) for line, cells in file.rows if any(cells)]):
+        sheets = [Sheet(_text_rows(path, text, separator), "", separator, guessed_encoding)]
+    if not (sheets := [each for each in sheets if each.rows]):
         raise InputError(f"{path}: the file is empty")
-    return file._replace(rows=rows)
+    return sheets
 
 
 def cell_at(cells: list[str], column: int | None) -> str:
@@ -72,7 +70,10 @@ def is_comment(cells: list[str]) -> bool:
 
 
 def _detect_separator(text: str) -> str:
-    """The separator that splits the most lines into the same number of cells."""
+    """The separator that splits the most lines into the same number of cells.
+
+    The standard sniffer fails below a title, and CleverCSV on rows like `Jan 31, 2020;100,5`.
+    """
     lines = [line for line in text[:200_000].split("\n") if line.strip()][:300]
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
 
@@ -94,44 +95,7 @@ def _text_rows(path: Path, text: str, separator: str) -> list[Row]:
         text = "\n".join(line.rstrip(" ") for line in text.split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-
-
-def _workbook_rows(path: Path, sheet: str | None) -> FileRows:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > 5 * LIMITS["bytes"]:
-            raise InputError(f"{path}: unpacks to {unpacked:,} bytes, past the limit")
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            if sheet is not None:
-                check_choice("sheet", sheet, workbook.sheetnames)
-            chosen = workbook.worksheets if sheet is None else [workbook[sheet]]
-            rows: list[Row] = []
-            cells_read = 0
-            for worksheet in chosen:
-                worksheet.reset_dimensions()
-                for line, cells in enumerate(worksheet.iter_rows(values_only=True), 1):
-                    cells_read += len(cells)
-                    check_limit(str(path), cells_read, "stored numbers")
-                    rows.append((line, [_cell_text(cell) for cell in cells]))
-                if worksheet is not chosen[-1]:
-                    rows.append(END_OF_SHEET)
-            return FileRows(rows, sheets=tuple(worksheet.title for worksheet in chosen))
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook fails in any of several parsers
-        raise InputError(f"{path}: not a readable xlsx workbook ({error})") from None
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, datetime.datetime):
-        return cell.isoformat(" ")
-    if isinstance(cell, float):  # with an exponent, the point cannot be read as a thousands mark
-        return f"{cell:.0f}" if cell.is_integer() else f"{cell:.17e}"
-    return "" if cell is None else str(cell).strip()
+    return [row for row in rows if any(row[1])]

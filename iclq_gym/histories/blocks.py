@@ -5,13 +5,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise, zip_longest
 
-from iclq_gym.errors import InputError
 from iclq_gym.formats.numerals import is_number, parse_number
-from iclq_gym.formats.tables import END_OF_SHEET, Row, cell_at, is_comment, width_of
+from iclq_gym.formats.tables import Row, cell_at, is_comment, width_of
 from iclq_gym.histories.cells import is_missing
 from iclq_gym.histories.dates import DATE_NAME, parse_date, piece_named, with_time
 from iclq_gym.histories.fields import field_of
-from iclq_gym.histories.options import NO_DATES, ReadOptions, TableNotFound, option
+from iclq_gym.histories.options import NO_DATES, NoDates, ReadOptions, TableNotFound, option
 from iclq_gym.histories.placement import Placed, row_of_dates
 
 _LONGEST_RISE = 12  # rows
@@ -86,30 +85,19 @@ def _is_upper_level(cells: list[str], lower: list[str]) -> bool:
     names = [cell for cell in lower[1:] if cell]
     is_repeating = len(set(names)) < len(names)
     is_needed = any(has_fields) or is_repeating
-    # A workbook's row ends at its last text, though the last group's name may span more.
+    # A row may end at its last text, though the last group's name spans more.
     is_wide = len(cells) >= width_of(lower) or (is_repeating and not cells[0])
     is_single = sum(map(bool, cells)) == 1 and not has_fields[0]
     return is_needed and width_of(cells) > 1 and is_wide and not is_single
 
 
-def choose_block(
+def find_blocks(
     placed: Placed, date_name: str | None, options: ReadOptions
-) -> tuple[RowBlock, list[str]]:
-    """The table to read, and notes on what else the file holds. The dates' column may be named."""
+) -> tuple[list[RowBlock], list[int]]:
+    """A sheet's tables, and the lines of text passed over. The dates' column may be named."""
     if date_name is None and (undated := _undated_block(placed, options)):
-        return undated, []
-    (blocks, passed), notes = _find_blocks(placed, date_name), []
-    number = 1 if options.table is None else options.table
-    if not 1 <= number <= len(blocks):
-        raise InputError(f"table: expected 1 to {len(blocks)}, got {number}")
-    if len(blocks) > 1:
-        notes.append(
-            f"Read table {number} of {len(blocks)}, from line {blocks[number - 1].rows[0][0]}; "
-            f"for another, set {option('table')}."
-        )
-    if passed := [line for line in passed if line]:
-        notes.append(f"Lines of text passed over: {len(passed)}, from line {passed[0]}.")
-    return blocks[number - 1], notes
+        return [undated], []
+    return _dated_blocks(placed, date_name)
 
 
 def _undated_block(placed: Placed, options: ReadOptions) -> RowBlock | None:
@@ -126,8 +114,6 @@ def _undated_block(placed: Placed, options: ReadOptions) -> RowBlock | None:
     above = rows[: placed.start if placed.header_count else data[0]]
     block = RowBlock(above, None, rows[data[0] : data[-1] + 1], placed.header_count)
     if options.date_column == [NO_DATES]:
-        if END_OF_SHEET in block.rows:
-            raise TableNotFound("several sheets have numbers; choose one")
         return block
     columns = range(len(block.rows[0][1]))
     return None if any(_may_place_rows(block, k, options) for k in columns) else block
@@ -161,8 +147,7 @@ def _may_place_rows(block: RowBlock, column: int, options: ReadOptions) -> bool:
     return not may_be_prices and 2 * sum(bool(parse_date(c)) for c in sample) > len(sample)
 
 
-def _find_blocks(placed: Placed, date_name: str | None) -> tuple[list[RowBlock], list[int]]:
-    """The tables, and the lines after the last one's start that were passed over as text."""
+def _dated_blocks(placed: Placed, date_name: str | None) -> tuple[list[RowBlock], list[int]]:
     blocks: list[RowBlock] = []
     pending = placed.rows[: placed.start]
     passed: list[int] = []
@@ -215,13 +200,11 @@ def _first_block(above: list[Row], column: int, first_cells: list[str], placed: 
     return block
 
 
-def _no_dates(rows: list[Row]) -> TableNotFound:
+def _no_dates(rows: list[Row]) -> NoDates:
     if not any(re.search(r"\d", cell) for _, cells in rows[1:] for cell in cells):
-        return TableNotFound("it has no rows with a date or a number, only a header or other text")
+        return NoDates("it has no rows with a date or a number, only a header or other text")
     if row_of_dates(rows):
-        return TableNotFound("found no column of dates")  # the reader adds the advice
-    if END_OF_SHEET in rows:
-        return TableNotFound("found no dates, and there are several sheets; choose one")
+        return NoDates("found no column of dates")  # the reader adds the advice
     message = (
         "found no rows with a date and a number; dates like 2024-01-31, 31/01/2024, Jan 31 2024 or "
         f"202401 are understood. For others set {option('date_format')}, or for digits alone "
@@ -232,7 +215,7 @@ def _no_dates(rows: list[Row]) -> TableNotFound:
     has_years = any(
         2 * sum(bool(_YEAR.fullmatch(cell)) for cell in each) > len(each) for each in columns
     )
-    return TableNotFound(
+    return NoDates(
         message if has_years else f"{message}. Without dates, set {option('date_column', NO_DATES)}"
     )
 
@@ -253,7 +236,8 @@ def _first_date_column(cells: list[str], above: list[Row], name: str | None) -> 
     for column, cell in enumerate(cells):
         if stamp := parse_date(cell):
             is_named = column < len(names) and bool(DATE_NAME.search(names[column]))
-            if is_named or column == 0 or not stamp.is_plain_number:
+            follows_names = len(cell) == len("YYYYMMDD") and not any(map(is_number, cells[:column]))
+            if is_named or column == 0 or follows_names or not stamp.is_plain_number:
                 found.append((stamp.is_plain_number, not is_named, len(cell) < 6, column))
     if not found or not (above or any(is_number(cell) for cell in cells[1:])):
         return None

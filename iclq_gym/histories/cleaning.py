@@ -1,6 +1,5 @@
-"""From dated values to returns. Nothing is filled in, and whatever is dropped is noted."""
+"""Repeated, impossible and missing values. Nothing is filled in, and every drop is noted."""
 
-import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError
@@ -8,16 +7,10 @@ from iclq_gym.histories.options import TableNotFound, option
 
 _MOST_SLIPS = 0.25  # of the rows; more repeated dates than that were read only in part
 _STALE_RUN = 5
-_SPLIT_LOSS, _SPLIT_GAIN = -0.3, 0.8  # a little short of three for two, and of one for two
-_PERIODS = {"week": ("W", 7), "month": ("M", 30), "quarter": ("Q", 91), "year": ("Y", 365)}
 
 
 def day(date: pd.Timestamp) -> str:
     return str(date).removesuffix(" 00:00:00")
-
-
-def days_between(dates: pd.Index) -> np.ndarray:
-    return np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
 
 
 def counted(flags: pd.DataFrame) -> str:
@@ -47,7 +40,7 @@ def without_repeats(values: pd.DataFrame, rule: str, notes: list[str]) -> pd.Dat
     return values[~values.index.duplicated("last" if rule == "last" else "first")]
 
 
-def returns_from_prices(prices: pd.DataFrame, frequency: str, notes: list[str]) -> pd.DataFrame:
+def usable_prices(prices: pd.DataFrame, frequency: str, notes: list[str]) -> pd.DataFrame:
     is_closed = prices.isna().all(axis=1)
     if is_closed.any():
         # A short break in daily prices is a holiday; anything else is a gap, and stays one.
@@ -69,45 +62,7 @@ def returns_from_prices(prices: pd.DataFrame, frequency: str, notes: list[str]) 
             f"Warning: stale prices, the same on {_STALE_RUN} dates or more, "
             f"are kept ({counted(stale)})."
         )
-    returns = (prices / prices.shift() - 1).iloc[1:]
-    if (jumps := (returns < _SPLIT_LOSS) | (returns > _SPLIT_GAIN)).any(axis=None):
-        notes.append(
-            f"Warning: some moves are the size of a split ({counted(jumps)}). They count as real "
-            "gains and losses, so check that the prices are adjusted."
-        )
-    return returns
-
-
-def note_jumps(dates: pd.Index, notes: list[str]) -> None:
-    days = days_between(dates)
-    if (long := days > max(1.7 * np.median(days), 12)).any():
-        first = long.argmax()
-        notes.append(
-            f"Warning: the dates jump {long.sum()} times, first from {day(dates[first])} to "
-            f"{day(dates[first + 1])}; a return from prices there covers the whole jump."
-        )
-
-
-def compound(returns: pd.DataFrame, period: str, notes: list[str]) -> pd.DataFrame:
-    """Returns over calendar periods. One missing return makes its whole period missing."""
-    if not isinstance(returns.index, pd.DatetimeIndex):
-        raise InputError("period: the history has no dates")
-    code, days = _PERIODS[period]
-    spacing = np.median(days_between(returns.index)) if len(returns) > 1 else 0
-    if spacing > 1.3 * days:
-        raise InputError(
-            f"period: the dates are about {spacing:.0f} days apart, more than a {period}"
-        )
-    labels = returns.index.to_period(code)
-    growth = (1 + returns).groupby(labels).prod().mask(returns.isna().groupby(labels).any())
-    ends = returns.index.to_series().groupby(labels)
-    sizes = ends.size()
-    is_partial = np.zeros(len(sizes), dtype=np.bool_)
-    is_partial[[0, -1]] = sizes.iloc[[0, -1]] < 0.9 * sizes.median()
-    notes.append(
-        f"Compounded into {period}s, leaving out {is_partial.sum()} incomplete at the ends."
-    )
-    return (growth - 1).set_axis(pd.DatetimeIndex(ends.max(), name="date"))[~is_partial]
+    return prices
 
 
 def without_gaps(returns: pd.DataFrame, rule: str, notes: list[str]) -> pd.DataFrame:

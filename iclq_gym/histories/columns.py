@@ -133,14 +133,22 @@ def _sort_columns(
         if k == block.date_column or not (filled or name):
             continue
         counts_from_start = is_counter(filled[:50]) and filled[0] in ("0", "1")
-        counts_rows = counts_from_start or (k == 0 and is_clock(filled))
+        counts_rows = counts_from_start or (k == 0 and is_clock(block.column(k)))
         is_dates = all((stamp := parse_date(cell)) and not stamp.is_plain_number for cell in sample)
         is_dates |= bool(piece_named(name)) and all(
             c.removesuffix(".0").isdecimal() for c in sample
         )
-        is_text = (filled and is_dates) or 2 * sum(map(is_number, sample)) < len(sample)
+        is_text = (filled and is_dates) or _is_text(sample, filled)
         (textual if counts_rows or is_text or not name else numeric).append(k)
     return numeric, textual
+
+
+def _is_text(sample: list[str], filled: list[str]) -> bool:
+    """A series that starts late is mostly one word too: the mark of a missing value."""
+    if 2 * sum(map(is_number, sample)) >= len(sample):
+        return False
+    distinct = {*filled}
+    return 2 * sum(map(is_number, distinct)) <= len(distinct)
 
 
 def _check_are_no_months(names: list[str], options: ReadOptions) -> None:

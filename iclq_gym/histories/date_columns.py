@@ -7,7 +7,14 @@ from itertools import pairwise
 from iclq_gym.formats.numerals import is_number, parse_number
 from iclq_gym.formats.tables import Row, cell_at, width_of
 from iclq_gym.histories.dates import DATE_NAME, parse_date, piece_named, with_time
-from iclq_gym.histories.options import BY_NUMBERS, NO_DATES, ReadOptions, TableNotFound, option
+from iclq_gym.histories.options import (
+    BY_NUMBERS,
+    NO_DATES,
+    NoDates,
+    ReadOptions,
+    TableNotFound,
+    option,
+)
 from iclq_gym.histories.placement import Placed
 
 _TOP_ROWS = 200  # in which a guess is tried
@@ -40,7 +47,7 @@ def with_plain_dates(placed: Placed, options: ReadOptions) -> tuple[Placed, str 
     if options.date_format:
         width = max((len(cells) for _, cells in body[:_TOP_ROWS]), default=0)
         if not any(_apply_format(body, k, options) for k in columns[:1] or range(width)):
-            raise TableNotFound(
+            raise NoDates(
                 f"date_format: {options.date_format!r} fits no column of dates. It is as for "
                 "strptime, with a space between the cells of several columns"
             )
@@ -59,7 +66,7 @@ def _named_columns(placed: Placed, given: list[str]) -> tuple[int, list[int]]:
             names = [cell.casefold() for cell in placed.rows[position][1]]
             if len({*wanted} & {*names}) == len(wanted):
                 return position, [names.index(name) for name in wanted]
-    raise TableNotFound(f"date_column: no row has the names {', '.join(given)}; {BY_NUMBERS}")
+    raise NoDates(f"date_column: no row has the names {', '.join(given)}; {BY_NUMBERS}")
 
 
 def _columns_named_as_dates(rows: list[Row]) -> list[int]:

@@ -2,31 +2,28 @@
 
 import datetime as dt
 import re
-import unicodedata
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 from iclq_gym.errors import InputError
+from iclq_gym.histories.date_words import full_year, names_a_month, read_date
 from iclq_gym.histories.options import option
 
 DATE_NAME = re.compile(
-    r"date|^(time(stamp)?|datum|fecha|data|day|month|year|period|yyyymm(dd)?|)$", re.I
+    r"date|yyyymm|^(time(stamp)?|datum|fecha|data|day|month|year|period|)$", re.I
 )
 _PIECES = ("year", "quarter", "month", "week", "day", "hour", "minute", "time")
 _SHORT_PIECES = {"yr": "year", "yyyy": "year", "qtr": "quarter", "mon": "month", "dd": "day"}
-# No two of them have one name for different months, as Croatian and Polish would.
-_LANGUAGES = "bg ca cs da de el es et fi fr hu id is it lt lv ms nb nl pl pt ro ru sk sl sv tr uk"
-_MONTH_NAMES = (  # as vendors shorten them, which is not always as a language's rules do
-    "jan ene gen, feb fev, mar mrz mrt, apr avr abr, may mai mag mei, jun juin giu, jul juil lug, "
-    "aug aou ago, sep set, oct okt ott out, nov, dec dez dic"
-)
-_MONTHS = {name: k for k, names in enumerate(_MONTH_NAMES.split(","), 1) for name in names.split()}
-_TIME = re.compile(
-    r"[t ,]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(am|pm)? ?(?:z|[a-z]{3,4}|[+-]\d\d:?\d\d)?$"
-)
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _EXCEL_EPOCH, _UNIX_EPOCH = dt.datetime(1899, 12, 30), dt.datetime(1970, 1, 1)
+_QUARTER = re.compile(r"(\d{4})[-: ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", re.I)
+# One digit after a mark will not do: 2020-1 may be a quarter, and 2020.1 October.
+_MONTH = re.compile(r"(\d{4})(?:[-/.](?=\d\d)|-?m|[年년] ?)(\d\d?)[月월]?|(\d\d?)[-/](\d{4})", re.I)
+_WEEKDAY = r"(?:(?:[^\W\d]{2,3}|\w+(?i:day))\.?,? )?"
+_IN_ANY_ORDER = re.compile(
+    _WEEKDAY + r"(\d\d?)([-/. ]) ?(\d\d?)[月월]?\2 ?(\d{1,4})(?![-/\d:])\.?(.*)"
+)
+_UNSEEN_OR_REMARK = re.compile(r"[\u200b-\u200f]|\(\D*\)$")
 
 
 class Stamp(NamedTuple):
@@ -42,25 +39,11 @@ class Stamp(NamedTuple):
 
 @lru_cache(maxsize=2**16)
 def parse_date(cell: str) -> Stamp | None:
-    if not 4 <= len(cell) <= 45:
+    if not (4 <= len(cell) <= 45 and re.search(r"\d\d", cell)):
         return None
-    text = re.sub(r"[年月]", "-", cell).lower()
-    if re.search(r"\d\d", text):
-        text = re.sub(r"[^\W\d_]{3,}", lambda word: _english_month(word[0]), text)
-    text = _WEEKDAY.sub("", unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode())
-    offset = dt.timedelta()
-    if time := _TIME.search(text):
-        hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
-        offset = dt.timedelta(hours=hour, minutes=int(time[2]), seconds=int(time[3] or 0))
-        text = text[: time.start()]
-    readings = {}
-    for order, parts in _candidates(text.strip(" '-")).items():
-        try:
-            date = parts if isinstance(parts, dt.datetime) else dt.datetime(*parts)
-        except (ValueError, OverflowError):
-            continue
-        if 1700 <= date.year <= 2200:
-            readings[order] = date + offset
+    text = _UNSEEN_OR_REMARK.sub("", cell).strip(" '年")
+    dates = {order: read_date(each) for order, each in _spelled_out(text).items()}
+    readings = {order: date for order, date in dates.items() if date and 1700 <= date.year <= 2200}
     return Stamp(readings, text.replace(".", "", 1).isdigit()) if readings else None
 
 
@@ -77,66 +60,40 @@ def with_time(date: str, time: str) -> str:
     return f"{date.removesuffix(' 00:00:00')} {time}"
 
 
-def _english_month(word: str) -> str:
-    """The word itself, unless it is a month in another language."""
-    month = word not in _MONTHS and _months_in_all_languages().get(_without_accents(word))
-    return _MONTH_NAMES.split(",")[month - 1].split()[0] if month else word
+def _spelled_out(text: str) -> dict[str, str]:
+    """By the order of its parts, the text in a form that the parser can read in only one way.
 
-
-@cache
-def _months_in_all_languages() -> dict[str, int]:
-    from babel.dates import get_month_names
-
-    return {
-        _without_accents(name.lower().split()[-1].split("\u2019")[-1]): month
-        for language in _LANGUAGES.split()
-        for width in ("wide", "abbreviated")
-        for context in ("format", "stand-alone")
-        for month, name in get_month_names(width, context, language).items()
-    }
-
-
-def _without_accents(word: str) -> str:
-    return "".join(filter(str.isalpha, unicodedata.normalize("NFKD", word)))
-
-
-def _candidates(text: str) -> dict[str, tuple[int, int, int] | dt.datetime]:
-    if text.isdigit():
+    Left to itself, it swaps a day and a month that do not fit, and takes any number for a date.
+    """
+    if text.isdecimal():
         return _from_digits(text)
-    if quarter := re.fullmatch(r"(\d{4})[-: ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
-        return {"": (int(quarter[1] or quarter[4]), 3 * int(quarter[2] or quarter[3]), 1)}
-    if month := re.fullmatch(r"(\d{4})(?:[-/.](?=\d\d)|-?m)(\d\d?)|(\d\d?)[-/](\d{4})", text):
-        return {"": (int(month[1] or month[4]), int(month[2] or month[3]), 1)}
-    if numeric := re.fullmatch(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?", text):
-        a, b, c = int(numeric[1]), int(numeric[3]), int(numeric[4])
-        if len(numeric[1]) == 4:
-            return {"": (a, b, c)}
-        orders = {"dmy": (_year(c), b, a), "mdy": (_year(c), a, b), "ymd": (_year(a), b, c)}
-        return {k: v for k, v in orders.items() if k != "ymd" or len(numeric[4]) < 4}
-    words = re.findall(r"[a-z]{3,}", text)
-    numbers = [int(digits) for digits in re.findall(r"\d+", text)]
-    named = len(words) == 1 and (_MONTHS.get(words[0][:4]) or _MONTHS.get(words[0][:3]))
-    if not named or len(words[0]) > 10 or not 1 <= len(numbers) <= 2:
-        return {}
-    day, year = [1, *numbers][-2:]
-    return {"": (day, named, year) if day > 31 else (_year(year), named, day)}
+    if quarter := _QUARTER.fullmatch(text):
+        return {"": f"{quarter[1] or quarter[4]}-{3 * int(quarter[2] or quarter[3]):02}-01"}
+    if month := _MONTH.fullmatch(text):
+        return {"": f"{month[1] or month[4]}-{month[2] or month[3]:0>2}-01"}
+    numbers, has_name = re.findall(r"\d+", text), names_a_month(text)
+    if not has_name and (found := _IN_ANY_ORDER.fullmatch(text)):
+        a, _, b, c, time = found.groups()
+        orders = {"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)}
+        return {
+            order: f"{full_year(int(year))}-{month:0>2}-{day:0>2}{time}"
+            for order, (year, month, day) in orders.items()
+            if int(month) <= 12 and len(day) <= 2
+        }
+    if has_name and len(numbers) == 1:  # that is the year
+        return {"": re.sub(r"[-/]?\d+[-/]?", f" {full_year(int(numbers[0]))} ", text)}
+    return {"": text} if has_name or (len(numbers) > 2 and len(numbers[0]) in (4, 8)) else {}
 
 
-def _from_digits(text: str) -> dict[str, tuple[int, int, int] | dt.datetime]:
+def _from_digits(text: str) -> dict[str, str]:
     if len(text) in (4, 6, 8):
-        return {"": (int(text[:4]), int(text[4:6] or 1), int(text[6:] or 1))}
+        return {"": f"{text[:4]}{text[4:6] or '01'}{text[6:] or '01'}"}
     if len(text) == 5:
-        return {"": _EXCEL_EPOCH + dt.timedelta(days=int(text))}
+        return {"": str(_EXCEL_EPOCH + dt.timedelta(days=int(text)))}
     if len(text) in (9, 10, 12, 13):
-        return {"": _UNIX_EPOCH + dt.timedelta(seconds=int(text) / (1000 if len(text) > 11 else 1))}
+        seconds = int(text) / (1000 if len(text) > 11 else 1)
+        return {"": str(_UNIX_EPOCH + dt.timedelta(seconds=seconds))}
     return {}
-
-
-def _year(year: int) -> int:
-    """Two digits mean the latest such year that is not in the future."""
-    if year >= 100:
-        return year
-    return 2000 + year if 2000 + year <= dt.date.today().year + 1 else 1900 + year
 
 
 def resolve_dates(cells: list[str], order: str | None) -> tuple[list[dt.datetime], str | None]:

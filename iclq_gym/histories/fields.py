@@ -11,7 +11,7 @@ _NAMES = {
     "close": "close closelast closeprice closingprice settle schluss schlusskurs cloture cierre "
     "fechamento chiusura zamkniecie slot last lastprice pxlast zuletzt dernier ultimo",
     "price": "price prices prc nav value kurs prix precio preco prezzo indexlevel",
-    "return": "totalreturn return returns ret rendite rendement",
+    "return": "totalreturn return returns ret rendite rendement logreturn logreturns logret",
     "other price": "open high low bid ask vwap openprice highprice lowprice adjopen adjhigh adjlow "
     "prevclose previousclose pxopen pxhigh pxlow eroffnung erster hoch tief ouverture haut bas "
     "plushaut plusbas apertura maximo minimo abertura maxima minima massimo minimo",
@@ -26,19 +26,20 @@ _VOLUME = re.compile(
 )
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """Without letter case or accents."""
     letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     return unicodedata.normalize("NFC", "".join(letters)).casefold()
 
 
 def bare(name: str) -> str:
     """A name without its case, accents, punctuation and remarks."""
-    return re.sub(r"\(.*\)|^\d\. |[\W_]", "", _folded(name))
+    return re.sub(r"\(.*\)|^\d\. |[\W_]", "", folded(name))
 
 
 def is_volume(name: str) -> bool:
-    folded = _folded(name)
-    return bool(_VOLUME.search(folded)) and not re.search(r"(low|min|high|lo|hi)\W*vol\b", folded)
+    plain = folded(name)
+    return bool(_VOLUME.search(plain)) and not re.search(r"(low|min|high|lo|hi)\W*vol\b", plain)
 
 
 def field_of(name: str) -> str | None:

@@ -31,6 +31,10 @@ class TableNotFound(InputError):
     """The fault is in where the table or its dates lie. The reader adds the file's first rows."""
 
 
+class NoDates(TableNotFound):
+    """A sheet has no table with dates, as opposed to a damaged one. Another sheet may have."""
+
+
 class ReadOptions(Table):
     kind: Literal["prices", "returns", "log-returns", "ratios"] | None = None
     units: Literal["fraction", "percent"] | None = None
@@ -53,6 +57,7 @@ class ReadOptions(Table):
     na_values: list[str] | None = None
     missing: Literal["drop", "keep", "error"] = "drop"
     duplicates: Literal["error", "first", "last"] = "error"
+    jumps: Literal["error", "keep", "drop"] = "error"
     period: Literal["week", "month", "quarter", "year"] | None = None
 
 

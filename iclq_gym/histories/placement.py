@@ -5,7 +5,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from iclq_gym.formats.numerals import is_number
-from iclq_gym.formats.tables import END_OF_SHEET, FileRows, Row, cell_at, width_of
+from iclq_gym.formats.tables import Row, Sheet, cell_at, width_of
 from iclq_gym.histories.dates import DATE_NAME, parse_date
 from iclq_gym.histories.options import NO_HEADER, ReadOptions, TableNotFound, option
 from iclq_gym.limits import check_limit
@@ -22,19 +22,16 @@ class Placed(NamedTuple):
     header_count: int | None = None  # so many of those, counted from the last, name the columns
 
 
-def place(file: FileRows, options: ReadOptions) -> Placed:
-    """Numbers of rows are those of the file, or of a workbook's first sheet."""
-    rows, header = file.rows, options.header_row
-    if header or options.first_row or options.last_row or options.transpose:
-        rows = next((rows[:k] for k, row in enumerate(rows) if row == END_OF_SHEET), rows)
-    rows = [row for row in rows if row[0] <= (options.last_row or row[0])]
+def place(sheet: Sheet, options: ReadOptions) -> Placed:
+    header = options.header_row
+    rows = [row for row in sheet.rows if row[0] <= (options.last_row or row[0])]
     if options.transpose:
         return _transposed(rows, options)
     if not header:
         return (
             _from_first_row(rows, options.first_row)
             if options.first_row
-            else Placed(_with_short_header_fitted(rows) if file.separator == " " else rows)
+            else Placed(_with_short_header_fitted(rows) if sheet.separator == " " else rows)
         )
     names, body = _header_and_body(rows, header, options.first_row)
     titles = [row for row in rows if row[0] < (names or body)[0][0]]

@@ -10,19 +10,13 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError, warn_user
-from iclq_gym.formats.encodings import remark_on_guess
 from iclq_gym.formats.files import PathLike
-from iclq_gym.formats.tables import FileRows, read_rows
-from iclq_gym.histories import cleaning, meaning, shapes
-from iclq_gym.histories.blocks import choose_block
-from iclq_gym.histories.date_columns import with_plain_dates
-from iclq_gym.histories.options import ReadOptions, TableNotFound, listed, option
-from iclq_gym.histories.placement import place
-from iclq_gym.histories.preview import preview
+from iclq_gym.formats.tables import read_sheets
+from iclq_gym.histories import meaning
+from iclq_gym.histories.options import ReadOptions, option
+from iclq_gym.histories.returns import to_returns
+from iclq_gym.histories.sheets import FoundTable, choose_table, showing_rows
 from iclq_gym.histories.values import Values, values_of_block, values_of_frame
-
-_LARGEST_RETURN = 1000  # a larger one is a code or a level
-_FACTORS = ("mkt-rf", "smb", "hml", "rf")
 
 
 def read_returns(
@@ -49,12 +43,13 @@ def read_returns(
     na_values: list[str] | None = None,
     missing: str | None = None,
     duplicates: str | None = None,
+    jumps: str | None = None,
     period: str | None = None,
     **others: Any,
 ) -> pd.DataFrame:
-    r"""Read a history of prices or returns from a CSV or xlsx file, or a DataFrame.
+    r"""Read a history of prices or returns from a CSV file, a workbook or a DataFrame.
 
-    Each option settles something that is otherwise guessed. Doubtful data raise warnings.
+    Each option settles something that is otherwise guessed. Data that are left out raise warnings.
 
     Args:
         path: The file; or a DataFrame with a column for each asset, and any dates as its index.
@@ -80,6 +75,8 @@ def read_returns(
         na_values: More marks of a missing value.
         missing: What becomes of a period with a gap: "drop" (the default), "keep" or "error".
         duplicates: What becomes of a repeated date: "error" (the default), "first" or "last".
+        jumps: What becomes of a price's jump that may be a split: "error" (the default), "keep",
+            or "drop", which makes that return missing.
         period: Compound the returns to a "week", "month", "quarter" or "year".
         **others: An option in another letter case. Any other name is refused, with the nearest.
 
@@ -110,32 +107,30 @@ def read_returns(
 def read_quietly(source: PathLike | pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     """`read_returns`, with its notes only in `attrs`."""
     if isinstance(source, pd.DataFrame):
-        return _to_returns(values_of_frame(source, options), options)
+        return to_returns(values_of_frame(source, options), options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"path: expected a file or a DataFrame, got a {type(source).__name__}")
     path = Path(source)
-    file = read_rows(path, options.separator, options.encoding, options.sheet)
+    sheets = read_sheets(path, options.separator, options.encoding, options.sheet)
     try:
-        return _returns_of_file(file, options, path.stem)
-    except TableNotFound as error:
-        raise InputError(f"{path}: {error}.\n{preview(file, options)}") from None
+        table, notes = choose_table(sheets, options)
+        with showing_rows(table.sheet, sheets, options):
+            return _returns_of_table(table, notes, options, path.stem)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _returns_of_file(file: FileRows, options: ReadOptions, name: str) -> pd.DataFrame:
-    """First the table is found, and only then is its meaning guessed."""
-    block, notes = choose_block(*with_plain_dates(place(file, options), options), options)
+def _returns_of_table(
+    table: FoundTable, notes: list[str], options: ReadOptions, name: str
+) -> pd.DataFrame:
     if options.transpose:  # that column has become the header
         options = options.model_copy(update={"asset_column": None})
-    if file.guessed_encoding:
-        notes.append(f"On the file's encoding: {remark_on_guess(file.guessed_encoding)}.")
-    read = partial(values_of_block, block, file.decimal, name=name)
+    read = partial(values_of_block, table.block, table.sheet.decimal, name=name)
     found = read(options)
     is_unadjusted = found.field in ("close", "price") and not (options.column or options.kind)
     if is_unadjusted and found.may_have_returns:
         found, options = _prefer_vendors_return(found, read, options)
-    return _to_returns(found._replace(notes=notes + found.notes), options)
+    return to_returns(found._replace(notes=notes + found.notes), options)
 
 
 def _prefer_vendors_return(
@@ -144,85 +139,12 @@ def _prefer_vendors_return(
     """It knows of splits and dividends, which a plain price does not. But names can mislead."""
     try:
         returns = read(options.model_copy(update={"kind": "returns"}))
-        units = meaning.units_of_vendors_return(
-            *(v.numbers.sort_index() for v in (returns, prices))
-        )
+        form = meaning.form_of_vendors_return(*(v.numbers.sort_index() for v in (returns, prices)))
     except InputError as error:
         prices.notes.append(
             f"Warning: the returns are not used, unless {option('column')} names them: {error}."
         )
         return prices, options
-    if units or options.units:
-        return returns, options.model_copy(update={"units": options.units or units})
+    if form or options.units:
+        return returns, options.model_copy(update=form | options.model_dump(exclude_defaults=True))
     return prices, options
-
-
-def _to_returns(found: Values, options: ReadOptions) -> pd.DataFrame:
-    values, notes = found.numbers, found.notes
-    if (is_empty := values.isna().all()).any():
-        notes.append(
-            f"Warning: left out for having no values: {', '.join(values.columns[is_empty])}."
-        )
-    values = values.loc[:, ~is_empty].sort_index()
-    if len(values) < 2 or values.empty:
-        raise InputError("at least two dates with numbers are needed")
-    frequency = meaning.frequency_of(values.index)
-    kind: str | None = options.kind
-    if not kind and (options.units or found.caption == "%"):
-        kind = "returns"
-    elif not kind and found.field in ("adjusted close", "close", "price"):
-        kind = "prices"
-    is_in_doubt = not (found.is_settled or options.assets) and kind in (None, "prices")
-    if is_in_doubt and (close := shapes.find_close(values)):
-        others = listed([name for name in values.columns if name != close])
-        notes.append(f"Warning: {close!r} behaves as one asset's close, so {others} are left out.")
-        values = values[[close]]
-    kind = kind or meaning.kind_of(values, is_named_as_returns=found.field == "return")
-    if is_in_doubt and kind == "prices":
-        shapes.check_are_assets(values, notes)
-    if frequency != meaning.UNDATED:
-        cleaning.note_jumps(values.index, notes)
-    if kind == "prices":
-        units, returns = "price", cleaning.returns_from_prices(values, frequency, notes)
-    else:
-        values = values - 1 if kind == "ratios" else values
-        caption = found.caption
-        units = options.units or (
-            "fraction" if kind == "ratios" else meaning.units_of(values, caption, frequency)
-        )
-        returns = _simple_returns(values / (100 if units == "percent" else 1), kind, notes)
-    if np.isinf(returns.to_numpy()).any():
-        raise InputError("the values differ too much in size to give returns")
-    if options.period and len(returns):
-        returns = cleaning.compound(returns, options.period, notes)
-        frequency = f"{options.period}ly"
-    returns = cleaning.without_gaps(returns, options.missing, notes)
-    if returns.empty:
-        raise InputError("no whole period of returns is left")
-    facts = {"kind": kind, "units": units, "frequency": frequency}
-    returns.attrs = facts | {"notes": [_summary(returns, **facts), *filter(None, notes)]}
-    return returns
-
-
-def _summary(returns: pd.DataFrame, kind: str, units: str, frequency: str) -> str:
-    what = {"returns": "simple returns", "log-returns": "log returns"}.get(kind, kind)
-    what += {"price": "", "fraction": " as fractions", "percent": " in percent"}[units]
-    first, last = map(cleaning.day, returns.index[[0, -1]])
-    assets = "1 asset" if returns.shape[1] == 1 else f"{returns.shape[1]} assets"
-    return f"Read {what}: {assets} and {len(returns)} {frequency} returns, from {first} to {last}."
-
-
-def _simple_returns(values: pd.DataFrame, kind: str, notes: list[str]) -> pd.DataFrame:
-    if factors := [name for name in values.columns if name.casefold() in _FACTORS]:
-        notes.append(
-            f"Warning: by their names, {listed(factors)} are factors or the riskless rate, which "
-            "one cannot hold. They are read as assets' own returns."
-        )
-    if kind == "log-returns":
-        return np.expm1(values)
-    if (impossible := (values < -1) | (values > _LARGEST_RETURN)).any(axis=None):
-        raise InputError(
-            f"a return is below -100% or absurdly large ({cleaning.counted(impossible)}); set "
-            f"{option('units')}, {option('kind')} or {option('na_values')}"
-        )
-    return values

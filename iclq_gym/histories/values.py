@@ -1,6 +1,7 @@
 """The numbers by date and asset, from a file's rows or from a DataFrame."""
 
 import re
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,13 @@ from iclq_gym.limits import check_limit
 
 class Values(NamedTuple):
     numbers: pd.DataFrame  # without dates, the index counts the rows from 1
+    columns: dict[str, str]  # by asset, the whole name of its column
     notes: list[str]
     is_settled: bool  # whether each column is known to be an asset
     field: str | None = None  # what the names say that the numbers are
     may_have_returns: bool = False  # in other columns
     caption: str = ""  # the text that may state the units
+    titles: str = ""  # above the header, with the file's name
 
 
 def values_of_block(
@@ -69,11 +72,13 @@ def values_of_block(
     fields = {field_of((split_name(name) or [name])[-1]) or field_of(name) for name in layout.names}
     return Values(
         numbers=without_repeats(numbers, options.duplicates, notes),
+        columns=dict(zip(numbers, cycle(labels))),  # a long table has one for all
         notes=notes,
         is_settled=layout.is_settled,
         field="return" if True in signs else layout.field,
         may_have_returns="return" in fields,
         caption="%" if True in signs else " ".join([*titles, *labels]),
+        titles=" ".join([*titles, name]),
     )
 
 
@@ -93,7 +98,8 @@ def values_of_frame(frame: pd.DataFrame, options: ReadOptions) -> Values:
         labels = [""] * len(frame)
     numbers = frame.astype(float).replace(list(SENTINELS), np.nan)
     numbers = numbers.set_axis(_index(labels, options, notes))
-    return Values(without_repeats(numbers, options.duplicates, notes), notes, bool(options.kind))
+    numbers = without_repeats(numbers, options.duplicates, notes)
+    return Values(numbers, {name: name for name in numbers}, notes, bool(options.kind))
 
 
 def _harmless_mark(cells: list[str], options: ReadOptions) -> str | None:

@@ -186,7 +186,6 @@ def test_fuzzed_values_raise_only_our_error(path, value):
 
 @settings(max_examples=200)
 @given(st.binary(max_size=60) | st.text('{}[]"=:,.\n horizon1e', max_size=40).map(str.encode))
-@pytest.mark.filterwarnings("ignore:.*it is not UTF-8")
 def test_fuzzed_files_raise_only_our_error(tmp_path, content):
     (tmp_path / "p.toml").write_bytes(content)
     with pytest.raises(InputError):

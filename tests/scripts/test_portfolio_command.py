@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ def write_returns(returns, frequency):
 
 def test_ruin_is_reported_above_the_holdings_and_reaches_no_target(iclq):
     write_returns([0.03, -0.02] * 3 + [-0.1, -0.1, 0.2], "ME")
-    command = "portfolio returns.csv --horizon 3 --first-fit 6 --overwrite"
+    command = "portfolio returns.csv --horizon 3 --target 8% --first-fit 6 --overwrite"
     result = iclq(command, "--json").json
     plan, equal = (result["out_of_sample"][name] for name in ("Dynamic plan", "Equal weights"))
     assert (plan["ruined"], plan["reached_target"], plan["mean"] > 108) == (1, 0, True)
@@ -39,10 +40,38 @@ def test_ruin_is_reported_above_the_holdings_and_reaches_no_target(iclq):
 )
 def test_rates_are_annual_and_an_absurd_target_is_named(iclq, frequency, per_year):
     write_returns([0.011, -0.009] * 10, frequency)
-    result = iclq("portfolio returns.csv --riskless 0.01% --json").json
+    result = iclq("portfolio returns.csv --target 8% --riskless 0.01% --json").json
     assert result["annual_target"] == pytest.approx(1.08 ** (per_year / 12) - 1)
     assert result["annual_riskless"] == pytest.approx(1.0001**per_year - 1)
     assert any("--period month" in each for each in result["warnings"]) == (per_year > 26)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "options", "annual"),
+    [("B", "", "403%"), ("W", "", "39.6%"), ("ME", "--horizon 1", "152%"), ("YE", "", "0.643%")],
+)
+def test_a_default_target_out_of_proportion_is_asked_for(iclq, frequency, options, annual):
+    write_returns([0.03, -0.02] * 20, frequency)
+    message = " ".join(iclq(f"portfolio returns.csv {options}", status=2).err.split())
+    assert f"{annual} a year" in message
+    assert not [*Path().glob("*.html")]
+    advice = re.search(r"--target \S+", message)[0]
+    result = iclq(f"portfolio returns.csv {options} {advice} --json").json
+    assert result["annual_target"] == pytest.approx(0.05, abs=1e-3)
+
+
+def test_a_default_target_that_takes_great_leverage_is_asked_for(iclq):
+    np.savetxt("returns.csv", [0.0105, -0.0095] * 20)
+    assert "times the wealth" in " ".join(iclq("portfolio returns.csv", status=2).err.split())
+    assert iclq("portfolio returns.csv --target 8% --json").json["leverage"] > 5
+
+
+def test_the_command_asks_about_a_split(iclq):
+    prices = pd.read_csv(PRICES, skiprows=2, index_col="Date")
+    prices.iloc[50:, 0] /= 4
+    prices.to_csv("raw.csv")
+    assert "--jumps" in iclq("portfolio raw.csv", status=2).err
+    assert f"{len(prices) - 2} monthly returns" in iclq("portfolio raw.csv --jumps drop").out
 
 
 def test_a_history_without_dates_has_a_plan_but_no_annual_rates(iclq):
@@ -53,7 +82,7 @@ def test_a_history_without_dates_has_a_plan_but_no_annual_rates(iclq):
 
 def test_a_policy_on_a_saved_market_is_shown_in_money(iclq):
     write_returns([0.5, 0.06, 0.05, 0.04, -0.04] * 3, "ME")
-    options = "--wealth 50 --horizon 3 --penalty 0.001 --save-task market.toml --json"
+    options = "--wealth 50 --horizon 3 --target 8% --penalty 0.001 --save-task market.toml --json"
     planned = iclq(f"portfolio returns.csv {options}").json
     shown = iclq("gap market.toml optimal --json").json["portfolio"]
     assert shown["holdings"] == pytest.approx(planned["holdings"])
@@ -80,5 +109,5 @@ def test_a_plan_without_variance_has_a_page_and_a_note(iclq):
     np.savetxt(
         "returns.csv", 0.05 * np.random.default_rng(0).standard_normal((8, 12)), delimiter=","
     )
-    result = iclq("portfolio returns.csv --shorting --json").json
+    result = iclq("portfolio returns.csv --shorting --target 8% --json").json
     assert (result["variance"] < 1e-9, "arbitrage" in result["notes"][-2]) == (True, True)

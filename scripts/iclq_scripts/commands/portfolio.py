@@ -9,11 +9,12 @@ Text = str | None
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="A CSV or xlsx file of prices or returns.")],
+    file: Annotated[Path, typer.Argument(help="A CSV file or a workbook of prices or returns.")],
     horizon: Annotated[int, typer.Option(min=1, help="How many periods to plan for.")] = 12,
     target: Annotated[
-        str, typer.Option(help="The mean gain over the whole horizon, such as 8%.")
-    ] = "8%",
+        Text,
+        typer.Option(help="The mean gain over the whole horizon; by default 8%, if that suits it."),
+    ] = None,
     wealth: Annotated[float, typer.Option(help="The money at the start.")] = 100.0,
     period: Annotated[
         Text, typer.Option(help="Rebalance each week, month, quarter or year; by default each row.")
@@ -68,6 +69,9 @@ def command(
     duplicates: Annotated[
         str, typer.Option(help="Repeated dates: error, first or last.")
     ] = "error",
+    jumps: Annotated[
+        str, typer.Option(help="Jumps of a price that may be splits: error, keep or drop.")
+    ] = "error",
     out: Annotated[
         Path | None,
         typer.Option(help="The page, or a folder for it; by default FILE-portfolio.html here."),
@@ -91,6 +95,7 @@ def command(
     from iclq_scripts.portfolio.page import portfolio_page
     from iclq_scripts.portfolio.rates import parse_rate
     from iclq_scripts.portfolio.saved_market import as_task
+    from iclq_scripts.portfolio.targets import default_gain
     from iclq_scripts.portfolio.text import show_analysis
 
     check_choice("missing", missing, ("drop", "error"))
@@ -102,10 +107,11 @@ def command(
         ]
     rates = tuple(parse_rate("riskless", rate) for rate in riskless.split(","))
     market = Market(horizon, rates, penalty, shorting, regimes, regime_count, window)
-    gain = parse_rate("target", target)
+    gain = None if target is None else parse_rate("target", target)
     returns = read_quietly(file, ReadOptions.read("", options))
     for note in returns.attrs["notes"]:
         (print_note if as_json else print)(note)
+    gain = default_gain(returns, market) if gain is None else gain
     page = out or Path(f"{file.stem}-portfolio.html")
     page = page if page.suffix.lower() in (".html", ".htm") else page / "portfolio.html"
     for path in filter(None, (page, save_task)):

@@ -3,11 +3,10 @@
 from iclq_baselines.portfolio.strategies import DYNAMIC
 from iclq_baselines.text import percent
 from iclq_scripts.portfolio.analysis import Analysis
+from iclq_scripts.portfolio.targets import HIGHEST_ANNUAL_RATE, ways_to_a_modest_target
 
 _NOTABLE_RUIN = 0.001
 _FEWEST_WINDOWS = 10  # even so many fix a share only to within some 30 points
-_ABSURD_ANNUAL_RATE = 0.3
-_MODEST_PREMIUM = 1.05  # a year, over the riskless growth
 
 
 def cautions(analysis: Analysis) -> list[str]:
@@ -31,19 +30,13 @@ def _ruin(analysis: Analysis) -> str | None:
 
 
 def _absurd_target(analysis: Analysis) -> str | None:
-    years, annual, horizon = analysis.years, analysis.annual_target, analysis.market.horizon
-    if not (years and annual and annual > _ABSURD_ANNUAL_RATE):
+    if (analysis.annual_target or 0) <= HIGHEST_ANNUAL_RATE:
         return None
-    frequency = analysis.returns.attrs["frequency"]
-    modest = analysis.plan.growth[0] * _MODEST_PREMIUM**years - 1
-    remedies = [f"--target {percent(modest)} (5% a year above the riskless rate)"]
-    if years < 1:
-        remedies.append(f"--horizon {round(horizon / years)} (a year)")
-    if frequency in ("intraday", "daily", "weekly"):
-        remedies.append("--period month")
+    returns, market = analysis.returns, analysis.market
     return (
-        f"this target, in {horizon} {frequency} steps, is {percent(annual)} a year, which only "
-        f"great leverage can reach. Try {', or '.join(remedies)}."
+        f"this target, in {market.horizon} {returns.attrs['frequency']} steps, is "
+        f"{percent(analysis.annual_target)} a year, which only great leverage can reach. Try "
+        f"{ways_to_a_modest_target(returns, market)}."
     )
 
 

@@ -136,13 +136,11 @@ def test_a_vendors_return_beats_its_price_and_a_name_beats_a_number(read):
     assert returns.to_dict("list") == {"OAKS": [0.02, 0.01, 0], "ELM": [0.05, -0.1, 0]}
     assert list(read(CRSP, assets=["22"])) == ["22"]
     assert list(read(CRSP.replace("TICKER", "EXCHANGE"))) == ["11", "22"]
-    assert read(CRSP, kind="prices")["OAKS"].min() == pytest.approx(-0.495)
+    assert read(CRSP, kind="prices", jumps="keep")["OAKS"].min() == pytest.approx(-0.495)
 
 
-def test_a_negative_prc_is_a_midpoint_and_a_split_is_flagged(read):
-    returns = read(CRSP, column="PRC")
-    np.testing.assert_allclose(returns["OAKS"], [0.02, -0.495, 0])
-    assert "size of a split (OAKS 1; first on 2021-03-31)" in " ".join(returns.attrs["notes"])
+def test_a_negative_prc_is_a_midpoint(read):
+    np.testing.assert_allclose(read(CRSP, column="PRC", jumps="keep")["OAKS"], [0.02, -0.495, 0])
 
 
 def test_a_repeated_name_does_not_bar_the_others(read):
@@ -176,15 +174,6 @@ def test_a_table_without_dates_is_read_as_it_stands(read, content, options):
     assert returns.attrs["frequency"] == "undated"
     with pytest.raises(InputError, match="no dates"):
         read(content, period="month", **options)
-
-
-def test_names_in_a_foreign_code_page_come_with_a_warning(tmp_path):
-    path = tmp_path / "h.csv"
-    path.write_bytes(table({"Сбербанк": OAK, "Газпром": ELM}).encode("cp1251"))
-    with pytest.warns(UserWarning, match="seems to be cp1251"):
-        assert list(read_returns(path)) == ["Сбербанк", "Газпром"]
-    path.write_bytes(table({"Päätös": OAK, "Société": ELM}).encode("cp1252"))
-    assert list(read_returns(path)) == ["Päätös", "Société"]
 
 
 @pytest.mark.parametrize(

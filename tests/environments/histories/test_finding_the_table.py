@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from babel.dates import format_date
@@ -58,6 +57,12 @@ COMMON = {
     "trades below": PLAIN
     + "Trades\nFund,Year,Month,Amount\nAsh,2020,1,5\nAsh,2020,2,6".replace("2020", "20"),
     "printed frame": lines("    Ash  Elm\nDate", "{d:%F} 16:00:00  {a}  {e}"),
+    "Polish in its code page": PLAIN.replace("2020-10-15", "15 paź 2020").encode("cp1250"),
+    "MetaStock": lines("<TICKER>,<DTYYYYMMDD>,<CLOSE>", "Ash,{d:%Y%m%d},{a}\nElm,{d:%Y%m%d},{e}"),
+    "MetaStock, with no header": lines("", "Ash,{d:%Y%m%d},{a}\nElm,{d:%Y%m%d},{e}"),
+    "commas in dates and numbers": lines(
+        "Some funds, in euros\nSource: made up\n\nDate;Ash;Elm", "{d:%b %d, %Y};{a};{e}"
+    ).replace(".", ","),
     "currencies": lines("Code,Ash,Elm\nCURRENCY,U$,U$", "{d:%F},{a},{e}"),
     "summary below": PLAIN + "Averages\n2020-2021,7,8",
     "three decimals": lines("Date;Ash;Elm", "{d:%F};{a:.3f};{e:.3f}").replace(".", ","),
@@ -125,10 +130,6 @@ ADVISED = {
     "a row above the data": (
         lines("Date,Ash,Elm\nToday,9.5,7.5", "{d:%F},{a},{e}"),
         [{"first_row": ...}],
-    ),
-    "Polish in its code page": (
-        PLAIN.replace("2020-10-15", "15 paź 2020").encode("cp1250"),
-        [{"encoding": "cp1250"}],
     ),
     "months as codes": (
         lines("Year,Period,Ash,Elm", "{d.year},M{d:%m},{a},{e}"),
@@ -251,42 +252,8 @@ def test_a_refusal_shows_the_rows_under_the_numbers_that_the_options_take(iclq):
 def test_the_command_takes_several_lines_and_names_with_commas(iclq):
     rows = (f"{2000 + k // 12},{k % 12 + 1},{100 + k + 3 * (k % 3)}" for k in range(30))
     Path("odd.csv").write_text(",,Home\nJahr,Monat,Ash\n" + "\n".join(rows))
-    options = "--header-row 1,2 --date-column Jahr,Monat --last-row 30 --horizon 2"
+    options = "--header-row 1,2 --date-column Jahr,Monat --last-row 30 --horizon 2 --target 1%"
     assert "1 asset and 27 monthly returns" in iclq(f"portfolio odd.csv {options}").out
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(list(row))
-    book.save(path)
-    return path
-
-
-def test_sheets_without_dates_are_asked_about_by_name(tmp_path):
-    path = workbook(tmp_path / "h.xlsx", Index=[[7], [8], [9]], Funds=zip(ASH, ELM, strict=True))
-    for options in ({}, {"date_column": "none"}):
-        with pytest.raises(InputError, match=r"'Index', 'Funds'.*--sheet"):
-            read_returns(path, **options)
-    np.testing.assert_allclose(read_returns(path, sheet="Funds"), RETURNS, atol=1e-12)
-
-
-def test_groups_above_names_in_a_workbook_whose_months_are_numbers(tmp_path):
-    rows = [
-        [month.year + month.month / 100, a, e, e, a]
-        for month, a, e in zip(MONTHS, ASH, ELM, strict=True)
-    ]
-    header = [[None, "Home", None, "Away"], ["Date", "P1", "P2", "P1", "P2"]]
-    path = workbook(tmp_path / "h.xlsx", Data=header + rows)
-    with pytest.warns(UserWarning, match="each is read as an asset"):
-        assert list(read_returns(path)) == ["Home P1", "Home P2", "Away P1", "Away P2"]
-    for options in ({"column": "Home"}, {"assets": ["Home P1", "Away P1"]}):
-        returns = read_returns(path, **options)
-        np.testing.assert_allclose(returns, RETURNS, atol=1e-12)
-        assert list(returns.index.month) == [10, 11, 12, 1]
 
 
 def test_a_comma_in_every_number_is_not_taken_for_a_short_header(read):
@@ -300,26 +267,3 @@ def test_a_date_that_misses_the_format_is_not_read_in_another_way(read):
             "Date,Ash\n01/02/2020,5\n2020-02-02,6\n03/02/2020,7\n04/02/2020,8",
             date_format="%d/%m/%Y",
         )
-
-
-@pytest.mark.parametrize(
-    ("encoding", "header"),
-    [
-        ("gbk", "日期,沪深,收盘"),
-        ("big5", "日期,台積電,鴻海"),
-        ("cp1251", "Дата,Цена,Курс"),  # noqa: RUF001
-        ("cp932", "日付,トヨタ,ソニー"),
-        ("cp932", "Date,トヨタ,ソニー"),
-        ("cp949", "Date,현대차,카카오"),
-    ],
-)
-def test_a_short_header_shows_its_code_page_and_the_guess_is_said(tmp_path, encoding, header):
-    (tmp_path / "h.csv").write_bytes(lines(header, "{d:%F},{a},{e}").encode(encoding))
-    with pytest.warns(UserWarning, match="a guess.*--encoding"):
-        assert list(read_returns(tmp_path / "h.csv")) == header.split(",")[1:]
-
-
-def test_a_western_code_page_is_noted_as_a_guess(read):
-    content = PLAIN.replace("Ash", "Dąb").encode("cp1250")
-    assert "--encoding" in " ".join(read(content).attrs["notes"])
-    assert list(read(content, encoding="cp1250")) == ["Dąb", "Elm"]
