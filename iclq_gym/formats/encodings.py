@@ -30,6 +30,6 @@ def decode(path: Path, data: bytes, encoding: str | None = None) -> Decoded:
     except UnicodeError:
         raise InputError(f"{path}: not valid {used} text") from None
     if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path}: not a text file")
+        raise InputError(f"{path}: not a text file; if it is one, save it as UTF-8")
     text = text.replace("\ufeff", "").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
     return Decoded(text, None if encoding or used.lower().startswith("utf") else used)

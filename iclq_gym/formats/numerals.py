@@ -10,8 +10,8 @@ from babel.numbers import parse_decimal
 
 from iclq_gym.errors import InputError
 
-# Ł is the byte of £, in a file with too few words to show its code page.
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£Ł¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+# Ł and Ľ have the bytes of £ and ¥, and a file of numbers has no words that would tell them apart.
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£Ł¥Ľ₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 _DECORATION = re.compile(rf"{_CURRENCY}|[\s'\u2019%]")
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d\d?)?", re.ASCII)
 _DIGITS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d{1,4})?", re.ASCII)

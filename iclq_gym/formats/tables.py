@@ -38,7 +38,7 @@ def read_sheets(
     data = read_bytes(path)
     if data.startswith(workbooks.SIGNATURES):
         sheets = [
-            Sheet([row for row in enumerate(rows, 1) if any(row[1])], name)
+            Sheet([(k, row[: width_of(row)]) for k, row in enumerate(rows, 1) if any(row)], name)
             for name, rows in workbooks.read_workbook(path, data, sheet).items()
         ]
     else:

@@ -78,10 +78,7 @@ def find_layout(block: RowBlock, options: ReadOptions, file_name: str) -> Layout
     left_out = [names[k] for k in (*numeric, *textual) if names[k] not in assets]
     note = f"Not assets, so left out: {listed(left_out)}." if left_out else ""
     if len(levels) == 2 and not (options.assets or block.header_count):
-        note = (
-            f"Warning: two rows name the columns, and each is read as an asset. If one row names "
-            f"fields, such as a price and a yield, choose one with {option('column')}. {note}"
-        ).strip()
+        note = f"Two rows name the columns, and each column is read as an asset. {note}".strip()
     return Layout({name: k for k, name in columns.items() if name in assets}, names, note, False)
 
 

@@ -14,7 +14,7 @@ from iclq_gym.histories.fields import folded
 _LANGUAGES = "bg ca cs da de el es et fi fr hu id is it lt lv ms nb nl pl pt ro ru sk sl sv tr uk"
 _OTHER_MONTHS = {"janner": 1, "genn": 1, "mrz": 3, "aou": 8, "sett": 9}
 _FILLERS = ("de", "del", "d", "m", "g", "gada", "r", "er")  # as in "31 de enero de 2020"
-_NO_YEAR = dt.datetime(4, 1, 1)  # supplies what a text leaves out
+_NO_YEAR = dt.datetime(4, 1, 1)  # supplies what a text leaves out; a leap year, for 29 February
 
 
 def read_date(text: str) -> dt.datetime | None:
@@ -22,6 +22,7 @@ def read_date(text: str) -> dt.datetime | None:
     text, midnights = re.subn(r"(?<=[ T])24(?=:00)", "00", text)
     with suppress(ValueError):  # the usual form, and far quicker
         return dt.datetime.fromisoformat(text).replace(tzinfo=None) + dt.timedelta(midnights)
+    text = re.sub(r"(?<!:\d\d),", ", ", text)  # or "31,2020" is one number
     with suppress(ValueError, ArithmeticError):
         return _PARSER.parse(_plain(text).upper(), _NO_YEAR, ignoretz=True) + dt.timedelta(
             midnights

@@ -19,11 +19,13 @@ _EXCEL_EPOCH, _UNIX_EPOCH = dt.datetime(1899, 12, 30), dt.datetime(1970, 1, 1)
 _QUARTER = re.compile(r"(\d{4})[-: ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", re.I)
 # One digit after a mark will not do: 2020-1 may be a quarter, and 2020.1 October.
 _MONTH = re.compile(r"(\d{4})(?:[-/.](?=\d\d)|-?m|[年년] ?)(\d\d?)[月월]?|(\d\d?)[-/](\d{4})", re.I)
-_WEEKDAY = r"(?:(?:[^\W\d]{2,3}|\w+(?i:day))\.?,? )?"
-_IN_ANY_ORDER = re.compile(
-    _WEEKDAY + r"(\d\d?)([-/. ]) ?(\d\d?)[月월]?\2 ?(\d{1,4})(?![-/\d:])\.?(.*)"
+_IN_ANY_ORDER = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)[月월]?\2 ?(\d{1,4})(?![-/\d:])\.?(.*)")
+# A weekday, marks of direction and a remark at the end.
+_NEEDLESS = re.compile(
+    r"^(mon|tue|wed|thu|fri|sat|sun|(mo|di|mi|do|fr|sa|so)\b)[a-z]*\.?,? |[\u200b-\u200f]"
+    r"|(\(\D*\)|\*)$",
+    re.IGNORECASE,
 )
-_UNSEEN_OR_REMARK = re.compile(r"[\u200b-\u200f]|\(\D*\)$")
 
 
 class Stamp(NamedTuple):
@@ -41,7 +43,7 @@ class Stamp(NamedTuple):
 def parse_date(cell: str) -> Stamp | None:
     if not (4 <= len(cell) <= 45 and re.search(r"\d\d", cell)):
         return None
-    text = _UNSEEN_OR_REMARK.sub("", cell).strip(" '年")
+    text = _NEEDLESS.sub("", cell).replace("_", " ").strip(" '年")
     dates = {order: read_date(each) for order, each in _spelled_out(text).items()}
     readings = {order: date for order, date in dates.items() if date and 1700 <= date.year <= 2200}
     return Stamp(readings, text.replace(".", "", 1).isdigit()) if readings else None
@@ -66,7 +68,7 @@ def _spelled_out(text: str) -> dict[str, str]:
     Left to itself, it swaps a day and a month that do not fit, and takes any number for a date.
     """
     if text.isdecimal():
-        return _from_digits(text)
+        return _bare_digits_spelled_out(text)
     if quarter := _QUARTER.fullmatch(text):
         return {"": f"{quarter[1] or quarter[4]}-{3 * int(quarter[2] or quarter[3]):02}-01"}
     if month := _MONTH.fullmatch(text):
@@ -85,7 +87,7 @@ def _spelled_out(text: str) -> dict[str, str]:
     return {"": text} if has_name or (len(numbers) > 2 and len(numbers[0]) in (4, 8)) else {}
 
 
-def _from_digits(text: str) -> dict[str, str]:
+def _bare_digits_spelled_out(text: str) -> dict[str, str]:
     if len(text) in (4, 6, 8):
         return {"": f"{text[:4]}{text[4:6] or '01'}{text[6:] or '01'}"}
     if len(text) == 5:

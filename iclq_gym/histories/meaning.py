@@ -1,4 +1,4 @@
-"""What a table of numbers is, by its names and its numbers: prices or returns, and their units."""
+"""What a table of numbers is, judged by the numbers: prices or returns, and in which units."""
 
 import re
 
@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError
-from iclq_gym.histories.fields import bare
 from iclq_gym.histories.options import listed, option
 from iclq_gym.histories.spacing import UNDATED
 
@@ -17,52 +16,6 @@ _ROUNDED_RETURN = 0.002  # a smaller difference may be rounding, and not a divid
 # As a fraction, the most by which real assets typically move.
 _LARGEST_MOVES = {"intraday": 0.01, "daily": 0.04, "weekly": 0.08, UNDATED: 0.08, "monthly": 0.15}
 _LARGEST_MOVE = 0.35
-_LOG = r"(?:(?<![a-z])log(?:arithmic)?|(?-i:(?<![A-Za-z])ln|Log))"  # LN is also London's market
-_LOG_RETURN = re.compile(
-    rf"{_LOG}[\W_]*(ret(urn)?s?|rendite|rendement)(?![a-z])|returns?[\W_]*log(?![a-z])"
-    "|continuously compounded",
-    re.IGNORECASE,
-)
-_LOG_PRICE = re.compile(r"(?<![a-z])(?-i:[Ll]og|ln)[\W_]*(price|close)", re.IGNORECASE)
-_FACTORS = ("mktrf", "hml", "rmw", "mom", "umd", "wml", "strev", "ltrev")
-_FACTORS_OR_TICKERS = ("smb", "cma", "rf")
-
-
-def kind_by_logs(columns: list[str], titles: str) -> str | None:
-    """The kind "log-returns", if the columns are so named. No number can show it."""
-    logs = [name for name in columns if _LOG_RETURN.search(name)]
-    if logs == columns:
-        return "log-returns"
-    if logs:
-        raise InputError(
-            f"of the columns {listed(columns)}, only {listed(logs)} are named as log returns; "
-            f"choose columns of one kind with {option('assets')}. If all are, set {option('kind')}"
-        )
-    if said := _LOG_RETURN.search(titles):
-        raise InputError(
-            f"its title or its name says {said[0]!r}, and its columns do not; set "
-            f"{option('kind', 'log-returns, returns or prices')}"
-        )
-    if logs := [name for name in columns if _LOG_PRICE.search(name)]:
-        raise InputError(
-            f"by their names, {listed(logs)} are logarithms of prices. Pass the prices themselves; "
-            f"or if these are, set {option('kind', 'prices')}"
-        )
-    return None
-
-
-def check_no_factors(values: pd.DataFrame) -> None:
-    """Refuse Fama and French's factors and riskless rate. A plan would borrow to buy that rate."""
-    seldom_loses = ((values < 0).sum() < values.count() / 5) & (values < 0).any(axis=None)
-    rates = [name for name in values if bare(name) == "rf" and seldom_loses[name]]
-    if not (rates or any(bare(name) in _FACTORS for name in values)):
-        return
-    factors = [name for name in values if bare(name) in _FACTORS + _FACTORS_OR_TICKERS]
-    raise InputError(
-        f"by their names, {listed(factors)} are factors or the riskless rate, and not assets. List "
-        f"the columns to hold with {option('assets')}. A factor is a return above the riskless "
-        "rate, so plan with factors alone, and at a riskless rate of 0"
-    )
 
 
 def check_no_growth(returns: pd.DataFrame) -> None:
@@ -70,14 +23,14 @@ def check_no_growth(returns: pd.DataFrame) -> None:
     size, is_positive = returns.abs().median(), returns.min() > 0
     persists = returns.diff().abs().median() < size / 2
     larger = size > _LEAST_GROWTH * size[~is_positive].max()
-    if levels := [*returns.columns[is_positive & persists & larger]]:
+    if levels := [*returns.columns[is_positive & persists & larger & (size > _LARGEST_CASH)]]:
         raise _may_be_levels(levels)
 
 
 def _may_be_levels(names: list[str]) -> InputError:
     return InputError(
         f"{listed(names)} may be prices or rates, and not returns; choose columns of one kind with "
-        f"{option('assets')} or {option('column')}. If all are returns, list all, and set "
+        f"{option('assets')} or {option('column')}. If all are returns, set "
         f"{option('kind', 'returns')}"
     )
 

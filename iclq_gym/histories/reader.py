@@ -14,8 +14,9 @@ from iclq_gym.formats.files import PathLike
 from iclq_gym.formats.tables import read_sheets
 from iclq_gym.histories import meaning
 from iclq_gym.histories.options import ReadOptions, option
+from iclq_gym.histories.preview import showing_rows
 from iclq_gym.histories.returns import to_returns
-from iclq_gym.histories.sheets import FoundTable, choose_table, showing_rows
+from iclq_gym.histories.sheets import FoundTable, choose_table
 from iclq_gym.histories.values import Values, values_of_block, values_of_frame
 
 
@@ -142,7 +143,7 @@ def _prefer_vendors_return(
         form = meaning.form_of_vendors_return(*(v.numbers.sort_index() for v in (returns, prices)))
     except InputError as error:
         prices.notes.append(
-            f"Warning: the returns are not used, unless {option('column')} names them: {error}."
+            f"The returns are not used, unless {option('column')} names them: {error}."
         )
         return prices, options
     if form or options.units:

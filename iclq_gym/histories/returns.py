@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from iclq_gym.errors import InputError
-from iclq_gym.histories import cleaning, meaning, shapes, spacing
+from iclq_gym.histories import cleaning, labels, meaning, shapes, spacing
 from iclq_gym.histories.options import ReadOptions, listed, option
 from iclq_gym.histories.splits import settle_splits
 from iclq_gym.histories.values import Values
@@ -51,7 +51,7 @@ def _assets_and_kind(found: Values, options: ReadOptions) -> tuple[pd.DataFrame,
     """By the options, then by the names, and last by the numbers."""
     values = found.numbers
     names = [found.columns[asset] for asset in values]
-    kind = options.kind or meaning.kind_by_logs(names, found.titles)
+    kind = options.kind or labels.kind_by_logs(names, found.titles)
     if not kind and (options.units or found.caption == "%"):
         kind = "returns"
     elif not kind and found.field in ("adjusted close", "close", "price"):
@@ -63,13 +63,13 @@ def _assets_and_kind(found: Values, options: ReadOptions) -> tuple[pd.DataFrame,
             f"Warning: {close!r} behaves as one asset's close, so {others} are left out."
         )
         values = values[[close]]
-    if kind != "prices" and not options.assets:
-        meaning.check_no_factors(values)
     kind = kind or meaning.kind_of(values, is_named_as_returns=found.field == "return")
     if is_in_doubt and kind == "prices":
-        shapes.check_are_assets(values, found.notes)
-    elif kind.endswith("returns") and not options.assets:
-        meaning.check_no_growth(values)
+        shapes.check_are_assets(values)
+    if kind != "prices" and not options.assets:
+        labels.check_no_factors(values)
+        if not options.kind:
+            meaning.check_no_growth(values)
     return values, kind
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from iclq_gym.histories.options import listed, not_assets
+from iclq_gym.histories.options import not_assets
 from iclq_gym.model.arrays import Bools, Floats
 
 _LEAST_ROWS, _AMPLE_ROWS = 5, 20  # with fewer than the second, twins arise by chance
@@ -28,7 +28,7 @@ def find_close(values: pd.DataFrame) -> str | None:
     return close if (apart < _moves(prices)[close] / 20).sum() == 1 else None
 
 
-def check_are_assets(values: pd.DataFrame, notes: list[str]) -> None:
+def check_are_assets(values: pd.DataFrame) -> None:
     """Raise InputError if some prices behave like another's range, open, volume or yield."""
     prices = _positive(values)
     rows, (row_count, column_count) = prices.to_numpy(), prices.shape
@@ -39,13 +39,9 @@ def check_are_assets(values: pd.DataFrame, notes: list[str]) -> None:
         is_field |= _within_range(rows) | _opens_at(rows).any(axis=0)
     alike = np.triu(np.corrcoef(prices.pct_change()[1:].rank().T), 1)
     twins = [list(prices.columns[pair]) for pair in np.argwhere(np.abs(alike) > _TWINS)]
-    if is_field.any() or any(_name_fields(*pair) for pair in twins):
+    has_inverses = row_count >= _AMPLE_ROWS and (alike < -_TWINS).any()  # as a bond and its yield
+    if is_field.any() or has_inverses or any(_name_fields(*pair) for pair in twins):
         raise not_assets(list(values.columns))
-    if twins and row_count >= _AMPLE_ROWS:
-        notes.append(
-            f"Warning: {listed(twins[0])} move as one, or as inverses. They are read as assets, "
-            "which is wrong if one is a ratio or a yield of the other."
-        )
 
 
 def _positive(values: pd.DataFrame) -> pd.DataFrame:

@@ -1,20 +1,17 @@
-"""Chooses the table among a file's sheets, and shows the first rows where it is not found."""
+"""Chooses the table among a file's sheets."""
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import NamedTuple
 
 from iclq_gym.errors import InputError
 from iclq_gym.formats.numerals import is_number
-from iclq_gym.formats.tables import Sheet, width_of
+from iclq_gym.formats.tables import Sheet
 from iclq_gym.histories.blocks import RowBlock, find_blocks
 from iclq_gym.histories.date_columns import with_plain_dates
-from iclq_gym.histories.options import NoDates, ReadOptions, TableNotFound, listed, option
-from iclq_gym.histories.placement import place, row_of_dates
-
-_ROWS, _CHARACTERS = 10, 100  # that a refusal shows
-_OF_WORKBOOK = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # a number, as its rows hold one
+from iclq_gym.histories.dates import parse_date
+from iclq_gym.histories.options import NoDates, ReadOptions, listed, option
+from iclq_gym.histories.placement import place
+from iclq_gym.histories.preview import on_encoding, sheet_among, showing_rows
 
 
 class FoundTable(NamedTuple):
@@ -32,35 +29,20 @@ def choose_table(sheets: list[Sheet], options: ReadOptions) -> tuple[FoundTable,
         with showing_rows(filled[0], sheets, options):
             tables = _tables_of(filled[0], options)
     else:
-        tables = _dated_tables(filled, number, options)
+        tables = _dated_tables(_with_sequels_joined(filled), number, options)
     if not 1 <= number <= len(tables):
         raise InputError(f"table: expected 1 to {len(tables)}, got {number}")
     chosen, notes = tables[number - 1], []
     if len(filled) > 1:
-        notes.append(f"Read {_sheet_among(chosen.sheet, filled)}")
+        notes.append(f"Read {sheet_among(chosen.sheet, filled)}")
     if len(tables) > 1:
         notes.append(
             f"Read table {number} of {len(tables)}, from line {chosen.block.rows[0][0]}; "
             f"for another, set {option('table')}."
         )
-    if passed := [line for line in chosen.passed_lines if line]:
+    if passed := chosen.passed_lines:
         notes.append(f"Lines of text passed over: {len(passed)}, from line {passed[0]}.")
-    return chosen, notes + _on_encoding(chosen.sheet)
-
-
-@contextmanager
-def showing_rows(sheet: Sheet, sheets: list[Sheet], options: ReadOptions) -> Iterator[None]:
-    """Add the first rows to a TableNotFound, under the numbers that the options take."""
-    try:
-        yield
-    except TableNotFound as error:
-        lines = [f"{error}.", "The first rows are read as:"]
-        lines += [f"{line:>4}: {_shortened(cells)}" for line, cells in sheet.rows[:_ROWS]]
-        if not options.transpose and (across := row_of_dates(sheet.rows)):
-            lines.append(f"Dates run across line {across}; set {option('transpose', 'True')}.")
-        if len(sheets) > 1:
-            lines.append(f"That is {_sheet_among(sheet, sheets)}")
-        raise InputError("\n".join(lines + _on_encoding(sheet))) from None
+    return chosen, notes + on_encoding(chosen.sheet)
 
 
 def _has_numbers(sheet: Sheet) -> bool:
@@ -72,16 +54,28 @@ def _tables_of(sheet: Sheet, options: ReadOptions) -> list[FoundTable]:
     return [FoundTable(block, sheet, passed) for block in blocks]
 
 
+def _with_sequels_joined(sheets: list[Sheet]) -> list[Sheet]:
+    """A sheet that starts with a date, where the one before it ends with one, goes on with that."""
+    joined = sheets[:1]
+    for sheet in sheets[1:]:
+        if parse_date(joined[-1].rows[-1][1][0]) and parse_date(sheet.rows[0][1][0]):
+            joined[-1] = joined[-1]._replace(rows=joined[-1].rows + sheet.rows)
+        else:
+            joined.append(sheet)
+    return joined
+
+
+def _is_history(block: RowBlock) -> bool:
+    beside = (cell for _, row in block.rows for k, cell in enumerate(row) if k != block.date_column)
+    return block.date_column is not None and len(block.rows) > 1 and any(map(is_number, beside))
+
+
 def _dated_tables(sheets: list[Sheet], number: int, options: ReadOptions) -> list[FoundTable]:
     """Up to the sheet with that table. Dates tell a history from a cover or a list of weights."""
     tables: list[FoundTable] = []
     for sheet in sheets:
         with showing_rows(sheet, sheets, options), suppress(NoDates):
-            tables += [
-                table
-                for table in _tables_of(sheet, options)
-                if table.block.date_column is not None and len(table.block.rows) > 1
-            ]
+            tables += [table for table in _tables_of(sheet, options) if _is_history(table.block)]
         if len(tables) >= number > 0:
             break
     if not tables:
@@ -90,23 +84,3 @@ def _dated_tables(sheets: list[Sheet], number: int, options: ReadOptions) -> lis
             f"column of dates; choose one with {option('sheet')}"
         )
     return tables
-
-
-def _sheet_among(sheet: Sheet, sheets: list[Sheet]) -> str:
-    names = listed([each.name for each in sheets])
-    return f"the sheet {sheet.name!r}, of {names}; choose one with {option('sheet')}."
-
-
-def _on_encoding(sheet: Sheet) -> list[str]:
-    remark = (
-        f"The file is not in Unicode, and seems to be {sheet.guessed_encoding}. If words look "
-        f"garbled, save it as UTF-8, or set {option('encoding')}."
-    )
-    return [remark] if sheet.guessed_encoding else []
-
-
-def _shortened(cells: list[str]) -> str:
-    shown = cells[: width_of(cells)]
-    text = " | ".join(f"{float(c):.10g}" if _OF_WORKBOOK.fullmatch(c) else c for c in shown)
-    printable = "".join(each if each.isprintable() else " " for each in text[:_CHARACTERS])
-    return printable + "..." * (len(text) > _CHARACTERS)

@@ -9,9 +9,10 @@ from iclq_gym.errors import InputError
 from iclq_gym.histories.cleaning import counted, day
 from iclq_gym.histories.options import ReadOptions, option
 
-_ADJUSTED = re.compile(r"(?<!un)(?<!non.)(?<!not )adj(?!a)|tot(al)?[\W_]*ret", re.IGNORECASE)
+_ADJUSTED = re.compile(r"adj(?![ai])|tot(al)?[\W_]*ret", re.IGNORECASE)  # as in "adjClose"
+_UNADJUSTED = re.compile(r"(un|non|not)[\W_]*adj", re.IGNORECASE)
 # The price also makes its usual move on the day of a split. All are in logs.
-_TYPICAL_MOVES, _LEAST_TOLERANCE, _MOST_TOLERANCE = 6, 0.04, 0.12
+_TYPICAL_MOVES, _LEAST_TOLERANCE, _MOST_TOLERANCE = 6, 0.08, 0.12
 _LARGE_FALL = -0.3
 
 
@@ -19,7 +20,7 @@ def settle_splits(
     returns: pd.DataFrame, columns: dict[str, str], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
     """Prices' returns, with `jumps` applied. `columns` has the name of each asset's column."""
-    jumps = _look_like_splits(returns) & [not _ADJUSTED.search(columns[name]) for name in returns]
+    jumps = _look_like_splits(returns) & [not _is_adjusted(columns[name]) for name in returns]
     if options.missing == "drop":  # no question about a period that is dropped anyway
         jumps.loc[returns.isna().any(axis=1)] = False
     if jumps.any(axis=None) and options.jumps == "error":
@@ -36,6 +37,10 @@ def settle_splits(
     if (falls := returns < _LARGE_FALL).any(axis=None):
         notes.append(f"Falls of over {-_LARGE_FALL:.0%} count as real ({counted(falls)}).")
     return returns
+
+
+def _is_adjusted(column: str) -> bool:
+    return bool(_ADJUSTED.search(column) and not _UNADJUSTED.search(column))
 
 
 def _look_like_splits(returns: pd.DataFrame) -> pd.DataFrame:

@@ -58,6 +58,7 @@ def test_one_assets_fields_give_its_close(read, content):
         {"Close (Oak)": OAK, "Close (Elm)": ELM},
         {"Oak Price": OAK, "Oak Beta": BETA, "Elm Price": ELM},
         {"Oak Equity": OAK, "Oak Yield": 90 / OAK, "Elm Equity": ELM},
+        {"Bund": OAK, "Ten years": 90 / OAK},
         {"Avaus": OPEN, "Ylin": HIGH, "Alin": LOW, "Päätös": OAK, "Oikaistu": 0.8 * OAK},
         {"Rate of exchange": OAK / 42, "Three months": -0.5 * BETA},
         {"Rate of exchange": OAK / 42, "Elm": 100 * np.gradient(np.log(ELM))},
@@ -75,7 +76,7 @@ def test_columns_of_unlike_kinds_are_asked_about(read, columns):
     [
         {"Value": OAK, "Growth": ELM, "Momentum": ASH},
         {"Gold Price": OAK, "S&P 500": ELM, "Oil Price": ASH},
-        {"SPY": OAK, "SH": 900 / OAK, "IVV": 2 * OAK},
+        {"SPY": OAK, "IVV": 2 * OAK, "MOM": ELM},
         {"SPY US Equity": OAK, "IVV US Equity": 2 * OAK},
         {"SLOT": OAK, "LOW": ELM, "NAV": ASH, "IBM": 40 * BETA, "CAT": OAK * ELM, "F": ELM * ASH},
     ],
@@ -185,7 +186,7 @@ def test_a_frame_with_its_kind_is_taken_at_its_word(index):
     returns = read_returns(frame, kind="prices")
     np.testing.assert_allclose(returns, returns_of(OAK, 90 / OAK, ELM))
     assert list(returns) == ["Close", "Volume", "3"]
-    with pytest.warns(UserWarning, match="'Close', 'Volume' move as one"):
+    with pytest.raises(InputError, match="separate assets"):
         read_returns(frame)
 
 

@@ -57,6 +57,7 @@ def test_another_crash_is_real(read, fall):
         ("OAK - TOT RETURN IND", True),
         ("Close", False),
         ("Oak unadjusted", False),
+        ("Oak Nonadjusted", False),
         ("Oak, not adjusted", False),
     ],
 )
@@ -117,14 +118,15 @@ def test_factors_and_the_riskless_rate_are_assets_only_if_they_are_listed(read, 
 
 def test_tickers_that_spell_a_factor_are_assets(read):
     assert list(read(percent_table(["RF", "CMA", "KEY"]).to_csv())) == ["RF", "CMA", "KEY"]
-    assert list(read(walks().set_axis(["RF", "SMB"], axis=1).to_csv())) == ["RF", "SMB"]
+    assert list(read(walks().set_axis(["RF", "UMD"], axis=1).to_csv())) == ["RF", "UMD"]
 
 
 LOGS = np.log(walks()).diff()[1:]
 
 
 @pytest.mark.parametrize(
-    "form", ["{} log return", "log_ret_{}", "{}LogReturns", "ln return {}", "{} return (log)"]
+    "form",
+    ["{} log return", "log_ret_{}", "{}LogReturns", "{} LOG DAILY RETURN", "{} return (log)"],
 )
 @pytest.mark.parametrize(("scale", "options"), [(1, {}), (100, {"units": "percent"})])
 def test_columns_that_are_named_log_returns_are_read_so(read, form, scale, options):
@@ -139,7 +141,7 @@ def test_a_long_table_and_a_frame_name_log_returns_too(read):
     assert_returns_of(read_returns(LOGS.add_suffix(" log return")), walks())
 
 
-@pytest.mark.parametrize("name", ["VOD LN Return", "Analog Returns", "Log Retail"])
+@pytest.mark.parametrize("name", ["VOD LN Equity", "Analog Returns", "Log Retail"])
 def test_other_names_are_no_log_returns(read, name):
     simple = walks()[["Oak"]].pct_change()[1:].set_axis([name], axis=1)
     np.testing.assert_allclose(read(simple.to_csv()), simple)
@@ -147,8 +149,12 @@ def test_other_names_are_no_log_returns(read, name):
 
 @pytest.mark.parametrize(
     "text",
-    ["Monthly log returns\n" + LOGS.to_csv(), LOGS.rename(columns={"Oak": "Oak logret"}).to_csv()],
-    ids=["in the title", "in one name"],
+    [
+        "Monthly log returns\n" + LOGS.to_csv(),
+        LOGS.rename(columns={"Oak": "Oak logret"}).to_csv(),
+        LOGS.add_suffix("_LN_RET").to_csv(),
+    ],
+    ids=["in the title", "in one name", "as ln"],
 )
 def test_log_returns_that_are_named_only_in_part_are_asked_about(read, text):
     with pytest.raises(InputError, match=r"log.*--kind"):
@@ -191,6 +197,11 @@ def test_returns_beside_the_growth_of_100_ask_for_the_assets(read, scale, units,
         read(table.to_csv(), **({"units": units} if is_told_units else {}))
     assert "--units" not in str(refusal.value)
     assert_returns_of(read(table.to_csv(), assets=["Oak", "Elm"]), prices)
+
+
+def test_cash_beside_calm_funds_is_a_return(read):
+    table = (LOGS / 30).assign(Cash=0.005)
+    np.testing.assert_allclose(read(table.to_csv(), units="fraction"), table)
 
 
 def test_one_column_of_returns_among_many_prices_is_no_price(read):

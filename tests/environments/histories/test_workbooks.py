@@ -49,12 +49,29 @@ def test_a_hidden_sheet_is_read_only_by_its_name(options):
 
 @pytest.mark.parametrize("options", [{}, {"date_column": "Date"}])
 def test_a_cover_is_passed_over_and_tables_count_across_sheets(options):
-    cover = [["Some funds"], ["Version", 2], ["Exported", dt.date(2024, 1, 31)]]
+    cover = [["Some funds"], ["From", 2010], ["To", 2019], ["Exported", dt.date(2024, 1, 31)]]
     path = workbook(Cover=cover, Empty=[], First=PRICES, Second=SWAPPED)
     returns = read_returns(path, **options)
     np.testing.assert_allclose(returns, RETURNS, atol=1e-12)
     assert "the sheet 'First'" in returns.attrs["notes"][1]
     np.testing.assert_allclose(read_returns(path, table=2, **options), RETURNS[:, ::-1], atol=1e-12)
+
+
+def test_a_table_may_go_on_over_the_next_sheet():
+    path = workbook(First=PRICES[:4], Second=PRICES[4:])
+    np.testing.assert_allclose(read_returns(path), RETURNS, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        ([("Ash", "Elm"), *PRICES[1:]], {"header_row": 1}),
+        ([["Prices"], *zip(ASH, ELM, strict=True)], {}),
+        ([*PRICES, [7]], {}),
+    ],
+)
+def test_a_row_ends_at_its_last_cell(rows, options):
+    np.testing.assert_allclose(read_returns(workbook(Data=rows), **options), RETURNS, atol=1e-12)
 
 
 def test_a_damaged_sheet_is_not_passed_over():
@@ -78,8 +95,7 @@ def test_groups_above_names_in_a_workbook_whose_months_are_numbers():
     rows = [[month.year + month.month / 100, a, e, e, a] for month, a, e in PRICES[1:]]
     header = [[None, "Home", None, "Away"], ["Date", "P1", "P2", "P1", "P2"]]
     path = workbook(Data=header + rows)
-    with pytest.warns(UserWarning, match="each is read as an asset"):
-        assert list(read_returns(path)) == ["Home P1", "Home P2", "Away P1", "Away P2"]
+    assert list(read_returns(path)) == ["Home P1", "Home P2", "Away P1", "Away P2"]
     for options in ({"column": "Home"}, {"assets": ["Home P1", "Away P1"]}):
         returns = read_returns(path, **options)
         np.testing.assert_allclose(returns, RETURNS, atol=1e-12)

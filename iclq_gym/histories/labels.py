@@ -1,0 +1,57 @@
+"""What only the names can show: that returns are logarithms, or are factors and not assets."""
+
+import re
+
+import pandas as pd
+
+from iclq_gym.errors import InputError
+from iclq_gym.histories.fields import bare
+from iclq_gym.histories.options import listed, option
+
+_LOG, _RETURN = "log(arithmic)?", r"(ret(urn)?s?|rendite|rendement)\b"
+_LOG_RETURN = re.compile(
+    rf"\b{_LOG} ?((daily|weekly|monthly|total|excess) )*{_RETURN}|{_RETURN} {_LOG}\b"
+    "|continuously compounded"
+)
+_LN_RETURN = re.compile(rf"\bln ?{_RETURN}")  # LN is also the code of London's market
+_LOG_PRICE = re.compile(r"\blog ?(prices?|close)\b")
+_FACTORS = ("mktrf", "hml", "rmw", "mom", "umd", "wml", "strev", "ltrev")
+_FACTORS_OR_TICKERS = ("smb", "cma", "rf")
+
+
+def kind_by_logs(columns: list[str], titles: str) -> str | None:
+    """The kind "log-returns", if every column is so named. Any lesser hint is asked about."""
+    if all(_LOG_RETURN.search(_words(name)) for name in columns):
+        return "log-returns"
+    if logs := [name for name in columns if _LOG_PRICE.search(_words(name))]:
+        raise InputError(
+            f"by their names, {listed(logs)} are logarithms of prices. Pass the prices themselves; "
+            f"or if these are, set {option('kind', 'prices')}"
+        )
+    for text in (*columns, titles):
+        if said := _LOG_RETURN.search(_words(text)) or _LN_RETURN.search(_words(text)):
+            where = f"the column {text!r}" if text in columns else "its title or its name"
+            raise InputError(
+                f"{where} says {said[0]!r}, so the columns may or may not be log returns; set "
+                f"{option('kind', 'log-returns, returns or prices')}, and if they differ, "
+                f"{option('assets')}"
+            )
+    return None
+
+
+def check_no_factors(returns: pd.DataFrame) -> None:
+    """Refuse Fama and French's factors and riskless rate. A plan would borrow to buy that rate."""
+    factors = [name for name in returns if bare(name) in _FACTORS + _FACTORS_OR_TICKERS]
+    names, seldom_loses = {*map(bare, factors)}, (returns < 0).sum() < returns.count() / 5
+    has_rate = any(bare(name) == "rf" and seldom_loses[name] for name in factors)
+    if has_rate or names & {*_FACTORS} or names > {"smb"}:  # RF and CMA are banks too
+        raise InputError(
+            f"by their names, {listed(factors)} are factors or the riskless rate, and not assets. "
+            f"List the columns to hold with {option('assets')}. A factor is a return above the "
+            "riskless rate, so plan with factors alone, and at a riskless rate of 0"
+        )
+
+
+def _words(text: str) -> str:
+    """In lower case, with single spaces for marks and between the words of camelCase."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", text).lower()
