@@ -1,6 +1,7 @@
 """The one place where bytes are decoded to text."""
 
 import json
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,17 +20,19 @@ class Decoded(NamedTuple):
 
 def decode(path: Path, data: bytes, encoding: str | None = None) -> Decoded:
     """The text of a file in Unicode or in a common code page."""
-    # Two calls, since the detectors that know UTF-16 garble short Western headers.
-    used = encoding or json.detect_encoding(data)
-    if not encoding and used == "utf-8":
-        used = chardetng_py.detect(data, allow_utf8=True)
+    guess = None
     try:
-        text = data.decode(_CODECS.get(used, used))
+        text = data.decode(encoding or json.detect_encoding(data))
     except LookupError:
-        raise InputError(f"encoding: {used!r} is unknown") from None
+        raise InputError(f"encoding: {encoding!r} is unknown") from None
     except UnicodeError:
-        raise InputError(f"{path}: not valid {used} text") from None
+        if encoding:
+            raise InputError(f"{path}: not valid {encoding} text") from None
+        # No one detector serves: those that know UTF-16 garble short Western headers. This one gets
+        # only the words, since it takes the signs of currency among numbers for letters.
+        guess = chardetng_py.detect(b" ".join(re.findall(rb"[\x40-\xff]{3,}", data)))
+        text = data.decode(_CODECS.get(guess, guess), errors="replace")
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path}: not a text file; if it is one, save it as UTF-8")
     text = text.replace("\ufeff", "").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return Decoded(text, None if encoding or used.lower().startswith("utf") else used)
+    return Decoded(text, guess)

@@ -10,8 +10,7 @@ from babel.numbers import parse_decimal
 
 from iclq_gym.errors import InputError
 
-# Ł and Ľ have the bytes of £ and ¥, and a file of numbers has no words that would tell them apart.
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£Ł¥Ľ₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|kr\.?|zł)"
 _DECORATION = re.compile(rf"{_CURRENCY}|[\s'\u2019%]")
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d\d?)?", re.ASCII)
 _DIGITS = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d{1,4})?", re.ASCII)
@@ -42,7 +41,9 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if _DIGITS.fullmatch(cell := _bare(cell)):
         for locale in _LOCALES[decimal]:
             try:
-                number = float(parse_decimal(cell.lstrip("+"), locale, strict=True))
+                number = float(
+                    parse_decimal(cell.lstrip("+").removesuffix(decimal), locale, strict=True)
+                )
             except (ValueError, ArithmeticError):
                 continue
             return number if math.isfinite(number) else None

@@ -4,7 +4,7 @@ import io
 import zipfile
 from pathlib import Path
 
-from python_calamine import CalamineError, SheetTypeEnum, SheetVisibleEnum, load_workbook
+from python_calamine import CalamineError, CellError, SheetTypeEnum, SheetVisibleEnum, load_workbook
 
 from iclq_gym.errors import InputError, check_choice
 from iclq_gym.limits import LIMITS, check_limit
@@ -31,7 +31,8 @@ def read_workbook(path: Path, data: bytes, wanted: str | None) -> dict[str, list
             sheet = workbook.get_sheet_by_name(name, load_merged_cells=False)
             cells_read += sheet.total_height * sheet.total_width
             check_limit(str(path), cells_read, "stored numbers")
-            sheets[name] = [[*map(_text, row)] for row in sheet.to_python(skip_empty_area=False)]
+            rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+            sheets[name] = [[*map(_text, row)] for row in rows]
         return sheets
     except (CalamineError, zipfile.BadZipFile, OSError) as error:
         raise InputError(f"{path}: not a readable workbook ({error})") from None
@@ -40,4 +41,4 @@ def read_workbook(path: Path, data: bytes, wanted: str | None) -> dict[str, list
 def _text(cell: object) -> str:
     if isinstance(cell, float):  # with an exponent, the point cannot be read as a thousands mark
         return f"{cell:.0f}" if cell.is_integer() else f"{cell:.17e}"
-    return str(cell).strip()
+    return cell.value if isinstance(cell, CellError) else str(cell).strip()

@@ -27,5 +27,6 @@ def to_number(cell: str, decimal: str, options: ReadOptions, line: int, name: st
     raise InputError(
         f"line {line}: {cell!r} under {name!r} is not a number with the decimal mark {decimal!r}. "
         f"If it marks a missing value, set {option('na_values')}; "
-        f"for another decimal mark, {option('decimal')}"
+        f"for another decimal mark, {option('decimal')}; and to leave the column out, "
+        f"{option('assets')}"
     )

@@ -75,8 +75,8 @@ def without_gaps(returns: pd.DataFrame, rule: str, notes: list[str]) -> pd.DataF
         return returns
     if rule == "error" or gaps.any(axis=1).all():
         raise InputError(f"{where}; choose other assets with {option('assets')}")
-    notes.append(
-        f"Warning: dropped {gaps.any(axis=1).sum()} of {len(returns)} periods in which {where}. "
-        f"To keep them, leave those assets out with {option('assets')}."
-    )
+    note = f"Warning: dropped {gaps.any(axis=1).sum()} of {len(returns)} periods in which {where}."
+    if (gaps.any(axis=1) != gaps.all(axis=1)).any():
+        note += f" To keep more, leave some assets out with {option('assets')}."
+    notes.append(note)
     return returns.dropna()

@@ -11,8 +11,11 @@ from dateutil.parser import parser, parserinfo
 from iclq_gym.histories.fields import folded
 
 # No two of them have one name for different months, as Croatian and Polish would.
-_LANGUAGES = "bg ca cs da de el es et fi fr hu id is it lt lv ms nb nl pl pt ro ru sk sl sv tr uk"
-_OTHER_MONTHS = {"janner": 1, "genn": 1, "mrz": 3, "aou": 8, "sett": 9}
+_LANGUAGES = (
+    "af bg ca cs da de de_AT el es et fi fr fr_CA hu id is it lt lv ms nb nl pl pt ro ru sk sl "
+    "sr_Latn sv tr uk"
+)
+_OTHER_MONTHS = {"genn": 1, "mrz": 3, "aou": 8, "sett": 9}
 _FILLERS = ("de", "del", "d", "m", "g", "gada", "r", "er")  # as in "31 de enero de 2020"
 _NO_YEAR = dt.datetime(4, 1, 1)  # supplies what a text leaves out; a leap year, for 29 February
 
@@ -22,7 +25,7 @@ def read_date(text: str) -> dt.datetime | None:
     text, midnights = re.subn(r"(?<=[ T])24(?=:00)", "00", text)
     with suppress(ValueError):  # the usual form, and far quicker
         return dt.datetime.fromisoformat(text).replace(tzinfo=None) + dt.timedelta(midnights)
-    text = re.sub(r"(?<!:\d\d),", ", ", text)  # or "31,2020" is one number
+    text = re.sub(r"(?<!:\d\d),|(?<=\d{4})(?=[A-Za-z]{3}\d)", " ", text)  # in 31,2020 and 2020Jan31
     with suppress(ValueError, ArithmeticError):
         return _PARSER.parse(_plain(text).upper(), _NO_YEAR, ignoretz=True) + dt.timedelta(
             midnights

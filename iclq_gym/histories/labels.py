@@ -8,19 +8,19 @@ from iclq_gym.errors import InputError
 from iclq_gym.histories.fields import bare
 from iclq_gym.histories.options import listed, option
 
-_LOG, _RETURN = "log(arithmic)?", r"(ret(urn)?s?|rendite|rendement)\b"
+_LOG, _RETURN = "log(arithmic)?", r"(ret(urn)?s?|renditen?|rendements?)\b"
 _LOG_RETURN = re.compile(
     rf"\b{_LOG} ?((daily|weekly|monthly|total|excess) )*{_RETURN}|{_RETURN} {_LOG}\b"
     "|continuously compounded"
 )
-_LN_RETURN = re.compile(rf"\bln ?{_RETURN}")  # LN is also the code of London's market
+_MAY_BE_LOG = re.compile(rf"\bd?log\b|\bln ?{_RETURN}")  # LN is also the code of London's market
 _LOG_PRICE = re.compile(r"\blog ?(prices?|close)\b")
 _FACTORS = ("mktrf", "hml", "rmw", "mom", "umd", "wml", "strev", "ltrev")
 _FACTORS_OR_TICKERS = ("smb", "cma", "rf")
 
 
-def kind_by_logs(columns: list[str], titles: str) -> str | None:
-    """The kind "log-returns", if every column is so named. Any lesser hint is asked about."""
+def kind_by_logs(columns: list[str]) -> str | None:
+    """The kind "log-returns", if every column is so named."""
     if all(_LOG_RETURN.search(_words(name)) for name in columns):
         return "log-returns"
     if logs := [name for name in columns if _LOG_PRICE.search(_words(name))]:
@@ -28,15 +28,19 @@ def kind_by_logs(columns: list[str], titles: str) -> str | None:
             f"by their names, {listed(logs)} are logarithms of prices. Pass the prices themselves; "
             f"or if these are, set {option('kind', 'prices')}"
         )
+    return None
+
+
+def check_no_hint_of_logs(columns: list[str], titles: str) -> None:
+    """Ask before returns are taken as simple, if some names or the titles speak of logarithms."""
     for text in (*columns, titles):
-        if said := _LOG_RETURN.search(_words(text)) or _LN_RETURN.search(_words(text)):
+        if said := _LOG_RETURN.search(_words(text)) or _MAY_BE_LOG.search(_words(text)):
             where = f"the column {text!r}" if text in columns else "its title or its name"
             raise InputError(
-                f"{where} says {said[0]!r}, so the columns may or may not be log returns; set "
-                f"{option('kind', 'log-returns, returns or prices')}, and if they differ, "
+                f"{where} says {said[0]!r}, so these may be log returns; set "
+                f"{option('kind', 'log-returns or returns')}, and if the columns differ, "
                 f"{option('assets')}"
             )
-    return None
 
 
 def check_no_factors(returns: pd.DataFrame) -> None:

@@ -23,7 +23,9 @@ def check_no_growth(returns: pd.DataFrame) -> None:
     size, is_positive = returns.abs().median(), returns.min() > 0
     persists = returns.diff().abs().median() < size / 2
     larger = size > _LEAST_GROWTH * size[~is_positive].max()
-    if levels := [*returns.columns[is_positive & persists & larger & (size > _LARGEST_CASH)]]:
+    is_level = is_positive & persists & larger & (size > _LARGEST_CASH)
+    is_named = returns.columns.str.contains(r"(?i)(?<![a-z])cum(?:ul\w*)?(?![a-z])")
+    if levels := [*returns.columns[is_level | is_named]]:
         raise _may_be_levels(levels)
 
 

@@ -23,8 +23,8 @@ def showing_rows(sheet: Sheet, sheets: list[Sheet], options: ReadOptions) -> Ite
         lines += [f"{line:>4}: {_shortened(cells)}" for line, cells in sheet.rows[:_ROWS]]
         if not options.transpose and (across := row_of_dates(sheet.rows)):
             lines.append(f"Dates run across line {across}; set {option('transpose', 'True')}.")
-        if len(sheets) > 1:
-            lines.append(f"That is {sheet_among(sheet, sheets)}")
+        if sheet.name:
+            lines.append(f"That is {sheet_among(sheet, sheets)} A hidden one must be named so.")
         raise InputError("\n".join(lines + on_encoding(sheet))) from None
 
 

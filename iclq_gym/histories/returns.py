@@ -26,7 +26,9 @@ def to_returns(found: Values, options: ReadOptions) -> pd.DataFrame:
     values, kind = _assets_and_kind(found._replace(numbers=values), options)
     if kind == "prices":
         prices = cleaning.usable_prices(values, frequency, notes)
-        returns = spacing.without_holes((prices / prices.shift() - 1)[1:], prices.index, notes)
+        returns = spacing.without_holes(
+            (prices / prices.shift() - 1)[1:], prices.index, options.period, notes
+        )
         units, returns = "price", settle_splits(returns, found.columns, options, notes)
     else:
         values = values - 1 if kind == "ratios" else values
@@ -37,7 +39,7 @@ def to_returns(found: Values, options: ReadOptions) -> pd.DataFrame:
     if np.isinf(returns.to_numpy()).any():
         raise InputError("the values differ too much in size to give returns")
     if options.period and len(returns):
-        returns = spacing.compound(returns, options.period, notes)
+        returns = spacing.compound(returns, options.period, kind == "prices", notes)
         frequency = f"{options.period}ly"
     returns = cleaning.without_gaps(returns, options.missing, notes)
     if returns.empty:
@@ -51,7 +53,7 @@ def _assets_and_kind(found: Values, options: ReadOptions) -> tuple[pd.DataFrame,
     """By the options, then by the names, and last by the numbers."""
     values = found.numbers
     names = [found.columns[asset] for asset in values]
-    kind = options.kind or labels.kind_by_logs(names, found.titles)
+    kind = options.kind or labels.kind_by_logs(names)
     if not kind and (options.units or found.caption == "%"):
         kind = "returns"
     elif not kind and found.field in ("adjusted close", "close", "price"):
@@ -70,6 +72,8 @@ def _assets_and_kind(found: Values, options: ReadOptions) -> tuple[pd.DataFrame,
         labels.check_no_factors(values)
         if not options.kind:
             meaning.check_no_growth(values)
+    if kind == "returns" and not options.kind:
+        labels.check_no_hint_of_logs(names, found.titles)
     return values, kind
 
 

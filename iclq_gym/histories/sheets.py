@@ -1,6 +1,7 @@
 """Chooses the table among a file's sheets."""
 
 from contextlib import suppress
+from itertools import filterfalse
 from typing import NamedTuple
 
 from iclq_gym.errors import InputError
@@ -65,17 +66,22 @@ def _with_sequels_joined(sheets: list[Sheet]) -> list[Sheet]:
     return joined
 
 
-def _is_history(block: RowBlock) -> bool:
-    beside = (cell for _, row in block.rows for k, cell in enumerate(row) if k != block.date_column)
-    return block.date_column is not None and len(block.rows) > 1 and any(map(is_number, beside))
+def _is_cover(sheet: Sheet) -> bool:
+    """Its rows have a label and a value, where a history's have a date and a number."""
+    return sum(sum(map(_has_digit, cells)) > 1 for _, cells in sheet.rows) < 2
+
+
+def _has_digit(cell: str) -> bool:
+    return any(map(str.isdecimal, cell))
 
 
 def _dated_tables(sheets: list[Sheet], number: int, options: ReadOptions) -> list[FoundTable]:
     """Up to the sheet with that table. Dates tell a history from a cover or a list of weights."""
     tables: list[FoundTable] = []
-    for sheet in sheets:
+    for sheet in filterfalse(_is_cover, sheets):
         with showing_rows(sheet, sheets, options), suppress(NoDates):
-            tables += [table for table in _tables_of(sheet, options) if _is_history(table.block)]
+            found = _tables_of(sheet, options)
+            tables += [table for table in found if table.block.date_column is not None]
         if len(tables) >= number > 0:
             break
     if not tables:

@@ -18,6 +18,7 @@ _MOST_DAYS = {
     "irregular": np.inf,
 }
 _PERIODS = {"week": ("W", 7), "month": ("M", 30), "quarter": ("Q", 91), "year": ("Y", 365)}
+_END_OF_PERIOD = pd.Timedelta(days=5)  # its last day of trading is no further from it
 _MOST_STEPS = 1.7  # in a usual interval; two mean that a date is missing
 # In days. Cairo's market was closed for 55 in 2011.
 _LONGEST_HOLIDAY, _LONGEST_CLOSURE, _SHORTEST_MONTH = 12, 56, 28
@@ -30,11 +31,13 @@ def frequency_of(dates: pd.Index) -> str:
     return next(name for name, most in _MOST_DAYS.items() if days < most)
 
 
-def without_holes(returns: pd.DataFrame, dates: pd.Index, notes: list[str]) -> pd.DataFrame:
+def without_holes(
+    returns: pd.DataFrame, dates: pd.Index, period: str | None, notes: list[str]
+) -> pd.DataFrame:
     """Returns between prices on those dates, with each that crosses a hole made missing."""
     if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
         return returns
-    holes, closures = _holes_and_closures(dates)
+    holes, closures = _holes_and_closures(dates, period)
     if closures.any():
         notes.append(f"The market is taken to have been closed {_spans(dates, closures)}.")
     if holes.any():
@@ -42,7 +45,9 @@ def without_holes(returns: pd.DataFrame, dates: pd.Index, notes: list[str]) -> p
     return returns.mask(pd.Series(holes, returns.index), axis=0)
 
 
-def compound(returns: pd.DataFrame, period: str, notes: list[str]) -> pd.DataFrame:
+def compound(
+    returns: pd.DataFrame, period: str, is_from_prices: bool, notes: list[str]
+) -> pd.DataFrame:
     """Returns over calendar periods. One missing return makes its whole period missing."""
     if not isinstance(returns.index, pd.DatetimeIndex):
         raise InputError("period: the history has no dates")
@@ -53,7 +58,8 @@ def compound(returns: pd.DataFrame, period: str, notes: list[str]) -> pd.DataFra
             raise InputError(
                 f"period: the dates are about {spacing:.0f} days apart, more than a {period}"
             )
-        holes, _ = _holes_and_closures(returns.index)
+        # Prices bridge a hole within a period, and returns do not.
+        holes, _ = _holes_and_closures(returns.index, period if is_from_prices else None)
         is_at_edge = np.append(True, holes) | np.append(holes, True)
     labels = returns.index.to_period(code)
     growth = (1 + returns).groupby(labels).prod().mask(returns.isna().groupby(labels).any())
@@ -68,11 +74,14 @@ def _days_between(dates: pd.Index) -> Floats:
     return np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
 
 
-def _holes_and_closures(dates: pd.Index) -> tuple[Bools, Bools]:
+def _holes_and_closures(dates: pd.DatetimeIndex, period: str | None) -> tuple[Bools, Bools]:
     """By interval. A closure lasts some weeks, in daily or weekly data, and then it is over."""
     days = _days_between(dates)
     step = np.median(days)
     is_long = days > max(_MOST_STEPS * step, _LONGEST_HOLIDAY)
+    if period:  # rows may lie a whole period apart, as months do before a history turns daily
+        after_start, end = dates[:-1] + _END_OF_PERIOD, dates[1:]
+        is_long &= after_start.to_period(_PERIODS[period][0]) < end.to_period(_PERIODS[period][0])
     is_alone = ~np.append(False, is_long[:-1]) & ~np.append(is_long[1:], False)
     closures = is_long & is_alone & (days <= _LONGEST_CLOSURE) & (step < _SHORTEST_MONTH)
     return is_long & ~closures, closures

@@ -10,17 +10,18 @@ from iclq_gym.histories.cleaning import counted, day
 from iclq_gym.histories.options import ReadOptions, option
 
 _ADJUSTED = re.compile(r"adj(?![ai])|tot(al)?[\W_]*ret", re.IGNORECASE)  # as in "adjClose"
-_UNADJUSTED = re.compile(r"(un|non|not)[\W_]*adj", re.IGNORECASE)
+_UNADJUSTED = re.compile(r"(un|non)[\W_]*adj|\b(no|not|without)\b", re.IGNORECASE)
 # The price also makes its usual move on the day of a split. All are in logs.
 _TYPICAL_MOVES, _LEAST_TOLERANCE, _MOST_TOLERANCE = 6, 0.08, 0.12
-_LARGE_FALL = -0.3
+_LARGE_FALL, _LARGE_RISE = -0.3, 0.8  # a little short of three for two, and of one for two
 
 
 def settle_splits(
     returns: pd.DataFrame, columns: dict[str, str], options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
     """Prices' returns, with `jumps` applied. `columns` has the name of each asset's column."""
-    jumps = _look_like_splits(returns) & [not _is_adjusted(columns[name]) for name in returns]
+    may_split = [not _is_adjusted(columns[name]) for name in returns]
+    jumps = _look_like_splits(returns) & may_split
     if options.missing == "drop":  # no question about a period that is dropped anyway
         jumps.loc[returns.isna().any(axis=1)] = False
     if jumps.any(axis=None) and options.jumps == "error":
@@ -34,8 +35,9 @@ def settle_splits(
     if jumps.any(axis=None) and options.jumps == "drop":
         notes.append(f"Moves the size of a split count as missing ({counted(jumps)}).")
         returns = returns.mask(jumps)
-    if (falls := returns < _LARGE_FALL).any(axis=None):
-        notes.append(f"Falls of over {-_LARGE_FALL:.0%} count as real ({counted(falls)}).")
+    large = ((returns < _LARGE_FALL) | (returns > _LARGE_RISE)) & may_split
+    if large.any(axis=None) and options.jumps != "keep":
+        notes.append(f"Warning: large moves that fit no split count as real ({counted(large)}).")
     return returns
 
 

@@ -66,6 +66,13 @@ def test_a_default_target_that_takes_great_leverage_is_asked_for(iclq):
     assert iclq("portfolio returns.csv --target 8% --json").json["leverage"] > 5
 
 
+def test_a_single_period_is_too_short_for_any_target(iclq):
+    write_returns([0.01, -0.01] * 5, "B")
+    assert "at least 3" in " ".join(
+        iclq("portfolio returns.csv --period month", status=2).err.split()
+    )
+
+
 def test_the_command_asks_about_a_split(iclq):
     prices = pd.read_csv(PRICES, skiprows=2, index_col="Date")
     prices.iloc[50:, 0] /= 4

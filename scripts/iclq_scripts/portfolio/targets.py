@@ -18,6 +18,9 @@ _MODEST_PREMIUM = 1.05  # a year, over the riskless growth
 def default_gain(returns: pd.DataFrame, market: Market) -> float:
     """The gain to plan for where none is given. An InputError asks for one if it does not suit."""
     refusal = f"target: the default of {percent(_DEFAULT_GAIN)} does not suit this history"
+    problem = market.problem(returns.to_numpy())
+    if (riskless_gain := np.prod(1 + market.rates) - 1) >= _DEFAULT_GAIN:
+        raise InputError(f"{refusal}. Give a --target above the riskless {percent(riskless_gain)}")
     if periods := periods_per_year(returns):
         annual = compounded(1 + _DEFAULT_GAIN, periods / market.horizon)
         if not _LOWEST_ANNUAL_RATE <= annual <= HIGHEST_ANNUAL_RATE:
@@ -25,8 +28,8 @@ def default_gain(returns: pd.DataFrame, market: Market) -> float:
                 f"{refusal}: in {market.horizon} {returns.attrs['frequency']} steps it is "
                 f"{percent(annual)} a year. Try {ways_to_a_modest_target(returns, market)}"
             )
-    plan = mean_variance(market.problem(returns.to_numpy()), 1.0, 1 + _DEFAULT_GAIN)
-    regime = int(plan.solution.problem.start_regimes.argmax())
+    plan = mean_variance(problem, 1.0, 1 + _DEFAULT_GAIN)
+    regime = int(problem.start_regimes.argmax())
     if (leverage := np.abs(plan.holdings(1.0, 0, regime)).sum()) > _MOST_LEVERAGE:
         raise InputError(
             f"{refusal}: the plan would hold {leverage:.3g} times the wealth. Give a lower "

@@ -57,6 +57,7 @@ def test_another_crash_is_real(read, fall):
         ("OAK - TOT RETURN IND", True),
         ("Close", False),
         ("Oak unadjusted", False),
+        ("Close (not split-adjusted)", False),
         ("Oak Nonadjusted", False),
         ("Oak, not adjusted", False),
     ],
@@ -88,6 +89,8 @@ def test_a_market_that_was_closed_for_some_weeks_is_no_hole(read, days, is_hole)
 def test_months_before_daily_prices_are_not_taken_for_days(read):
     prices = walks(MONTHS[:60].append(DAYS), 0.012)
     assert_returns_of(read(prices.to_csv()), prices[59:])
+    month_ends = prices.groupby(prices.index.to_period("M")).tail(1)
+    assert_returns_of(read(prices.to_csv(), period="month"), month_ends)
 
 
 @pytest.mark.parametrize("kind", ["prices", "returns"])
@@ -98,6 +101,15 @@ def test_a_month_that_a_hole_cuts_short_is_left_out(read, kind):
     right = true.resample("ME").last().pct_change().to_period("M")
     assert [*returns["2015-05":"2015-11"].index.month] == [5, 11]
     np.testing.assert_allclose(returns[1:], right.loc[returns.index.to_period("M")[1:]])
+
+
+def test_a_hole_within_a_year_loses_it_only_for_returns(read):
+    prices, hole = walks(), MONTHS[27:31]
+    years = [
+        [*read(table.drop(hole).to_csv(), period="year").index.year]
+        for table in (prices, prices.pct_change()[1:])
+    ]
+    assert {*years[0]} - {*years[1]} == {2012}
 
 
 def percent_table(names):
@@ -141,7 +153,7 @@ def test_a_long_table_and_a_frame_name_log_returns_too(read):
     assert_returns_of(read_returns(LOGS.add_suffix(" log return")), walks())
 
 
-@pytest.mark.parametrize("name", ["VOD LN Equity", "Analog Returns", "Log Retail"])
+@pytest.mark.parametrize("name", ["VOD LN Equity", "Analog Returns", "Logistics"])
 def test_other_names_are_no_log_returns(read, name):
     simple = walks()[["Oak"]].pct_change()[1:].set_axis([name], axis=1)
     np.testing.assert_allclose(read(simple.to_csv()), simple)
@@ -160,6 +172,7 @@ def test_log_returns_that_are_named_only_in_part_are_asked_about(read, text):
     with pytest.raises(InputError, match=r"log.*--kind"):
         read(text)
     assert_returns_of(read(text, kind="log-returns"), walks())
+    assert_returns_of(read("From which to take log returns\n" + walks().to_csv()), walks())
 
 
 def test_logs_of_prices_are_refused(read):
@@ -197,6 +210,11 @@ def test_returns_beside_the_growth_of_100_ask_for_the_assets(read, scale, units,
         read(table.to_csv(), **({"units": units} if is_told_units else {}))
     assert "--units" not in str(refusal.value)
     assert_returns_of(read(table.to_csv(), assets=["Oak", "Elm"]), prices)
+
+
+def test_a_cumulative_return_is_no_asset(read):
+    with pytest.raises(InputError, match=r"'cum_Oak' may be.*--assets"):
+        read(LOGS.assign(cum_Oak=LOGS["Oak"].cumsum() / 10).to_csv(), units="fraction")
 
 
 def test_cash_beside_calm_funds_is_a_return(read):

@@ -15,7 +15,7 @@ DAYS = (
     "2020-01-31|2020/1/31|31. 01. 2020|2020. 01. 31.|Fri 01/31/2020|Jan 31, 2020|31-Jan-20|"
     "31JAN2020|Friday, January 31st, 2020|20200131|43861|1580428800|2020年1月31日|31-1月-2020|"
     "31 de enero de 2020|31 Jänner 2020|пятница, 31 января 2020 г.|\u200e31/\u200e01/\u200e2020|"  # noqa: RUF001
-    "Jan 31,2020|Fr, 31 Jan 2020|Fri. 31/01/2020*|31_Jan_2020|"
+    "2020Jan31|Jan 31,2020|Fr, 31 Jan 2020|Fri. 31/01/2020*|31_Jan_2020|"
     "2020-01-30 24:00|2020-01-31T00:00:00-05:00|1/31/2020 12:00 AM|31.01.2020 00:00 Uhr"
 )
 MONTHS = "2020-03|03/2020|2020.03|202003|Mar-20|20-Mar|2020Mar|2020m3|2020Q1|Q1 2020|2020年3月"
@@ -67,6 +67,7 @@ def test_what_is_no_number_with_a_decimal_point_is_not_made_one(cell):
     [
         ("cp1252", "Datum,Münchener Rück,Päätös"),
         ("cp1252", "Date,Fonds «agréé» €,Hermès"),
+        ("cp1252", "Date,S&P 500®,Oak £"),
         ("cp1250", "Date,Żywiec,Łódź"),
         ("cp1251", "Дата,Цена,Курс"),  # noqa: RUF001
         ("gbk", "日期,沪深,收盘"),
@@ -84,9 +85,9 @@ def test_a_short_header_shows_its_encoding_and_a_guess_is_noted(read, encoding, 
     assert ("--encoding" in " ".join(returns.attrs["notes"])) != encoding.startswith("utf")
 
 
-@pytest.mark.parametrize("sign", "£€¥")
-def test_a_currency_sign_may_be_all_that_shows_the_code_page(read, sign):
-    text = f"Date,Oak\n2020-01-31,{sign}100.00\n2020-02-28,{sign}110.00\n"
+@pytest.mark.parametrize("form", ["£{}", "¥{}", "{} €", "{}\xa0€"])
+def test_a_currency_sign_may_be_all_that_shows_the_code_page(read, form):
+    text = f"Date,Oak\n2020-01-31,{form.format(100.5)}\n2020-02-28,{form.format(110.55)}\n"
     assert read(text.encode("cp1252"))["Oak"].tolist() == [pytest.approx(0.1)]
 
 

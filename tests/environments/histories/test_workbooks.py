@@ -49,7 +49,13 @@ def test_a_hidden_sheet_is_read_only_by_its_name(options):
 
 @pytest.mark.parametrize("options", [{}, {"date_column": "Date"}])
 def test_a_cover_is_passed_over_and_tables_count_across_sheets(options):
-    cover = [["Some funds"], ["From", 2010], ["To", 2019], ["Exported", dt.date(2024, 1, 31)]]
+    cover = [
+        ["Some funds"],
+        ["From", 2010],
+        ["To", 2019],
+        ["Exported", dt.date(2024, 1, 31)],
+        ["Version", 2],
+    ]
     path = workbook(Cover=cover, Empty=[], First=PRICES, Second=SWAPPED)
     returns = read_returns(path, **options)
     np.testing.assert_allclose(returns, RETURNS, atol=1e-12)
@@ -72,6 +78,11 @@ def test_a_table_may_go_on_over_the_next_sheet():
 )
 def test_a_row_ends_at_its_last_cell(rows, options):
     np.testing.assert_allclose(read_returns(workbook(Data=rows), **options), RETURNS, atol=1e-12)
+
+
+def test_an_error_in_the_header_hides_no_asset():
+    path = workbook(Data=[("Date", "#N/A", "Elm"), *PRICES[1:]])
+    assert list(read_returns(path)) == ["#N/A", "Elm"]
 
 
 def test_a_damaged_sheet_is_not_passed_over():
