@@ -66,7 +66,7 @@ def spend_budget(training: Training) -> Callable[..., Any]:
 
 def main(steps: int | None) -> None:
     for agent in ENTRIES:
-        train(TASKS[0], agent, steps=6000)  # loads the libraries
+        train(TASKS[0], agent, steps=10_240)  # loads the libraries
     rows = [[task, *(added_share(task, agent, steps) for agent in ENTRIES)] for task in TASKS]
     print(to_markdown([["recording adds", *ENTRIES], *rows]))
     for budget in (10**5, 10**7):

@@ -149,7 +149,7 @@ def search_cell(protocol: str, agent: str) -> str:
 def search_table() -> list[list[str]]:
     return [["agent", *PROTOCOLS]] + [
         [agent, *(search_cell(protocol, agent) for protocol in PROTOCOLS)]
-        for agent in PROTOCOL_AGENTS
+        for agent in dict.fromkeys([*PROTOCOL_AGENTS, "log-ppo"])
     ]
 
 
