@@ -18,6 +18,7 @@ nav:
       - Use other libraries: libraries.md
       - Train in JAX: jax.md
       - Test a memory: hidden.md
+      - Test exploration: probing.md
       - Diagnose an agent: diagnosis.md
       - Tune an agent: tuning.md
       - Run a study: studies.md

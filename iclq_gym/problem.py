@@ -23,7 +23,7 @@ from iclq_gym.formats.state_space import LinearQuadratic, model_of
 from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.digest import digest
 from iclq_gym.model.stage import Stage
-from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import System
 from iclq_gym.tasks import task_file
@@ -341,7 +341,8 @@ class Problem:
             return self
         document = self.to_dict()
         for table in (document, *document.get("stages", ())):
-            table.get("noise", {}).pop("hidden", None)
+            for key in ("hidden", "outcomes_seen"):
+                table.get("noise", {}).pop(key, None)
         return Problem.from_dict(document)
 
     def save(self, path: PathLike) -> None:
@@ -381,7 +382,7 @@ class Problem:
 
     @cached_property
     def _scalar(self) -> ScalarSystem:
-        if isinstance(self.system, HiddenSystem):
+        if isinstance(self.system, BeliefSystem):
             return self.system.shown
         if not isinstance(self.system, ScalarSystem):
             remedy = " Each of its `parts` is such a problem." if self.parts else ""

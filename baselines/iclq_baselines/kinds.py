@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.model.systems.parts import PartsSystem
+from iclq_gym.model.systems.probing import ProbingSystem
 from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import System
 from iclq_gym.problem import Problem
@@ -65,6 +66,13 @@ KINDS: dict[type[System], Kind] = {
         value_function="iclq_baselines.solver.value_functions.hidden:HiddenValueFunction",
         proposal="iclq_baselines.gap.proposals.hidden:HiddenProposal",
         table="iclq_baselines.policies.tables:HiddenTable",
+        heuristics="iclq_baselines.heuristics.hidden:HEURISTICS",
+        display="iclq_baselines.display:show_hidden",
+    ),
+    ProbingSystem: Kind(
+        value_function="iclq_baselines.solver.value_functions.probing:ProbingValueFunction",
+        proposal="iclq_baselines.gap.proposals.probing:ProbingProposal",
+        table="iclq_baselines.policies.tables:ProbingTable",
         heuristics="iclq_baselines.heuristics.hidden:HEURISTICS",
         display="iclq_baselines.display:show_hidden",
     ),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from iclq_gym.kernels import Calls, kernel
 from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.model.systems.system import System
 
 
@@ -63,7 +63,7 @@ class OneHot(RegimeCode):
 
 @dataclass(frozen=True)
 class Evidence(RegimeCode):
-    """Some columns of what is known of a hidden regime: the last (A, B), or the belief."""
+    """Some columns of what is known of a hidden regime: the last evidence, or the belief."""
 
     columns: range
     row_width: int
@@ -84,14 +84,14 @@ class Evidence(RegimeCode):
 
 def regime_code(system: System, shows_belief: bool) -> RegimeCode:
     """Where the regime is seen, the belief is its one-hot code."""
-    if not isinstance(system, HiddenSystem):
+    if not isinstance(system, BeliefSystem):
         return OneHot(system.regime_counts, system.regime_shape)
     row = range(system.belief_columns.stop)
     if shows_belief:
         return Evidence(row[system.belief_columns], len(row), 0.0, 1.0)
-    # A power of 2, so that the space tells next to nothing of the scenarios.
-    bound = float(2 ** np.ceil(np.log2(max(np.abs(system.table.centres).max(), 1.0))))
-    return Evidence(row[system.outcome_columns], len(row), -bound, bound)
+    # A power of 2, so that the space tells next to nothing of the laws.
+    bound = float(2 ** np.ceil(np.log2(max(system.largest_evidence, 1.0))))
+    return Evidence(row[system.evidence_columns], len(row), -bound, bound)
 
 
 @kernel(allocates=False)

@@ -30,7 +30,8 @@ class IclqEnv(HoldsSimulator, gym.Env[NDArray[Any], NDArray[Any]]):
     - "scale_free": the same without log|x|.
     - "state": x in float64, the share of time left, and the regime one-hot.
 
-    Where the regime is hidden, the last (A, B) takes the place of its code. "belief",
+    Where the regime is hidden, the last (A, B) takes the place of its code; or if that is
+    hidden too, 1, u / x and x' / x of the last step. "belief",
     "scale_free_belief" and "state_belief" are those three with the belief over regimes there.
 
     ## Action space

@@ -15,7 +15,7 @@ from iclq_gym.envs import dynamics
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.kernels import Calls, without_type_checks
 from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.systems.system import as_rows
+from iclq_gym.model.systems.system import Move, as_rows
 
 
 class Step:
@@ -101,7 +101,7 @@ class Step:
         if table.successors.shape[1] > 1:
             draw = partial(dynamics.draw_regimes, *chances, table.branch, table.successors)
             calls.append(partial(draw, uniform, laws, scenarios, regime))
-        return calls + self._system.belief_update_calls(scenarios, regime)
+        return calls + self._system.belief_update_calls(Move(self.t, scenarios, points, z), regime)
 
     def _arrival(self) -> Callable[[], None]:
         problem = self._env_options.problem

@@ -54,8 +54,9 @@ _NORMAL_MATRICES = (
     'for matrices, normal noise has the kind "multiplicative": its terms are C and D, and '
     "`additive` is the covariance of additive noise"
 )
-ONLY_REGIMES_HIDE = (
-    'Only a noise of the kind "regimes" can be hidden, with a scalar state and laws of scenarios.'
+HIDING_HINTS = dict.fromkeys(
+    ("hidden", "outcomes_seen"),
+    'Only a noise of the kind "regimes" can be hidden, with a scalar state.',
 )
 NOT_OUTPUTS = (
     "C and D are noise, as in x' = A x + B u + (C x + D u) w, and not the outputs y = C x + D u of "
@@ -85,7 +86,7 @@ def refuse_foreign_noise(key: str, kind: str, table: dict[str, Any], is_scalar: 
         keys = dict.fromkeys(ADDITIVE_KEYS, NO_ADDITIVE_NOISE)
     else:
         kinds = dict.fromkeys(("additive", "gaussian"), _NORMAL_MATRICES)
-        keys = {"hidden": ONLY_REGIMES_HIDE, "file": "A file holds scenarios of a scalar state."}
+        keys = HIDING_HINTS | {"file": "A file holds scenarios of a scalar state."}
     if kind in kinds:
         raise InputError(f"{key}.kind: {kinds[kind]}")
     for name in sorted(table.keys() & keys.keys()):

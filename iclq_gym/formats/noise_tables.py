@@ -49,6 +49,10 @@ class Noise:
         return bool(self.table.get("hidden"))
 
     @property
+    def shows_outcomes(self) -> bool:
+        return bool(self.table.get("outcomes_seen", True))
+
+    @property
     def controls(self) -> int:
         _, states, columns = self.matrix_laws[0].centres.shape
         return int(columns - states)
@@ -65,7 +69,7 @@ class _Kind(Table):
         **dict.fromkeys("CD", input_hints.NOT_OUTPUTS),
         **input_hints.TIME_HINTS,
         **input_hints.COST_IN_LAW_HINTS,
-        "hidden": input_hints.ONLY_REGIMES_HIDE,
+        **input_hints.HIDING_HINTS,
     }
     # The axes that these keys have for a scalar state. With more, they are 1 x 1, or 1 x n.
     axes_of_numbers: ClassVar[dict[str, int]] = {"A": 1}
@@ -163,8 +167,11 @@ class _RegimesKind(_Kind):
     laws: Annotated[list[Any], Field(min_length=1)]
     transition: Array
     hidden: StrictBool = False
+    outcomes_seen: StrictBool = True
 
     def build(self, key: str, states: int | None, folder: Path) -> Noise:
+        if "outcomes_seen" in self.given() and not self.hidden:
+            raise InputError(f"{key}.outcomes_seen: it goes with hidden = true")
         transition = _transition(f"{key}.transition", self.transition, len(self.laws))
         parts, stored = [], 0
         for regime, table in enumerate(self.laws):

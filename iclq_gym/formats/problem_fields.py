@@ -15,6 +15,7 @@ from iclq_gym.model.systems.system import System, size_of
 SCALAR_FORMAT = 1
 VECTOR_FORMAT = 2  # so that a release that knows only scalars asks for an upgrade
 HIDDEN_FORMAT = 3  # likewise
+PROBING_FORMAT = 4  # for the key `outcomes_seen`
 
 
 class ProblemFields(NamedTuple):

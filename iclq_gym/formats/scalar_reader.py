@@ -12,7 +12,7 @@ from iclq_gym.formats.files import check_format
 from iclq_gym.formats.hidden_reader import hide_regime
 from iclq_gym.formats.noise_tables import Noise, read_noise
 from iclq_gym.formats.problem_fields import (
-    HIDDEN_FORMAT,
+    PROBING_FORMAT,
     SCALAR_FORMAT,
     VECTOR_FORMAT,
     CommonTable,
@@ -53,7 +53,7 @@ class _StageTable(Table):
 
 def read_scalar(document: dict[str, Any], folder: Path) -> ProblemFields:
     version = document.get("format_version", SCALAR_FORMAT)
-    check_format("problem with a scalar state", version, HIDDEN_FORMAT)
+    check_format("problem with a scalar state", version, PROBING_FORMAT)
     if version == VECTOR_FORMAT:
         raise InputError(
             f"format_version: a problem with a scalar state cannot have format version {version}, "

@@ -7,7 +7,10 @@ import jax.numpy as jnp
 
 from iclq_gym.jax.arrays import norm, row_of, times
 from iclq_gym.model.blocks import BlockTable
+from iclq_gym.model.noise.probing_step import LARGEST_CLUE
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.probing import ProbingSystem
 from iclq_gym.problem import Problem
 
 _OF_EACH_BLOCK = ("law_of", "cost_of", "terminal", "start_counts", "start_z", "start_regimes")
@@ -31,7 +34,7 @@ class Blocks:
         self.table = table._replace(
             start_z=table.start_z / self.start_size, terminal=problem.discount * table.terminal
         )
-        self._hidden = problem.system if isinstance(problem.system, HiddenSystem) else None
+        self._hidden = problem.system if isinstance(problem.system, BeliefSystem) else None
         self.count, self.states, _ = table.sizes
 
     def start(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -60,8 +63,10 @@ class Blocks:
         chains = regime[: self.count].astype(jnp.int32)
         scenario, chains, *rest = step(self._arrays(), t, chains, points, draws)
         next_z, costs, terminal_costs = rest
-        if self._hidden is not None:
+        if isinstance(self._hidden, HiddenSystem):
             chains = self._learn(self._hidden, regime, scenario[0], chains)
+        elif isinstance(self._hidden, ProbingSystem):
+            chains = jnp.hstack([chains, *_probed(self._hidden, t, regime, points[0], next_z[0])])
         return chains, next_z, costs, terminal_costs
 
     def _learn(self, system: HiddenSystem, row: jax.Array, scenario: Any, chains: Any) -> jax.Array:
@@ -110,6 +115,21 @@ class Blocks:
         if self.states == 1:  # their sum is one normal variable
             return norm(loadings) * draws.normal
         return times(loadings.T, draws.normal)
+
+
+def _probed(
+    system: ProbingSystem, t: jax.Array, row: jax.Array, point: jax.Array, next_z: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The evidence of a step from x = 1 or -1, and the belief after it, as in `ProbingStep`."""
+    means, covariance, transition = (_at_step(jnp.asarray(each), t) for each in system.steps)
+    first, second = times(means, point)
+    clue = (second - first) * (next_z[0] - (first + second) / 2) / _form(covariance, point)
+    # In logarithms, since the odds may pass the range of float32.
+    logs = (
+        jnp.log(row[system.belief_columns]).at[1].add(jnp.clip(clue, -LARGEST_CLUE, LARGEST_CLUE))
+    )
+    belief = jnp.minimum(times(transition.T, jax.nn.softmax(logs)), 1)
+    return jnp.hstack([point, next_z]) * point[0], belief
 
 
 def _start(block: BlockTable, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -28,7 +28,7 @@ class EnvState(NamedTuple):
     Attributes:
         time: The steps so far.
         regime: The regime [parts] of each part; a problem without parts has one. A hidden one is
-            followed by the last (A, B) and the belief, all as floats.
+            followed by the last evidence and the belief, all as floats.
         direction: x / |x|, as [parts, states of each]. Parts are in their hidden coordinates.
         log_size: log|x|, which is -inf at x = 0.
     """

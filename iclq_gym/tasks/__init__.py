@@ -11,7 +11,7 @@ from iclq_gym.errors import InputError, suggestion
 
 _FOLDER = Path(__file__).parent
 CORE = "core"  # the family of the protocols' tasks
-_HIDDEN = "hidden"
+_LATER_FAMILIES = (CORE, "hidden", "probing")  # released suites keep their members
 TIME_LIMIT = 100  # steps after which an episode with an infinite horizon is truncated
 
 
@@ -37,7 +37,7 @@ class Task:
     @property
     def groups(self) -> list[str]:
         """Its family and its suites."""
-        is_open = self.family not in (CORE, _HIDDEN)  # released suites keep their members
+        is_open = self.family not in _LATER_FAMILIES
         suites = {
             "quick": self.quick,
             "practice": self.practice,
@@ -64,8 +64,9 @@ def list_tasks(group: str = "full") -> list[str]:
 
     Args:
         group: A family such as "heavy", or a suite: "core" has the ten tasks of the protocols,
-            and "practice" ten like them. Outside "core" and "hidden", "full" has the tasks with a
-            scalar state, "quick" a few of those, and "vector" the others. "everything" has all.
+            and "practice" ten like them. Outside "core", "hidden" and "probing", "full" has the
+            tasks with a scalar state, "quick" a few of those, and "vector" the others.
+            "everything" has all.
 
     Returns:
         Their ids, which `gym.make` and `load_problem` take.

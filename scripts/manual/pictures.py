@@ -18,7 +18,8 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from iclq_agents import run_study, train
 from iclq_agents.studies.results import load_results
-from iclq_baselines import measure_gap, solve
+from iclq_baselines import heuristic, measure_gap, solve
+from iclq_baselines.policies.belief_grid import BeliefGrid
 from iclq_gym import Problem, load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_gym.envs.env_options import EnvOptions
@@ -128,6 +129,33 @@ def mappings() -> bytes:
     return to_bytes(figure)
 
 
+def probing() -> bytes:
+    """Why the best policy probes: the cost of each first gain, and the best gain by belief."""
+    solution = solve("iclq/Probing4-v0")
+    problem, gains = solution.problem, np.linspace(-1.2, 1.2, 241)[:, None]
+    shown = solve(problem.with_regime_shown())
+    figure = Figure(figsize=(8.4, 3.4), layout="constrained")
+    costs, by_belief = figure.subplots(1, 2)
+    revealed = np.mean([shown.q_value(1, gains, regime=regime) for regime in (0, 1)], axis=0)
+    for curve, colour, label in (
+        (solution.q_value(1, gains), OPTIMAL, "the agent must find out"),
+        (revealed, "C0", "the regime is revealed after this step"),
+    ):
+        costs.plot(gains, curve, color=colour, label=label)
+        costs.plot(gains[curve.argmin()], curve.min(), "o", color=colour)
+    costs.set(xlabel="first gain", ylabel="cost of the episode", title="At an even belief")
+    costs.set_ylim(bottom=0)
+    for name, colour in (("optimal", OPTIMAL), ("cautious", "C0")):
+        table = heuristic(name, problem).gains[0, :, 0, 0]
+        beliefs = BeliefGrid.of_size(problem, len(table)).beliefs[:, 0]
+        by_belief.plot(beliefs, table, ".", markersize=3, color=colour, label=name)
+    by_belief.axhline(0, color="0.8", linewidth=1, zorder=0)
+    by_belief.set(xlabel="belief in regime 0", ylabel="first gain", title="At each belief")
+    for axes in (costs, by_belief):
+        axes.legend(fontsize=8)
+    return to_bytes(figure)
+
+
 def diagnosis() -> bytes:
     """The example of docs/diagnosis.md."""
     run = train("iclq/Heavy1-v0", "ppo")
@@ -148,7 +176,9 @@ def report() -> bytes:
         return page.screenshot()
 
 
-PICTURES = {draw.__name__: draw for draw in (polytope, plain_average, mappings, diagnosis, report)}
+PICTURES = {
+    draw.__name__: draw for draw in (polytope, plain_average, mappings, probing, diagnosis, report)
+}
 
 if __name__ == "__main__":
     if unknown := {*sys.argv[1:]} - PICTURES.keys():

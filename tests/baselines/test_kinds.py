@@ -27,7 +27,7 @@ from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.model.systems.system import System
 
 # A small problem of each kind, from anything that load_problem takes.
-EXAMPLES = [BOX3, "iclq/Parts1-v0", "iclq/Matrix1-v0", "iclq/Hidden1-v0"]
+EXAMPLES = [BOX3, "iclq/Parts1-v0", "iclq/Matrix1-v0", "iclq/Hidden1-v0", "iclq/Probing1-v0"]
 
 
 def every_system():

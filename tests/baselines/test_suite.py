@@ -16,7 +16,7 @@ from iclq_gym.tasks import TASKS
 from independent_solver import optimal_cost
 
 PINNED = json.loads((Path(__file__).parent / "pinned_tasks.json").read_text())
-SCALAR_TASKS = [id for id in TASKS if not TASKS[id].vector and TASKS[id].family != "hidden"]
+SCALAR_TASKS = [id for id in TASKS if not TASKS[id].vector and not TASKS[id].dials.get("hidden")]
 
 
 @pytest.mark.parametrize("task", SCALAR_TASKS)
@@ -60,7 +60,7 @@ def test_a_vector_task_is_frozen_hard_for_the_heuristics_and_within_reach(task):
 
 def test_the_released_groups_keep_their_scalar_members():
     assert [load_problem(task).system.is_scalar for task in list_tasks()] == [True] * 29
-    groups = ("full", "vector", "core", "hidden")
+    groups = ("full", "vector", "core", "hidden", "probing")
     assert list_tasks("everything") == [task for group in groups for task in list_tasks(group)]
     assert (len(list_tasks("vector")), len(list_tasks("quick"))) == (12, 4)
     assert set(list_tasks("quick")) < set(list_tasks("full")) == set(list_tasks())

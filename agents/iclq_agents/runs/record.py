@@ -111,6 +111,7 @@ class ControlByBelief(BaseModel):
     belief: list[float]
     learned: list[list[float]]
     optimal: list[list[float]]
+    cautious: list[list[float]] | None = None  # for probing
 
 
 class Record(_Model):

@@ -15,7 +15,7 @@ from iclq_agents.runs.job import Job
 from iclq_agents.runs.train import resolve_settings, task_name
 from iclq_agents.studies.protocol import Protocol
 from iclq_baselines.gap.grid.policy import require_scalar_state
-from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES, WINDOWS
+from iclq_baselines.heuristics import POLICY_NAMES, TABLE_NAMES, WINDOWS, WITHOUT_PROBING
 from iclq_baselines.solver.solve import optimum
 from iclq_gym import InputError, Problem, list_tasks, load_problem
 from iclq_gym.errors import check_choice, warn_user
@@ -28,7 +28,7 @@ Tasks = PathLike | Sequence[PathLike] | Mapping[str, ProblemSource]
 Agents = AgentSource | Sequence[AgentSource] | Mapping[str, AgentSource]
 FORMAT_VERSION = 1
 _MOST_RUNS = 100_000
-_HEURISTICS = [*TABLE_NAMES, *WINDOWS, "random"]
+_HEURISTICS = [*TABLE_NAMES, *WINDOWS, *WITHOUT_PROBING, "random"]
 _AGENT_GROUPS = {"heuristics": _HEURISTICS, "all": [*AGENTS, *_HEURISTICS]}
 _Names = Annotated[
     list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v), Field(min_length=1)
@@ -239,7 +239,7 @@ def _check_fit(
         require_scalar_state(next(iter(problems.values())))
     for agent in agents:
         name, label = agent.name, agent.label
-        asked = problems if name in WINDOWS else unusual
+        asked = problems if name in (*WINDOWS, *WITHOUT_PROBING) else unusual
         reasons = {task: why for task, each in asked.items() if (why := why_unfit(name, each))}
         reason = next(iter(reasons.values()), None)
         if name in named and len(reasons) == len(problems):

@@ -11,7 +11,7 @@ from iclq_gym.limits import check_limit
 _Count = Annotated[Integer, Field(ge=1)]
 _NOT_FOR_MATRICES = {"parts", "constraint", "faces", "seasons"}
 _NOT_FOR_HIDDEN = {"parts", "states", "seasons", "growth"}
-ONLY_FOR_HIDDEN = {"persistence", "contrast"}
+ONLY_FOR_HIDDEN = {"persistence", "contrast", "outcomes_seen"}
 
 
 class Dials(Table):
@@ -30,6 +30,7 @@ class Dials(Table):
     parts: _Count | None = None
     states: _Count | None = None
     hidden: bool = False
+    outcomes_seen: bool = True
     persistence: Annotated[Number, Field(ge=0, le=1)] = 0.95
     contrast: Annotated[Number, Field(ge=0, le=10)] = 1.0
 
@@ -56,6 +57,16 @@ class Dials(Table):
             raise InputError(f"{min(extra)}: it goes with hidden=true")
         if self.hidden and ((extra := _NOT_FOR_HIDDEN & given) or self.noise != "scenarios"):
             raise InputError(f"{min(extra or {'noise'})}: it does not go with hidden=true")
+        if not self.outcomes_seen and "scenarios" in given:
+            raise InputError(
+                "scenarios: it does not go with outcomes_seen=false, whose laws are normal"
+            )
+        if not self.outcomes_seen and (
+            self.regimes != 2 or self.controls > 2 or self.constraint == "cone"
+        ):
+            raise InputError(
+                "outcomes_seen: false needs two regimes, one or two controls, and no cone"
+            )
         if self.hidden and self.regimes not in (2, 3):
             raise InputError("regimes: hidden=true needs 2 or 3")
         if self.hidden and self.regimes > 1 + self.controls:

@@ -9,6 +9,7 @@ import numpy as np
 from iclq_baselines.generator.dials import ONLY_FOR_HIDDEN, Dials
 from iclq_baselines.generator.hidden import hidden_document
 from iclq_baselines.generator.matrices import matrix_document
+from iclq_baselines.generator.probing import probing_document
 from iclq_baselines.generator.scalar import scalar_document
 from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.tables import table_for
@@ -23,7 +24,16 @@ _LEAST_RATE = 1e-6  # a smaller growth rate is 0, which no scaling changes
 _ROOM = 1.25  # a gain limit is at least this times what is needed
 _OWN_KEYS = ("cost", "constraint", "noise", "stages")
 # The dials that decide which numbers are drawn. The others only decide what is made of them.
-_OF_THE_DRAWS = {"controls", "scenarios", "regimes", "faces", "parts", "states", "hidden"}
+_OF_THE_DRAWS = {
+    "controls",
+    "scenarios",
+    "regimes",
+    "faces",
+    "parts",
+    "states",
+    "hidden",
+    "outcomes_seen",
+}
 
 
 def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Problem:
@@ -44,8 +54,9 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
             parts: if given, so many such problems are mixed by random rotations.
             states: if given, A and B are matrices for so many states, with no constraint.
             hidden: whether the regimes, two or three, are hidden. They then share their scenarios.
+            outcomes_seen: False makes a probing problem, with two regimes and normal laws.
             persistence, contrast: a hidden regime's chance to last a step, and how much it shows
-                in one outcome.
+                in one outcome. For probing, the contrast scales the control that depends on it.
 
     Returns:
         The problem.
@@ -76,12 +87,14 @@ def problem_from_dials(settings: Dials, seed: int) -> Problem:
     """Any problem, also a held-out one, so that the suite can be made again."""
     if settings.states:
         return _with_round_gain_limit(_scaled_to_growth(matrix_document, settings, seed))
+    if settings.hidden:
+        document = hidden_document if settings.outcomes_seen else probing_document
+    else:
+        document = scalar_document
     problem = (
         _mixed_parts(settings, seed)
         if settings.parts
-        else _scaled_to_growth(
-            hidden_document if settings.hidden else scalar_document, settings, seed
-        )
+        else _scaled_to_growth(document, settings, seed)
     )
     return _with_round_gain_limit(problem) if settings.constraint == "cone" else problem
 

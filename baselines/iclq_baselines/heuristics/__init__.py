@@ -5,7 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from iclq_baselines.gap.result import Gap, gap_between_bounds
+from iclq_baselines.heuristics.probing import ThompsonPolicy, cautious_gains, likeliest_gains
 from iclq_baselines.kinds import kind_of, resolve
 from iclq_baselines.policies.gain_policy import GainPolicy
 from iclq_baselines.policies.random_policy import RandomPolicy
@@ -15,11 +18,17 @@ from iclq_baselines.solver.solve import optimum
 from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.errors import InputError, NotConverged, check_choice
+from iclq_gym.model.systems.probing import ProbingSystem
 from iclq_gym.problem import Problem
 
 TABLE_NAMES = ("projected", "certainty-equivalent", "greedy", "regime-blind", "nearest-zero")
 WINDOWS = {"last-1": 1, "last-4": 4, "last-16": 16}  # the outcomes from which each forms its belief
-POLICY_NAMES = (*TABLE_NAMES, "random", "optimal", *WINDOWS)
+WITHOUT_PROBING = {
+    "cautious": cautious_gains,
+    "likeliest": likeliest_gains,
+    "thompson": likeliest_gains,  # at a belief that is certain of the drawn regime
+}
+POLICY_NAMES = (*TABLE_NAMES, "random", "optimal", *WINDOWS, *WITHOUT_PROBING)
 
 
 class Rival(NamedTuple):
@@ -35,10 +44,11 @@ def heuristic(name: str, env: Any, seed: int = 0) -> Any:
     Args:
         name: "projected", "certainty-equivalent", "greedy", "regime-blind", "nearest-zero",
             "random" or "optimal". For hidden regimes also "last-1", "last-4" and "last-16": the
-            optimal gains, on a belief from only so many of the latest outcomes.
+            optimal gains, on a belief from only so many of the latest outcomes. For probing also
+            "cautious", "likeliest" and "thompson", which keep the belief and never probe.
         env: The environment that it is to act in. A task id or a problem stands for its
             environment with the default options.
-        seed: Seeds "random".
+        seed: Seeds "random" and "thompson".
 
     Returns:
         A function of one observation or of a batch. All but "random" have their table `gains`,
@@ -61,6 +71,9 @@ def heuristic(name: str, env: Any, seed: int = 0) -> Any:
     if name in WINDOWS:
         return _forgetful(name, interface.env_options, env)
     gains = optimum(problem).gains if name == "optimal" else _gains_of(name, problem)
+    if name == "thompson":
+        [rng] = np.random.default_rng(seed).spawn(1)  # not the stream of an env with that seed
+        return replace(ThompsonPolicy.for_env(gains, env), rng=rng)
     return GainPolicy.for_env(gains, env)
 
 
@@ -70,6 +83,8 @@ def why_undefined(name: str, problem: Problem) -> str | None:
         return "the problem has no regimes"
     if name in WINDOWS and not problem.system.hides_regime:
         return "the problem has no hidden regimes"
+    if name in WITHOUT_PROBING and not isinstance(problem.system, ProbingSystem):
+        return "it needs a probing problem, which hides (A, B)"
     if name in TABLE_NAMES and name not in resolve(kind_of(problem).heuristics):
         return kind_of(problem).why_no_heuristic
     return None
@@ -99,7 +114,7 @@ def _gains_of(name: str, problem: Problem) -> Any:
     if reason := why_undefined(name, problem):
         raise InputError(f"{name}: {reason}")
     try:
-        return resolve(kind_of(problem).heuristics)[name](problem)
+        return (WITHOUT_PROBING | resolve(kind_of(problem).heuristics))[name](problem)
     except NoFiniteSolution:
         optimum(problem)  # if the problem itself has no solution, that is the error to give
         raise InputError(f"{name}: its simplified problem has no finite solution") from None

@@ -1,13 +1,14 @@
-"""Forms the belief over hidden regimes from the outcomes that observations show."""
+"""Forms the belief over hidden regimes from the evidence that observations show."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.belief import BeliefSystem
 
 
 class StateLeftOut(InputError):
@@ -16,14 +17,14 @@ class StateLeftOut(InputError):
 
 @dataclass(frozen=True)
 class BeliefFilter:
-    """Its memory is [batch, numbers]: the belief, or with a window the last so many outcomes."""
+    """Its memory is [batch, numbers]: the belief, or with a window the last so many clues."""
 
-    system: HiddenSystem
+    system: BeliefSystem[Any]
     horizon: int
     window: int | None = None
 
     def update(self, t: Ints, rows: Floats, memory: Floats | None) -> Floats:
-        """Write the belief into rows that show the last (A, B), and return the new memory.
+        """Write the belief into rows that show the last evidence, and return the new memory.
 
         An episode at t = 0 forgets all by itself.
 
@@ -45,20 +46,20 @@ class BeliefFilter:
                 beliefs[at] = system.start_regimes
                 continue
             last = system.markov_step(step - 1)
-            outcomes = last.identify(rows[at, system.outcome_columns])
+            clues = last.clues_in(rows[at, system.evidence_columns])
             if self.window:
-                memory[at] = np.column_stack([memory[at, 1:], outcomes])
-                beliefs[at] = self._from_window(step, memory[at].astype(np.int64))
+                memory[at] = np.column_stack([memory[at, 1:], clues])
+                beliefs[at] = self._from_window(step, memory[at])
             else:
-                beliefs[at] = last.next_beliefs(memory[at], outcomes)
+                beliefs[at] = last.next_beliefs(memory[at], clues)
         return memory if self.window else beliefs.copy()
 
-    def _from_window(self, t: int, outcomes: Ints) -> Floats:
+    def _from_window(self, t: int, clues: Floats) -> Floats:
         """It starts from the regimes' chances at the window's first step, with nothing seen."""
-        first = max(t - outcomes.shape[1], 0)
+        first = max(t - clues.shape[1], 0)
         beliefs = self._unconditional[first]
         for step in range(first, t):
-            beliefs = self.system.markov_step(step).next_beliefs(beliefs, outcomes[:, step - t])
+            beliefs = self.system.markov_step(step).next_beliefs(beliefs, clues[:, step - t])
         return beliefs
 
     @cached_property

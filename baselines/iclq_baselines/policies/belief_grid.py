@@ -13,11 +13,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from iclq_gym.kernels import clip, helper, kernel
 from iclq_gym.model.arrays import Floats, Ints
-from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.problem import Problem
 
 _RARE = 0.012  # no belief after a step is smaller than the least chance of a switch
@@ -37,7 +37,8 @@ class BeliefGrid:
     @classmethod
     def of_size(cls, problem: Problem, size: int) -> "BeliefGrid":
         """The problem's finest one with at most so many points."""
-        regimes, steps = problem.regimes, HiddenSystem.of(problem.system).markov_steps.values()
+        system: BeliefSystem[Any] = BeliefSystem.of(problem.system)
+        regimes, steps = problem.regimes, system.markov_steps.values()
         divisions = size - 1 if regimes == 2 else (math.isqrt(8 * size + 1) - 3) // 2
         return cls(regimes, divisions, any(step.transition.min() < _RARE for step in steps))
 
@@ -78,6 +79,16 @@ class BeliefGrid:
             rules_out = ((self.beliefs[points] == 0) & (beliefs[..., None, :] > 0)).any(axis=-1)
             weights = weights - rules_out
         return np.take_along_axis(points, weights.argmax(axis=-1)[..., None], axis=-1)[..., 0]
+
+    @cached_property
+    def borders(self) -> Floats:
+        """For two regimes, the chances of regime 1 that lie halfway between points in log odds."""
+        log_odds = logit(self.nodes)
+        return expit(((log_odds[:-1] + log_odds[1:]) / 2).round(9))  # so that an even belief is 1/2
+
+    def nearest_in_log_odds(self, beliefs: Floats) -> Ints:
+        """For two regimes. Only a certain belief gets a certain point, which no evidence moves."""
+        return np.searchsorted(self.borders, beliefs[..., 1], "right") * (beliefs[..., 1] > 0)
 
     def interpolate(self, table: Floats, beliefs: Floats, side: Ints) -> Floats:
         """A table [points, side, ...] at beliefs [batch..., regimes] and sides [batch...]."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from iclq_gym.envs.env_options import EnvOptions
 from iclq_gym.envs.interface import Interface, interface_of
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats
-from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.model.systems.system import size_of
 
 _LEAST_COSINE = 1 - 1e-5  # between x and its direction in float32
@@ -35,7 +35,7 @@ class GainPolicy:
     window: int | None = None  # of outcomes from which it forms a belief; by default all
 
     @classmethod
-    def for_env(cls, gains: Any, env: Any) -> "GainPolicy":
+    def for_env(cls, gains: Any, env: Any) -> Self:
         """The policy of a table of gains, for an environment, or for the default one of a task.
 
         Raises:
@@ -67,7 +67,7 @@ class GainPolicy:
         problem = self.env_options.problem
         if not self.table.follows_belief or self.env_options.shows_belief:
             return None
-        return BeliefFilter(HiddenSystem.of(problem.system), problem.steps, self.window)
+        return BeliefFilter(BeliefSystem.of(problem.system), problem.steps, self.window)
 
     def __call__(self, observation: Any) -> NDArray[np.float32]:
         """The action for one observation, or the actions [batch, n] for a batch.
@@ -107,9 +107,13 @@ class GainPolicy:
         actions = np.empty((len(x), self.env_options.problem.controls), dtype=np.float32)
         for step in np.unique(t):
             rows = t == step
-            gains = self.table.relative_controls(step, regime[rows], x[rows])
+            gains = self.relative_controls(step, regime[rows], x[rows])
             actions[rows] = self.env_options.action_map.from_gains(step, live_x[rows], gains)
         return actions.reshape(*observation.shape[:-1], -1), state
+
+    def relative_controls(self, t: int, regime: Any, x: Floats) -> Floats:
+        """The controls that it asks for, divided by the size of x."""
+        return self.table.relative_controls(t, regime, x)
 
     def declared(self) -> Policy:
         """The way to call it. `GainPolicy.behind` finds it again."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from iclq_gym.envs.actions import ActionMap
 from iclq_gym.envs.mapped_actions import MappedPartsAction
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import TINY, Floats, Ints
-from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.model.systems.matrices import MatrixSystem
 from iclq_gym.model.systems.parts import PartsSystem, farthest_over_directions
 from iclq_gym.model.systems.system import scaled, size_of
@@ -180,9 +181,22 @@ class HiddenTable(ScalarTable):
         return self.gains.shape[1] > 1
 
     def relative_controls(self, t: int, regime: Any, x: Floats) -> Floats:
-        grid = BeliefGrid.of_size(self.problem, self.gains.shape[1])
-        beliefs = regime[:, HiddenSystem.of(self.problem.system).belief_columns]
-        return grid.interpolate(self.gains[t], beliefs, np.signbit(x).astype(np.int64))
+        beliefs = regime[:, BeliefSystem.of(self.problem.system).belief_columns]
+        return self._at(self.gains[t], beliefs, np.signbit(x).astype(np.int64))
+
+    @cached_property
+    def _grid(self) -> BeliefGrid:
+        return BeliefGrid.of_size(self.problem, self.gains.shape[1])
+
+    def _at(self, gains: Floats, beliefs: Floats, side: Ints) -> Floats:
+        return self._grid.interpolate(gains, beliefs, side)
+
+
+class ProbingTable(HiddenTable):
+    """It takes the nearest point. The mean of a probe to each side of 0 would find out nothing."""
+
+    def _at(self, gains: Floats, beliefs: Floats, side: Ints) -> Floats:
+        return gains[self._grid.nearest_in_log_odds(beliefs), side]
 
 
 def table_for(problem: Problem) -> type[GainTable]:

@@ -9,6 +9,8 @@ G is concave in b, so a recursion that interpolates linearly between points neve
 above, it is bounded by the exact cost of any policy. Both errors fall as the spacing squared.
 """
 
+from typing import Any
+
 import numpy as np
 
 from iclq_baselines.policies.belief_grid import BeliefGrid
@@ -17,6 +19,7 @@ from iclq_baselines.solver.finite import too_large
 from iclq_gym.model.arrays import SIGNS, Floats
 from iclq_gym.model.noise.hidden_markov import HiddenMarkovStep
 from iclq_gym.model.noise.scenarios import Scenarios
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.model.systems.hidden import HiddenSystem
 from iclq_gym.problem import Problem
 
@@ -68,8 +71,12 @@ def cost_of_controller(problem: Problem, gains: Floats) -> float:
         later = np.einsum("pk,ik,pki->pi", y**2, step.emission, reached)
         now = system.shown.stage(t).cost(x, u)
         costs = np.minimum(now[:, None] + problem.discount * later, OVERFLOW).reshape(costs.shape)
-    by_side = costs[grid.nearest(system.start_regimes)] @ system.start_regimes
-    by_start = by_side[(system.start_x < 0).astype(int)]
+    return cost_from_start(system, costs[grid.nearest(system.start_regimes)])
+
+
+def cost_from_start(system: BeliefSystem[Any], costs: Floats) -> float:
+    """From the costs [side, true regime] at |x| = 1."""
+    by_start = (costs @ system.start_regimes)[(system.start_x < 0).astype(int)]
     return float(np.mean(system.start_x**2 * by_start)) if by_start.max() < _INFINITE else np.inf
 
 

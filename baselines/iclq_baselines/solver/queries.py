@@ -6,7 +6,7 @@ import numpy as np
 
 from iclq_gym.errors import InputError
 from iclq_gym.model.arrays import Floats, Ints, probabilities
-from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.belief import BeliefSystem
 from iclq_gym.problem import Problem
 
 
@@ -95,7 +95,7 @@ def _regimes(problem: Problem, regime: Any) -> Ints:
 
 def _hidden_rows(problem: Problem, steps: Ints, regime: Any, belief: Any) -> Any:
     """A regime stands for the belief that is certain of it."""
-    system = HiddenSystem.of(problem.system)
+    system: BeliefSystem[Any] = BeliefSystem.of(problem.system)
     if regime is None and belief is not None:
         given = _finite("belief", _numbers("belief", belief), system.regime_counts)
         beliefs = probabilities("belief", given)

@@ -46,19 +46,19 @@ class HiddenMarkovStep:
         """The chance of an outcome and a next regime, as [outcome, regime, next regime]."""
         return frozen(self.emission.T[:, :, None] * self.transition)
 
-    def next_beliefs(self, beliefs: Floats, outcomes: Ints) -> Floats:
-        """After these outcomes [...], from beliefs [..., regimes]; the two broadcast.
+    def next_beliefs(self, beliefs: Floats, clues: Any) -> Floats:
+        """After the outcomes [...] with these numbers, from beliefs [..., regimes].
 
-        A belief that held the outcome to be impossible is dropped for an even one.
+        They broadcast. A belief that held the outcome to be impossible is dropped for an even one.
         """
-        joint = self.joint[outcomes]
+        joint = self.joint[np.asarray(clues, np.int64)]
         later = np.einsum("...i,...ij->...j", beliefs, joint)
         later = np.where(later.any(axis=-1, keepdims=True), later, joint.sum(axis=-2))
         return later / later.sum(axis=-1, keepdims=True)
 
-    def identify(self, seen: Floats) -> Ints:
+    def clues_in(self, evidence: Floats) -> Floats:
         """The outcomes that are nearest to these (A, B) [batch, 1 + n], as float32 shows them."""
-        return self._tree.query(seen.astype(np.float32), p=np.inf)[1]
+        return self._tree.query(evidence.astype(np.float32), p=np.inf)[1]
 
     @cached_property
     def _tree(self) -> Any:

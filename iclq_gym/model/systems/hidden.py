@@ -1,11 +1,4 @@
-"""A scalar state whose regime is hidden. The controller sees each (A, B) after it was drawn.
-
-Where other systems have a regime, this one has a row of floats with all that is known of it:
-
-    [the true regime, the last (A, B), the belief over the regimes]
-
-The last (A, B) is 0 at the start. No observation shows the true regime.
-"""
+"""Hidden regimes whose controller sees each (A, B) after it was drawn. That is the evidence."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,67 +7,36 @@ from typing import Any
 import numpy as np
 
 from iclq_gym.kernels import Calls, helper, kernel
-from iclq_gym.model.arrays import Bools, Floats, Ints, frozen
-from iclq_gym.model.blocks import Block
+from iclq_gym.model.arrays import Floats, frozen
 from iclq_gym.model.noise.hidden_markov import HiddenMarkovStep
-from iclq_gym.model.systems.scalar import ScalarSystem
-from iclq_gym.model.systems.system import OneBlockSystem, Starts
+from iclq_gym.model.systems.belief import BeliefSystem
+from iclq_gym.model.systems.system import Move
 
 
 @dataclass(frozen=True, eq=False)
-class HiddenSystem(OneBlockSystem):
-    """It is no ScalarSystem, so that nothing can take its regime for one that is seen."""
+class HiddenSystem(BeliefSystem[HiddenMarkovStep]):
+    """Its laws are scenarios."""
 
-    hides_regime = True
-
-    shown: ScalarSystem  # the same, if the regime were seen
-    start_x: Floats
-    start_regimes: Floats  # and so the first belief
-
-    @classmethod
-    def hiding(cls, shown: ScalarSystem) -> "HiddenSystem":
-        """For a system whose laws are scenarios, with the next regime drawn apart from them."""
-        return cls(shown, shown.start_x, shown.start_regimes)
-
-    @property
-    def state_shape(self) -> tuple[int, ...]:
-        return ()
-
-    @property
-    def controls(self) -> int:
-        return self.shown.controls
+    step_of = staticmethod(HiddenMarkovStep.of)
 
     @property
     def sizes(self) -> str:
         return f"{self.shown.sizes} with the regime hidden"
-
-    @property
-    def blocks(self) -> tuple[Block, ...]:
-        return self.shown.blocks
 
     @cached_property
     def meaning(self) -> bytes:
         return b"hidden" + self.shown.meaning
 
     @property
-    def outcome_columns(self) -> slice:
-        """Where a row has the last (A, B)."""
+    def evidence_columns(self) -> slice:
         return slice(1, 2 + self.controls)
 
     @property
-    def belief_columns(self) -> slice:
-        """Where it has the belief."""
-        return slice(2 + self.controls, 2 + self.controls + len(self.start_regimes))
+    def largest_evidence(self) -> float:
+        return float(np.abs(self.table.centres).max())
 
-    def markov_step(self, t: int) -> HiddenMarkovStep:
-        """The chances during a step."""
-        return self.markov_steps[self.shown.stage(t).laws]
-
-    @cached_property
-    def markov_steps(self) -> dict[Any, HiddenMarkovStep]:
-        """The distinct ones, by the laws of their stages."""
-        distinct = dict.fromkeys(stage.laws for stage in self.shown.stages)
-        return {laws: HiddenMarkovStep.of(laws) for laws in distinct}
+    def draw_evidence(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+        return rng.choice(self.table.centres[:, 0], shape)
 
     @cached_property
     def joint_by_scenario(self) -> Floats:
@@ -87,48 +49,11 @@ class HiddenSystem(OneBlockSystem):
                 joint[slice(*table.first_scenario[law : law + 2])] = step.joint[outcomes]
         return frozen(joint)
 
-    def with_evidence(self, regime: Any) -> Floats:
-        rows = np.zeros((*np.shape(regime), self.belief_columns.stop))
-        rows[..., 0], rows[..., self.belief_columns] = regime, self.start_regimes
-        return rows
-
-    def known_regime(self, regime: Any) -> Floats:
-        rows = self.with_evidence(regime)
-        rows[..., self.belief_columns] = rows[..., :1] == np.arange(len(self.start_regimes))
-        return rows
-
-    def true_regime(self, regime: Any) -> Ints:
-        return regime[..., 0].astype(np.int64)
-
-    def belief_reset_calls(self, chosen: Bools, regime: Any) -> Calls:
-        return [partial(_forget, self.with_evidence(0), chosen, regime)]
-
-    def belief_update_calls(self, scenarios: Any, regime: Any) -> Calls:
-        later = np.empty(len(self.start_regimes))
+    def belief_update_calls(self, move: Move, regime: Any) -> Calls:
+        chances = (self.table.centres, self.joint_by_scenario)
         return [
-            partial(_learn, self.table.centres, self.joint_by_scenario, scenarios, later, regime)
+            partial(_learn, *chances, move.scenarios, np.empty(len(self.start_regimes)), regime)
         ]
-
-    def draw_starts(self, count: int, rng: np.random.Generator) -> tuple[Any, Floats]:
-        regime, x = super().draw_starts(count, rng)
-        return self.with_evidence(regime), x
-
-    def starts(self, count: int, rng: np.random.Generator) -> Starts:
-        starts = super().starts(count, rng)
-        return starts._replace(regime=self.with_evidence(starts.regime))
-
-    def draw_regimes(self, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
-        rows = self.with_evidence(super().draw_regimes(shape, rng))
-        rows[..., self.outcome_columns] = rng.choice(self.table.centres[:, 0], shape)
-        rows[..., self.belief_columns] = rng.dirichlet(np.ones(len(self.start_regimes)), shape)
-        return rows
-
-
-@kernel(allocates=False)
-def _forget(first_row: Floats, chosen: Bools, rows: Floats) -> None:
-    for i in range(len(rows)):
-        for j in range(1, len(first_row) if chosen[i] else 0):
-            rows[i, j] = first_row[j]
 
 
 @kernel(allocates=False)

@@ -26,6 +26,15 @@ class Starts(NamedTuple):
     probability: Floats
 
 
+class Move(NamedTuple):
+    """The arrays in which a batch's step stands, once it is drawn."""
+
+    t: Ints  # before the step
+    scenarios: Any  # [blocks, batch], of the table of blocks
+    points: Floats  # [blocks, m + n, batch]: the states and the controls
+    z: Floats  # [batch, blocks x m]: the next states
+
+
 class System(ABC):
     """A problem but for its horizon, its discount and its gain limit."""
 
@@ -181,8 +190,8 @@ class System(ABC):
         """The calls that take what is known of them back to the start's, in the chosen rows."""
         return []
 
-    def belief_update_calls(self, scenarios: Any, regime: Any) -> Calls:
-        """The calls that add to it what the drawn scenarios [blocks, batch] of the table show."""
+    def belief_update_calls(self, move: Move, regime: Any) -> Calls:
+        """The calls that add to it what a step shows."""
         return []
 
     @property

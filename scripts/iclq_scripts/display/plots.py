@@ -24,11 +24,17 @@ from iclq_agents import Diagnosis, Run
 from iclq_agents.diagnosis.plot import plot_diagnosis
 from iclq_agents.runs.record import ControlByBelief, Record
 from iclq_baselines import measure_gap
-from iclq_baselines.heuristics import WINDOWS, heuristic, heuristic_gaps
+from iclq_baselines.heuristics import (
+    WINDOWS,
+    WITHOUT_PROBING,
+    heuristic,
+    heuristic_gaps,
+    why_undefined,
+)
 from iclq_baselines.solver.solve import optimum
 from iclq_baselines.text import percent
 from iclq_gym.model.arrays import Floats
-from iclq_scripts.display.colours import looks_of
+from iclq_scripts.display.colours import BEST_HEURISTIC, looks_of
 from iclq_scripts.display.console import FORMAT_VERSION
 from iclq_scripts.display.spelling import spelled_out
 
@@ -132,9 +138,9 @@ def _draw_curve(axes: Axes, run: Run) -> None:
     gaps = heuristic_gaps(run.problem)
     if run.problem.system.hides_regime:  # those without a memory are far off, so one stands for all
         gaps = dict([min(gaps.items(), key=lambda pair: pair[1])])
-        gaps |= {
-            name: measure_gap(heuristic(name, run.problem), run.problem, 0).gap for name in WINDOWS
-        }
+        names = WINDOWS if why_undefined("cautious", run.problem) else WITHOUT_PROBING
+        for name in names:
+            gaps[name] = measure_gap(heuristic(name, run.problem), run.problem, 0).gap
     for name, gap in gaps.items():
         if min(_HEURISTIC_RANGE) < gap < max(_HEURISTIC_RANGE):
             colour, dashes = looks_of([name])[name]
@@ -168,6 +174,9 @@ def _draw_controls_by_belief(panels: list[Axes], means: ControlByBelief, colour:
     for j, axes in enumerate(panels):
         optimal, learned = ([gain[j] for gain in each] for each in (means.optimal, means.learned))
         axes.plot(means.belief, optimal, ".-", color="black", label="optimal")
+        if means.cautious:
+            cautious = [gain[j] for gain in means.cautious]
+            axes.plot(means.belief, cautious, ".:", color=BEST_HEURISTIC, label="cautious")
         axes.plot(means.belief, learned, ".--", color=colour, linewidth=2.5, label="learned")
         title = f"mean gain {j + 1}, x {'<' if means.side else '>'} 0"
         axes.set(xlabel="belief in regime 0", xlim=(0, 1), title=title)

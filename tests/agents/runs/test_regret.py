@@ -129,7 +129,7 @@ def test_each_step_adds_what_a_walk_of_every_path_says(seed):
 
 
 @pytest.mark.parametrize(
-    "task", [BOX3, "Regimes1", "Gaussian1", "Seasons1", "Parts1", "Matrix1", "Hidden1"]
+    "task", [BOX3, "Regimes1", "Gaussian1", "Seasons1", "Parts1", "Matrix1", "Hidden1", "Probing1"]
 )
 def test_an_agent_that_never_changes_has_its_gap_as_its_regret(task):
     """A short horizon keeps the tails light enough for a plain average."""

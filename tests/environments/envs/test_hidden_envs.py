@@ -106,7 +106,7 @@ def with_laws(*laws):
         (with_laws({"A": [1.0], "B": [[1.0]]}, {"A": [1 + 1e-12], "B": [[1.0]]}), "float32"),
         ({"horizon": 2, "stages": [{}, {"noise": NOISE | {"hidden": False}}]}, "all steps"),
         ({"horizon": 2, "stages": [{}, {"noise": NOISE["laws"][0]}]}, "repeat one law"),
-        ({"format_version": 4}, r"newer than this release reads \(3\)"),
+        ({"format_version": 5}, r"newer than this release reads \(4\)"),
         ({"noise": NOISE["laws"][0] | {"hidden": True}}, "regimes"),
     ],
 )

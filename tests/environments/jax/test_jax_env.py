@@ -11,6 +11,7 @@ from iclq_gym import InputError, Problem, list_tasks
 from iclq_gym.envs.simulator import Simulator
 from iclq_gym.jax.blocks import Draws
 from iclq_gym.jax.state import EnvState
+from probing_cases import PROBING1, random_probing
 from vector_cases import FIRST_PART, SWITCHING_PART, plain_parts, random_matrices, two_parts
 
 COUNT = 16
@@ -31,6 +32,7 @@ CASES = {
     "unlike parts": (two_parts(parts=[NARROWING_PART, SWITCHING_PART]), "gauge"),
     "matrices": (random_matrices(1), "closest"),
     "hidden": (random_hidden(1, regimes=3, varies=True), "gauge"),
+    "probing": (random_probing(1, 2, horizon=5, varies=True), "gauge"),
     "additive noise": ("iclq/ShakenPendulum-v0", "gauge"),
 }
 
@@ -116,8 +118,9 @@ def test_a_whole_episode_in_float64_is_the_simulators(case):
         check_steps(*CASES[case], tolerance=1e-9, keeps_own_state=True, observation="scale_free")
 
 
-def test_so_is_its_belief_over_hidden_regimes():
-    check_steps(HIDDEN1, "closest", tolerance=1e-3, keeps_own_state=True, observation="belief")
+@pytest.mark.parametrize("task", [HIDDEN1, PROBING1])
+def test_so_is_its_belief_over_hidden_regimes(task):
+    check_steps(task, "closest", tolerance=1e-3, keeps_own_state=True, observation="belief")
 
 
 @pytest.mark.slow

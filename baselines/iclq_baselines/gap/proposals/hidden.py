@@ -1,63 +1,34 @@
-"""Tilts the outcome of hidden regimes, which is drawn from the belief and not from a true regime.
+"""Tilts the outcome of hidden regimes whose laws are scenarios."""
 
-An outcome has the score tilt[side of y] * (y^2 + f^2)^power, and is drawn in proportion to that
-times its chance. So paths know no true regime, and their rows keep the one that they started with.
-"""
-
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from iclq_baselines.gap.proposals.belief import BeliefProposal
 from iclq_baselines.gap.proposals.proposal import (
     Controls,
     Draw,
-    Proposal,
     Sampling,
     pick,
     power_of,
     step_of,
     total_of,
 )
-from iclq_baselines.gap.proposals.scalar_values import tilt_toward
-from iclq_baselines.solver.bellman import OVERFLOW
 from iclq_baselines.solver.solution import Solution
 from iclq_gym.kernels import kernel, row_times, run
 from iclq_gym.model.arrays import Floats, Ints
 from iclq_gym.model.blocks import BlockTable
 from iclq_gym.model.systems.hidden import HiddenSystem
+from iclq_gym.model.systems.system import Move
 
-_LEAST_SQUARES = 1e-12  # in units of the squared size: less on a side shows nothing of it
 
-
-class HiddenProposal(Proposal):
-    """A tilt is [t, side]. Resampling makes up for its not following the belief."""
+class HiddenProposal(BeliefProposal):
+    """The belief of a path does not depend on its controls."""
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self._system = HiddenSystem.of(solution.problem.system)
         self._scored = np.empty(self._system.table.most_scenarios * solution.problem.regimes)
-
-    def own_values(self, controls_at: Callable[[int], Controls]) -> Floats:
-        """As [t, 1, side], whatever the belief."""
-        system, problem = self._system, self.solution.problem
-        values = self.solution.values.mean(axis=1, keepdims=True)
-        for t in reversed(range(problem.steps)):
-            (rows, x, u), step = controls_at(t), system.markov_step(t)
-            y = np.column_stack([x, u]) @ step.outcomes.T
-            chances = rows[:, system.belief_columns] @ step.emission
-            later = (chances * y**2 * values[t + 1, 0, (y < 0).astype(int)]).sum(axis=1)
-            costs = system.shown.stage(t).cost(x, u) + problem.discount * later
-            squares, totals = (np.bincount(x < 0, each, 2) for each in (x**2, costs))
-            is_seen = squares > _LEAST_SQUARES
-            values[t, 0, is_seen] = np.minimum(totals[is_seen] / squares[is_seen], OVERFLOW)
-        return values
-
-    def tilt_toward(self, values: Floats) -> Floats:
-        return np.array([tilt_toward(row) for row in values[1:].mean(axis=1)])
-
-    def even_tilt(self) -> Floats:
-        return np.ones((1, 2))
 
     def draw(
         self, t: Ints, at: Controls, f: Floats, sampling: Sampling, rng: np.random.Generator
@@ -66,7 +37,8 @@ class HiddenProposal(Proposal):
         points = np.concatenate([at.x[:, None], at.u], axis=1)
         states, uniform = (t, at.regime, points, f), rng.random(len(t))
         _draw(self._table, tuple(sampling), *states, uniform, self._scored, scenarios, *drawn[1:])
-        run(self._system.belief_update_calls(scenarios, drawn.regime))
+        move = Move(t, scenarios, points.T[None], drawn.y)
+        run(self._system.belief_update_calls(move, drawn.regime))
         return drawn
 
 

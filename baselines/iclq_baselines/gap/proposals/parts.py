@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iclq_baselines.gap.proposals.proposal import (
+    NORMAL_NODES,
     Controls,
     Draw,
     Proposal,
     Sampling,
+    normal_node,
     pick,
     power_of,
     raise_rare_shares,
@@ -31,9 +33,6 @@ from iclq_gym.model.blocks import BlockTable
 from iclq_gym.model.noise.law import ROUNDING
 from iclq_gym.model.systems.system import as_rows
 
-# A normal term becomes scenarios on an even grid with a random shift. That has no bias, and for a
-# smooth score almost no variance. The grid spans 9 deviations each way; 1e-19 lies beyond.
-_NODES, _SPACING = 24, 0.75
 _DRAWS = 4  # uniform ones, for each part:
 _SHIFT, _OUTCOME, _NEXT_REGIME, _CELL = range(_DRAWS)
 
@@ -60,7 +59,7 @@ class PartsProposal(Proposal):
         self._of_states = system.state_rotation
         self._of_controls = system.control_rotation._replace(clears_rounding=True)
         table, cells = system.table, 2 * len(self._parts) * solution.problem.regimes
-        outcomes = table.most_scenarios * (_NODES if table.most_terms else 1)
+        outcomes = table.most_scenarios * (NORMAL_NODES if table.most_terms else 1)
         lists = (*np.empty((3, outcomes)), np.empty(outcomes, np.int64))
         laws = np.empty(len(self._parts), np.int64)
         self._work = (*lists, laws, *np.empty((2, cells)), table.centres[:, 0].T.copy())
@@ -189,13 +188,12 @@ def _list_outcomes(
         variance += loading**2
     if not variance > 0:
         return count
-    for outcome in range(count * _NODES - 1, -1, -1):  # backward, so that none is overwritten
-        k, node = divmod(outcome, _NODES)
-        normal = (node + shift - _NODES / 2) * _SPACING
-        density = np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
+    for outcome in range(count * NORMAL_NODES - 1, -1, -1):  # backward, so that none is overwritten
+        k, node = divmod(outcome, NORMAL_NODES)
+        normal, chance = normal_node(node, shift)
         y[outcome], work.branch[outcome] = y[k] + np.sqrt(variance) * normal, work.branch[k]
-        work.probability[outcome] = work.probability[k] * _SPACING * density
-    return count * _NODES
+        work.probability[outcome] = work.probability[k] * chance
+    return count * NORMAL_NODES
 
 
 @helper()

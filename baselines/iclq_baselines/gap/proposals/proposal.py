@@ -15,6 +15,9 @@ from iclq_gym.kernels import helper
 from iclq_gym.model.arrays import Floats, Ints
 
 LEAST_TILT = 0.01  # of the largest, so that a state of no value is still visited
+# A normal term becomes scenarios on an even grid with a random shift. That has no bias, and for a
+# smooth score almost no variance. The grid spans 9 deviations each way; 1e-19 lies beyond.
+NORMAL_NODES, _SPACING = 24, 0.75
 
 
 class Controls(NamedTuple):
@@ -88,6 +91,13 @@ class Proposal(ABC):
 
     def _after_each_step(self, values: Floats) -> Floats:
         return values[1:] if self.solution.problem.horizon else values
+
+
+@helper(inline=True)
+def normal_node(node: int, shift: float) -> tuple[float, float]:
+    """A standard normal's value at a node of that grid, and the chance that it stands for."""
+    normal = (node + shift - NORMAL_NODES / 2) * _SPACING
+    return normal, _SPACING * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
 
 
 @helper()
