@@ -10,8 +10,8 @@ import gymnasium as gym
 from iclq_gym.errors import InputError, suggestion
 
 _FOLDER = Path(__file__).parent
-CORE = "core"  # the family of the protocols' tasks
-_LATER_FAMILIES = (CORE, "hidden", "probing")  # released suites keep their members
+CORE, ADAPT = HELD_OUT = ("core", "adapt")  # the families of the protocols' tasks
+_LATER_FAMILIES = (*HELD_OUT, "hidden", "probing")  # released suites keep their members
 TIME_LIMIT = 100  # steps after which an episode with an infinite horizon is truncated
 
 
@@ -24,6 +24,7 @@ class Task:
     level: int = 1
     quick: bool = False
     practice: bool = False  # whether a core task has its dials
+    adapt_practice: bool = False  # whether an adapt task has
     vector: bool = False  # whether its state is one
     horizon: int | None = None  # repeats the file's, so that registering need not read that
     seed: int | None = None  # with the dials, what generate_problem was given
@@ -41,6 +42,7 @@ class Task:
         suites = {
             "quick": self.quick,
             "practice": self.practice,
+            "adapt-practice": self.adapt_practice,
             "full": is_open and not self.vector,
             "vector": is_open and self.vector,
             "everything": True,
@@ -63,10 +65,10 @@ def list_tasks(group: str = "full") -> list[str]:
     """List the registered tasks.
 
     Args:
-        group: A family such as "heavy", or a suite: "core" has the ten tasks of the protocols,
-            and "practice" ten like them. Outside "core", "hidden" and "probing", "full" has the
-            tasks with a scalar state, "quick" a few of those, and "vector" the others.
-            "everything" has all.
+        group: A family such as "heavy", or a suite. "core" and "adapt" have the protocols' tasks,
+            and "practice" and "adapt-practice" others like them. Outside those two, "hidden" and
+            "probing", "full" has the tasks with a scalar state, "quick" a few of those, and
+            "vector" the others. "everything" has all.
 
     Returns:
         Their ids, which `gym.make` and `load_problem` take.
@@ -86,7 +88,7 @@ def list_tasks(group: str = "full") -> list[str]:
 def task_groups() -> list[str]:
     """The suites and the families."""
     families = dict.fromkeys(task.family for task in TASKS.values())
-    return ["quick", "practice", "full", "vector", "everything", *families]
+    return ["quick", "practice", "adapt-practice", "full", "vector", "everything", *families]
 
 
 def is_full_id(name: str) -> bool:

@@ -60,7 +60,7 @@ def test_a_vector_task_is_frozen_hard_for_the_heuristics_and_within_reach(task):
 
 def test_the_released_groups_keep_their_scalar_members():
     assert [load_problem(task).system.is_scalar for task in list_tasks()] == [True] * 29
-    groups = ("full", "vector", "core", "hidden", "probing")
+    groups = ("full", "vector", "core", "hidden", "probing", "adapt")
     assert list_tasks("everything") == [task for group in groups for task in list_tasks(group)]
     assert (len(list_tasks("vector")), len(list_tasks("quick"))) == (12, 4)
     assert set(list_tasks("quick")) < set(list_tasks("full")) == set(list_tasks())

@@ -6,10 +6,15 @@ from typing import Any, NamedTuple
 
 from iclq_agents.runs.record import Record
 from iclq_gym import InputError, Problem, list_tasks, load_problem
+from iclq_gym.envs.observations import WITH_BELIEF
 from iclq_gym.errors import check_choice
-from iclq_gym.tasks import CORE
+from iclq_gym.tasks import ADAPT, CORE, HELD_OUT
 
-_BUDGETS = {"core-100k": 100_000, "core-1m": 1_000_000}
+_STEPS_AND_GROUPS = {
+    "core-100k": (100_000, CORE),
+    "core-1m": (1_000_000, CORE),
+    "adapt-1m": (1_000_000, ADAPT),
+}
 
 
 class Protocol(NamedTuple):
@@ -17,6 +22,7 @@ class Protocol(NamedTuple):
 
     name: str
     steps: int
+    group: str  # of its tasks
     seeds: range = range(5)
 
     @classmethod
@@ -26,19 +32,19 @@ class Protocol(NamedTuple):
         Raises:
             InputError: If there is none.
         """
-        check_choice("protocol", name, _BUDGETS)
-        return cls(name, _BUDGETS[name])
+        check_choice("protocol", name, _STEPS_AND_GROUPS)
+        return cls(name, *_STEPS_AND_GROUPS[name])
 
     @property
     def tasks(self) -> list[str]:
         """Their ids."""
-        return list_tasks(CORE)
+        return list_tasks(self.group)
 
     @property
     def study_keys(self) -> dict[str, Any]:
         """The keys of a study file that it fixes."""
         seeds = {"seeds": len(self.seeds), "first_seed": self.seeds[0]}
-        return {"tasks": [CORE], "steps": self.steps} | seeds
+        return {"tasks": [self.group], "steps": self.steps} | seeds
 
     def breach_by(self, runs: Sequence[Record]) -> str | None:
         """Why one agent's runs give it no score, or None if they do."""
@@ -52,11 +58,15 @@ class Protocol(NamedTuple):
             return f"it has {len(needed) - len(missing)} of the protocol's {len(needed)} runs"
         return None
 
+    def is_ceiling(self, runs: Sequence[Record]) -> bool:
+        """Whether an agent was shown the belief, which the others have to form for themselves."""
+        return self.group == ADAPT and any(WITH_BELIEF.keys() & run.options_used for run in runs)
+
     def check_unchanged(self, key: str, given: Any, fixed: Any) -> None:
         """Raise InputError if a study was given something else than what this fixes."""
         if given != fixed:
             raise InputError(
-                f"{key}: the protocol {self.name} fixes it, with the ten `{CORE}` tasks, "
+                f"{key}: the protocol {self.name} fixes it, with the `{self.group}` tasks, "
                 f"the seeds {self.seeds[0]} to {self.seeds[-1]} and {self.steps:,} steps. Leave it "
                 "out, or make a study without a protocol, in another folder"
             )
@@ -71,7 +81,7 @@ def why_unranked(runs: Sequence[Record], protocol: Protocol | None) -> str | Non
     return protocol.breach_by(runs) if protocol else None
 
 
-def core_tasks_among(problems: Mapping[str, Problem]) -> list[str]:
+def held_out_among(problems: Mapping[str, Problem]) -> list[str]:
     """The names of those that are the protocols' own, on which nothing may be tuned."""
-    core = {load_problem(task) for task in list_tasks(CORE)}
-    return [name for name, problem in problems.items() if problem in core]
+    held_out = {load_problem(task) for group in HELD_OUT for task in list_tasks(group)}
+    return [name for name, problem in problems.items() if problem in held_out]

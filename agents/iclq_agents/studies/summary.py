@@ -17,6 +17,7 @@ from iclq_agents.studies.protocol import why_unranked
 from iclq_agents.studies.results import Results, is_heuristic, is_reference
 from iclq_agents.studies.statistics import Estimate, estimate, steps_to_reach, task_median
 from iclq_baselines.heuristics import heuristic_gaps
+from iclq_baselines.text import percent
 from iclq_gym import load_problem
 from iclq_gym.model.arrays import Floats
 from iclq_gym.tasks import TASKS
@@ -57,7 +58,8 @@ class Summary:
 
     Attributes:
         ranking: The agents' standings, best first: by score under a protocol, and otherwise by IQM.
-        unranked: Those that broke a rule, each with the reason.
+        unranked: Those that broke a rule or are a ceiling, each with the reason.
+        ceilings: Under adapt-1m, the standings of those that see the belief.
         agents: The names of all, in that order.
     """
 
@@ -74,6 +76,18 @@ class Summary:
             agent: reason
             for agent in results.agents
             if (reason := why_unranked(self.runs_of(agent), results.protocol))
+        }
+        self.ceilings = [
+            self._standing(agent)
+            for agent in results.agents
+            if agent not in self.unranked
+            and results.protocol
+            and results.protocol.is_ceiling(self.runs_of(agent))
+        ]
+        self.unranked |= {
+            each.agent: f"it sees the belief, so its score of {percent(each.score.value)} is the "
+            "ceiling: what it would reach with a perfect memory"
+            for each in self.ceilings
         }
         # Agents that ran on fewer tasks are not comparable with the rest, so they come after them.
         self.ranking = sorted(

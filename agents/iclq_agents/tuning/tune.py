@@ -18,7 +18,7 @@ from iclq_agents.runs.output import claim_folder, locked
 from iclq_agents.runs.settings_file import settings_file_text
 from iclq_agents.runs.stored_settings import from_json, to_json
 from iclq_agents.studies.plan import Stored, StudyPlan, Tasks, named_problems, plan_study
-from iclq_agents.studies.protocol import Protocol, core_tasks_among
+from iclq_agents.studies.protocol import Protocol, held_out_among
 from iclq_agents.studies.same_code import IF_ONLY_EDITED, has_changed
 from iclq_agents.tuning.journal import Journal
 from iclq_agents.tuning.search import SETTINGS_FILE, Progress, Search
@@ -72,7 +72,7 @@ def tune(
 
     Args:
         tasks: As for `run_study`. Tune on other problems than you report on, such as the group
-            "practice". Those of "core" are left out.
+            "practice". Those of "core" and "adapt" are left out.
         agent: An agent's name, or your own function, itself or as "module:callable".
         out: The folder for the search and for settings.toml.
         trials: How many in all. The first has the settings unchanged.
@@ -125,7 +125,7 @@ def tune(
     }
     defaults = {chosen.name: settings_for(chosen.name, {}, protocol=protocol)}
     earlier = Stored({stored.agent: from_json(stored.settings)} if stored else defaults)
-    plan = _without_core_tasks(plan_study(None, flags, fixed, earlier, problems))
+    plan = _without_held_out_tasks(plan_study(None, flags, fixed, earlier, problems))
     first_settings = plan.settings[chosen.name]
     space = SearchSpace.read(_space_table(chosen.name, search, fixed, stored), first_settings)
     jobs = plan.jobs()
@@ -159,14 +159,17 @@ def tune(
     return Tuning(best, running.best.score, done, folder / SETTINGS_FILE)
 
 
-def _without_core_tasks(plan: StudyPlan) -> StudyPlan:
-    core = core_tasks_among(plan.problems)
-    rule = 'a protocol\'s score counts only if nothing was tuned on "core". Use "practice"'
-    if len(core) == len(plan.problems):
+def _without_held_out_tasks(plan: StudyPlan) -> StudyPlan:
+    held_out = held_out_among(plan.problems)
+    rule = (
+        'a protocol\'s score counts only if nothing was tuned on "core" or "adapt". Use "practice" '
+        'or "adapt-practice"'
+    )
+    if len(held_out) == len(plan.problems):
         raise InputError(f"tasks: {rule}")
-    if core:
-        warn_user(f"tasks: {len(core)} are left out, since {rule}")
-    return replace(plan, problems={k: v for k, v in plan.problems.items() if k not in core})
+    if held_out:
+        warn_user(f"tasks: {len(held_out)} are left out, since {rule}")
+    return replace(plan, problems={k: v for k, v in plan.problems.items() if k not in held_out})
 
 
 def _space_table(

@@ -18,7 +18,7 @@ from iclq_baselines.solver.solve import solve
 from iclq_baselines.solver.stability import growth_rate
 from iclq_gym.errors import InputError, suggestion
 from iclq_gym.problem import Problem
-from iclq_gym.tasks import CORE, TASKS, find_task
+from iclq_gym.tasks import HELD_OUT, TASKS, find_task
 
 _LEAST_RATE = 1e-6  # a smaller growth rate is 0, which no scaling changes
 _ROOM = 1.25  # a gain limit is at least this times what is needed
@@ -63,7 +63,7 @@ def generate_problem(seed: int, like: str | None = None, **dials: Any) -> Proble
 
     Raises:
         InputError: If a dial is unknown or out of range, or the problem would have the numbers of
-            a task in "core", which is held out.
+            a task in "core" or "adapt", which are held out.
 
     Examples:
         >>> generate_problem(1000, like="iclq/Slanted1-v0", horizon=12)
@@ -101,7 +101,7 @@ def problem_from_dials(settings: Dials, seed: int) -> Problem:
 
 def _check_is_not_held_out(dials: Dials, seed: int) -> None:
     drawn = dials.model_dump(include=_OF_THE_DRAWS)
-    for task in (each for each in TASKS.values() if (each.family, each.seed) == (CORE, seed)):
+    for task in (each for each in TASKS.values() if each.family in HELD_OUT and each.seed == seed):
         if drawn == Dials.read("", task.dials).model_dump(include=_OF_THE_DRAWS):
             raise InputError(
                 f"seed: with these dials, {seed} draws the numbers of {task.id}, which is held out "

@@ -22,7 +22,8 @@ def command(
     out: Annotated[Path, typer.Option(help="The study's folder.")],
     file: Annotated[Path | None, typer.Argument(help="A study file; flags override it.")] = None,
     protocol: Annotated[
-        str | None, typer.Option(help="core-100k or core-1m; it fixes tasks, seeds and steps.")
+        str | None,
+        typer.Option(help="core-100k, core-1m or adapt-1m; it fixes tasks, seeds and steps."),
     ] = None,
     tasks: Annotated[
         list[str] | None, typer.Option(help='Ids, files, or groups such as "quick".')

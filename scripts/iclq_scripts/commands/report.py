@@ -62,6 +62,7 @@ def write_and_show(
                 "protocol": protocol and protocol.name,
                 "runs": len(selection.asked_for.records),
                 "ranking": [each.to_dict() for each in summary.ranking if each.agent in asked],
+                "ceilings": [each.to_dict() for each in summary.ceilings],
                 "unranked": [{"agent": k, "reason": v} for k, v in summary.unranked.items()],
             }
         )

@@ -8,7 +8,9 @@ from iclq_scripts.commands.options import Json
 def command(
     group: Annotated[
         str,
-        typer.Argument(help="A family, or quick, full, vector, core, practice or everything."),
+        typer.Argument(
+            help="A family, or quick, full, vector, practice, adapt-practice or everything."
+        ),
     ] = "full",
     as_json: Json = False,
 ) -> None:

@@ -43,6 +43,8 @@ def own_first(summary: Summary, agents: Sequence[str] | None) -> list[str]:
 
 
 def heading(summary: Summary, agent: str) -> str:
+    if any(each.agent == agent for each in summary.ceilings):
+        return f"{agent} (ceiling)"
     return f"{agent} (not ranked)" if agent in summary.unranked else agent
 
 

@@ -30,9 +30,9 @@ class ProbingProposal(BeliefProposal):
     ) -> Draw:
         system, drawn = ProbingSystem.of(self.solution.problem.system), Draw.empty(at.regime, 1)
         points = np.concatenate([at.x[:, None], at.u], axis=1)
-        laws, states = (system.steps.means, system.steps.covariance), (t, at.regime, points, f)
+        (means, covariance, _), states = system.steps, (t, at.regime, points, f)
         chance, work = rng.random((len(t), 2)), np.empty((2, 2 * NORMAL_NODES))
-        _draw(*laws, tuple(sampling), *states, chance, work, *drawn[1:])
+        _draw(means, covariance, tuple(sampling), *states, chance, work, *drawn[1:])
         run(system.belief_update_calls(Move(t, None, points.T[None].copy(), drawn.y), drawn.regime))
         return drawn
 
