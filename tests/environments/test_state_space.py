@@ -296,7 +296,6 @@ PLAIN = "horizon = 3\ncost = { R = 1, q = 1 }\nnoise = { A = 1, B = 1 }\n"
         (PLAIN + "dt = 0.1", "from_state_space"),
         (PLAIN.replace("B = 1", "B = 1, dt = 0.1"), "from_state_space"),
         (PLAIN + "A = 1", r"belong in \[noise\]"),
-        (f"My problem:\n```toml\n{PLAIN}```", "Markdown"),
     ],
 )
 def test_a_control_engineers_key_gets_its_hint(tmp_path, kind, text, hint):
@@ -305,10 +304,8 @@ def test_a_control_engineers_key_gets_its_hint(tmp_path, kind, text, hint):
         load_problem(tmp_path / "problem.toml")
 
 
-@pytest.mark.parametrize("name", ["problem.yaml", "problem.txt"])
-def test_yaml_is_named_and_a_fence_is_passed_over(tmp_path, name):
-    (path := tmp_path / name).write_text("horizon: 3\ncost:\n  R: 1\n")
-    with pytest.raises(InputError, match="YAML is not read"):
+@pytest.mark.parametrize("text", ["horizon: 3\ncost:\n  R: 1\n", f"```toml\n{PLAIN}```\n"])
+def test_yaml_and_markdown_are_refused_with_the_line_that_is_no_toml(tmp_path, text):
+    (path := tmp_path / "problem.txt").write_text(text)
+    with pytest.raises(InputError, match=r"not valid TOML.*line 1"):
         load_problem(path)
-    path.write_text(f"\n```toml\n{PLAIN}```\n")
-    assert load_problem(path) == Problem.from_arrays(horizon=3, A=1, B=1, R=1, q=1)

@@ -33,7 +33,7 @@ def test_the_readme_counts_the_tasks_that_are_hard_for_the_heuristics():
     readme = (ROOT / "README.md").read_text("utf-8")
     stated = re.search(r"There are (\d+) \[tasks\]\S+ On (\d+) of them", readme)
     counted = (len(gaps), sum(gap >= 0.1 for gap in gaps))
-    assert counted == tuple(map(int, stated.groups())) == (55, 46)
+    assert counted == tuple(map(int, stated.groups())) == (63, 54)
 
 
 @pytest.mark.parametrize(

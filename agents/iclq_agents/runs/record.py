@@ -4,7 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer, computed_field
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    computed_field,
+    model_serializer,
+)
 
 from iclq_agents.diagnosis.result import DiagnosisPoint
 from iclq_agents.learners.named_env import listed_wrappers, needed_wrappers
@@ -112,6 +119,10 @@ class ControlByBelief(BaseModel):
     learned: list[list[float]]
     optimal: list[list[float]]
     cautious: list[list[float]] | None = None  # for probing
+
+    @model_serializer(mode="wrap")
+    def _without_absent(self, dump: Any) -> dict[str, Any]:
+        return {name: value for name, value in dump(self).items() if value is not None}
 
 
 class Record(_Model):
