@@ -58,7 +58,7 @@ def test_they_hold_those_of_another_program_on_a_finer_grid(problem, narrower):
 @pytest.mark.parametrize(
     ("problem", "divisions"),
     [
-        (lambda: load_problem(PROBING1), 400),
+        (lambda: load_problem(PROBING1), 440),
         *((lambda seed=seed: random_probing(seed, 2), 48) for seed in range(4)),
         *(
             pytest.param(lambda task=task: load_problem(task), divisions, marks=pytest.mark.slow)
