@@ -23,13 +23,12 @@ _NO_YEAR = dt.datetime(4, 1, 1)  # supplies what a text leaves out; a leap year,
 def read_date(text: str) -> dt.datetime | None:
     """Its local date and time, or None. Without a year, it lies before any history."""
     text, midnights = re.subn(r"(?<=[ T])24(?=:00)", "00", text)
+    next_day = dt.timedelta(days=midnights)
     with suppress(ValueError):  # the usual form, and far quicker
-        return dt.datetime.fromisoformat(text).replace(tzinfo=None) + dt.timedelta(midnights)
+        return dt.datetime.fromisoformat(text).replace(tzinfo=None) + next_day
     text = re.sub(r"(?<!:\d\d),|(?<=\d{4})(?=[A-Za-z]{3}\d)", " ", text)  # in 31,2020 and 2020Jan31
     with suppress(ValueError, ArithmeticError):
-        return _PARSER.parse(_plain(text).upper(), _NO_YEAR, ignoretz=True) + dt.timedelta(
-            midnights
-        )
+        return _PARSER.parse(_plain(text).upper(), _NO_YEAR, ignoretz=True) + next_day
     return None
 
 

@@ -46,9 +46,11 @@ def check_no_hint_of_logs(columns: list[str], titles: str) -> None:
 def check_no_factors(returns: pd.DataFrame) -> None:
     """Refuse Fama and French's factors and riskless rate. A plan would borrow to buy that rate."""
     factors = [name for name in returns if bare(name) in _FACTORS + _FACTORS_OR_TICKERS]
-    names, seldom_loses = {*map(bare, factors)}, (returns < 0).sum() < returns.count() / 5
+    names = {*map(bare, factors)}
+    seldom_loses = (returns < 0).sum() < returns.count() / 5  # a stock loses twice as often
     has_rate = any(bare(name) == "rf" and seldom_loses[name] for name in factors)
-    if has_rate or names & {*_FACTORS} or names > {"smb"}:  # RF and CMA are banks too
+    has_smb_and_another = names > {"smb"}  # RF and CMA together may be two banks
+    if has_rate or names & {*_FACTORS} or has_smb_and_another:
         raise InputError(
             f"by their names, {listed(factors)} are factors or the riskless rate, and not assets. "
             f"List the columns to hold with {option('assets')}. A factor is a return above the "

@@ -15,7 +15,7 @@ _LEAST_GROWTH = 3  # times the typical return beside it
 _ROUNDED_RETURN = 0.002  # a smaller difference may be rounding, and not a dividend
 # As a fraction, the most by which real assets typically move.
 _LARGEST_MOVES = {"intraday": 0.01, "daily": 0.04, "weekly": 0.08, UNDATED: 0.08, "monthly": 0.15}
-_LARGEST_MOVE = 0.35
+_LARGEST_MOVE = 0.35  # over any longer period
 
 
 def check_no_growth(returns: pd.DataFrame) -> None:
@@ -40,6 +40,7 @@ def _may_be_levels(names: list[str]) -> InputError:
 def kind_of(values: pd.DataFrame, is_named_as_returns: bool) -> str:
     negative = (values < 0).sum() / values.count().clip(lower=1)
     overall = (values < 0).sum().sum() / values.count().sum()
+    # A few negative codes may stand among prices, so one column alone needs more to show returns.
     has_losses = negative.max() > (0.1 if overall > 0.05 else 0.25)
     if has_losses or is_named_as_returns:
         # A level is smooth, and a return is not, unless it is the small return of cash.

@@ -20,7 +20,9 @@ from iclq_gym.model.stage import Stage
 COARSE_DIVISIONS = {1: 20, 2: 12}  # of each share, by the number of controls
 _FLAT = 1e-7  # of the cost: a descent ends once no neighbour differs by more
 _LEAST_JUDGED = 1e-6  # of the coarse grid's largest cost, which stands in for a cost of about 0
-_SHRINK, _MOST_ROUNDS = 4.0, 2000
+_SHRINK, _STRETCH = 4.0, 1.25  # of the stride, after a round that stayed and one that moved
+_MOST_ROUNDS = 2000
+_LEAST, _FIRST, _SECOND, _RESIDUAL = range(4)  # what is found at a belief: two are its shares
 
 
 class _Search(NamedTuple):
@@ -44,7 +46,7 @@ def search_gains(stage: Stage, later: NextValues, beliefs: Floats, divisions: in
     for side, sign in enumerate(SIGNS):
         search = _Search(stage.cost.matrix, *bounds, np.full(1 + polytope.controls, sign))
         _search(tuple(search), tuple(later), beliefs, coarse, found[side], gains[side])
-    return Sweep(found[..., 0].T, gains.swapaxes(0, 1), float(found[..., 3].max()))
+    return Sweep(found[..., _LEAST].T, gains.swapaxes(0, 1), float(found[..., _RESIDUAL].max()))
 
 
 @kernel(allocates=False)
@@ -65,7 +67,7 @@ def _search(
                 start = (along * spacing, across * spacing)
                 coarse[along, across] = _cost(search, later, beliefs[i], start)
                 scale = max(scale, _LEAST_JUDGED * coarse[along, across])
-        found[i, 0] = np.inf
+        found[i, _LEAST] = np.inf
         for along in range(coarse.shape[0]):
             for across in range(coarse.shape[1]):
                 if _is_low_point(coarse, along, across):
@@ -74,12 +76,15 @@ def _search(
     for step in range(2 * len(beliefs) - 2):  # up the beliefs, and then down
         i = step + 1 if step + 1 < len(beliefs) else 2 * len(beliefs) - 3 - step
         neighbour = i - 1 if step + 1 < len(beliefs) else i + 1
-        start = (found[neighbour, 1], found[neighbour, 2])
-        apart = max(abs(start[0] - found[i, 1]), abs(start[1] - found[i, 2]))
-        if apart > spacing / _SHRINK**2 or _cost(search, later, beliefs[i], start) < found[i, 0]:
+        start = (found[neighbour, _FIRST], found[neighbour, _SECOND])
+        apart = max(abs(start[0] - found[i, _FIRST]), abs(start[1] - found[i, _SECOND]))
+        if (
+            apart > spacing / _SHRINK**2
+            or _cost(search, later, beliefs[i], start) < found[i, _LEAST]
+        ):
             _descend(search, later, beliefs[i], start, apart / _SHRINK, scale, found[i])
     for i in range(len(beliefs)):
-        _place(search, (found[i, 1], found[i, 2]))
+        _place(search, (found[i, _FIRST], found[i, _SECOND]))
         for j in range(gains.shape[1]):
             gains[i, j] = search.point[1 + j]
 
@@ -127,10 +132,10 @@ def _descend(
                 least, shares, rise = cost, trial, max(rise, before - cost)
         if rise <= _FLAT * max(least, scale):
             break
-        stride = stride / _SHRINK if shares == centre else stride * 1.25
-    if least < found[0]:
-        found[0], found[1], found[2] = least, shares[0], shares[1]
-        found[3] = rise / max(least, scale) if rise else 0.0
+        stride = stride / _SHRINK if shares == centre else stride * _STRETCH
+    if least < found[_LEAST]:
+        found[_LEAST], found[_FIRST], found[_SECOND] = least, shares[0], shares[1]
+        found[_RESIDUAL] = rise / max(least, scale) if rise else 0.0
 
 
 @helper()
