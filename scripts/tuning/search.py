@@ -19,10 +19,12 @@ from iclq_gym.formats.files import read_document
 
 FOLDER = Path(__file__).parent / "searches"
 TRIALS = 10
-STUDIES = map(read_document, sorted((Path(__file__).parents[1] / "reference").glob("core-*.toml")))
-WITHOUT_REFERENCE_RUNS = ["log-ppo"]
-AGENTS = {study["protocol"]: study["agents"] + WITHOUT_REFERENCE_RUNS for study in STUDIES}
-AGENTS["adapt-1m"] = ["scale-free-ppo", "log-ppo", "recurrent-ppo"]
+STUDIES = map(read_document, sorted((Path(__file__).parents[1] / "reference").glob("*.toml")))
+AGENTS = {  # a labelled variant takes the settings of its agent's search
+    study["protocol"]: [agent for agent in study["agents"] if "=" not in agent]
+    for study in STUDIES
+    if "protocol" in study
+}
 AGENTS["offline-100k"] = ["bc", "td3-bc"]  # model-based has nothing to search there
 AGENTS["hidden"] = ["recurrent-ppo"]
 # A search sees only final gaps, and fewer rounds would leave the early checkpoints untrained.

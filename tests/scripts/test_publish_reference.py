@@ -7,20 +7,27 @@ from stable_baselines3.common.buffers import ReplayBuffer, RolloutBuffer
 
 from cases import BOX3, ROOT, box3
 from iclq_agents import train
-from iclq_agents.studies.results import reference_records
+from iclq_agents.learners.catalogue import settings_for
+from iclq_agents.studies.results import REFERENCE_FILE, reference_records
 from iclq_gym import list_tasks
+from iclq_gym.formats.files import read_document
 
 PUBLISHER = runpy.run_path(str(ROOT / "scripts" / "publish_reference.py"))
 TABLES = runpy.run_path(str(ROOT / "scripts" / "manual" / "result_tables.py"))
 
 
-def test_the_shipped_runs_have_todays_default_settings_and_the_first_five_seeds():
-    records = reference_records()
-    assert records
-    for record in records:
-        PUBLISHER["check_fit_to_publish"](record)
+@pytest.mark.parametrize("store", PUBLISHER["STUDY_FOLDERS"], ids=lambda store: store.name)
+def test_the_stored_runs_are_those_that_the_study_files_ask_for(store):
+    records = reference_records(store)
+    assert {PUBLISHER["store_for"](record) for record in records} == {store}
     PUBLISHER["check_all_seeds"](records)
     PUBLISHER["check_protocols"](records)
+
+
+def test_the_last_stage_of_the_ablation_lacks_only_the_penalty_of_scale_free_ppo():
+    stages = read_document(PUBLISHER["EXPERIMENTS"] / "ablation.toml")["settings"]
+    defaults = settings_for("scale-free-ppo", {})
+    assert [key for key in defaults if stages[key] != defaults[key]] == ["rollout_buffer_kwargs"]
 
 
 def test_the_manuals_tables_show_the_shipped_runs():
@@ -42,7 +49,7 @@ def test_the_readme_counts_the_tasks_that_are_hard_for_the_heuristics():
 def test_a_run_with_another_seed_or_budget_is_not_published(options, message):
     record = train(BOX3, "model-based", **options).record
     with pytest.raises(SystemExit, match=message):
-        PUBLISHER["check_fit_to_publish"](record)
+        PUBLISHER["store_for"](record)
 
 
 def shipped_on_box3(agent):
@@ -51,8 +58,8 @@ def shipped_on_box3(agent):
 
 def test_a_run_on_another_problem_under_a_tasks_name_is_not_published():
     other = {"problem": box3(horizon=2).fingerprint}
-    with pytest.raises(SystemExit, match="not a registered task"):
-        PUBLISHER["check_fit_to_publish"](shipped_on_box3("ppo")[0].model_copy(update=other))
+    with pytest.raises(SystemExit, match="not the registered task"):
+        PUBLISHER["store_for"](shipped_on_box3("ppo")[0].model_copy(update=other))
 
 
 def test_a_cell_that_lacks_a_seed_is_not_published():
@@ -70,14 +77,14 @@ def test_a_new_run_replaces_its_seed_and_runs_with_other_settings_go():
     ppo, model_based = map(shipped_on_box3, ("ppo", "model-based"))
     repeated = ppo[0].model_copy(update={"seconds": 1.0})
     outdated = [each.model_copy(update={"settings": {"rounds": 99}}) for each in model_based]
-    assert PUBLISHER["merged"](outdated + ppo, [repeated]) == [repeated, *ppo[1:]]
+    assert PUBLISHER["merged"](REFERENCE_FILE, outdated + ppo, [repeated]) == [repeated, *ppo[1:]]
 
 
 def test_an_agent_is_refused_on_a_task_where_it_is_not_published():
     record = next(each for each in reference_records() if each.agent == "jax-sac-log")
     elsewhere = record.model_copy(update={"task": BOX3, "problem": box3().fingerprint})
     with pytest.raises(SystemExit, match="not among those that are published"):
-        PUBLISHER["check_fit_to_publish"](elsewhere)
+        PUBLISHER["store_for"](elsewhere)
 
 
 @pytest.mark.parametrize(

@@ -108,8 +108,8 @@ def load_results(folders: list[Path]) -> Results:
     return Results(ordered, {each.task: problems[each.task] for each in ordered}, protocol)
 
 
-def reference_records() -> list[Record]:
-    document = json.loads(gzip.decompress(REFERENCE_FILE.read_bytes()))
+def reference_records(file: Path = REFERENCE_FILE) -> list[Record]:
+    document = json.loads(gzip.decompress(file.read_bytes()))
     return [Record.model_validate(migrate_record(entry)) for entry in document["runs"]]
 
 

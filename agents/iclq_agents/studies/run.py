@@ -69,7 +69,8 @@ def run_study(
         agents: Agents, heuristics, "heuristics" or "all"; and your own functions, themselves or as
             "module:callable". "LABEL=AGENT", or a dict by label, makes variants of one agent.
         out: The study's folder.
-        protocol: "core-100k", "core-1m" or "adapt-1m". It fixes the tasks, seeds and steps.
+        protocol: "core-100k", "core-1m", "adapt-1m" or "offline-100k". It fixes the tasks,
+            seeds and steps.
         seeds: How many seeds each agent has on each task; 5 by default.
         steps: The budget of each run; by default each agent's own.
         settings: Overrides for every agent, and under an agent's name or label for that one.

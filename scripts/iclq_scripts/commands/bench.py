@@ -23,7 +23,9 @@ def command(
     file: Annotated[Path | None, typer.Argument(help="A study file; flags override it.")] = None,
     protocol: Annotated[
         str | None,
-        typer.Option(help="core-100k, core-1m or adapt-1m; it fixes tasks, seeds and steps."),
+        typer.Option(
+            help="core-100k, core-1m, adapt-1m or offline-100k; it fixes tasks, seeds and steps."
+        ),
     ] = None,
     tasks: Annotated[
         list[str] | None, typer.Option(help='Ids, files, or groups such as "quick".')
