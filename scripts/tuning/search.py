@@ -40,6 +40,8 @@ PAST_THE_EDGE = {
     ("offline-100k", "td3-bc"): {"tau": 0.0005},
     ("core-1m", "scale-free-ppo"): {"infeasibility_penalty": 6.0},
     ("core-1m", "log-ppo"): {"n_epochs": 20},
+    ("adapt-1m", "scale-free-ppo"): {"infeasibility_penalty": 15.0, "frames": 32},
+    ("adapt-1m", "log-ppo"): {"infeasibility_penalty": 15.0, "frames": 2},
 }
 
 
