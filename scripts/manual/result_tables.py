@@ -26,8 +26,18 @@ from iclq_scripts.report.cells import estimate_cell, gap_cell
 ROOT = Path(__file__).parents[2]
 STUDIES = {path.stem: read_document(path) for path in (ROOT / "scripts/reference").glob("*.toml")}
 AGENTS = [agent for agent in STUDIES["tasks"]["agents"] if agent != "heuristics"]
+EXPERIMENTS = ROOT / "scripts" / "reference" / "experiments"
+SEARCHES = ROOT / "scripts" / "tuning" / "searches"
 PROTOCOLS = ("core-100k", "core-1m")
-PROTOCOL_AGENTS = STUDIES["core-100k"]["agents"]  # those of core-1m are among them
+ABLATION_ROWS = {  # by the labels of ablation.toml, between two shipped agents
+    "ppo": "ppo",
+    "hyperparameters": "the other's hyperparameters",
+    "scale-free-observation": "the scale-free observation",
+    "divided-costs": "costs divided by x²",
+    "log-critic": "a critic of the log cost",
+    "relative-advantages": "relative advantages",
+    "scale-free-ppo": "a penalty outside the box",
+}
 INPUTS = {
     "": "1 frame",
     "-4-frames": "4 frames",
@@ -138,8 +148,22 @@ def critic_table(summary: Summary) -> list[list[str]]:
     return rows
 
 
+def range_cell(summary: Summary, task: str, agent: str) -> str:
+    """The median gap, with the least and the largest."""
+    gaps = summary.gaps[task, agent]
+    return f"{median_cell(summary, task, agent)} ({gap_cell(min(gaps))} to {gap_cell(max(gaps))})"
+
+
+def ablation_table(summary: Summary) -> list[list[str]]:
+    names = read_document(EXPERIMENTS / "ablation.toml")["tasks"]
+    return [["each row adds", *names]] + [
+        [added, *(range_cell(summary, f"iclq/{name}-v0", label) for name in names)]
+        for label, added in ABLATION_ROWS.items()
+    ]
+
+
 def search_cell(protocol: str, agent: str) -> str:
-    journal = Journal.load(ROOT / "scripts" / "tuning" / "searches" / protocol / agent)
+    journal = Journal.load(SEARCHES / protocol / agent)
     if journal is None:
         return gap_cell(None)
     scores = [trial.score for trial in journal.finished_trials]
@@ -147,9 +171,11 @@ def search_cell(protocol: str, agent: str) -> str:
 
 
 def search_table() -> list[list[str]]:
-    return [["agent", *PROTOCOLS]] + [
-        [agent, *(search_cell(protocol, agent) for protocol in PROTOCOLS)]
-        for agent in dict.fromkeys([*PROTOCOL_AGENTS, "log-ppo"])
+    protocols = (*PROTOCOLS, "adapt-1m", "offline-100k")
+    agents = (path.name for name in protocols for path in sorted((SEARCHES / name).iterdir()))
+    return [["agent", *protocols]] + [
+        [agent, *(search_cell(protocol, agent) for protocol in protocols)]
+        for agent in dict.fromkeys(agents)
     ]
 
 
@@ -188,13 +214,14 @@ def with_table(text: str, name: str, rows: list[list[str]]) -> str:
 
 def updated_pages() -> dict[Path, str]:
     """The text of each page, with its tables made anew."""
-    records = reference_records()
+    records = reference_records() + reference_records(EXPERIMENTS / "runs.json.gz")
     others = summary_of(records, None)
     by_protocol = {protocol: summary_of(records, protocol) for protocol in PROTOCOLS}
     results, readme = ROOT / "docs" / "results.md", ROOT / "README.md"
     hidden = ROOT / "docs" / "hidden.md"
     tables = [
         (results, "tasks", task_table(others, list_tasks("full") + list_tasks("vector"), AGENTS)),
+        (results, "ablation", ablation_table(others)),
         (results, "critics", critic_table(others)),
         (results, "searches", search_table()),
         (hidden, "memory", memory_table(others)),

@@ -9,6 +9,7 @@ from cases import BOX3, ROOT, box3
 from iclq_agents import train
 from iclq_agents.learners.catalogue import settings_for
 from iclq_agents.studies.results import REFERENCE_FILE, reference_records
+from iclq_agents.tuning.journal import Journal
 from iclq_gym import list_tasks
 from iclq_gym.formats.files import read_document
 
@@ -28,6 +29,19 @@ def test_the_last_stage_of_the_ablation_lacks_only_the_penalty_of_scale_free_ppo
     stages = read_document(PUBLISHER["EXPERIMENTS"] / "ablation.toml")["settings"]
     defaults = settings_for("scale-free-ppo", {})
     assert [key for key in defaults if stages[key] != defaults[key]] == ["rollout_buffer_kwargs"]
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(TABLES["SEARCHES"].glob("*-*/*")), ids=lambda path: "/".join(path.parts[-2:])
+)
+def test_an_agent_has_the_best_settings_of_its_search_unless_the_manual_says_otherwise(folder):
+    protocol, agent = folder.parts[-2:]
+    best = min(Journal.load(folder).finished_trials, key=lambda trial: trial.score).settings
+    found = read_document(folder / "settings.toml")["settings"]
+    shipped = settings_for(agent, {}, protocol=protocol) | {"steps": found["steps"]}
+    keeps_its_defaults = protocol == "core-1m" and agent in ("ppo", "scale-free-ppo")
+    assert best.items() <= found.items()
+    assert (shipped == found) != keeps_its_defaults
 
 
 def test_the_manuals_tables_show_the_shipped_runs():
