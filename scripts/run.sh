@@ -13,7 +13,8 @@ iclq solve iclq/Box3-v0
 cat << 'END'
 
 2. Training PPO, which sees only observations and rewards. Its gap is its cost above the optimum.
-   Expect about 0.4%, in half a minute. Acting greedily has 0.66%.
+   It takes half a minute. Of 20 seeds, the median ends at 0.36%, and all between 0.1% and 1.1%.
+   Acting greedily has 0.66%, which three seeds in four beat.
 
 END
 iclq train iclq/Box3-v0 --agent ppo --out "runs/box3-ppo-$(date +%Y%m%d-%H%M%S)" "$@"

@@ -3,6 +3,7 @@
 Usage: python scripts/manual/result_tables.py
 """
 
+import json
 import math
 import re
 import statistics
@@ -10,23 +11,25 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from iclq_agents.ope.metrics import Metrics
 from iclq_agents.runs.record import Record
 from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import Results, reference_records
-from iclq_agents.studies.statistics import estimate, uncapped_score
-from iclq_agents.studies.summary import Summary
+from iclq_agents.studies.statistics import Estimate, estimate, uncapped_score
+from iclq_agents.studies.summary import Standing, Summary
 from iclq_agents.tuning.journal import Journal
 from iclq_baselines.heuristics import WINDOWS, best_heuristic
 from iclq_gym import list_tasks, load_problem
 from iclq_gym.atomic import write_atomically
 from iclq_gym.formats.files import read_document
 from iclq_scripts.display.table_formats import to_markdown
-from iclq_scripts.report.cells import estimate_cell, gap_cell
+from iclq_scripts.report.cells import estimate_cell, gap_cell, heading
 
 ROOT = Path(__file__).parents[2]
 STUDIES = {path.stem: read_document(path) for path in (ROOT / "scripts/reference").glob("*.toml")}
 AGENTS = [agent for agent in STUDIES["tasks"]["agents"] if agent != "heuristics"]
 EXPERIMENTS = ROOT / "scripts" / "reference" / "experiments"
+ESTIMATES = EXPERIMENTS / "ope.json"
 SEARCHES = ROOT / "scripts" / "tuning" / "searches"
 PROTOCOLS = ("core-100k", "core-1m")
 ABLATION_ROWS = {  # by the labels of ablation.toml, between two shipped agents
@@ -125,6 +128,10 @@ def told_cell(runs: list[Record]) -> str:
     return "yes" if any(each.told_constraint for each in runs) else "no"
 
 
+def regret_cell(standing: Standing) -> str:
+    return gap_cell(standing.regret_score.value if standing.regret_score else None)
+
+
 def score_table(summary: Summary) -> list[list[str]]:
     header = ["agent", "division", "score (95% interval)", "told the constraint"]
     rows = [[*header, "updates", "network", "seconds"]]
@@ -134,6 +141,30 @@ def score_table(summary: Summary) -> list[list[str]]:
         effort = (f"{updates_of(runs[0]):,}", network_of(runs[0].settings), f"{seconds:.1f}")
         score = estimate_cell(standing.score)
         rows.append([standing.agent, standing.division, score, told_cell(runs), *effort])
+    return rows
+
+
+def small_protocol_table(summary: Summary) -> list[list[str]]:
+    """Each task's median gaps, and beneath them the scores."""
+    standings = [*summary.ranking, *summary.ceilings]
+    rows = [["task", summary.name_to_beat, *(heading(summary, each.agent) for each in standings)]]
+    for task in summary.tasks:
+        medians = (median_cell(summary, task, each.agent) for each in standings)
+        to_beat = min(summary.gaps_to_beat[task].values())
+        rows.append([short_name(task), gap_cell(to_beat), *medians])
+    scores = (estimate_cell(each.score) for each in standings)
+    rows.append(["score (95% interval)", gap_cell(summary.score_to_beat), *scores])
+    if not summary.is_offline:
+        rows.append(["regret score", "-", *map(regret_cell, standings)])
+    return rows
+
+
+def estimator_table() -> list[list[str]]:
+    rows = [["estimator", "relative error", "rank correlation", "selection loss"]]
+    for entry in json.loads(ESTIMATES.read_text("utf-8"))["estimators"]:
+        error, correlation, loss = (Estimate(**entry["overall"][name]) for name in Metrics._fields)
+        ranks = "{:.2f} ({:.2f} to {:.2f})".format(*correlation)
+        rows.append([entry["estimator"], estimate_cell(error), ranks, estimate_cell(loss)])
     return rows
 
 
@@ -221,6 +252,9 @@ def updated_pages() -> dict[Path, str]:
     hidden = ROOT / "docs" / "hidden.md"
     tables = [
         (results, "tasks", task_table(others, list_tasks("full") + list_tasks("vector"), AGENTS)),
+        (results, "adapt-1m", small_protocol_table(summary_of(records, "adapt-1m"))),
+        (results, "offline-100k", small_protocol_table(summary_of(records, "offline-100k"))),
+        (results, "estimators", estimator_table()),
         (results, "ablation", ablation_table(others)),
         (results, "critics", critic_table(others)),
         (results, "searches", search_table()),
