@@ -138,8 +138,7 @@ class JaxLearner(Learner):
         """Ahead of the first call, which then finds it compiled."""
         train: Any = type(self._loop).train
         with cached_compilation():
-            compiled = train.lower(self._loop, self._state, 0, 1, total).compile()
-        check_call_fits(compiled)
+            check_call_fits(train.lower(self._loop, self._state, 0, 1, total))
 
     def _is_bulky(self, name: str) -> bool:
         return name.partition(".")[0] in self._loop.bulky_fields

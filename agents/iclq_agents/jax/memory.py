@@ -17,9 +17,14 @@ def check_state_fits(start: Callable[[], Any]) -> None:
     )
 
 
-def check_call_fits(compiled: jax.stages.Compiled) -> None:
-    """Raise InputError unless there is room for a compiled function's results and scratch."""
-    needs: Any = compiled.memory_analysis()
+def check_call_fits(call: jax.stages.Lowered) -> None:
+    """Compile a function, and raise InputError unless there is room for its results and scratch."""
+    try:
+        needs: Any = call.compile().memory_analysis()
+    except jax.errors.JaxRuntimeError as error:  # for a GPU, XLA tries kernels at their full size
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise _refusal("more memory") from None
     if needs is not None:
         _check_room(
             needs.output_size_in_bytes + needs.temp_size_in_bytes - needs.alias_size_in_bytes
@@ -27,13 +32,19 @@ def check_call_fits(compiled: jax.stages.Compiled) -> None:
 
 
 def _check_room(size: int) -> None:
-    if jax.default_backend() != "cpu":  # an accelerator says so itself
-        return
-    if size > psutil.virtual_memory().available or not _can_be_reserved(size):
-        raise InputError(
-            f"settings: the agent would need {size / 1e9:,.1f} GB more memory, which is not free. "
-            "Lower buffer_size, num_envs, n_steps or frames"
-        )
+    if accelerator := jax.local_devices()[0].memory_stats():
+        fits = size <= accelerator["bytes_limit"] - accelerator["bytes_in_use"]
+    else:
+        fits = size <= psutil.virtual_memory().available and _can_be_reserved(size)
+    if not fits:
+        raise _refusal(f"{size / 1e9:,.1f} GB more memory")
+
+
+def _refusal(need: str) -> InputError:
+    return InputError(
+        f"settings: the agent would need {need}, which is not free. "
+        "Lower buffer_size, num_envs, n_steps or frames"
+    )
 
 
 def _can_be_reserved(size: int) -> bool:

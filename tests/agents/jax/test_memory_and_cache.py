@@ -29,12 +29,12 @@ def test_the_replay_buffer_that_is_stored_has_a_row_for_each_step():
 @pytest.mark.parametrize(
     ("agent", "settings"),
     [
-        ("jax-sac", {"buffer_size": 10**11}),
+        ("jax-sac", {"buffer_size": 10**11, "frames": 16}),
         ("jax-ppo", {"num_envs": 2**13, "n_steps": 2**11, "net_arch": [2**13]}),
     ],
 )
 def test_a_loop_that_does_not_fit_in_memory_is_refused(agent, settings):
-    with pytest.raises(InputError, match="GB more memory"):
+    with pytest.raises(InputError, match="more memory, which is not free"):
         train(BOX3, agent, steps=2 * 10**9, settings=SMALL | settings)
 
 
@@ -57,5 +57,6 @@ def test_only_what_we_compile_goes_to_our_folder_and_the_oldest_goes(tmp_path, m
         jax.jit(ours)(1.0)
     assert jax.config.values == before
     jax.jit(theirs)(1.0)
-    [kept] = (tmp_path / "jax").iterdir()
+    # On a GPU, XLA also keeps a folder of tuned kernels there.
+    [kept] = (path for path in (tmp_path / "jax").iterdir() if path.is_file())
     assert "ours" in kept.name
