@@ -82,8 +82,7 @@ def test_a_page_works_from_the_top(page, iclq, monkeypatch, tmp_path):
 
 @pytest.mark.slow
 def test_the_rllib_example_learns_with_remote_runners(loopback_ray, tmp_path):
-    blocks = BLOCK.findall((ROOT / "docs" / "libraries.md").read_text())
-    [code] = [code for remark, _, code in blocks if remark == "needs RLlib"]
+    code = (ROOT / "examples" / "rllib_ppo.py").read_text()
     Path(tmp_path, "example.py").write_text(code + "assert result.gap < 0.2\n")
     subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)
 
