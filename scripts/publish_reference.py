@@ -4,8 +4,9 @@ The study files in scripts/reference say which agents are published on which tas
 settings. Those runs ship with the package. The runs of the files in scripts/reference/experiments
 only fill the manual's tables, and are stored there, so that they crowd no user's report.
 
-New runs replace those of the same task, agent, protocol and seed. Runs that no file asks for any
-longer go, also if no study is named. Afterwards, run scripts/manual/result_tables.py.
+New runs replace those of the same task, agent, protocol and seed. Stored runs are dropped, also if
+no study is named, once no file asks for them or their settings or problem have changed.
+Afterwards, run scripts/manual/result_tables.py.
 
 Usage: python scripts/publish_reference.py [STUDY...]
 """
@@ -86,7 +87,8 @@ def check_protocols(records: list[Record]) -> None:
 
 
 def merged(store: Path, stored: list[Record], new: list[Record]) -> list[Record]:
-    current = (record for record in stored if not why_unfit(record, store))
+    current = [record for record in stored if not why_unfit(record, store)]
+    print(f"{store.name}: {len(new)} runs are added, and {len(stored) - len(current)} are outdated")
     runs = {(*cell_of(record), record.seed): record for record in (*current, *new)}
     return [runs[key] for key in sorted(runs)]
 
@@ -96,7 +98,7 @@ def write_runs(store: Path, records: list[Record]) -> None:
     # Six digits are more than a report shows, and make the file a third of the size.
     runs = json.loads(json.dumps(runs), parse_float=lambda text: float(f"{float(text):.6g}"))
     for run, record in zip(runs, records, strict=True):
-        run["settings"] = record.settings  # which must stay equal to the defaults
+        run["settings"] = record.settings  # which must stay equal to the study file's
     document = json.dumps({"format_version": 1, "runs": runs}, separators=(",", ":"))
     write_atomically(store, gzip.compress(document.encode(), mtime=0))
 

@@ -13,7 +13,7 @@ iclq solve iclq/Box3-v0
 cat << 'END'
 
 2. Training PPO, which sees only observations and rewards. Its gap is its cost above the optimum.
-   It takes half a minute. Of 20 seeds, the median ends at 0.36%, and all between 0.1% and 1.1%.
+   It takes half a minute. Over 20 seeds the median gap is 0.36%, and the range 0.1% to 1.1%.
    Acting greedily has 0.66%, which three seeds in four beat.
 
 END

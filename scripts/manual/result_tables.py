@@ -39,7 +39,7 @@ ABLATION_ROWS = {  # by the labels of ablation.toml, between two shipped agents
     "divided-costs": "costs divided by x²",
     "log-critic": "a critic of the log cost",
     "relative-advantages": "relative advantages",
-    "scale-free-ppo": "a penalty outside the box",
+    "scale-free-ppo": "an `overshoot_penalty` on actions beyond [-1, 1]",
 }
 INPUTS = {
     "": "1 frame",
@@ -153,6 +153,7 @@ def small_protocol_table(summary: Summary) -> list[list[str]]:
         to_beat = min(summary.gaps_to_beat[task].values())
         rows.append([short_name(task), gap_cell(to_beat), *medians])
     scores = (estimate_cell(each.score) for each in standings)
+    rows.append(["division", "-", *(each.division for each in standings)])
     rows.append(["score (95% interval)", gap_cell(summary.score_to_beat), *scores])
     if not summary.is_offline:
         rows.append(["regret score", "-", *map(regret_cell, standings)])

@@ -31,7 +31,7 @@ AGENTS["hidden"] = ["recurrent-ppo"]
 FIXED = {"model-based": ("rounds",)}
 FRAMES = [4, 8, 16]  # searched too, where a protocol's settings stack frames
 # Where best values that became settings lay at an edge of the journal's ranges, one more trial
-# takes them beyond it. The ranges in the agent's settings file are widened to hold them.
+# takes them beyond it.
 PAST_THE_EDGE = {
     ("core-100k", "ppo"): {"n_epochs": 20},
     ("core-100k", "td3"): {"buffer_size": 5000, "action_noise": 1.5, "infeasibility_penalty": 6.0},

@@ -1,6 +1,7 @@
 """A JAX agent's memory and files follow its steps, and it leaves the user's cache alone."""
 
 import os
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 from cases import BOX3
 from iclq_agents import train
-from iclq_agents.jax import compile_cache
+from iclq_agents.jax import compile_cache, memory
 from iclq_gym import InputError
 
 SMALL = {"net_arch": [4], "observation": "scale_free"}
@@ -29,13 +30,31 @@ def test_the_replay_buffer_that_is_stored_has_a_row_for_each_step():
 @pytest.mark.parametrize(
     ("agent", "settings"),
     [
-        ("jax-sac", {"buffer_size": 10**11, "frames": 16}),
+        ("jax-sac", {"buffer_size": 10**11, "frames": 16}),  # too large for a GPU, too
         ("jax-ppo", {"num_envs": 2**13, "n_steps": 2**11, "net_arch": [2**13]}),
     ],
 )
 def test_a_loop_that_does_not_fit_in_memory_is_refused(agent, settings):
     with pytest.raises(InputError, match="more memory, which is not free"):
         train(BOX3, agent, steps=2 * 10**9, settings=SMALL | settings)
+
+
+def test_a_gpu_has_room_for_what_it_says_is_free(monkeypatch):
+    gpu = Mock(memory_stats=lambda: {"bytes_limit": 1000, "bytes_in_use": 600})
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+    memory.check_state_fits(lambda: jax.numpy.zeros(100, np.float32))
+    with pytest.raises(InputError, match="more memory"):
+        memory.check_state_fits(lambda: jax.numpy.zeros(101, np.float32))
+
+
+@pytest.mark.parametrize(
+    ("status", "raised"),
+    [("RESOURCE_EXHAUSTED", InputError), ("INTERNAL", jax.errors.JaxRuntimeError)],
+)
+def test_compiling_is_refused_only_where_it_runs_out_of_memory(status, raised):
+    call = Mock(compile=Mock(side_effect=jax.errors.JaxRuntimeError(f"{status}: a message")))
+    with pytest.raises(raised):
+        memory.check_call_fits(call)
 
 
 def test_only_what_we_compile_goes_to_our_folder_and_the_oldest_goes(tmp_path, monkeypatch):
