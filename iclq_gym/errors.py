@@ -4,9 +4,12 @@ import difflib
 import importlib.util
 import inspect
 import re
+import sysconfig
+import traceback
 import warnings
 from collections.abc import Iterable
 from numbers import Integral
+from pathlib import Path
 
 _OWN_PACKAGES = ("iclq_gym.", "iclq_baselines.", "iclq_agents.")
 
@@ -77,6 +80,20 @@ def warn_user(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_PACKAGES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def users_line(error: BaseException) -> str:
+    """The file and line at which an error left the user's code; if it passed none, its origin."""
+    libraries = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+    calls = list(traceback.walk_tb(error.__traceback__))
+    users = [
+        (frame, line)
+        for frame, line in calls
+        if not frame.f_globals.get("__name__", "").startswith(_OWN_PACKAGES)
+        and not frame.f_code.co_filename.startswith(libraries)
+    ]
+    frame, line = (users or calls)[-1]
+    return f"{Path(frame.f_code.co_filename).name}, line {line}"
 
 
 def check_count(key: str, count: object, least: int = 1) -> None:

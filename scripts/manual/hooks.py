@@ -15,8 +15,9 @@ _API_ROW = re.compile(r"\| `(\S+)` \|.*\n")
 # So that long lines of code and tables of many agents are not cut off at the page's edge.
 _STYLE = """
 .md-grid { max-width: 68rem }
-.md-typeset pre > code { white-space: pre-wrap }
+.md-typeset pre > code { white-space: pre-wrap; font-size: 0.8em }
 .md-typeset table:not([class]) :is(th, td) { min-width: 0; padding: 0.6em 0.8em }
+.md-typeset table :is(a, code) { word-break: normal }
 """
 
 

@@ -34,7 +34,7 @@ SEARCHES = ROOT / "scripts" / "tuning" / "searches"
 PROTOCOLS = ("core-100k", "core-1m")
 ABLATION_ROWS = {  # by the labels of ablation.toml, between two shipped agents
     "ppo": "ppo",
-    "hyperparameters": "the other's hyperparameters",
+    "hyperparameters": "the settings of `scale-free-ppo`",
     "scale-free-observation": "the scale-free observation",
     "divided-costs": "costs divided by x²",
     "log-critic": "a critic of the log cost",
@@ -120,7 +120,7 @@ def updates_of(record: Record) -> int:
 
 def network_of(settings: dict[str, Any]) -> str:
     if "critic_units" in settings:
-        return f"homogeneous, over {settings['critic_units']} units in the critic"
+        return f"homogeneous; critic of {settings['critic_units']} units"
     return " by ".join(map(str, settings.get("net_arch", ["none"])))
 
 

@@ -100,10 +100,11 @@ class Training:
         self._questions_without_progress += 1
         if self.steps_taken != self._taken_when_asked:
             self._taken_when_asked, self._questions_without_progress = self.steps_taken, 0
-        if self._questions_without_progress == _PATIENCE and not self.usage.is_whole:
+        if self._questions_without_progress == _PATIENCE and not self.steps_counted:
             warn_user(
-                "steps_left does not fall: steps in JAX or in other processes are not counted. "
-                "Count them yourself, and pass that number to training.report"
+                "steps_left does not fall. It counts only environments from training.make_env or "
+                "make_vec, in this process. Count any other steps yourself, as in JAX, and pass "
+                "that number to training.report"
             )
         return max(self.steps - self.steps_taken, 0)
 

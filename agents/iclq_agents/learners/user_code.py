@@ -4,7 +4,6 @@ import inspect
 import pkgutil
 import re
 import sys
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,7 +18,7 @@ from iclq_agents.learners.source_digest import (
 )
 from iclq_baselines import NoFiniteSolution
 from iclq_baselines.policies.policy import UnusablePolicy
-from iclq_gym.errors import InputError, NotConverged
+from iclq_gym.errors import InputError, NotConverged, users_line
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")  # in a repr; it differs from one process to another
 
@@ -93,8 +92,7 @@ def reporting_faults_of(name: str) -> Iterator[None]:
     except (InputError, Diverged, NoFiniteSolution, NotConverged, OSError, MemoryError):
         raise
     except Exception as error:
-        last = traceback.extract_tb(error.__traceback__)[-1]
-        where = f"{Path(last.filename).name}, line {last.lineno}"
+        where = users_line(error)
         raise InputError(f"{name} raised {type(error).__name__}: {error} ({where})") from error
 
 

@@ -100,12 +100,14 @@ def _check_all_were_read(settings: ReadSettings, has_other_processes: bool) -> N
     for key in [key for key in settings if key not in read]:
         if key in DEFAULTS and settings[key] == DEFAULTS[key]:
             continue  # the run has it unasked
-        nearest = "".join(
+        hint = "".join(
             f" Did you mean {each!r}?" for each in difflib.get_close_matches(key, read, 1)
         )
+        if own := sorted(read.difference(DEFAULTS, ENV_OPTIONS)):
+            hint += f" It reads {', '.join(map(repr, own))}."
         where = ", in its own process and not only in workers" if has_other_processes else ""
         raise BrokenRule(
-            f"settings: the agent never read {key!r}, so it did not apply.{nearest} Leave it out, "
+            f"settings: the agent never read {key!r}, so it did not apply.{hint} Leave it out, "
             f"or read it from training.settings{where}. In a study, a setting for one agent alone "
             "is LABEL.key"
         )

@@ -167,6 +167,8 @@ def _remarks_on(run: Run) -> Iterator[str]:
         )
     if record.saved_by_agent and not record.broke_down and (doubt := doubt_about_load(run)):
         yield doubt
+    if record.status == "finished" and run.code and run.code.load and not run.tensors:
+        yield f"{record.agent} has a `load`, but never called training.save, so no policy is stored"
 
 
 def _ended_no_episode(run: Run) -> bool:

@@ -1,11 +1,9 @@
 """The one trial: whether a function takes a batch or one observation, and arrays or tensors."""
 
 import sys
-import traceback
 import warnings
 from collections.abc import Iterator
 from enum import Enum
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -29,6 +27,7 @@ from iclq_baselines.policies.policy import (
     UnusablePolicy,
 )
 from iclq_gym.envs.off_limits import EnvOffLimits
+from iclq_gym.errors import users_line
 
 TRIAL_SIZES = (5, 7)  # an answer can have the length of one of these by accident, but not of both
 OF_ANY_FORM = (EnvOffLimits, InTraining, StateLeftOut)  # refusals that no other form would mend
@@ -141,9 +140,7 @@ def _documented_forms(function: UserFunction) -> list[CallForm]:
 def _causes(failures: dict[CallForm, Exception]) -> str:
     causes: dict[Given, str] = {}
     for (given, _), error in failures.items():
-        last = traceback.extract_tb(error.__traceback__)[-1]
-        is_ours = isinstance(error, UnusablePolicy)
-        where = "" if is_ours else f" ({Path(last.filename).name}, line {last.lineno})"
+        where = "" if isinstance(error, UnusablePolicy) else f" ({users_line(error)})"
         causes.setdefault(given, f"Given {given.value}: {type(error).__name__}: {error}{where}.")
     causes.pop(Given.BATCH_OF_ONE, None)
     return " ".join(causes.values())

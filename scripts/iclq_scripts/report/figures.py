@@ -118,7 +118,7 @@ def _curves(selection: Selection) -> Figure:
 def _regrets(selection: Selection) -> Figure:
     """The total regret at each checkpoint, within its interval. Infinity lies along the top."""
     summary = selection.summary
-    figure, axes = _against_steps("total regret")
+    figure, axes = _against_steps("total regret / optimal cost")
     curves = {each: curve for each in _ranked(selection) if (curve := summary.regret_curve(each))}
     ends = [end for curve in curves.values() for _, at in curve for end in at if end is not None]
     finite = [end for end in ends if math.isfinite(end)] or [1.0]

@@ -28,7 +28,7 @@ def ranking_table(summary: Summary) -> list[list[str]]:
     """All the figures of the ranking, the best agent first."""
     header = ["agent", "division", "score", "IQM gap", "median gap", "regret score"]
     header += ["infeasible steps", "tasks", "runs", "steps", "steps to 10%", "steps to 1%"]
-    rows = [[*header, "diverged", "failed", "measuring error"]]
+    rows = [[*header, "diverged or unstable", "failed", "measuring error"]]
     for each in summary.ranking:
         broken = (each.diverged, each.failed)
         error = f"{each.measuring_error:.1%}" if each.measuring_error else "exact"

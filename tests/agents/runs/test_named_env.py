@@ -181,6 +181,43 @@ def test_a_mistyped_setting_is_refused_with_the_nearest_that_was_read(read):
         train(BOX3, reading(read), settings={"rat": 0.1})
 
 
+def test_a_setting_that_is_never_read_is_refused_with_those_that_were_read():
+    with pytest.raises(InputError, match=r"never read 'step_size'.* It reads 'rate'\. "):
+        train(BOX3, reading(BY_KEY[0]), settings={"step_size": 0.1})
+
+
+@pytest.mark.parametrize(
+    "read", [lambda settings: settings["rate"], lambda settings: np.stack([[1], [1, 2]])]
+)
+def test_a_fault_is_placed_in_the_agents_own_file_and_not_in_ours_or_a_librarys(read):
+    line = read.__code__.co_firstlineno
+    with pytest.raises(InputError, match=rf"\(test_named_env.py, line {line}\)"):
+        train(BOX3, reading(read))
+
+
+def test_a_loop_on_steps_left_in_an_environment_that_is_not_the_runs_is_told_why_it_is_endless():
+    def agent(training):
+        env = training.score_on(gym.make(BOX3))
+        for _ in range(50):
+            env.reset()
+            env.step(np.zeros(3))
+            assert training.steps_left == training.steps
+        return GAINS
+
+    with pytest.warns(UserWarning, match="steps_left does not fall"):
+        train(BOX3, agent)
+
+
+def test_an_agent_with_a_load_is_told_that_it_saved_nothing(iclq):
+    Path("forgetful.py").write_text(
+        "def train(training):\n    return load({}, training)\n"
+        "def load(tensors, training):\n    training.score_on(training.make_env())\n"
+        "    return lambda seen: [0.0, 0.0, 0.0]\n"
+    )
+    said = iclq("train Box3 --agent forgetful:train --out run").err
+    assert "never called training.save" in " ".join(said.split())
+
+
 def test_an_option_that_the_agent_overrides_is_refused_too():
     with pytest.raises(InputError, match="never read 'mapping'"):
         train(BOX3, reading(len), settings={"mapping": "gauge"})
