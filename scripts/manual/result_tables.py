@@ -61,12 +61,14 @@ MEMORY_ROWS = {  # by the labels of scripts/reference/memory.toml
 }
 DESCRIPTIONS = {  # for the README
     "ppo": "Stable-Baselines3",
-    "trpo": "sb3-contrib",
     "sac": "Stable-Baselines3",
     "td3": "Stable-Baselines3",
-    "jax-sac": "a variant of SAC, with a critic of the log cost",
-    "scale-free-ppo": "PPO on costs divided by x²",
-    "homogeneous-dpg": "networks that scale with x",
+    "trpo": "sb3-contrib",
+    "crossq": "sb3-contrib",
+    "log-ppo": "PPO with a critic of the log cost",
+    "jax-sac": "SAC with a critic of the log cost",
+    "scale-free-ppo": "PPO on costs divided by the squared state",
+    "homogeneous-dpg": "networks that scale with the state",
     "model-based": "fits a model and solves it",
 }
 
@@ -124,23 +126,20 @@ def network_of(settings: dict[str, Any]) -> str:
     return " by ".join(map(str, settings.get("net_arch", ["none"])))
 
 
-def told_cell(runs: list[Record]) -> str:
-    return "yes" if any(each.told_constraint for each in runs) else "no"
-
-
 def regret_cell(standing: Standing) -> str:
     return gap_cell(standing.regret_score.value if standing.regret_score else None)
 
 
 def score_table(summary: Summary) -> list[list[str]]:
-    header = ["agent", "division", "score (95% interval)", "told the constraint"]
+    header = ["agent", "division", "score (95% interval)", "regret score", "infeasible steps"]
     rows = [[*header, "updates", "network", "seconds"]]
     for standing in summary.ranking:
         runs = summary.runs_of(standing.agent)
         seconds = statistics.median(each.seconds for each in runs)
         effort = (f"{updates_of(runs[0]):,}", network_of(runs[0].settings), f"{seconds:.1f}")
         score = estimate_cell(standing.score)
-        rows.append([standing.agent, standing.division, score, told_cell(runs), *effort])
+        training = (regret_cell(standing), gap_cell(standing.infeasible_share))
+        rows.append([standing.agent, standing.division, score, *training, *effort])
     return rows
 
 
@@ -221,20 +220,25 @@ def memory_table(summary: Summary) -> list[list[str]]:
     ]
 
 
+def headline_cells(summary: Summary, agent: str) -> list[str]:
+    """Its score and its regret score, if it ran under that protocol."""
+    standing = next((each for each in summary.ranking if each.agent == agent), None)
+    return [gap_cell(standing.score.value), regret_cell(standing)] if standing else ["-", "-"]
+
+
 def headline_table(summaries: list[Summary]) -> list[list[str]]:
-    """The agents in the order of the first protocol's ranking."""
-    scores = [{each.agent: each.score.value for each in summary.ranking} for summary in summaries]
-    rows = [["agent", "what it is", "told the constraint", *PROTOCOLS]]
-    for agent in scores[0]:
-        told = told_cell(summaries[0].runs_of(agent))
-        rows.append(
-            [agent, DESCRIPTIONS[agent], told, *(gap_cell(each.get(agent)) for each in scores)]
-        )
-    heuristics = (gap_cell(summary.score_of_best_heuristics) for summary in summaries)
-    return [
-        *rows,
-        ["best heuristic by task", "knows the problem, and does not learn", "yes", *heuristics],
-    ]
+    """By division, in the order of the first protocol's ranking."""
+    figures = [cell for protocol in PROTOCOLS for cell in (f"{protocol} gap", "regret")]
+    rows = [["agent", "what it is", *figures]]
+    for division, standings in summaries[0].by_division().items():
+        rows.append([f"{division.capitalize()} agents:", "", *[""] * len(figures)])
+        for agent in (each.agent for each in standings):
+            is_told = any(run.told_constraint for run in summaries[0].runs_of(agent))
+            description = DESCRIPTIONS[agent] + ("; told the constraint" if is_told else "")
+            cells = (cell for each in summaries for cell in headline_cells(each, agent))
+            rows.append([agent, description, *cells])
+    scores = (cell for each in summaries for cell in (gap_cell(each.score_of_best_heuristics), "-"))
+    return [*rows, ["Best heuristic by task", "knows the problem, and does not learn", *scores]]
 
 
 def with_table(text: str, name: str, rows: list[list[str]]) -> str:

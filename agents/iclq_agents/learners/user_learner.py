@@ -103,7 +103,7 @@ def _check_all_were_read(settings: ReadSettings, has_other_processes: bool) -> N
         hint = "".join(
             f" Did you mean {each!r}?" for each in difflib.get_close_matches(key, read, 1)
         )
-        if own := sorted(read.difference(DEFAULTS, ENV_OPTIONS)):
+        if own := sorted(read.difference(DEFAULTS, ENV_OPTIONS, ["infeasibility_penalty"])):
             hint += f" It reads {', '.join(map(repr, own))}."
         where = ", in its own process and not only in workers" if has_other_processes else ""
         raise BrokenRule(
