@@ -38,6 +38,8 @@ def on_page_markdown(markdown: str, page: Page, **context: Any) -> str:
         linked = re.sub(r"^\| `(\S+)`", r"| [`\1`](#\1)", rows[0], flags=re.MULTILINE)
         return linked + "".join(f"\n::: {name}\n" for name in _API_ROW.findall(rows[0]))
 
+    if page.file.src_uri == "results.md":  # its tables need the width
+        page.meta["hide"] = ["toc"]
     if page.file.src_uri == "api.md":
         markdown = re.sub(f"(?:{_API_ROW.pattern})+", with_docstrings, markdown)
     return markdown.replace("](../examples/", "](examples/")
