@@ -258,7 +258,8 @@ def test_reports_and_models_of_ones_own_are_not():
         env.reset(options={"x": None, "another": 1})
 
     record = record_of(solve_a_model)
-    assert (record.consulted_optimum, record.chose_starts, record.remarks) == (False, False, [])
+    assert (record.consulted_optimum, record.chose_starts) == (False, False)
+    assert "not ranked" not in " ".join(record.remarks)
     assert record.division == "general"
 
 

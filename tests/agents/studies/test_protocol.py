@@ -12,7 +12,7 @@ import pytest
 
 from iclq_agents import run_study, tune
 from iclq_agents.studies.plan import plan_study
-from iclq_agents.studies.results import load_results
+from iclq_agents.studies.results import load_results, reference_records
 from iclq_baselines.heuristics import heuristic_gaps
 from iclq_gym import InputError, list_tasks, load_problem
 from iclq_scripts.cli import main
@@ -67,7 +67,9 @@ def test_the_score_is_the_geometric_mean_of_medians_and_an_overrun_is_not_ranked
     assert by_hand[0] < score["low"] < score["value"] < score["high"] < by_hand[2]
     assert (unranked["agent"], "with up to 100,010" in unranked["reason"]) == ("over", True)
     assert "over is not ranked" in Path("study/report.html").read_text()
-    assert Path("study/ranking.tex").read_text().count("(ref.)") == 8  # more than figures show
+    # The table has all the shipped agents, where a figure shows at most eight.
+    shipped = {each.agent for each in reference_records() if each.protocol == "core-100k"}
+    assert Path("study/ranking.tex").read_text().count("(ref.)") == len(shipped) > 8
     tables = Path("study/results.md").read_text()
     assert "train | state | control | closest | none | 0 | nothing | declared |" in tables
     assert re.search(r"scale-free-ppo \(reference\) .* 2\.35 \| nothing \| counted", tables)
