@@ -12,15 +12,14 @@ from gymnasium.wrappers import FrameStackObservation
 from threadpoolctl import threadpool_limits
 from timing import seconds
 
-from iclq_baselines import generate_problem, heuristic, measure_gap, solve
-from iclq_baselines.text import percent, print_table
+from iclq_baselines import generate_problem, measure_gap, solve
+from iclq_baselines.text import print_table
 from iclq_gym import list_tasks, load_problem
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from hidden_cases import walked_hidden_cost  # it shares no code with the estimator
 
 FRAMES, SEEDS, WALKED_STEPS = 3, 100, 5
-RULES = ("cautious", "likeliest", "thompson", "last-1")
 
 
 def bounds_and_steps(task: str) -> list[str]:
@@ -36,11 +35,6 @@ def bounds_and_steps(task: str) -> list[str]:
         hidden, shown = seconds(*jobs, rounds=15)
         row.append(f"{hidden / shown:.2f}")
     return row
-
-
-def rule_gaps(task: str) -> list[str]:
-    gaps = (measure_gap(heuristic(name, task), task, paths=2**14).gap for name in RULES)
-    return [task, *map(percent, gaps)]
 
 
 def frame_stack_accuracy() -> str:
@@ -84,7 +78,6 @@ def main() -> None:
         rows = [bounds_and_steps(task) for task in list_tasks("hidden") + list_tasks("probing")]
         steps = [f"step of {count}" for count in (1, 256, 4096)]
         print_table(["task", "beliefs", "width", "seconds", *steps], rows)
-        print_table(["task", *RULES], [rule_gaps(task) for task in list_tasks("probing")])
         print(frame_stack_accuracy())
         print(many_outcomes())
 

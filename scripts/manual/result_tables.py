@@ -26,6 +26,7 @@ from iclq_scripts.display.table_formats import to_markdown
 from iclq_scripts.report.cells import estimate_cell, gap_cell, heading
 
 ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
 STUDIES = {path.stem: read_document(path) for path in (ROOT / "scripts/reference").glob("*.toml")}
 AGENTS = [agent for agent in STUDIES["tasks"]["agents"] if agent != "heuristics"]
 EXPERIMENTS = ROOT / "scripts" / "reference" / "experiments"
@@ -47,17 +48,24 @@ INPUTS = {
     "-16-frames": "16 frames",
     "-belief": "the belief",
 }
-MEMORY_ROWS = {  # by the labels of scripts/reference/memory.toml
-    **{
-        name: (name, "1 outcome" if count == 1 else f"{count} outcomes")
-        for name, count in WINDOWS.items()
-    },
+# By the labels of scripts/reference/memory.toml: a policy's name, and what it sees.
+MEMORY_AGENTS = {
     **{
         agent + ending: (agent, sees)
         for agent in ("scale-free-ppo", "ppo")
         for ending, sees in INPUTS.items()
     },
     "recurrent-ppo": ("recurrent-ppo", "1 frame, with an LSTM"),
+}
+MEMORY_RULES = {
+    "hidden": {
+        name: (name, "1 outcome" if count == 1 else f"{count} outcomes")
+        for name, count in WINDOWS.items()
+    },
+    "probing": {
+        **{name: (name, "the belief") for name in ("cautious", "likeliest", "thompson")},
+        "last-1": ("last-1", "1 step"),
+    },
 }
 DESCRIPTIONS = {  # for the README
     "ppo": "Stable-Baselines3",
@@ -210,13 +218,13 @@ def search_table() -> list[list[str]]:
     ]
 
 
-def memory_table(summary: Summary) -> list[list[str]]:
-    tasks = list_tasks("hidden")
+def memory_table(summary: Summary, family: str) -> list[list[str]]:
+    tasks = list_tasks(family)
     rows = [["policy", "sees", *map(short_name, tasks)]]
     rows.append(["best heuristic", "nothing", *map(heuristic_cell, tasks)])
     return rows + [
         [agent, sees, *(median_cell(summary, task, label) for task in tasks)]
-        for label, (agent, sees) in MEMORY_ROWS.items()
+        for label, (agent, sees) in (MEMORY_RULES[family] | MEMORY_AGENTS).items()
     ]
 
 
@@ -253,8 +261,7 @@ def updated_pages() -> dict[Path, str]:
     records = reference_records() + reference_records(EXPERIMENTS / "runs.json.gz")
     others = summary_of(records, None)
     by_protocol = {protocol: summary_of(records, protocol) for protocol in PROTOCOLS}
-    results, readme = ROOT / "docs" / "results.md", ROOT / "README.md"
-    hidden = ROOT / "docs" / "hidden.md"
+    results, readme = DOCS / "results.md", ROOT / "README.md"
     tables = [
         (results, "tasks", task_table(others, list_tasks("full") + list_tasks("vector"), AGENTS)),
         (results, "adapt-1m", small_protocol_table(summary_of(records, "adapt-1m"))),
@@ -263,7 +270,7 @@ def updated_pages() -> dict[Path, str]:
         (results, "ablation", ablation_table(others)),
         (results, "critics", critic_table(others)),
         (results, "searches", search_table()),
-        (hidden, "memory", memory_table(others)),
+        *((DOCS / f"{each}.md", "memory", memory_table(others, each)) for each in MEMORY_RULES),
         (readme, "headline", headline_table(list(by_protocol.values()))),
     ]
     for protocol, summary in by_protocol.items():
@@ -272,7 +279,7 @@ def updated_pages() -> dict[Path, str]:
             (results, protocol, score_table(summary)),
             (results, f"{protocol} tasks", by_task),
         ]
-    pages = {page: page.read_text("utf-8") for page in (results, hidden, readme)}
+    pages = {page: page.read_text("utf-8") for page, _, _ in tables}
     for page, name, rows in tables:
         pages[page] = with_table(pages[page], name, rows)
     return pages
