@@ -35,12 +35,12 @@ SEARCHES = ROOT / "scripts" / "tuning" / "searches"
 PROTOCOLS = ("core-100k", "core-1m")
 ABLATION_ROWS = {  # by the labels of ablation.toml, between two shipped agents
     "ppo": "ppo",
-    "hyperparameters": "the settings of `scale-free-ppo`",
+    "hyperparameters": "the settings of scale-free-ppo",
     "scale-free-observation": "the scale-free observation",
     "divided-costs": "costs divided by x²",
     "log-critic": "a critic of the log cost",
     "relative-advantages": "relative advantages",
-    "scale-free-ppo": "an `overshoot_penalty` on actions beyond [-1, 1]",
+    "scale-free-ppo": "a penalty on actions beyond ±1",
 }
 INPUTS = {
     "": "1 frame",
