@@ -35,7 +35,9 @@ def test_the_replay_buffer_that_is_stored_has_a_row_for_each_step():
     ],
 )
 def test_a_loop_that_does_not_fit_in_memory_is_refused(agent, settings):
-    with pytest.raises(InputError, match="more memory, which is not free"):
+    # A GPU can run out while compiling, before the size is known.
+    need = "GB more memory" if jax.default_backend() == "cpu" else "more memory"
+    with pytest.raises(InputError, match=f"{need}, which is not free"):
         train(BOX3, agent, steps=2 * 10**9, settings=SMALL | settings)
 
 

@@ -215,7 +215,7 @@ def test_a_load_is_told_all_since_it_learns_nothing(tmp_path):
     assert again.gap == pytest.approx(run.record.gap, rel=0.2)
 
 
-def record_of(deed, **options):
+def record_of(deed, policy=still, **options):
     """Of an agent that takes a step, does that, reports, and returns."""
 
     def agent(training):
@@ -223,8 +223,8 @@ def record_of(deed, **options):
         env.reset(seed=0)
         env.step(np.zeros(3))
         deed(training, env)
-        training.report(1, still)
-        return still
+        training.report(1, policy)
+        return policy
 
     return train(BOX3, agent, steps=100).record
 
@@ -257,9 +257,8 @@ def test_reports_and_models_of_ones_own_are_not():
         solve(env.unwrapped.problem.replace(horizon=2))
         env.reset(options={"x": None, "another": 1})
 
-    record = record_of(solve_a_model)
-    assert (record.consulted_optimum, record.chose_starts) == (False, False)
-    assert "not ranked" not in " ".join(record.remarks)
+    record = record_of(solve_a_model, policy=np.zeros((2, 3)))  # gains are stored without `save`
+    assert (record.consulted_optimum, record.chose_starts, record.remarks) == (False, False, [])
     assert record.division == "general"
 
 
