@@ -63,8 +63,12 @@ def write_and_show(
                 "runs": len(selection.asked_for.records),
                 "ranking": [each.to_dict() for each in summary.ranking if each.agent in asked],
                 "to_beat": {"name": summary.name_to_beat, "score": summary.score_to_beat},
-                "ceilings": [each.to_dict() for each in summary.ceilings],
-                "unranked": [{"agent": k, "reason": v} for k, v in summary.unranked.items()],
+                "ceilings": [each.to_dict() for each in summary.ceilings if each.agent in asked],
+                "unranked": [
+                    {"agent": agent, "reason": reason}
+                    for agent, reason in summary.unranked.items()
+                    if agent in asked
+                ],
             }
         )
         return
