@@ -38,7 +38,7 @@ class NotConverged(ArithmeticError):
         >>> try:
         ...     solve(barely_stable)
         ... except NotConverged as error:
-        ...     print(error)
+        ...     print(str(error).partition(".")[0])
         the optimal policy is too near instability for its cost to be computed
     """
 

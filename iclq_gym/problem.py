@@ -28,7 +28,7 @@ from iclq_gym.model.systems.scalar import ScalarSystem
 from iclq_gym.model.systems.system import System
 from iclq_gym.tasks import task_file
 
-_NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda self: "..."})()
+OMITTED: Any = type("Omitted", (), {"__repr__": lambda self: "..."})()
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -91,24 +91,24 @@ class Problem:
     def __init__(
         self,
         *,
-        horizon: int | str = _NOT_GIVEN,
-        cost: Mapping[str, Any] = _NOT_GIVEN,
-        noise: Mapping[str, Any] = _NOT_GIVEN,
-        constraint: Mapping[str, Any] = _NOT_GIVEN,
-        start: Mapping[str, Any] = _NOT_GIVEN,
-        stages: Sequence[Mapping[str, Any]] = _NOT_GIVEN,
-        discount: float = _NOT_GIVEN,
-        gain_limit: float = _NOT_GIVEN,
-        parts: Sequence[Mapping[str, Any]] = _NOT_GIVEN,
-        mixing: Mapping[str, Any] = _NOT_GIVEN,
-        states: int = _NOT_GIVEN,
+        horizon: int | str = OMITTED,
+        cost: Mapping[str, Any] = OMITTED,
+        noise: Mapping[str, Any] = OMITTED,
+        constraint: Mapping[str, Any] = OMITTED,
+        start: Mapping[str, Any] = OMITTED,
+        stages: Sequence[Mapping[str, Any]] = OMITTED,
+        discount: float = OMITTED,
+        gain_limit: float = OMITTED,
+        parts: Sequence[Mapping[str, Any]] = OMITTED,
+        mixing: Mapping[str, Any] = OMITTED,
+        states: int = OMITTED,
         **others: Any,
     ) -> None:
         tables = {"cost": cost, "noise": noise, "constraint": constraint, "start": start}
         numbers = {"horizon": horizon, "discount": discount, "gain_limit": gain_limit}
         of_vectors = {"parts": parts, "mixing": mixing, "states": states}
         keys = numbers | tables | {"stages": stages} | of_vectors | others
-        document = {key: value for key, value in keys.items() if value is not _NOT_GIVEN}
+        document = {key: value for key, value in keys.items() if value is not OMITTED}
         self._hold(read_problem(document, Path(), task_file))
 
     def _hold(self, fields: ProblemFields) -> "Problem":
@@ -141,9 +141,7 @@ class Problem:
         return cls.__new__(cls)._hold(read_problem(document, Path(folder), task_file))
 
     @classmethod
-    def from_arrays(
-        cls, *, A: Any, B: Any, R: Any, q: Any = _NOT_GIVEN, **others: Any
-    ) -> "Problem":
+    def from_arrays(cls, *, A: Any, B: Any, R: Any, q: Any = OMITTED, **others: Any) -> "Problem":
         """Make a problem from the keys of its cost, constraint and noise, side by side.
 
         With `states`, the arrays are matrices, as in `Problem`.
@@ -168,7 +166,7 @@ class Problem:
             >>> Problem.from_arrays(horizon=4, A=[0.5, 1.5], B=[[1, 0], [0, 1]], R=1, q=1, lower=0)
             Problem(horizon=4, controls=2, regimes=1)
         """
-        others |= {} if q is _NOT_GIVEN else {"q": q}
+        others |= {} if q is OMITTED else {"q": q}
         kind = {"kind": "multiplicative"} if {"C", "D"} & others.keys() else {}
         if "C" in others and others.get("kind") is others.get("covariance") is None:
             refuse_output_matrix(others["C"], others.get("states", 1))

@@ -129,5 +129,5 @@ def test_the_messages_that_the_troubleshooting_page_quotes_are_in_the_source():
     texts = "\n".join(str(node.value) for node in constants)
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
     quoted = re.findall(r'"([^"]+)"', "".join(re.findall(r"^\|[^|]+", page, re.MULTILINE)))
-    assert len(quoted) >= 8
+    assert "cannot join the cluster" in quoted
     assert [words for words in quoted if words not in texts] == []

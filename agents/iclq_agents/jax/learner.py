@@ -22,7 +22,7 @@ from iclq_agents.learners.frames import OnFrames, frames_of
 from iclq_agents.learners.learner import Diverged, Learner, SettingKeys, Tensors
 from iclq_agents.learners.training import Training
 from iclq_baselines.policies.batches import round_up
-from iclq_gym.errors import InputError, warn_user
+from iclq_gym.errors import InputError
 
 _OF_THE_ENV = ("observation", "action", "mapping", "time_limit", "infeasibility_penalty")
 _OF_THE_TASK = ("env", "discount", "horizon")  # fields of a loop that are no settings
@@ -96,7 +96,7 @@ class JaxLearner(Learner):
             hand_over(trace, (last - first) * per_round, self._env_options, training.usage)
             training.report(last * per_round, self.policy)
         if np.array_equal(before, ravel_pytree(self._state.weights)[0]):
-            warn_user(f"nothing was learned in {training.steps_done - steps_before:,} steps")
+            self.warn_of_no_learning(training.steps_done - steps_before)
 
     def state(self, resumable: bool) -> Tensors:
         tensors = {}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from iclq_agents.learners.training import Training
+from iclq_gym.errors import warn_user
 from iclq_gym.problem import Problem
 
 Tensors = dict[str, NDArray[Any]]
@@ -92,6 +93,13 @@ class Learner(ABC):
     def may_take(self, steps: int) -> bool:
         """Whether it may take so many steps more. Outside a protocol, it finishes its rollout."""
         return self.training.protocol is None or steps <= self.training.steps_left
+
+    def warn_of_no_learning(self, steps: int, cause: str = "") -> None:
+        """Say that so many steps have left the weights as they were."""
+        warn_user(
+            f"nothing was learned in {steps:,} steps{cause}. Give the agent more steps or fewer "
+            "num_envs, and a learning rate above 0"
+        )
 
     def log(self, steps: int, metrics: dict[str, float]) -> None:  # noqa: B027
         """Add metrics to the learner's own log, if it keeps one."""

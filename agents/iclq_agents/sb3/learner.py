@@ -31,7 +31,7 @@ from iclq_agents.sb3.vec_env import IclqVecEnv
 from iclq_gym import VectorScaleFree
 from iclq_gym.envs.interface import interface_of
 from iclq_gym.envs.usage import BudgetSpent
-from iclq_gym.errors import InputError, warn_user
+from iclq_gym.errors import InputError
 from iclq_gym.formats.files import make_writable_folder
 
 
@@ -94,7 +94,7 @@ class Sb3Learner(Learner):
         if np.array_equal(before, model.policy.parameters_to_vector()):
             start = getattr(model, "learning_starts", 0)
             cause = f", since learning_starts is {start:,}" if model.num_timesteps <= start else ""
-            warn_user(f"nothing was learned in {model.num_timesteps - done:,} steps{cause}")
+            self.warn_of_no_learning(model.num_timesteps - done, cause)
 
     def state(self, resumable: bool) -> Tensors:
         return save_state(self.model, with_replay=resumable)

@@ -130,4 +130,7 @@ def _iterate_policy(
 
 def too_near_instability() -> NotConverged:
     """The error for an optimum that rounding would spoil."""
-    return NotConverged("the optimal policy is too near instability for its cost to be computed")
+    return NotConverged(
+        "the optimal policy is too near instability for its cost to be computed. Loosen the "
+        "constraint, lower the discount or use a finite horizon"
+    )

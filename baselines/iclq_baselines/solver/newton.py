@@ -149,6 +149,6 @@ def certified(minimum: Minimum) -> Minimum:
     if minimum.residual == np.inf:
         raise NotConverged(
             "a minimisation of the Riccati recursion did not converge; the problem's numbers "
-            "may differ too much in size"
+            "may differ too much in size. Choose units in which they are nearer 1"
         )
     return minimum
