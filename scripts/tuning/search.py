@@ -35,6 +35,7 @@ FRAMES = [4, 8, 16]  # searched too, where a protocol's settings stack frames
 PAST_THE_EDGE = {
     ("core-100k", "ppo"): {"n_epochs": 20},
     ("core-100k", "td3"): {"buffer_size": 5000, "action_noise": 1.5, "infeasibility_penalty": 6.0},
+    ("core-100k", "crossq"): {"buffer_size": 5000, "infeasibility_penalty": 6.0},
     ("core-100k", "scale-free-ppo"): {"infeasibility_penalty": 6.0},
     ("core-100k", "log-ppo"): {"n_epochs": 20},
     ("offline-100k", "td3-bc"): {"tau": 0.0005},
