@@ -130,4 +130,5 @@ def test_the_messages_that_the_troubleshooting_page_quotes_are_in_the_source():
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
     quoted = re.findall(r'"([^"]+)"', "".join(re.findall(r"^\|[^|]+", page, re.MULTILINE)))
     assert "cannot join the cluster" in quoted
+    assert len(quoted) >= 4  # all that the page has, so the pattern misses none
     assert [words for words in quoted if words not in texts] == []

@@ -95,7 +95,7 @@ class Learner(ABC):
         return self.training.protocol is None or steps <= self.training.steps_left
 
     def warn_of_no_learning(self, steps: int, cause: str = "") -> None:
-        """Say that so many steps have left the weights as they were."""
+        """Warn that `steps` steps changed no weight. `cause` is a clause with its comma."""
         warn_user(
             f"nothing was learned in {steps:,} steps{cause}. Give the agent more steps or fewer "
             "num_envs, and a learning rate above 0"
