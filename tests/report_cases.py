@@ -22,6 +22,13 @@ def changed(runs, **fields):
     return [run.model_copy(update=fields) for run in runs]
 
 
+def as_of_0_3(runs):
+    """The runs without what release 0.3.0 did not record."""
+    versions = runs[0].versions | {"iclq-gym": "0.3.0"}
+    regret = {"regret": None, "regret_curve": [], "infeasible_share": None}
+    return changed(runs, **regret, versions=versions, options_used=[], episode_steps=None)
+
+
 def with_regret(run, per_episode, **fields):
     """The run, as if each episode of ten steps had this regret, and a quarter were infeasible."""
     curve = [

@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 from cases import BOX3, ROOT, box3
 from iclq_agents import load_run
 from iclq_agents.studies.results import reference_records
-from report_cases import report, shipped, with_regret
+from report_cases import as_of_0_3, report, shipped, with_regret
 
 HOSTILE = "<img src=x onerror=alert(1)>$_{<!--"
 QUIET = [
@@ -109,7 +109,7 @@ def test_the_report_opens_with_intervals_and_starts_with_few_lines(iclq, visit, 
 
 def test_the_page_has_the_divisions_and_what_training_cost(visit, tmp_path):
     runs = [with_regret(run, 0.5, agent="mine") for run in shipped("model-based", BOX3)]
-    page = visit(report(runs + shipped("ppo", BOX3), tmp_path) / "report.html")
+    page = visit(report(runs + as_of_0_3(shipped("ppo", BOX3)), tmp_path) / "report.html")
     rows = page.locator("#intervals .division, #intervals .row > span:first-child")
     names = ["General agents", "ppo", "Structured agents", "mine"]
     assert [text for text in rows.all_inner_texts() if text] == names

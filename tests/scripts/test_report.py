@@ -11,7 +11,7 @@ from iclq_scripts.display.table_formats import to_csv, to_latex
 from iclq_scripts.report import regret_tables, tables
 from iclq_scripts.report.caveats import caveats
 from iclq_scripts.report.run_table import run_table
-from report_cases import changed, report, select, shipped, with_regret
+from report_cases import as_of_0_3, changed, report, select, shipped, with_regret
 
 EDGE1 = "iclq/Edge1-v0"
 
@@ -48,7 +48,7 @@ def test_a_run_that_broke_down_has_an_infinite_regret_from_then_on():
 
 
 def test_regret_that_is_not_recorded_is_never_zero():
-    partly = with_regrets(BOX3, [1] * 5)[1:] + shipped("ppo", BOX3)[:1]
+    partly = with_regrets(BOX3, [1] * 5)[1:] + as_of_0_3(shipped("ppo", BOX3))[:1]
     runs = changed(with_regrets(BOX3, [0.5] * 5), agent="mine") + partly + shipped("greedy", BOX3)
     summary = summary_of(runs)
     header, *rows = tables.ranking_table(summary)
@@ -64,7 +64,7 @@ def test_regret_that_is_not_recorded_is_never_zero():
     regrets = table[["regret", "regret_per_episode", "infeasible_share"]]
     assert regrets.iloc[0].tolist() == [50_000, 0.5, 0.25]
     assert regrets.iloc[9:].isna().all(axis=None)
-    assert table[["division", "version"]].iloc[0].tolist() == ["general", "0.3.0"]
+    assert table[["division", "version"]].iloc[9].tolist() == ["general", "0.3.0"]
 
 
 @pytest.mark.parametrize(
@@ -130,11 +130,12 @@ def test_the_divisions_stand_apart_and_the_best_general_rival_is_featured():
 
 
 def test_what_each_agent_had():
-    runs = changed(shipped("ppo", BOX3), episode_steps=99, told_regime=True)
-    runs += changed(shipped("ppo", EDGE1), episode_steps=8, told_regime=True)
-    runs += changed(shipped("ppo", EDGE1), agent="endless", options_used=["features", "gain"])
-    runs += changed(shipped("ppo", EDGE1), agent="old", options_used=[])
-    runs += changed(shipped("ppo", BOX3), agent="finite")
+    finite, endless = (as_of_0_3(shipped("ppo", task)) for task in (BOX3, EDGE1))
+    runs = changed(finite, episode_steps=99, told_regime=True)
+    runs += changed(endless, episode_steps=8, told_regime=True)
+    runs += changed(endless, agent="endless", options_used=["features", "gain"])
+    runs += changed(endless, agent="old")
+    runs += changed(finite, agent="finite")
     header, *rows = tables.conditions_table(summary_of(runs))
     had = pd.DataFrame(rows, columns=header).set_index("agent")
     assert had.loc["ppo", ["told", "division", "iclq-gym"]].tolist() == [
