@@ -53,6 +53,7 @@ class CommandResult:
 def iclq(capsys, tmp_path, monkeypatch):
     """Runs the command in a fresh folder, and checks its exit status."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])  # a command adds its folder
 
     def run(line, *more, status=0):
         with pytest.raises(SystemExit) as stop:
@@ -61,7 +62,9 @@ def iclq(capsys, tmp_path, monkeypatch):
         assert outcome.status == status, outcome.err
         return outcome
 
-    return run
+    yield run
+    for module in tmp_path.glob("*.py"):  # or a later test's module of that name is never read
+        sys.modules.pop(module.stem, None)
 
 
 def find_free_port():
