@@ -48,8 +48,10 @@ def test_a_run_that_broke_down_has_an_infinite_regret_from_then_on():
 
 
 def test_regret_that_is_not_recorded_is_never_zero():
-    partly = with_regrets(BOX3, [1] * 5)[1:] + as_of_0_3(shipped("ppo", BOX3))[:1]
-    runs = changed(with_regrets(BOX3, [0.5] * 5), agent="mine") + partly + shipped("greedy", BOX3)
+    unrecorded = as_of_0_3(shipped("ppo", BOX3))
+    partly = with_regrets(BOX3, [1] * 5)[1:] + unrecorded[:1]
+    mine = [with_regret(run, 0.5, agent="mine") for run in unrecorded]
+    runs = mine + partly + shipped("greedy", BOX3)
     summary = summary_of(runs)
     header, *rows = tables.ranking_table(summary)
     assert {row[0]: row[header.index("regret score")] for row in rows} == {
@@ -64,7 +66,7 @@ def test_regret_that_is_not_recorded_is_never_zero():
     regrets = table[["regret", "regret_per_episode", "infeasible_share"]]
     assert regrets.iloc[0].tolist() == [50_000, 0.5, 0.25]
     assert regrets.iloc[9:].isna().all(axis=None)
-    assert table[["division", "version"]].iloc[9].tolist() == ["general", "0.3.0"]
+    assert table[["division", "version"]].iloc[0].tolist() == ["general", "0.3.0"]
 
 
 @pytest.mark.parametrize(
