@@ -92,6 +92,10 @@ def short_name(task: str) -> str:
     return task.removeprefix("iclq/").removesuffix("-v0")
 
 
+def task_id(name: str) -> str:
+    return f"iclq/{name}-v0"
+
+
 def median_cell(summary: Summary, task: str, agent: str) -> str:
     return gap_cell(summary.median_gap(task, agent))
 
@@ -181,7 +185,7 @@ def critic_table(summary: Summary) -> list[list[str]]:
     rows = [["critic", *names]]
     for label, settings in STUDIES["critics"]["settings"].items():
         # The score of a single task is its median.
-        samples = (summary.sample(label, [f"iclq/{name}-v0"]) for name in names)
+        samples = (summary.sample(label, [task_id(name)]) for name in names)
         medians = (estimate_cell(estimate(uncapped_score, sample)) for sample in samples)
         rows.append([settings["critic"], *medians])
     return rows
@@ -196,9 +200,27 @@ def range_cell(summary: Summary, task: str, agent: str) -> str:
 def ablation_table(summary: Summary) -> list[list[str]]:
     names = read_document(EXPERIMENTS / "ablation.toml")["tasks"]
     return [["each row adds", *names]] + [
-        [added, *(range_cell(summary, f"iclq/{name}-v0", label) for name in names)]
+        [added, *(range_cell(summary, task_id(name), label) for name in names)]
         for label, added in ABLATION_ROWS.items()
     ]
+
+
+def mapping_table(summary: Summary) -> list[list[str]]:
+    study = read_document(EXPERIMENTS / "mappings.toml")
+    agents = dict(entry.split("=") for entry in study["agents"])
+    labels = {
+        (settings["mapping"], settings["infeasibility_penalty"], agents[label]): label
+        for label, settings in study["settings"].items()
+    }
+    columns = [(agent, name) for name in study["tasks"] for agent in dict.fromkeys(agents.values())]
+    rows = [["mapping", "penalty", *map(", ".join, columns)]]
+    for mapping, penalty in dict.fromkeys(key[:2] for key in labels):
+        cells = (
+            range_cell(summary, task_id(name), labels[mapping, penalty, agent])
+            for agent, name in columns
+        )
+        rows.append([mapping, f"{penalty:g}", *cells])
+    return rows
 
 
 def search_cell(protocol: str, agent: str) -> str:
@@ -271,6 +293,7 @@ def updated_pages() -> dict[Path, str]:
         (results, "critics", critic_table(others)),
         (results, "searches", search_table()),
         *((DOCS / f"{each}.md", "memory", memory_table(others, each)) for each in MEMORY_RULES),
+        (DOCS / "mappings.md", "mappings", mapping_table(others)),
         (readme, "headline", headline_table(list(by_protocol.values()))),
     ]
     for protocol, summary in by_protocol.items():

@@ -21,6 +21,7 @@ TABLES = runpy.run_path(str(ROOT / "scripts" / "manual" / "result_tables.py"))
 def test_the_stored_runs_are_those_that_the_study_files_ask_for(store):
     records = reference_records(store)
     assert {PUBLISHER["store_for"](record) for record in records} == {store}
+    assert set(map(PUBLISHER["cell_of"], records)) == PUBLISHER["jobs_for"](store).keys()
     PUBLISHER["check_all_seeds"](records)
     PUBLISHER["check_protocols"](records)
 
