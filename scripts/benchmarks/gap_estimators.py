@@ -1,4 +1,4 @@
-"""The default estimator beside the plain average, on a trained policy and on heavy tails."""
+"""The default estimator beside the plain average, and how often a wide interval holds."""
 
 import gymnasium as gym
 import numpy as np
@@ -7,13 +7,15 @@ from iclq_agents import train
 from iclq_baselines import measure_gap
 
 
-def main() -> None:
+def compare_on_a_trained_policy() -> None:
     run = train("iclq/Box3-v0", "ppo")
     tilted, plain = (run.measure(method=method) for method in ("tilted", "plain"))
     print(f"PPO on Box3 has a gap of {tilted.gap:.2%}.")
     ratio = ((plain.high - plain.gap) / (tilted.high - tilted.gap)) ** 2
     print(f"For the same interval the plain average needs {ratio:,.0f} times the paths.")
 
+
+def compare_on_heavy_tails() -> None:
     def constant(observations: np.ndarray) -> np.ndarray:
         return np.zeros((len(observations), 8))
 
@@ -30,5 +32,21 @@ def main() -> None:
         )
 
 
+def cover_with_wide_intervals() -> None:
+    """This network has no exact gap, so the mean of all the estimates stands in for it."""
+    run = train("iclq/ShakenPendulum-v0", "ppo")
+    results = [run.measure(seed=seed) for seed in range(1, 301)]
+    mean = np.mean([result.gap for result in results])
+    width = np.median([result.high / result.gap - 1 for result in results])
+    covered = np.mean([result.low <= mean <= result.high for result in results])
+    too_low = np.mean([result.high < mean for result in results])
+    print(
+        f"PPO on ShakenPendulum, mean gap {mean:.0%}: intervals of ±{width:.0%}, "
+        f"coverage {covered:.1%}, wholly below the mean {too_low:.1%}"
+    )
+
+
 if __name__ == "__main__":
-    main()
+    compare_on_a_trained_policy()
+    compare_on_heavy_tails()
+    cover_with_wide_intervals()
