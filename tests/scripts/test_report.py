@@ -109,7 +109,7 @@ def test_a_regret_of_partial_episodes_is_pointed_out():
 
 
 def test_a_users_runs_from_before_the_rules_are_pointed_out():
-    ours = shipped("ppo", BOX3)
+    ours = as_of_0_3(shipped("ppo", BOX3))
     old = changed(ours, agent="old", algorithm="mine:train")
     new = changed(old, agent="new", options_used=["features", "gain"])
     notes = [note for note in caveats(summary_of(ours + old + new)) if "earlier release" in note]
