@@ -11,8 +11,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from iclq_agents.learners.agent import split_label
 from iclq_agents.ope.metrics import Metrics
 from iclq_agents.runs.record import Record
+from iclq_agents.runs.train import task_name
 from iclq_agents.studies.protocol import Protocol
 from iclq_agents.studies.results import Results, reference_records
 from iclq_agents.studies.statistics import Estimate, estimate, uncapped_score
@@ -90,10 +92,6 @@ def summary_of(records: list[Record], protocol: str | None) -> Summary:
 
 def short_name(task: str) -> str:
     return task.removeprefix("iclq/").removesuffix("-v0")
-
-
-def task_id(name: str) -> str:
-    return f"iclq/{name}-v0"
 
 
 def median_cell(summary: Summary, task: str, agent: str) -> str:
@@ -185,7 +183,7 @@ def critic_table(summary: Summary) -> list[list[str]]:
     rows = [["critic", *names]]
     for label, settings in STUDIES["critics"]["settings"].items():
         # The score of a single task is its median.
-        samples = (summary.sample(label, [task_id(name)]) for name in names)
+        samples = (summary.sample(label, [task_name(name)]) for name in names)
         medians = (estimate_cell(estimate(uncapped_score, sample)) for sample in samples)
         rows.append([settings["critic"], *medians])
     return rows
@@ -200,23 +198,23 @@ def range_cell(summary: Summary, task: str, agent: str) -> str:
 def ablation_table(summary: Summary) -> list[list[str]]:
     names = read_document(EXPERIMENTS / "ablation.toml")["tasks"]
     return [["each row adds", *names]] + [
-        [added, *(range_cell(summary, task_id(name), label) for name in names)]
+        [added, *(range_cell(summary, task_name(name), label) for name in names)]
         for label, added in ABLATION_ROWS.items()
     ]
 
 
 def mapping_table(summary: Summary) -> list[list[str]]:
     study = read_document(EXPERIMENTS / "mappings.toml")
-    agents = dict(entry.split("=") for entry in study["agents"])
+    agents = dict(map(split_label, study["agents"]))
     labels = {
         (settings["mapping"], settings["infeasibility_penalty"], agents[label]): label
         for label, settings in study["settings"].items()
     }
     columns = [(agent, name) for name in study["tasks"] for agent in dict.fromkeys(agents.values())]
     rows = [["mapping", "penalty", *map(", ".join, columns)]]
-    for mapping, penalty in dict.fromkeys(key[:2] for key in labels):
+    for mapping, penalty in dict.fromkeys((mapping, penalty) for mapping, penalty, _ in labels):
         cells = (
-            range_cell(summary, task_id(name), labels[mapping, penalty, agent])
+            range_cell(summary, task_name(name), labels[mapping, penalty, agent])
             for agent, name in columns
         )
         rows.append([mapping, f"{penalty:g}", *cells])
