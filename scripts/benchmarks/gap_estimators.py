@@ -11,7 +11,7 @@ def compare_on_a_trained_policy() -> None:
     run = train("iclq/Box3-v0", "ppo")
     tilted, plain = (run.measure(method=method) for method in ("tilted", "plain"))
     print(f"PPO on Box3 has a gap of {tilted.gap:.2%}.")
-    ratio = ((plain.high - plain.gap) / (tilted.high - tilted.gap)) ** 2
+    ratio = ((plain.high - plain.low) / (tilted.high - tilted.low)) ** 2
     print(f"For the same interval the plain average needs {ratio:,.0f} times the paths.")
 
 
@@ -34,14 +34,15 @@ def compare_on_heavy_tails() -> None:
 
 def cover_with_wide_intervals() -> None:
     """This network has no exact gap, so the mean of all the estimates stands in for it."""
-    run = train("iclq/ShakenPendulum-v0", "ppo")
-    results = [run.measure(seed=seed) for seed in range(1, 301)]
+    run = train("iclq/ShakenPendulum-v0", "ppo", seed=1)  # the interval was fitted to other seeds
+    results = [run.measure(seed=seed) for seed in range(1001, 1301)]
     mean = np.mean([result.gap for result in results])
-    width = np.median([result.high / result.gap - 1 for result in results])
+    below = np.median([1 - result.low / result.gap for result in results])
+    above = np.median([result.high / result.gap - 1 for result in results])
     covered = np.mean([result.low <= mean <= result.high for result in results])
     too_low = np.mean([result.high < mean for result in results])
     print(
-        f"PPO on ShakenPendulum, mean gap {mean:.0%}: intervals of ±{width:.0%}, "
+        f"PPO on ShakenPendulum, mean gap {mean:.0%}: intervals from -{below:.0%} to +{above:.0%}, "
         f"coverage {covered:.1%}, wholly below the mean {too_low:.1%}"
     )
 

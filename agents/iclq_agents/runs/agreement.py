@@ -34,9 +34,14 @@ def agrees(recorded: Result, again: Gap, comparisons: int = 1) -> bool:
     """
     if recorded.gap is None or math.isinf(again.gap):
         return recorded.gap is None and math.isinf(again.gap)
-    recorded_margin = max((recorded.high or 0.0) - recorded.gap, 0.0)
+    # An interval reaches further up than down, and each counts on the side of the other gap.
+    if again.gap > recorded.gap:
+        recorded_side, new_side = (recorded.high or 0.0) - recorded.gap, again.gap - again.low
+    else:
+        recorded_side, new_side = recorded.gap - (recorded.low or 0.0), again.high - again.gap
+    recorded_margin = max(recorded_side, 0.0)
     widest = max(_MOST_NEW_WIDENING * recorded_margin, _USUAL_MARGIN * recorded.gap)
-    new_margin = min(again.high - again.gap, widest)
+    new_margin = min(new_side, widest)
     old_margin = min(recorded_margin, _MOST_WIDENING * new_margin)
     quantile = stdtrit(ISLANDS - 1, 1 - _FALSE_ALARMS / 2 / comparisons)
     widening = quantile / stdtrit(ISLANDS - 1, _INTERVAL_QUANTILE)

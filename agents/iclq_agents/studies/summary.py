@@ -47,7 +47,7 @@ class Standing:
     steps_to_1_percent: float
     diverged: int  # the learner broke down, or its policy's cost is infinite
     failed: int
-    measuring_error: float  # the widest half-interval of any one finite gap, as a share of it
+    measuring_error: float  # the most that an interval reaches above its gap, as a share of it
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as `--json` gives them."""

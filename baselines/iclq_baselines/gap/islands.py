@@ -32,6 +32,7 @@ _ESCAPED_SHARE = 0.9  # of the weight, far past the blow-up limit
 _UNEVEN = 1.5  # an island resamples once its weights' mean square is this many squared means
 _DEFENSIVE_RANGE = 1e50
 _DEFENSIVE_STEP = 4.0  # the square of the defensive scale changes by at most this factor a step
+_STRETCH = 4.0  # fitted to the coverage of twelve policies whose intervals are wide
 
 OnVisits = Callable[[PathVisits], None]
 
@@ -118,13 +119,26 @@ def sum_advantages(
         totals.mean() / excess_per_effective_path if excess_per_effective_path > 0 else count
     )
     by_cell = breakdown.reshape(-1, *cells)
-    return Excess(mean, margin, by_cell, steps=paths.steps, effective_paths=effective)
+    stretch = _stretch_for_skew(mean, margin)
+    return Excess(
+        mean, margin, by_cell, steps=paths.steps, effective_paths=effective, stretch=stretch
+    )
 
 
 def margin_of_mean(samples: Floats) -> float:
     """Half the width of Student's 95% interval, also where their squares would overflow."""
     unit, count = np.abs(samples).max() or 1.0, len(samples)
     return float(stdtrit(count - 1, 0.975) * unit * (samples / unit).std(ddof=1) / np.sqrt(count))
+
+
+def _stretch_for_skew(mean: float, margin: float) -> float:
+    """How many times as far the interval reaches above the mean as below it.
+
+    No advantage is negative, so islands that spread widely are skewed to the right. A sample that
+    lacks the rare large ones is both too low and too narrow, and its own skewness is too small to
+    say so. The margin's share of the mean stands in for that skewness.
+    """
+    return float(1 + _STRETCH * margin / (max(mean, margin) or 1.0))
 
 
 def _check_not_lost_in_rounding(paths: Paths, trend: Trend, excess: float) -> None:

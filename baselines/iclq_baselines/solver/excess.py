@@ -14,11 +14,12 @@ class Excess(NamedTuple):
     """A policy's expected cost less the optimal cost."""
 
     mean: float
-    margin: float = 0.0  # half the width of its 95% interval
+    margin: float = 0.0  # how far its 95% interval reaches below it
     breakdown: Floats | None = None  # [t, *cells]
     growth_rate: float | None = None
     steps: int = 0  # how many were simulated
     effective_paths: float = math.inf  # how many evenly weighted paths the estimate is worth
+    stretch: float = 1.0  # how many times as far the interval reaches above it
 
 
 def excess_over(cost: Floats, least: Floats) -> Floats:

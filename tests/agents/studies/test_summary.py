@@ -52,6 +52,6 @@ def test_steps_to_a_gap_are_the_median_of_the_first_steps_within_it(summarise):
     assert summarise(rows[1]).ranking[0].steps_to_1_percent == math.inf
 
 
-def test_the_measuring_error_is_the_widest_relative_half_interval(summarise):
+def test_the_measuring_error_is_the_largest_relative_reach_above_a_gap(summarise):
     rows = [(BOX3, 0.5, 0.55, {}), (BOX3, 0.01, 0.012, {}), (BOX3, 0.0, 1e-6, {}), (BOX3, None, {})]
     assert summarise(*rows).ranking[0].measuring_error == pytest.approx(0.2)
