@@ -196,7 +196,7 @@ def _record_costs(simulator, finished):
 def assert_matches(result, costs):
     """The gap's cost against an exact one, or a sample, within twice their joint interval."""
     costs = np.atleast_1d(costs)
-    ours = (result.high - result.gap) * (result.optimal_cost or 1)
+    ours = (result.gap - result.low) * (result.optimal_cost or 1)
     theirs = 2 * costs.std() / np.sqrt(len(costs))
     assert result.cost == pytest.approx(costs.mean(), abs=2 * np.hypot(ours, theirs), rel=1e-6)
     assert ours <= 0.15 * result.excess

@@ -32,9 +32,9 @@ def compare_on_heavy_tails() -> None:
         )
 
 
-def cover_with_wide_intervals() -> None:
+def cover_with_wide_intervals(task: str) -> None:
     """This network has no exact gap, so the mean of all the estimates stands in for it."""
-    run = train("iclq/ShakenPendulum-v0", "ppo", seed=1)  # the interval was fitted to other seeds
+    run = train(task, "ppo", seed=1)  # the interval was fitted to other seeds
     results = [run.measure(seed=seed) for seed in range(1001, 1301)]
     mean = np.mean([result.gap for result in results])
     below = np.median([1 - result.low / result.gap for result in results])
@@ -42,7 +42,7 @@ def cover_with_wide_intervals() -> None:
     covered = np.mean([result.low <= mean <= result.high for result in results])
     too_low = np.mean([result.high < mean for result in results])
     print(
-        f"PPO on ShakenPendulum, mean gap {mean:.0%}: intervals from -{below:.0%} to +{above:.0%}, "
+        f"PPO on {task}, mean gap {mean:.3%}: intervals from -{below:.0%} to +{above:.0%}, "
         f"coverage {covered:.1%}, wholly below the mean {too_low:.1%}"
     )
 
@@ -50,4 +50,5 @@ def cover_with_wide_intervals() -> None:
 if __name__ == "__main__":
     compare_on_a_trained_policy()
     compare_on_heavy_tails()
-    cover_with_wide_intervals()
+    for task in ("ShakenPendulum", "Probing1", "Threshold"):
+        cover_with_wide_intervals(task)

@@ -29,7 +29,7 @@ SHARES_AND_DEVIATIONS = (
     (-0.7, 0.08),
     (-1.0, 0.02),
 )
-PRECISION = 0.01  # of a true cost: the half-width of its 95% interval
+PRECISION = 0.01  # of a true cost: how far its 95% interval may reach above it
 _PATHS = (2**12, 2**14, 2**16, 2**18)
 
 

@@ -20,7 +20,7 @@ class Gap:
     Attributes:
         gap: That fraction. It is infinite if the policy's cost is.
         low: The lower end of its 95% interval.
-        high: The upper end.
+        high: The upper end. Costs are skewed, so it may lie further from `gap` than `low` does.
         cost: The policy's expected cost.
         optimal_cost: The least expected cost.
         excess: Their difference. Where hidden regimes leave the optimum between bounds,
@@ -97,7 +97,7 @@ def gap_between_bounds(excess: Excess, solution: Solution, method: str) -> Gap:
     over_middle = max(cost - solution.cost, _least_excess(method))
     gap = _in_relation(_with_mean(excess, over_middle), solution, method)
     lowest = max((cost - excess.margin) / high - 1, _least_excess(method))
-    highest = max((cost + excess.stretch * excess.margin) / low - 1, gap.gap) if low else math.inf
+    highest = max((cost + excess.upper_margin) / low - 1, gap.gap) if low else math.inf
     return replace(gap, cost=cost, low=lowest, high=highest)
 
 
@@ -122,7 +122,7 @@ def _in_relation(excess: Excess, solution: Solution, method: str) -> Gap:
     return Gap(
         gap=mean / unit,
         low=max(mean - margin, _least_excess(method)) / unit,
-        high=(mean + excess.stretch * margin) / unit,
+        high=(mean + float(excess.upper_margin)) / unit,
         cost=optimal_cost + mean,
         optimal_cost=optimal_cost,
         excess=mean,

@@ -21,6 +21,11 @@ class Excess(NamedTuple):
     effective_paths: float = math.inf  # how many evenly weighted paths the estimate is worth
     stretch: float = 1.0  # how many times as far the interval reaches above it
 
+    @property
+    def upper_margin(self) -> float:
+        """How far its 95% interval reaches above it."""
+        return self.stretch * self.margin
+
 
 def excess_over(cost: Floats, least: Floats) -> Floats:
     """Cost - least, without rounding's negatives; infinite wherever the cost is."""

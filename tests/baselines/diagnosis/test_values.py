@@ -101,7 +101,7 @@ def test_the_grids_gap_agrees_with_the_tilted_one(name):
         measure_gap(lambda seen: np.tanh(seen @ weights), env, method=m) for m in ("grid", "tilted")
     )
     assert grid.method == "grid"
-    assert grid.gap == pytest.approx(tilted.gap, abs=2 * (tilted.high - tilted.gap))
+    assert grid.gap == pytest.approx(tilted.gap, abs=2 * (tilted.gap - tilted.low))
     np.testing.assert_allclose(
         grid.breakdown / grid.excess, tilted.breakdown / tilted.excess, atol=0.01
     )
@@ -186,7 +186,7 @@ def test_evenly_spread_noise_gives_what_a_models_own_sampling_does(algorithm):
     sampled = measure_gap(model, env, deterministic=False, paths=2**15)
     assert 0 < values.error <= 1e-3
     assert values.cost / values.solution.cost - 1 == pytest.approx(
-        sampled.gap, abs=2 * (sampled.high - sampled.gap) + 1e-3
+        sampled.gap, abs=2 * (sampled.gap - sampled.low) + 1e-3
     )
 
 

@@ -13,7 +13,7 @@ def custom(problem, **options):
 
 def assert_covers(result, cost):
     """Twice the interval, so that a correct estimator fails for one seed in thousands."""
-    margin = (result.high - result.gap) * (result.optimal_cost or 1)
+    margin = (result.gap - result.low) * (result.optimal_cost or 1)
     assert result.cost == pytest.approx(cost, abs=2 * margin + 1e-6 * cost)
     assert margin < 0.1 * result.excess
 

@@ -74,7 +74,7 @@ def test_a_frame_stack_has_the_gap_of_a_walk_of_every_path(stack):
 def test_a_recurrent_policy_has_it_too(method):
     policy, env = Policy(summing, recurrent=True), make(telling(), observation="state")
     result = measure_gap(policy, env, method=method)
-    assert result.gap == pytest.approx(true_gap(on_all), abs=result.high - result.low)
+    assert result.gap == pytest.approx(true_gap(on_all), abs=2 * (result.gap - result.low))
     assert result.high - result.low < (0.6 if method == "plain" else 0.05) * result.gap
 
 
@@ -101,7 +101,7 @@ def test_a_heuristic_has_the_gap_of_a_walk_when_the_data_vary(name, regimes):
 
     truth = walked_hidden_cost(problem, control) / optimal_cost_over_histories(problem.to_dict())
     result = measure_gap(policy, env)
-    assert result.gap == pytest.approx(truth - 1, abs=result.high - result.low + 1e-6)
+    assert result.gap == pytest.approx(truth - 1, abs=2 * (result.gap - result.low) + 1e-6)
 
 
 @pytest.mark.parametrize("observation", ["features", "state", "scale_free", "belief"])

@@ -55,14 +55,14 @@ def summing(observations, state):
 )
 def test_a_frame_stack_has_the_gap_of_a_quadrature(stack):
     result = measure_gap(on_frames, stack())
-    assert result.gap == pytest.approx(true_gap(), abs=result.high - result.low)
+    assert result.gap == pytest.approx(true_gap(), abs=2 * (result.gap - result.low))
     assert result.high - result.low < 0.1 * result.gap
 
 
 @pytest.mark.parametrize("method", ["auto", "stepped", "plain"])
 def test_a_recurrent_policy_has_it_too(method):
     result = measure_gap(Policy(summing, recurrent=True), make(), method=method)
-    assert result.gap == pytest.approx(true_gap(), abs=result.high - result.low)
+    assert result.gap == pytest.approx(true_gap(), abs=2 * (result.gap - result.low))
     assert result.high - result.low < (1 if method == "plain" else 0.1) * result.gap
 
 

@@ -127,7 +127,7 @@ def test_the_estimate_and_its_breakdown_are_the_exact_ones(problem):
     policy = heuristic("certainty-equivalent", env)
     exact, estimate = measure_gap(policy, env), measure_gap(hidden(policy), env)
     assert (exact.method, estimate.method) == ("exact", "tilted")
-    assert abs(estimate.gap - exact.gap) < 2 * (estimate.high - estimate.gap) < 0.1 * exact.gap
+    assert abs(estimate.gap - exact.gap) < 2 * (estimate.gap - estimate.low) < 0.1 * exact.gap
     np.testing.assert_allclose(estimate.breakdown, exact.breakdown, atol=0.02 * exact.excess)
 
 
@@ -279,4 +279,4 @@ def test_matrices_of_one_state_keep_all_their_normal_terms(method):
     env = gym.make("iclq/Custom-v0", problem=problem, observation="state", action="control")
     result = measure_gap(lambda seen: -0.1 * seen[:, :1], env, method=method)
     exact = measure_gap(np.array([[-0.1]]), env).gap
-    assert result.gap == pytest.approx(exact, abs=2 * (result.high - result.gap))
+    assert result.gap == pytest.approx(exact, abs=2 * (result.gap - result.low))

@@ -29,7 +29,7 @@ def test_a_declared_policy_has_the_exact_gap_and_is_called_only_as_it_says(batch
         return GREEDY(observations)
 
     result = measure_gap(Policy(act, batched=batched), BOX3, paths=512)
-    assert result.gap == pytest.approx(EXACT, abs=2 * (result.high - result.gap))
+    assert result.gap == pytest.approx(EXACT, abs=2 * (result.gap - result.low))
 
 
 @pytest.mark.parametrize("method", ["tilted", "stepped"])

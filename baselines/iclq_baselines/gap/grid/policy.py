@@ -111,12 +111,14 @@ def _with_rare_actions(
     count = np.clip(_CHECKED_ACTIONS // (solution.problem.horizon or _USUAL_STEPS), *_CHECKED_PATHS)
     estimate = Estimator(solution, controller, int(count), rng).tilted()
     cost = (solution.cost + refined.evaluation.start_excess) or 1.0
-    difference = abs(estimate.mean - refined.evaluation.start_excess) / cost
-    margin, tolerance = estimate.margin / cost, tolerances.if_random
-    if not difference - 2 * margin <= tolerance:
+    shortfall = (estimate.mean - refined.evaluation.start_excess) / cost
+    difference, tolerance = abs(shortfall), tolerances.if_random
+    below, above = estimate.margin / cost, estimate.upper_margin / cost
+    toward_grid, away_from_grid = (below, above) if shortfall > 0 else (above, below)
+    if not difference - 2 * toward_grid <= tolerance:
         raise NotConverged(
             f"the policy's cost on the grid is off by {difference:.2g}, since it has costly "
             "actions that are too rare for the grid's draws. Pass a larger `tolerance`, or measure "
             'its gap with method="auto"'
         )
-    return refined._replace(error=max(refined.error, min(difference + margin, tolerance)))
+    return refined._replace(error=max(refined.error, min(difference + away_from_grid, tolerance)))
