@@ -1,5 +1,6 @@
 """Scores stored runs again, so that a reader need not take their gaps on trust."""
 
+import math
 import secrets
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,11 +17,14 @@ from iclq_agents.runs.record import Record
 from iclq_agents.runs.run import Run, load_run
 from iclq_agents.studies.protocol import Protocol, why_unranked
 from iclq_baselines import Gap
+from iclq_baselines.text import percent
 from iclq_gym import InputError, NotConverged, load_problem
 from iclq_gym.errors import suggestion, warn_user
 from iclq_gym.tasks import TASKS
 
 Finding = Literal["confirmed", "differs", "no policy", "not scored"]
+_NOTABLE = 0.1  # of a gap: a reader is shown such a difference even if the intervals explain it
+_NEGLIGIBLE = 1e-5  # a score counts no smaller gap
 
 
 class Verdict(NamedTuple):
@@ -75,8 +79,12 @@ def _verdict(folder: Path, run: Run, seed: int, comparisons: int) -> Verdict:
         return Verdict(folder, "no policy", record.gap, reason="it did not call training.save")
     with reporting_faults_of(record.agent):
         gap: Gap = run.measure(seed=seed)
-    outcome: Finding = "confirmed" if agrees(record.result, gap, comparisons) else "differs"
-    return Verdict(folder, outcome, record.gap, gap.gap)
+    both = f"{percent(record.gap)} on record, {percent(gap.gap)} now"
+    if not agrees(record.result, gap, comparisons):
+        return Verdict(folder, "differs", record.gap, gap.gap, both)
+    is_near = math.isclose(record.gap, gap.gap, rel_tol=_NOTABLE, abs_tol=_NEGLIGIBLE)
+    reason = "" if is_near else f"only within wide intervals: {both}"
+    return Verdict(folder, "confirmed", record.gap, gap.gap, reason)
 
 
 def _warn_of_breaches(records: list[Record]) -> None:

@@ -24,7 +24,6 @@ def command(
     """Score every run again with fresh draws. Exits with 0 only if every gap is confirmed."""
     from iclq_agents.studies.results import run_folders_in
     from iclq_agents.studies.verify import verify_runs
-    from iclq_baselines.text import percent
     from iclq_gym import InputError
     from iclq_scripts.display.console import progress_bar, show_json
 
@@ -38,9 +37,9 @@ def command(
         runs = [each._asdict() | {"folder": str(each.folder)} for each in verdicts]
         show_json({"confirmed": not doubted, "runs": runs})
     else:
-        for each in doubted:
-            why = each.reason or f"{percent(each.recorded)} on record, {percent(each.measured)} now"
-            print(f"{each.folder}: {each.outcome}: {why}")
+        for each in verdicts:
+            if each.reason:
+                print(f"{each.folder}: {each.outcome}: {each.reason}")
         print(f"{len(verdicts) - len(doubted):,} of {len(verdicts):,} gaps are confirmed.")
     if doubted:
         raise typer.Exit(1)

@@ -34,6 +34,24 @@ def load(tensors, training):
     env = training.score_on(training.make_env(observation="state", action="control"))
     return heuristic("greedy" if tensors["seed"] < 3 else "certainty-equivalent", env)
 """
+RARE_PROBLEM = """
+horizon = 1
+gain_limit = 1
+cost = { q = 1, R = 1 }
+noise = { kind = "scenarios", A = [1], B = [[1]] }
+"""
+RARE_AGENT = """
+import numpy as np
+from iclq_baselines import Policy
+
+def train(training):
+    training.save({"power": 25})
+    return load({"power": 25}, training)
+
+def load(tensors, training):
+    training.score_on(training.make_env(observation="scale_free"))
+    return Policy(lambda seen: np.random.random((len(seen), 1)) ** tensors["power"])
+"""
 
 
 @pytest.fixture(scope="module")
@@ -143,11 +161,23 @@ def test_verify_confirms_true_gaps_and_names_the_others(study, iclq):
 def test_verify_allows_for_the_error_of_an_estimate_and_for_no_more(iclq):
     iclq("train Heavy1 --agent random --out run")
     for seed in range(5):
-        iclq("verify run --seed", seed)
+        assert iclq("verify run --seed", seed).out == "1 of 1 gaps are confirmed.\n"
     record = json.loads(Path("run/run.json").read_text())
     record["result"]["gap"] /= 2  # which makes its interval look wide
     Path("run/run.json").write_text(json.dumps(record))
     assert "differs" in iclq("verify run --seed 0", status=1).out
+
+
+def test_verify_shows_a_large_difference_that_wide_intervals_explain(iclq):
+    Path("rare.toml").write_text(RARE_PROBLEM)
+    Path("rare.py").write_text(RARE_AGENT)
+    iclq("train rare.toml --agent rare:train --out run")
+    record = json.loads(Path("run/run.json").read_text())
+    record["result"] |= {key: 0.75 * record["result"][key] for key in ("gap", "low", "high")}
+    Path("run/run.json").write_text(json.dumps(record))
+    shown = iclq("verify run --agent rare:train --seed 0").out
+    assert re.search(r"confirmed: only within wide intervals: \S+% on record, \S+% now", shown)
+    assert "1 of 1 gaps" in shown
 
 
 def test_verify_names_a_run_without_a_policy(iclq):
