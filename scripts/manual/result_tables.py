@@ -241,7 +241,7 @@ def search_table() -> list[list[str]]:
 def memory_table(summary: Summary, family: str) -> list[list[str]]:
     tasks = list_tasks(family)
     rows = [["policy", "sees", *map(short_name, tasks)]]
-    rows.append(["best heuristic", "nothing", *map(heuristic_cell, tasks)])
+    rows.append(["best memoryless heuristic", "nothing", *map(heuristic_cell, tasks)])
     return rows + [
         [agent, sees, *(median_cell(summary, task, label) for task in tasks)]
         for label, (agent, sees) in (MEMORY_RULES[family] | MEMORY_AGENTS).items()
