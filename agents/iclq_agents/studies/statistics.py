@@ -22,7 +22,7 @@ SEEDS_FOR_AN_INTERVAL = 5
 _TAIL = 0.025
 _ROUNDING = 1e-12  # a weight this small is none, and must not bring in an infinite gap
 _RESAMPLES, _AT_A_TIME = 2000, 200
-_LEAST_COUNTED, _MOST_COUNTED = 1e-5, 10.0  # so that no solved or hopeless task decides a score
+LEAST_COUNTED, _MOST_COUNTED = 1e-5, 10.0  # so that no solved or hopeless task decides a score
 
 
 class Estimate(NamedTuple):
@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
 def score(sample: Sample, most: float = _MOST_COUNTED) -> Floats:
     """The geometric mean of the tasks' medians, each counted as 0.001% to `most`."""
     medians = [np.median(values, axis=-1) for values in sample]
-    return np.exp(np.log(np.clip(medians, _LEAST_COUNTED, most)).mean(axis=0))
+    return np.exp(np.log(np.clip(medians, LEAST_COUNTED, most)).mean(axis=0))
 
 
 def uncapped_score(sample: Sample) -> Floats:

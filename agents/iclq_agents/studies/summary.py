@@ -159,6 +159,11 @@ class Summary:
         """That of one who takes the best heuristic on each task."""
         return float(statistics.score(_least_by_task(self.heuristic_gaps)))
 
+    @property
+    def has_intervals(self) -> bool:
+        """Whether any ranked agent has enough seeds for an interval."""
+        return any(each.score.low is not None for each in self.ranking)
+
     def headline(self, standing: Standing) -> Estimate:
         """That figure for an agent."""
         return standing.score if self.results.protocol else standing.interquartile_mean

@@ -16,6 +16,7 @@ from iclq_agents.runs.folder import load_record
 from iclq_agents.runs.record import Record
 from iclq_agents.runs.run import Run, load_run
 from iclq_agents.studies.protocol import Protocol, why_unranked
+from iclq_agents.studies.statistics import LEAST_COUNTED
 from iclq_baselines import Gap
 from iclq_baselines.text import percent
 from iclq_gym import InputError, NotConverged, load_problem
@@ -24,7 +25,6 @@ from iclq_gym.tasks import TASKS
 
 Finding = Literal["confirmed", "differs", "no policy", "not scored"]
 _NOTABLE = 0.1  # of a gap: a reader is shown such a difference even if the intervals explain it
-_NEGLIGIBLE = 1e-5  # a score counts no smaller gap
 
 
 class Verdict(NamedTuple):
@@ -82,7 +82,7 @@ def _verdict(folder: Path, run: Run, seed: int, comparisons: int) -> Verdict:
     both = f"{percent(record.gap)} on record, {percent(gap.gap)} now"
     if not agrees(record.result, gap, comparisons):
         return Verdict(folder, "differs", record.gap, gap.gap, both)
-    is_near = math.isclose(record.gap, gap.gap, rel_tol=_NOTABLE, abs_tol=_NEGLIGIBLE)
+    is_near = math.isclose(record.gap, gap.gap, rel_tol=_NOTABLE, abs_tol=LEAST_COUNTED)
     reason = "" if is_near else f"only within wide intervals: {both}"
     return Verdict(folder, "confirmed", record.gap, gap.gap, reason)
 

@@ -74,7 +74,7 @@ def write_and_show(
         return
     header, *rows = short_ranking_table(summary)
     print_table(header, rows)
-    if any(each.score.low is not None for each in summary.ranking):
+    if summary.has_intervals:
         print("Brackets hold 95% intervals over seeds.")
     if protocol:
         line = f"With each task's {summary.name_to_beat} it is {percent(summary.score_to_beat)}."

@@ -78,7 +78,7 @@ def _page(selection: Selection, titled: dict[str, Rows], caveats: list[str]) -> 
         protocol=summary.results.protocol,
         tables=titled,
         caveats=caveats,
-        has_intervals=any(each.score.low is not None for each in summary.ranking),
+        has_intervals=summary.has_intervals,
         findings=tables.findings(summary),
         broken=[record for record in records if record.message],
         absolute=sorted({record.task for record in records if not record.result.relative}),
